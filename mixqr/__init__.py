@@ -1,0 +1,54 @@
+"""Quantile mixed models from an R-style formula.
+
+result = mixqr.fit("pain ~ R*T + (1|id)", data, tau=[0.25, 0.5, 0.75])
+print(result.summary())
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from mixqr.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    IncompatibleError,
+    MixqrError,
+    MixqrWarning,
+)
+from mixqr.registry._hooks import hookimpl
+
+if TYPE_CHECKING:
+    from mixqr import datasets
+    from mixqr.api import fit
+    from mixqr.result import QuantileResults, Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "FormulaError",
+    "IncompatibleError",
+    "MixqrError",
+    "MixqrWarning",
+    "QuantileResults",
+    "Result",
+    "datasets",
+    "fit",
+    "hookimpl",
+]
+
+# pandas and numba take most of a second to import; `mixqr --help` and a plugin's hooks need neither.
+_LAZY = {"fit": "mixqr.api", "Result": "mixqr.result", "QuantileResults": "mixqr.result"}
+
+
+def __getattr__(name: str) -> object:
+    if name == "datasets":
+        return _import_module("mixqr.datasets")
+    if name in _LAZY:
+        return getattr(_import_module(_LAZY[name]), name)
+    raise AttributeError(f"module 'mixqr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

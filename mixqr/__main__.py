@@ -1,0 +1,5 @@
+"""`python -m mixqr`."""
+
+from mixqr.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,151 @@
+"""`fit`: the way from a formula and a table to a result."""
+
+import os
+import secrets
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, overload
+
+from mixqr._assemble import Job, run_job
+from mixqr._wording import suggestion
+from mixqr.errors import MixqrError
+from mixqr.fitting._checks import check_data
+from mixqr.fitting._given_start import parameter_names
+from mixqr.fitting._standardize import standardize
+from mixqr.formula._build import build_design
+from mixqr.inference._covariance import check_method
+from mixqr.io._tables import read_table
+from mixqr.model._capabilities import has_location_scale, quantile_of
+from mixqr.model._components import Engine, Family, Law, Penalty
+from mixqr.model._problem import Problem
+from mixqr.registry._quantiles import components_by_tau, is_grid
+from mixqr.registry._resolve import choose_engine, resolve
+from mixqr.report._progress import progress_display
+from mixqr.report._summarize import merged_notes
+from mixqr.result import QuantileResults, Result
+
+__all__ = ["fit"]
+
+_COVARIANCES = ("unstructured", "diagonal", "identity", "compound")
+
+
+@overload
+def fit(formula: str, data: Any, *, tau: float | None = None, **options: Any) -> Result: ...
+@overload
+def fit(formula: str, data: Any, *, tau: Iterable[float], **options: Any) -> QuantileResults: ...
+def fit(  # type: ignore[misc]
+    formula: str,
+    data: Any,
+    *,
+    tau: float | Iterable[float] | None = None,
+    family: str | Family = "ald",
+    law: str | Law = "normal",
+    penalty: str | Penalty | None = None,
+    engine: str | Engine = "auto",
+    covariance: str = "unstructured",
+    weights: Any = None,
+    group_weights: Any = None,
+    se: str | None = "auto",
+    missing: str = "drop",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    start: Result | QuantileResults | Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result | QuantileResults:
+    """Fit a model written as in R, such as `pain ~ R*T + (1|id)`.
+
+    Args:
+        formula: The response, `~`, fixed terms, offsets, and bar terms for the random effects.
+        data: A pandas or Polars data frame, a dict of arrays, or the path of a CSV file.
+        tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
+        family: The law of the response. Like the next three, it is an object or a string such as
+            `"ald(tau=0.25)"`; `mixqr plugins` lists those installed.
+        law: The law of the random effects.
+        penalty: A penalty on the coefficients.
+        engine: How to estimate. `"auto"` takes the most suitable engine.
+        covariance: The structure of each bar term's covariance.
+        weights: A column's name or an array, which multiplies each row's log density.
+        group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
+        se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' law, `"model"`
+            for those that trust the family, or None.
+        missing: `"drop"` leaves out rows with a blank in a column that the model uses; `"raise"` refuses them.
+        functions: Further functions that the formula may call, by name.
+        start: An earlier result, or a mapping from parameters' names to values.
+        seed: Makes a random engine repeatable. Without one, the seed drawn is kept in the result.
+        n_jobs: The number of threads; all cores if left out. It never changes the result.
+        progress: Whether to show the progress of long fits on standard error; by default, if that is a terminal.
+
+    Raises:
+        FormulaError, DataError, IncompatibleError: Kinds of `MixqrError`, with a message that names the cause.
+    """
+    named_family, named_law = resolve("family", family), resolve("law", law)
+    penalty = None if penalty is None else resolve("penalty", penalty).component
+    components = components_by_tau(tau, named_family, named_law)
+    se, seed, threads = check_method(se), _seed(seed), _threads(n_jobs)
+    if covariance not in _COVARIANCES:
+        raise MixqrError(
+            f"covariance={covariance!r} is not a structure; {suggestion(covariance, _COVARIANCES)}"
+        )
+
+    with progress_display(progress) as display:
+        display("reading the data")
+        table = read_table(data) if isinstance(data, str | os.PathLike) else data
+        design, labels = build_design(
+            formula, table, weights=weights, group_weights=group_weights, missing=missing, functions=functions
+        )
+        first_family = components[0][0]
+        labels = replace(labels, notes=(*labels.notes, *check_data(design, first_family, labels.response)))
+        problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
+        engines = [choose_engine(engine, problem) for problem in problems]
+        standard, units = standardize(design, has_location_scale(first_family))
+        written = {"family": named_family.label, "law": named_law.label}
+        records = []
+        for at, (problem, chosen) in enumerate(zip(problems, engines, strict=True)):
+            if len(problems) > 1:
+                display.stage(f"tau = {quantile_of(problem.family):g} ({at + 1} of {len(problems)})")
+            problem, values = replace(problem, design=standard), _start_values(start, problem)
+            records.append(
+                run_job(Job(problem, chosen, design, units, labels, written, se, values, seed), display)
+            )
+
+    for note in merged_notes(records):
+        if note.warning is not None:
+            warnings.warn(note.text, note.warning, stacklevel=2)
+    return QuantileResults(records) if is_grid(tau) else Result(records[0])
+
+
+def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:
+    """`start` as a mapping. An earlier result gives whatever parameters it shares with this model."""
+    if isinstance(start, QuantileResults):
+        tau = quantile_of(problem.family) or 0.5
+        start = start[min(start, key=lambda other: abs(other - tau))]
+    if isinstance(start, Result):
+        values, known = {**start.coef.dropna(), "scale": start.scale}, parameter_names(problem)
+        shared = {name: value for name, value in values.items() if name in known and value is not None}
+        return {**shared, "random_cov": start.random_cov}
+    if start is None or isinstance(start, Mapping):
+        return start
+    raise MixqrError(
+        f"start must be an earlier result or a mapping of parameters, not {type(start).__name__}"
+    )
+
+
+def _seed(seed: object) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise MixqrError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    return int(seed)
+
+
+def _threads(n_jobs: object) -> int:
+    """As in joblib, -1 is every core and -2 all but one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if n_jobs is None:
+        return cores
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise MixqrError(f"n_jobs must be a number of threads, or -1 for every core, not {n_jobs!r}")
+    return int(n_jobs) if int(n_jobs) > 0 else max(cores + 1 + int(n_jobs), 1)

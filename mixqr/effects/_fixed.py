@@ -1,0 +1,80 @@
+"""A check-loss model whose effects are absent or have no variance: ordinary quantile regression."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mixqr.effects._kinked_rows import KinkedRows
+from mixqr.errors import IncompatibleError
+from mixqr.model._capabilities import linear_form
+from mixqr.model._integrator import Effects, Information
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Estimate, Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._chunks import group_chunks
+from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
+from mixqr.numerics._quantile_lp import solve_quantile_lp
+
+
+class FixedIntegrator:
+    """The integrator for when there is nothing to integrate. Its coordinates are beta and log sigma."""
+
+    def __init__(self, problem: Problem) -> None:
+        design, form = problem.design, linear_form(problem.family)
+        if form is None:
+            raise IncompatibleError("the linear program needs a family with a piecewise linear form")
+        self._design = design
+        self._starts = None
+        order: slice | np.ndarray = slice(None)
+        if (outer := design.outermost) is not None:
+            self._starts = group_starts(outer.codes, outer.n_groups)
+            order = group_order(outer.codes, self._starts)
+        arrays = (design.X, design.y - design.offset, design.total_weights)
+        X, y, weights = (take_rows(array, order) for array in arrays)
+        self.rows = KinkedRows(X, y, weights, form)
+
+    def loglik(self, parameters: Parameters) -> float:
+        sigma, rows = parameters.family[0], self.rows
+        return float(
+            rows.weights.sum() * (rows.form.constant - np.log(sigma)) - rows.loss(parameters.beta) / sigma
+        )
+
+    def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
+        shapes = [(term.n_groups, len(term.names)) for term in self._design.terms]
+        return tuple(Effects(np.zeros((groups, q)), np.zeros((groups, q, q))) for groups, q in shapes)
+
+    def information(self, parameters: Parameters) -> Information:
+        X, weights, form = self.rows.X, self.rows.weights, self.rows.form
+        p, sigma = X.shape[1], parameters.family[0]
+        rows = self.rows.derivatives(parameters.beta, sigma, np.zeros(p))
+        curvature = block_diag((X.T * rows.curvatures) @ X, rows.losses.sum())
+        score_variance = form.right * form.left / sigma**2  # of one row's score in eta, at any error law
+        expected = block_diag(score_variance * (X.T * weights) @ X, weights.sum())
+        if (starts := self._starts) is None:
+            spread = block_diag(score_variance * (X.T * weights**2) @ X, np.sum((rows.losses - weights) ** 2))
+            return Information(curvature, score_variance=spread, expected=expected)
+
+        def clusters(chunk: slice) -> tuple[FloatArray, FloatArray]:
+            bounds = starts[chunk.start : chunk.stop + 1]
+            scores, curvatures = np.zeros((bounds.size - 1, p + 1)), np.zeros((bounds.size - 1, p + 1, p + 1))
+            rows.add_by_group(bounds, scores, curvatures)
+            scores[:, p] -= group_sums(bounds, weights[:, None], np.ones(weights.size))[:, 0]
+            return scores, curvatures
+
+        chunks = group_chunks(starts, (p + 1) ** 2)
+        return Information(curvature, [partial(clusters, chunk) for chunk in chunks], expected=expected)
+
+
+def fit_without_effects(problem: Problem, *, max_iter: int = 200, tol: float = 1e-12) -> Estimate:
+    """The maximum of the likelihood with every variance at zero."""
+    integrator = FixedIntegrator(problem)
+    rows = integrator.rows
+    solution = solve_quantile_lp(rows.X, rows.y, rows.weights, rows.form.tau, max_iter=max_iter, tol=tol)
+    loss = rows.form.kink * solution.loss
+    parameters = Parameters(
+        solution.beta,
+        np.array([max(loss / rows.weights.sum(), SMALLEST_SCALE)]),
+        tuple(np.zeros((len(term.names),) * 2) for term in problem.design.terms),
+    )
+    return Estimate(parameters, solution.converged, solution.iterations, loss=loss, integrator=integrator)

@@ -1,0 +1,1 @@
+"""What the framework does for every engine: standardising, starts and running it."""

@@ -1,0 +1,150 @@
+"""The formula stage, from end to end."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixqr._wording import count, listing
+from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
+from mixqr.formula._evaluate import Evaluator
+from mixqr.formula._expressions import Vocabulary
+from mixqr.formula._functions import with_functions
+from mixqr.formula._grouping import build_groupings, build_terms
+from mixqr.formula._matrices import build_matrix
+from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
+from mixqr.formula._table import Rows, Table
+from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
+from mixqr.model._design import Design
+from mixqr.model._note import Note
+from mixqr.model._record import Labels
+from mixqr.numerics._arrays import BoolArray, FloatArray
+from mixqr.numerics._columns import independent_columns
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    group_weights: Any = None,
+    missing: str = "drop",
+    functions: Any = None,
+) -> tuple[Design, Labels]:
+    """The model's arrays, and the names that lead from them back to the caller's table."""
+    if missing not in ("drop", "raise"):
+        raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
+    table, functions = Table(data), with_functions(functions)
+    reserved = [given for given in (weights, group_weights) if isinstance(given, str)]
+    parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved)
+    blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
+
+    by_row: dict[str, FloatArray] = {}
+    if weights is not None:
+        by_row["weights"] = row_weights(weights, table, "weights")
+    if group_weights is not None:
+        by_row["group_weights"] = _group_weights_by_row(group_weights, parsed, table, blanks, functions)
+    for argument, given in (("weights", weights), ("group_weights", group_weights)):
+        if given is not None:
+            blanks[given if isinstance(given, str) else argument] = np.isnan(by_row[argument])
+    used, notes = _rows_in_use(blanks, list(by_row.values()), missing)
+
+    evaluator = Evaluator(Rows(table, used), functions)
+    groupings = build_groupings(parsed.bars, evaluator)
+    fixed = build_matrix(parsed.fixed, evaluator)
+    design = Design(
+        y=evaluator.numbers(parsed.response),
+        X=fixed.values,
+        offset=_offset(parsed, evaluator),
+        weights=by_row["weights"][used] if weights is not None else np.ones(evaluator.size),
+        columns=fixed.columns,
+        column_terms=fixed.terms,
+        terms=build_terms(parsed.bars, groupings, evaluator),
+    )
+    if group_weights is not None:
+        if (outer := design.outermost) is None:
+            raise DataError(
+                "group_weights needs independent groups, and crossed factors have none; use weights"
+            )
+        gathered = gather_group_weights(by_row["group_weights"][used], outer.group, groupings[outer.group])
+        design = replace(design, group_weights=gathered)
+    if single := [name for term in parsed.fixed if (name := term_name(term)) not in fixed.terms]:
+        notes.append(Note(f"{listing(single)} gives no column: a factor in it has one level.", MixqrWarning))
+    design, aliased = _estimable(design)
+    groups = {name: grouping.labels for name, grouping in groupings.items()}
+    text = " ".join(formula.split())
+    all_notes = tuple(dict.fromkeys([*notes, *evaluator.notes, *aliased]))
+    return design, Labels(text, parsed.response.label, table.index, used, fixed.columns, groups, all_notes)
+
+
+def _group_weights_by_row(
+    given: Any, parsed: ParsedFormula, table: Table, blanks: dict[str, BoolArray], functions: Any
+) -> FloatArray:
+    if not parsed.bars:
+        raise FormulaError("group_weights needs a bar term such as (1|id) to say what the groups are")
+    if is_by_row(given, table):
+        return row_weights(given, table, "group_weights")
+    ids = {column for bar in parsed.bars for factor in bar.grouping for column in factor.columns}
+    known, _ = _rows_in_use({name: blanks[name] for name in ids}, [], "drop")
+    groupings = build_groupings(parsed.bars, Evaluator(Rows(table, known), functions))
+    outer = min(groupings, key=lambda name: len(groupings[name].labels))
+    weights = np.ones(known.size)
+    weights[known] = spread_group_weights(given, outer, groupings[outer])
+    return weights
+
+
+def _rows_in_use(
+    blanks: dict[str, BoolArray], weights: list[FloatArray], missing: str
+) -> tuple[BoolArray, list[Note]]:
+    """The one mask for the whole model, with notes on what it leaves out."""
+    blank = np.logical_or.reduce(list(blanks.values()))
+    where = ", ".join(f"'{name}' ({int(mask.sum()):,})" for name, mask in blanks.items() if mask.any())
+    if missing == "raise" and where:
+        raise DataError(f"there are missing values in {where}; fill them in, or set missing to 'drop'")
+    weightless = np.logical_or.reduce([np.zeros_like(blank), *(values == 0 for values in weights)]) & ~blank
+    notes = [
+        Note(f"Dropped {count(int(mask.sum()), 'row')} of {mask.size:,} {reason}.")
+        for mask, reason in ((blank, f"for missing values in {where}"), (weightless, "with a weight of zero"))
+        if mask.any()
+    ]
+    used = ~(blank | weightless)
+    if not used.any():
+        raise DataError(" ".join(["no rows are left to fit.", *(note.text for note in notes)]))
+    return used, notes
+
+
+def _offset(parsed: ParsedFormula, evaluator: Evaluator) -> FloatArray:
+    total = np.zeros(evaluator.size)
+    for expression in parsed.offsets:
+        if (values := evaluator.numbers(expression)).ndim != 1:
+            raise FormulaError(f"'{expression.label}' must be a single column")
+        total += values
+    return total
+
+
+def _estimable(design: Design) -> tuple[Design, list[Note]]:
+    """The design without the columns that earlier ones determine."""
+    rows, width = design.X.shape
+    if rows <= width:
+        raise DataError(
+            f"{count(rows, 'row')} cannot support {count(width, 'coefficient')}; use fewer terms. "
+            "If one of them is an id, it belongs in a bar term such as (1|id)"
+        )
+    try:
+        kept = independent_columns(design.X)
+    except FloatingPointError:
+        size = np.abs(design.X).max(axis=0)
+        raise DataError(
+            f"'{design.columns[size.argmax()]}' reaches {size.max():.3g}; give it smaller units"
+        ) from None
+    if len(kept) == width:
+        return design, []
+    lost = [name for index, name in enumerate(design.columns) if index not in set(kept)]
+    text = f"Not estimable, and left out: {listing(lost)}. Such a column is empty, or a combination of earlier ones."
+    reduced = replace(
+        design,
+        X=design.X[:, kept],
+        columns=tuple(design.columns[index] for index in kept),
+        column_terms=tuple(design.column_terms[index] for index in kept),
+    )
+    return reduced, [Note(text, MixqrWarning)]

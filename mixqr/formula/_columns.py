@@ -1,0 +1,78 @@
+"""One column read as numbers or as a factor."""
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import count, listing
+from mixqr.errors import DataError
+from mixqr.model._note import Note
+from mixqr.numerics._arrays import FloatArray
+
+# Text that looks like this many different quantities is a measurement, not a set of labels.
+_MOST_NUMERAL_LEVELS = 20
+_QUANTITY = r"^\s*[<>~≤≥$€£]?=?\s*[-+]?\.?\d"
+
+
+def is_factor(values: pd.Series) -> bool:
+    return values.dtype.kind in "OU"
+
+
+def as_factor(values: pd.Series) -> pd.Series:
+    """A categorical Series whose levels are those in use: in their own order if they have one, else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:  # labels of kinds that have no common order
+        codes, levels = pd.factorize(values.where(values.isna(), values.astype(str)), sort=True)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
+
+
+def as_numbers(values: pd.Series, described: str) -> FloatArray:
+    """Floats, or an error that shows the values which are not numbers."""
+    if values.dtype.kind in "biuf":
+        return (
+            values.to_numpy(dtype=float, na_value=np.nan) if values.hasnans else values.to_numpy(dtype=float)
+        )
+    if values.dtype.kind in "mM":
+        raise DataError(
+            f"{described} holds dates or durations; turn them into numbers, such as days since the start"
+        )
+    if not is_factor(values):
+        raise DataError(f"{described} holds {values.dtype} values, not real numbers")
+    factor = as_factor(values)
+    levels, codes = factor.cat.categories, factor.cat.codes.to_numpy()
+    numbers = _numerals(levels)
+    if (words := np.isnan(numbers)).any():
+        raise DataError(
+            f"{_not_numbers(described, int(words[codes[codes >= 0]].sum()), levels[words])}; clean them"
+        )
+    return np.append(numbers, np.nan)[codes]
+
+
+def check_text_is_factor(values: pd.Series, name: str) -> list[Note]:
+    """Refuse text that is really numbers, which would silently become one dummy column for each value."""
+    levels, rows = values.cat.categories, np.bincount(values.cat.codes)
+    words = np.isnan(_numerals(levels))
+    many = np.count_nonzero(levels.astype(str).str.contains(_QUANTITY)) > _MOST_NUMERAL_LEVELS
+    as_factor_advice = f"write C({name}) to treat it as a factor"
+    if words.any():
+        if many or rows[~words].sum() > rows[words].sum():
+            problem = _not_numbers(f"column '{name}'", int(rows[words].sum()), levels[words])
+            raise DataError(f"{problem}; clean them, or {as_factor_advice}")
+        return []
+    problem = f"'{name}' holds numbers stored as text, such as {listing(levels[:3])}"
+    if many:
+        raise DataError(
+            f"column {problem}; write as.numeric({name}) to use them as numbers, or {as_factor_advice}"
+        )
+    return [Note(f"Column {problem}, and is taken as a factor; as.numeric({name}) would give numbers.")]
+
+
+def _numerals(levels: pd.Index) -> FloatArray:
+    return np.asarray(pd.to_numeric(levels.astype(str).astype(object), errors="coerce"), dtype=float)
+
+
+def _not_numbers(described: str, rows: int, examples: pd.Index) -> str:
+    verb = "is not a number" if rows == 1 else "are not numbers"
+    return f"{described} has {count(rows, 'value')} that {verb}, such as {listing(examples[:3])}"

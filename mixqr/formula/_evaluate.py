@@ -1,0 +1,167 @@
+"""The value of an expression on the rows in use."""
+
+import ast
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import C
+
+from mixqr._wording import count
+from mixqr.errors import DataError, FormulaError, MixqrError
+from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, is_factor
+from mixqr.formula._expressions import OPERATORS, Expression
+from mixqr.formula._functions import BUILT_IN, ON_NUMBERS, Factor
+from mixqr.formula._table import Rows
+from mixqr.model._note import Note
+from mixqr.numerics._arrays import FloatArray
+
+
+class Evaluator:
+    """Walks checked syntax trees. A transform such as `scale` learns its state from the rows in use."""
+
+    def __init__(self, rows: Rows, functions: Mapping[str, Callable[..., Any]]) -> None:
+        self.size, self._rows, self._functions = rows.size, rows, functions
+        self.notes: list[Note] = []
+
+    def numbers(self, expression: Expression) -> FloatArray:
+        """Finite floats, for a response or an offset."""
+        value = self._value(expression)
+        if isinstance(value, pd.Series):
+            value = as_numbers(value, _described(expression))
+        elif isinstance(value, Factor) or isinstance(_unwrapped(value), dict):
+            raise DataError(f"{_described(expression)} must be a single column of numbers")
+        return self._finite(np.asarray(value, dtype=float), expression)
+
+    def labels(self, expression: Expression) -> pd.Series:
+        """One label for each row, for a grouping factor."""
+        value = self._value(expression)
+        if isinstance(value, Factor):
+            return value.values
+        if not isinstance(value, pd.Series) or value.isna().any():
+            raise DataError(f"{_described(expression)} must give every row one label to group by")
+        return value
+
+    def covariate(self, expression: Expression) -> tuple[Any, int]:
+        """A value that formulaic can encode, and the most columns that it can take."""
+        value = self._value(expression)
+        if isinstance(value, pd.Series) and is_factor(value):
+            if expression.column is not None and self._rows.is_text(expression.column):
+                self.notes += check_text_is_factor(value, expression.column)
+            value = Factor(as_factor(value))
+        if isinstance(value, Factor):
+            if value.values.isna().any():
+                raise DataError(
+                    f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
+                )
+            return C(value.values, value.contrasts), len(value.values.cat.categories)
+        if isinstance(value, pd.Series):
+            return self._finite(as_numbers(value, _described(expression)), expression), 1
+        inner = _unwrapped(value)
+        matrix = (
+            np.column_stack(list(inner.values()))
+            if isinstance(inner, dict)
+            else np.asarray(inner, dtype=float)
+        )
+        return value, self._finite(matrix, expression).shape[1]
+
+    def _finite(self, values: FloatArray, expression: Expression) -> FloatArray:
+        if not np.isfinite(values).all():
+            bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+            raise DataError(
+                f"{_described(expression)} is infinite or undefined in {count(int(bad.sum()), 'row')}, the first at "
+                f"index {self._rows.label(int(bad.argmax()))}; correct or remove those rows, or change the term"
+            )
+        return values
+
+    def _value(self, expression: Expression) -> Any:
+        """A Series, a Factor, or a matrix in one of formulaic's forms."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self._walk(expression.tree)
+        except MixqrError:
+            raise
+        except Exception as error:
+            raise FormulaError(f"cannot compute '{expression.label}': {error}") from error
+        inner = _unwrapped(value)
+        if isinstance(inner, Factor | dict):
+            return value
+        if np.ndim(inner) not in (1, 2) or len(inner) != self.size:
+            raise FormulaError(f"'{expression.label}' does not give one value for each row")
+        return pd.Series(inner, copy=False).reset_index(drop=True) if np.ndim(inner) == 1 else value
+
+    def _walk(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(name):
+                return self._rows.column(name)
+            case ast.List(items):
+                return [self._walk(item) for item in items]
+            case ast.BinOp(left, op, right):
+                return OPERATORS[type(op)](self._floats(left), self._floats(right))
+            case ast.UnaryOp(op, operand):
+                return OPERATORS[type(op)](self._floats(operand))
+            case ast.BoolOp(op, values):
+                return reduce(OPERATORS[type(op)], map(self._floats, values))
+            case ast.Compare(left, [op], [right]):
+                return self._compare(left, op, right)
+            case ast.Call(ast.Name(name), args, keywords):
+                function = self._functions[name]
+                own = function is not BUILT_IN.get(name)
+                read = self._widened if own else self._number_argument if name in ON_NUMBERS else self._walk
+                return function(
+                    *map(read, args), **{str(keyword.arg): read(keyword.value) for keyword in keywords}
+                )
+        raise AssertionError(f"unchecked node {node!r}")
+
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
+        if type(op) in OPERATORS:
+            a, b = self._floats(left), self._floats(right)
+            return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
+        a, b = (
+            value.values if isinstance(value, Factor) else value for value in map(self._walk, (left, right))
+        )
+        if isinstance(op, ast.In):
+            return pd.Series(a).isin(b if isinstance(b, list) else [b])
+        if _is_wordy(a) != _is_wordy(b):  # a stray word among numbers must not just compare as unequal
+            a, b = self._floats(left), self._floats(right)
+        return (np.asarray(a) == np.asarray(b)) == isinstance(op, ast.Eq)
+
+    def _floats(self, node: ast.expr) -> FloatArray:
+        value = self._walk(node)
+        if isinstance(value, Factor):
+            raise TypeError("a factor is not a number")
+        if isinstance(value, pd.Series):
+            return as_numbers(
+                value, f"column '{node.id}'" if isinstance(node, ast.Name) else ast.unparse(node)
+            )
+        return np.asarray(value, dtype=float)
+
+    def _number_argument(self, node: ast.expr) -> Any:
+        """Floats for anything computed; options such as `df=4` stay as they were written."""
+        return self._walk(node) if isinstance(node, ast.Constant | ast.List) else self._floats(node)
+
+    def _widened(self, node: ast.expr) -> Any:
+        """For the caller's own functions: a copy, in which integers cannot overflow."""
+        value = self._walk(node)
+        if not isinstance(value, pd.Series):
+            return value
+        return value.astype(float) if value.dtype.kind in "iu" else value.copy()
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_wordy(value: Any) -> bool:
+    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
+        value = value.cat.categories
+    return np.asarray(value).dtype.kind in "OU"
+
+
+def _described(expression: Expression) -> str:
+    return f"'{expression.label}'" if expression.column is None else f"column '{expression.column}'"

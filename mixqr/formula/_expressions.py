@@ -1,0 +1,157 @@
+"""The expressions inside a formula, such as `log(x + 1)`: read with R's operators and checked, never run as code."""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mixqr._wording import suggestion
+from mixqr.formula._tokens import NAME, NUMBER, QUOTED, Span
+
+_WORD = re.compile(rf"{QUOTED}|{NUMBER}|{NAME}|%in%|%%|%/%|&&|\|\||!=|[&|!^#\n\r]")
+# Rewritten as text, because Python's own `^`, `&` and `|` bind differently from R's.
+_SPELLINGS = {
+    "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "%in%": " in ",
+    "%%": "%", "%/%": "//", "\n": " ", "\r": " ", "#": "$",
+}  # fmt: skip
+_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi}
+_OPTION_CONSTANTS = {"T": True, "F": False, "None": None, "NULL": None}
+
+OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.float_power,
+    ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Not: np.logical_not, ast.And: np.logical_and, ast.Or: np.logical_or,
+    ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
+}  # fmt: skip
+_OTHER_COMPARISONS = (ast.Eq, ast.NotEq, ast.In)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The names that a formula may use."""
+
+    columns: Collection[str]
+    functions: Mapping[str, Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked syntax tree. Each name in it is a column, unless it is called; then it is a function."""
+
+    label: str
+    columns: tuple[str, ...]
+    tree: ast.expr = field(compare=False)
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the expression is nothing more."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+
+def column_expression(name: str) -> Expression:
+    mistakable = name in ("Intercept", "1") or ":" in name
+    return Expression(f"`{name}`" if mistakable else name, (name,), ast.Name(name))
+
+
+def parse_expression(span: Span, vocabulary: Vocabulary) -> Expression:
+    places: dict[str, Span] = {}
+
+    def respell(match: re.Match[str]) -> str:
+        word = match[0]
+        is_keyword = word in ("and", "or", "not", "in") and word not in vocabulary.columns
+        if is_keyword or not (word[0] == "`" or re.fullmatch(NAME, word)):
+            return _SPELLINGS.get(word, word)
+        places[stand_in := f"v{len(places)}"] = span.part(*match.span())
+        return f" {stand_in} "
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Python warns of odd numerals
+            tree = ast.parse(_WORD.sub(respell, span.text).strip(), mode="eval").body
+        checker = _Checker(span, places, vocabulary)
+        tree = checker.check(tree)
+        if isinstance(tree, ast.Name):
+            return column_expression(tree.id)
+        label = _label(tree)
+    except (SyntaxError, RecursionError, MemoryError, UnicodeError):
+        raise span.error("cannot read this expression; a name with spaces in it needs backticks") from None
+    if not checker.columns:
+        raise span.error("this uses no column of the data")
+    return Expression(label, tuple(checker.columns), tree)
+
+
+def _label(tree: ast.expr) -> str:
+    """The expression in formulaic's spelling, with odd names in backticks."""
+    tree = deepcopy(tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and not re.fullmatch(NAME, node.id):
+            node.id = f"`{node.id}`"
+    return ast.unparse(tree)
+
+
+class _Checker:
+    """Rebuilds a tree from the allowed kinds of node alone, with real names for the stand-ins."""
+
+    def __init__(self, span: Span, places: Mapping[str, Span], vocabulary: Vocabulary) -> None:
+        self._span, self._places, self._vocabulary = span, places, vocabulary
+        self.columns: dict[str, None] = {}
+
+    def check(self, node: ast.expr, is_option: bool = False) -> ast.expr:
+        match node:
+            case ast.Constant(value=int() | float() | str()):
+                return node
+            case ast.Name(id=stand_in) if stand_in in self._places:
+                return self._name(self._places[stand_in], is_option)
+            case ast.BinOp(left, op, right) if type(op) in OPERATORS:
+                return ast.BinOp(self.check(left), op, self.check(right))
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                return ast.UnaryOp(op, self.check(operand))
+            case ast.BoolOp(op, values):
+                return ast.BoolOp(op, [self.check(value) for value in values])
+            case ast.Compare(left, [op], [right]) if type(op) in OPERATORS or isinstance(
+                op, _OTHER_COMPARISONS
+            ):
+                return ast.Compare(self.check(left), [op], [self.check(right)])
+            case ast.List(items) | ast.Tuple(items):
+                return ast.List([self.check(item) for item in items])
+            case ast.Call(ast.Name(id=stand_in), args, keywords) if all(
+                name in self._places for name in (stand_in, *(keyword.arg for keyword in keywords))
+            ):
+                function = ast.Name(self._function(self._places[stand_in]))
+                return ast.Call(
+                    function, [self.check(arg) for arg in args], [self._option(k) for k in keywords]
+                )
+        raise self._span.error(
+            "a formula may hold only columns, numbers, text, operators and calls to its functions"
+        )
+
+    def _option(self, keyword: ast.keyword) -> ast.keyword:
+        place = self._places[str(keyword.arg)]
+        if place.text.startswith(("_", "`")):
+            raise place.error("this is not an option that a formula can set")
+        return ast.keyword(place.text, self.check(keyword.value, is_option=True))
+
+    def _function(self, place: Span) -> str:
+        if place.text in self._vocabulary.functions:
+            return place.text
+        if place.text in self._vocabulary.columns:
+            raise place.error(f"'{place.text}' is a column, not a function; is a '+' missing after it?")
+        hint = suggestion(place.text, [name for name in self._vocabulary.functions if "." not in name])
+        raise place.error(f"'{place.text}' is not a function that a formula may call; {hint}")
+
+    def _name(self, place: Span, is_option: bool) -> ast.expr:
+        name = place.text.strip("`")
+        constants = _CONSTANTS | _OPTION_CONSTANTS if is_option else _CONSTANTS
+        is_alone = place.text == self._span.text
+        if name in self._vocabulary.columns and not (is_option and name in _OPTION_CONSTANTS):
+            self.columns[name] = None
+            return ast.Name(name)
+        if name in constants and not is_alone:
+            return ast.Constant(constants[name])
+        if not is_alone and isinstance(self._vocabulary.functions.get(name), type):  # C(g, Sum)
+            return ast.Call(ast.Name(name), [], [])
+        raise place.error(f"there is no column '{name}'; {suggestion(name, self._vocabulary.columns)}")

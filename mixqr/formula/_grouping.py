@@ -1,0 +1,79 @@
+"""Bar terms turned into group codes and matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import listing
+from mixqr.errors import DataError, FormulaError
+from mixqr.formula._columns import as_factor
+from mixqr.formula._evaluate import Evaluator
+from mixqr.formula._matrices import build_matrix
+from mixqr.formula._parse import Bar, Term, term_name
+from mixqr.model._design import RandomTerm
+from mixqr.numerics._arrays import IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Row j belongs to the group `labels[codes[j]]`."""
+
+    codes: IntArray
+    labels: pd.Index
+
+
+def build_groupings(bars: Sequence[Bar], evaluator: Evaluator) -> dict[str, Grouping]:
+    groupings = {}
+    for term in dict.fromkeys(bar.grouping for bar in bars):
+        grouping = groupings[term_name(term)] = _grouping(term, evaluator)
+        if len(grouping.labels) < 2:
+            raise DataError(
+                f"'{term_name(term)}' has only one group ({grouping.labels[0]}) among the rows in use, and a "
+                "variance needs at least two; remove its bar term"
+            )
+    return groupings
+
+
+def _grouping(term: Term, evaluator: Evaluator) -> Grouping:
+    first, *others = (_factorize(evaluator.labels(factor)) for factor in term)
+    codes, labels = first
+    for inner_codes, inner in others:
+        codes, pairs = _factorize(pd.Series(codes * len(inner) + inner_codes))
+        outer_at, inner_at = np.divmod(pairs.to_numpy(), len(inner))
+        labels = labels.astype(str)[outer_at] + ":" + inner.astype(str)[inner_at]
+    return Grouping(codes, labels.rename(term_name(term)))
+
+
+def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
+    if values.dtype.kind == "i":
+        ids = values.to_numpy(np.intp)
+        low, high = int(ids.min()), int(ids.max())
+        if high - low < 2 * ids.size:  # counting is several times as fast as hashing
+            seen = np.bincount(ids := ids - low) > 0
+            return ids if seen.all() else (np.cumsum(seen) - 1)[ids], pd.Index(np.flatnonzero(seen) + low)
+    factor = as_factor(values)
+    return factor.cat.codes.to_numpy(np.intp), factor.cat.categories
+
+
+def build_terms(
+    bars: Sequence[Bar], groupings: dict[str, Grouping], evaluator: Evaluator
+) -> tuple[RandomTerm, ...]:
+    terms: list[RandomTerm] = []
+    for bar in bars:
+        group, matrix = term_name(bar.grouping), build_matrix(bar.effects, evaluator)
+        codes, n_groups = groupings[group].codes, len(groupings[group].labels)
+        term = RandomTerm(group, matrix.columns, matrix.values, codes, n_groups, bar.correlated)
+        earlier = {name for other in terms if other.group == group for name in other.names}
+        if twice := [name for name in term.names if name in earlier]:
+            raise FormulaError(
+                f"'{group}' has the random effect {listing(twice)} twice; a bar term has an intercept "
+                f"unless it says otherwise, as in (0 + x|{group})"
+            )
+        if empty := [name for name, z in zip(term.names, term.Z.T, strict=True) if not z.any()]:
+            raise DataError(
+                f"{listing(empty)} is zero in every row, so it can have no random effect by '{group}'"
+            )
+        terms.append(term)
+    return tuple(terms)

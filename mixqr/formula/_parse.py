@@ -1,0 +1,206 @@
+"""A formula's parts: response, fixed terms, offsets and bar terms.
+
+formulaic does the algebra of terms (`a*b`, `a/b`, `- 1`). It sees only stand-ins for the names and calls,
+so it never runs any of the formula's text.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from mixqr.errors import FormulaError
+from mixqr.formula._expressions import Expression, Vocabulary, column_expression, parse_expression
+from mixqr.formula._tokens import Span, Token, tokenize
+
+Term = tuple[Expression, ...]
+"""The factors of an interaction. The intercept has none."""
+
+_BARS = ("|", "||")
+
+
+@dataclass(frozen=True)
+class Bar:
+    """`(effects | grouping)`, for one grouping factor or interaction."""
+
+    effects: tuple[Term, ...]
+    grouping: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    response: Expression
+    fixed: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    bars: tuple[Bar, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the model reads, in order of first use."""
+        terms = [(self.response,), *self.fixed, self.offsets]
+        terms += [term for bar in self.bars for term in (*bar.effects, bar.grouping)]
+        return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.label for factor in term) or "Intercept"
+
+
+def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[str] = ()) -> ParsedFormula:
+    """Parse and check. A `.` stands for the columns that have no other role and are not `reserved`."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"the formula must be text such as 'y ~ x + (1|id)', not {type(formula).__name__}")
+    left, tokens = tokenize(formula)
+    response = parse_expression(left, vocabulary)
+    _refuse_bare_bar(tokens)
+    _check_alternation(tokens)
+    algebra = _Algebra(vocabulary)
+    fixed: list[Token] = []
+    offsets: list[Expression] = []
+    bars: list[Bar] = []
+    for signs, summand in _summands(tokens):
+        is_bar = summand[0].kind == "bracket" and any(
+            token.is_operator(*_BARS) for token in summand[0].inside
+        )
+        if len(summand) > 1 or not (is_bar or _is_offset(summand[0])):
+            fixed += [*signs, *summand]
+        elif any(sign.is_operator("-") for sign in signs):
+            raise summand[0].span.error("this can only be added, not subtracted")
+        elif is_bar:
+            bars += _read_bar(summand[0], algebra)
+        else:
+            offsets.append(parse_expression(summand[0].span, vocabulary))
+
+    taken = {*reserved, *ParsedFormula(response, (), tuple(offsets), ()).columns}
+    taken |= {column for bar in bars for factor in bar.grouping for column in factor.columns}
+    rest = [name for name in vocabulary.columns if name not in taken]
+    terms = algebra.terms(fixed, rest)
+    if (response,) in terms:
+        raise left.error(f"'{response.label}' is both the response and a covariate")
+    return ParsedFormula(response, terms, tuple(offsets), tuple(bars))
+
+
+def _is_offset(token: Token) -> bool:
+    return token.kind == "call" and token.span.text.partition("(")[0].strip() == "offset"
+
+
+def _refuse_bare_bar(tokens: Sequence[Token]) -> None:
+    for _, summand in _summands(tokens):
+        if bar := next((token for token in summand if token.is_operator(*_BARS)), None):
+            whole = bar.span.formula[summand[0].span.start : summand[-1].span.stop]
+            raise bar.span.error(f"a bar term needs brackets; write ({whole})")
+
+
+def _check_alternation(tokens: Sequence[Token]) -> None:
+    """Operands and operators must take turns, but for signs."""
+    for before, token in pairwise([None, *tokens]):
+        assert token is not None
+        follows_operand = before is not None and before.kind != "operator"
+        if token.kind != "operator" and follows_operand:
+            raise token.span.error("a '+' is missing before this; a name with spaces in it needs backticks")
+        is_sign = token.is_operator("+", "-") and (before is None or before.is_operator("+", "-", *_BARS))
+        if token.kind == "operator" and not follows_operand and not is_sign:
+            raise token.span.error(f"a term is missing before '{token.span.text}'")
+        if token.kind == "call" and token.span.text.endswith(")") and _looks_like_bar(token):
+            raise token.span.error("a '+' is missing before the bar term")
+        if token.kind == "bracket":
+            if not token.inside:
+                raise token.span.error("these brackets are empty")
+            _check_alternation(token.inside)
+    if tokens[-1].kind == "operator":
+        raise tokens[-1].span.error(f"a term is missing after '{tokens[-1].span.text}'")
+
+
+def _looks_like_bar(call: Token) -> bool:
+    name, _, inside = call.span.text.partition("(")
+    return name[-1].isspace() and name.strip() != "I" and "|" in inside and "(" not in inside
+
+
+def _summands(tokens: Sequence[Token]) -> list[tuple[list[Token], list[Token]]]:
+    """The tokens between `+` and `-`, each run with the signs before it."""
+    summands: list[tuple[list[Token], list[Token]]] = [([], [])]
+    for token in tokens:
+        is_sign = token.is_operator("+", "-")
+        if is_sign and summands[-1][1]:
+            summands.append(([], []))
+        summands[-1][0 if is_sign else 1].append(token)
+    return summands
+
+
+def _read_bar(bracket: Token, algebra: "_Algebra") -> list[Bar]:
+    at = next(index for index, token in enumerate(bracket.inside) if token.is_operator(*_BARS))
+    left, bar, right = bracket.inside[:at], bracket.inside[at], bracket.inside[at + 1 :]
+    for token in right:
+        if token.kind in ("number", "dot") or (token.kind == "operator" and not token.is_operator(":", "/")):
+            raise token.span.error("after the bar comes a grouping factor: g, a:b, or a/b for b within a")
+    effects = algebra.terms(left)
+    if not effects:
+        raise bracket.span.error("this bar term has no effects; for a random intercept write (1|...)")
+    return [Bar(effects, grouping, bar.span.text == "|") for grouping in algebra.terms(right) if grouping]
+
+
+class _Algebra:
+    """Expands runs of tokens into terms."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._vocabulary = vocabulary
+        self._stand_ins: dict[Expression, str] = {}
+
+    def terms(self, tokens: Sequence[Token], rest: Sequence[str] | None = None) -> tuple[Term, ...]:
+        """`rest` is what a dot stands for, if one is allowed."""
+        text = self._text(tokens, rest)
+        if text in ("", "1"):
+            return ((),)
+        try:
+            terms = Formula(text)
+        except (FormulaicError, TypeError, RecursionError):
+            whole = Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop)
+            raise whole.error("these terms cannot be combined in this way") from None
+        meaning = {name: expression for expression, name in self._stand_ins.items()}
+        return tuple(tuple(meaning[f.expr] for f in term.factors if f.expr in meaning) for term in terms)
+
+    def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None) -> str:
+        words = []
+        for index, token in enumerate(tokens):
+            if token.kind == "bracket":
+                words.append(f"({self._text(token.inside, rest)})")
+            elif token.kind == "dot":
+                if not rest:
+                    raise token.span.error(
+                        "'.' stands for the other columns among the fixed terms; here there are none"
+                    )
+                words.append(f"({' + '.join(self._stand_in(column_expression(name)) for name in rest)})")
+            elif token.kind in ("number", "operator"):
+                _check_symbol(tokens, index)
+                words.append(token.span.text)
+            elif _is_offset(token):
+                raise token.span.error("an offset stands alone among the fixed terms")
+            else:
+                words.append(self._stand_in(parse_expression(token.span, self._vocabulary)))
+        return " ".join(words)
+
+    def _stand_in(self, expression: Expression) -> str:
+        return self._stand_ins.setdefault(expression, f"v{len(self._stand_ins)}")
+
+
+def _check_symbol(tokens: Sequence[Token], index: int) -> None:
+    """Refuse what looks like arithmetic, which a formula would silently read as something else."""
+    token, before, after = tokens[index], tokens[max(index - 1, 0) : index], tokens[index + 1 : index + 2]
+    if token.is_operator(*_BARS):
+        raise token.span.error("a bar term has one bar and is added on its own, as in y ~ x + (1|id)")
+    if token.is_operator("^", "**"):
+        if before[0].kind not in ("bracket", "dot"):
+            power = f"{before[0].span.text}^{after[0].span.text}"
+            raise token.span.error(f"in a formula, '^' crosses terms; for a power write I({power})")
+        if after[0].span.text not in list("123456789"):
+            raise after[0].span.error("the order of interactions is a whole number from 1 to 9")
+    elif token.kind == "number":
+        is_order = bool(before) and before[0].is_operator("^", "**")
+        alone = all(other.is_operator("+", "-") for other in (*before, *after))
+        if not is_order and not (alone and token.span.text in ("0", "1")):
+            raise token.span.error(
+                "only 0 and 1 are terms; put arithmetic inside I(), and an odd name in backticks"
+            )

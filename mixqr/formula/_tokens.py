@@ -1,0 +1,124 @@
+"""A formula cut into tokens that know their place, so that errors can point at it."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from mixqr.errors import FormulaError
+
+# Dots are letters to R, and Persian spells words with a zero-width non-joiner and combining marks.
+NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u200c\u0300-\u036f\u064b-\u0670\u0900-\u0dff]*"
+QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+_TOKEN = re.compile(
+    rf"(?P<name>{NAME}|`[^`]+`)|(?P<number>{NUMBER})|(?P<operator>\|\||\*\*|%in%|[-+*:/^|])|(?P<dot>\.)"
+)
+_STRUCTURE = re.compile(rf"""{QUOTED}|[][()~`"']""")
+_LONGEST, _DEEPEST = 100_000, 40
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a formula."""
+
+    formula: str
+    start: int
+    stop: int
+
+    @property
+    def text(self) -> str:
+        return self.formula[self.start : self.stop]
+
+    def part(self, start: int, stop: int) -> "Span":
+        return Span(self.formula, self.start + start, self.start + stop)
+
+    def error(self, message: str) -> FormulaError:
+        """An error that underlines this stretch."""
+        first = max(0, self.start - 45)
+        shown = re.sub(r"\s", " ", self.formula[first : first + 72])
+        marks = " " * (self.start - first) + "^" * max(1, min(self.stop, first + 72) - self.start)
+        return FormulaError(f"{message}\n    {shown}\n    {marks}")
+
+
+@dataclass(frozen=True)
+class Token:
+    """A name, a whole call, a number, an operator, a dot, or a bracket with the tokens `inside` it."""
+
+    kind: Literal["name", "call", "number", "operator", "dot", "bracket"]
+    span: Span
+    inside: tuple["Token", ...] = ()
+
+    def is_operator(self, *symbols: str) -> bool:
+        return self.kind == "operator" and self.span.text in symbols
+
+
+def tokenize(formula: str) -> tuple[Span, tuple[Token, ...]]:
+    """The response, and the tokens to the right of `~`."""
+    if len(formula) > _LONGEST:
+        raise FormulaError(f"the formula has {len(formula):,} characters; the limit is {_LONGEST:,}")
+    tilde, closers = _structure(formula)
+    response = formula[:tilde]
+    if not response.strip():
+        raise Span(formula, tilde, tilde + 1).error("the response is missing; write it to the left of '~'")
+    tokens = _scan(formula, tilde + 1, len(formula), closers)
+    if not tokens:
+        raise Span(formula, tilde, tilde + 1).error(
+            "nothing follows '~'; for an intercept alone, write '~ 1'"
+        )
+    return Span(formula, len(response) - len(response.lstrip()), len(response.rstrip())), tokens
+
+
+def _structure(formula: str) -> tuple[int, dict[int, int]]:
+    """The place of `~`, and for each opening bracket that of its partner."""
+    opened: list[int] = []
+    closers, tilde = {}, None
+    for match in _STRUCTURE.finditer(formula):
+        mark, here = match[0], Span(formula, *match.span())
+        if mark in ("`", "'", '"'):
+            raise here.error(f"this quote is never closed; add the matching {mark}")
+        if mark in ("(", "["):
+            opened.append(here.start)
+            if len(opened) > _DEEPEST:
+                raise here.error(f"brackets are nested more than {_DEEPEST} deep")
+        elif mark in (")", "]"):
+            if not opened or formula[opened[-1]] + mark not in ("()", "[]"):
+                raise here.error("this bracket was never opened; remove it, or add its partner")
+            closers[opened.pop()] = here.start
+        elif mark == "~":
+            if tilde is not None or opened:
+                raise here.error("a formula has one '~', outside all brackets")
+            tilde = here.start
+    if opened:
+        partner = ")" if formula[opened[-1]] == "(" else "]"
+        raise Span(formula, opened[-1], opened[-1] + 1).error(
+            f"this bracket is never closed; add a '{partner}'"
+        )
+    if tilde is None:
+        raise FormulaError(f"the formula {formula[:80]!r} has no '~'; write it as in 'y ~ x + (1|id)'")
+    return tilde, closers
+
+
+def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[Token, ...]:
+    tokens: list[Token] = []
+    while at < stop:
+        if formula[at].isspace():
+            at += 1
+            continue
+        if formula[at] == "(":
+            end = closers[at] + 1
+            if tokens and tokens[-1].kind == "name" and not tokens[-1].span.text.startswith("`"):
+                tokens[-1] = Token("call", Span(formula, tokens[-1].span.start, end))
+            else:
+                tokens.append(
+                    Token("bracket", Span(formula, at, end), _scan(formula, at + 1, end - 1, closers))
+                )
+        elif match := _TOKEN.match(formula, at, stop):
+            end = match.end()
+            tokens.append(Token(match.lastgroup, Span(formula, at, end)))  # type: ignore[arg-type]
+        else:
+            raise Span(formula, at, at + 1).error(
+                f"{formula[at]!r} has no meaning here; put arithmetic inside I(), and an odd name in backticks"
+            )
+        at = end
+    return tuple(tokens)

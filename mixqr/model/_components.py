@@ -1,0 +1,114 @@
+"""What each kind of component must offer. `_capabilities` has what it may offer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from mixqr.errors import MixqrError
+from mixqr.model._note import Note
+from mixqr.numerics._arrays import FloatArray
+
+if TYPE_CHECKING:
+    from mixqr.model._design import Design
+    from mixqr.model._parameters import Parameters
+    from mixqr.model._problem import Estimate, Problem
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A free parameter of a family or law. It lies strictly between `lower` and `upper`."""
+
+    name: str
+    start: float = 1.0
+    lower: float = 0.0
+    upper: float = np.inf
+
+
+class Family(Protocol):
+    """The law of a response given its linear predictor.
+
+    Methods take whole arrays, which broadcast against each other. `params` holds the values of
+    `parameters`, in order.
+    """
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        """The free parameters. One named `scale` becomes `Result.scale`."""
+
+    def check_response(self, y: FloatArray) -> Sequence[Note]:
+        """Raise `DataError` for a response that the family cannot describe; return notes on a doubtful one."""
+
+    def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        """log f(y | eta), with all its constants."""
+
+    def sample(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Draw one response for each eta."""
+
+    def predict(self, eta: FloatArray, params: FloatArray) -> FloatArray:
+        """The fitted value on the response's scale."""
+
+    def dispersion(self, params: FloatArray) -> float:
+        """What the loss is divided by in the log density; 1 if there is no such thing."""
+
+
+class Law(Protocol):
+    """The law of a group's standardised effects `u`, of shape (..., q). The effects are `b = L u`."""
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        """The free parameters of the law's shape. The scale is not among them."""
+
+    def log_density(self, u: FloatArray, params: FloatArray) -> FloatArray:
+        """The joint log density over the last axis."""
+
+    def sample(self, shape: tuple[int, int], params: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Draw `u` for (groups, q)."""
+
+
+class BoundPenalty(Protocol):
+    """A penalty that knows the design's columns."""
+
+    def value(self, beta: FloatArray, lam: float) -> float:
+        """The penalty, in the units of the summed loss."""
+
+    def proximal(self, beta: FloatArray, lam: float, step: float) -> FloatArray:
+        """The minimiser of `value(x, lam) + |x - beta|^2 / (2 step)`."""
+
+
+class Penalty(Protocol):
+    """A penalty on the coefficients."""
+
+    def bind(self, design: Design) -> BoundPenalty:
+        """Tie the penalty to the columns and their terms."""
+
+
+class Progress(Protocol):
+    """Where an engine says how far it has come. Calls are cheap, and may show nothing."""
+
+    def __call__(self, activity: str, done: int | None = None, total: int | None = None) -> None:
+        """Report `done` steps of `total`, where those are known."""
+
+
+class Engine(Protocol):
+    """A way to estimate: one problem, from one start."""
+
+    def check(self, problem: Problem) -> Sequence[str]:
+        """Every reason why the engine cannot solve this problem, as clauses; empty if it can."""
+
+    def fit(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Estimate:
+        """Solve a problem that `check` accepts."""
+
+
+def check_search_options(max_iter: object, tol: object) -> None:
+    """Raise `MixqrError` unless an engine's `max_iter` is a positive integer and its `tol` is positive."""
+    if isinstance(max_iter, bool) or not isinstance(max_iter, Integral) or int(max_iter) < 1:
+        raise MixqrError(f"max_iter must be a whole number of at least 1, not {max_iter!r}")
+    if not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
+        raise MixqrError(f"tol must be a positive number, not {tol!r}")

@@ -1,0 +1,40 @@
+"""What an engine is given and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mixqr.model._components import Family, Law, Penalty
+from mixqr.model._design import Design
+from mixqr.model._integrator import Integrator
+from mixqr.model._note import Note
+from mixqr.model._parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A design with the components that make it a model. An engine may use up to `threads` threads."""
+
+    design: Design
+    family: Family
+    law: Law
+    penalty: Penalty | None = None
+    covariance: str = "unstructured"
+    threads: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An engine's answer. Only the parameters are required.
+
+    `loss` is the summed loss, if that and not minus the log-likelihood was minimised; it is in the units
+    of the family's dispersion. `integrator` is one that the engine has already set up, to be used for the
+    log-likelihood, the effects and the standard errors.
+    """
+
+    parameters: Parameters
+    converged: bool = True
+    iterations: int | None = None
+    loss: float | None = None
+    notes: tuple[Note, ...] = ()
+    details: Mapping[str, object] = field(default_factory=dict)
+    integrator: Integrator | None = None

@@ -1,0 +1,37 @@
+"""Work split into chunks that depend on the data alone, so that no sum depends on the number of threads."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from mixqr.numerics._arrays import IntArray
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+# A thread is worth starting for the smaller number; the larger keeps a chunk in the processor's cache.
+_FEWEST_ROWS, _MOST_ROWS = 2500, 20_000
+_MOST_FLOATS = 2_000_000
+
+
+def group_chunks(starts: IntArray, floats_per_group: int) -> list[slice]:
+    """Slices of whole groups with about equally many rows. Group i has rows `starts[i]:starts[i + 1]`."""
+    groups, rows = starts.size - 1, int(starts[-1])
+    pieces = max(1, min(rows // _FEWEST_ROWS, 4), rows // _MOST_ROWS // 2 * 2)
+    by_rows = np.searchsorted(starts, np.arange(1, pieces) * (rows / pieces))
+    by_memory = range(0, groups, max(1, _MOST_FLOATS // floats_per_group))
+    return [slice(*pair) for pair in pairwise(sorted({*by_rows.tolist(), *by_memory, groups}))]
+
+
+def map_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
+    """`map`, in order. The pool lives for one call, which keeps it safe across a fork."""
+    if min(threads, len(items)) <= 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(min(threads, len(items)))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

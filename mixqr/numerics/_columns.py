@@ -1,0 +1,54 @@
+"""Linear dependence among the columns of a tall matrix, and coordinates in which there is none."""
+
+import numpy as np
+
+from mixqr.numerics._arrays import FloatArray
+
+_BLOCK_ROWS = 4096
+
+
+def triangular_factor(X: FloatArray) -> FloatArray:
+    """The square upper triangular R with R'R = X'X.
+
+    Cholesky is ten times as fast as QR but squares the condition number, so it serves easy cases only.
+    Raises FloatingPointError if X'X overflows.
+    """
+    with np.errstate(all="ignore"):
+        gram = X.T @ X
+    if not np.isfinite(gram).all():
+        raise FloatingPointError("the columns' squares overflow")
+    try:
+        R = np.linalg.cholesky(gram).T
+        if np.all(np.diag(R) ** 2 > 1e-7 * np.diag(gram)):
+            return R
+    except np.linalg.LinAlgError:
+        pass
+    R = np.zeros_like(gram)
+    step = max(_BLOCK_ROWS, 4 * X.shape[1])
+    for first in range(0, len(X), step):
+        R = np.linalg.qr(np.vstack([R, X[first : first + step]]), mode="r")
+    return R * np.where(np.diag(R) < 0, -1.0, 1.0)[:, None]
+
+
+def independent_columns(X: FloatArray) -> list[int]:
+    """The columns that are not combinations of earlier ones.
+
+    A column must keep 1e-7 of its length once the first (as a rule, the intercept) is taken out of it,
+    so that a timestamp is not mistaken for a constant.
+    """
+    R = triangular_factor(X)
+    basis = np.zeros_like(R)
+    kept: list[int] = []
+    for index, column in enumerate(R.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > max(1e-7 * np.linalg.norm(column[1:]), 1e-13 * np.linalg.norm(column)):
+            basis[:, len(kept)] = rest / length
+            kept.append(index)
+    return kept
+
+
+def whitening(X: FloatArray) -> FloatArray:
+    """The upper triangular A for which the columns of X A are orthogonal, with mean square 1."""
+    return np.linalg.inv(triangular_factor(X)) * np.sqrt(len(X))

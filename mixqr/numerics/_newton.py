@@ -1,0 +1,117 @@
+"""Newton's method in a trust region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.numerics._arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A function's value at a point, its gradient (`score`) and minus its Hessian (`curvature`)."""
+
+    value: float
+    score: FloatArray
+    curvature: FloatArray
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The best point of a search."""
+
+    theta: FloatArray
+    evaluation: Evaluation
+    converged: bool
+    iterations: int
+
+
+def maximize(
+    evaluate: Callable[[FloatArray], Evaluation],
+    theta: FloatArray,
+    *,
+    max_iter: int,
+    tol: float,
+    lower: FloatArray | None = None,
+    stop: Callable[[FloatArray], bool] | None = None,
+) -> Maximum:
+    """Maximise from `theta`, whose entries should each matter on a scale near 1.
+
+    The search has converged when a Newton step promises to gain less than `tol`. It keeps to
+    `theta >= lower`, and ends, not converged, at the first accepted point for which `stop` is true.
+    """
+    lower = np.full(theta.size, -np.inf) if lower is None else lower
+    theta = np.maximum(theta, lower)
+    here = evaluate(theta)
+    radius = 1.0
+    for iteration in range(max_iter + 1):
+        if not _is_finite(here):
+            break
+        free = (theta > lower) | (here.score > 0)
+        values, vectors = np.linalg.eigh(here.curvature[np.ix_(free, free)])
+        slopes = vectors.T @ here.score[free]
+        remaining = _newton_gain(values, slopes)
+        if remaining < tol:
+            return Maximum(theta, here, True, iteration)
+        if radius < 1e-14:
+            # Rounding hides every gain. Near enough the top, that is as good as convergence gets.
+            return Maximum(theta, here, remaining < 1e-5, iteration)
+        if iteration == max_iter:
+            break
+
+        step = np.zeros_like(theta)
+        step[free] = vectors @ _bounded_step(values, slopes, radius)
+        trial = np.maximum(theta + step, lower)
+        step = trial - theta
+        there = evaluate(trial)
+        promised = here.score @ step - step @ here.curvature @ step / 2
+        gain = _gain(here, there, step)
+        length = float(np.linalg.norm(step))
+        if gain < 0.25 * promised or gain <= 0:
+            radius = length / (3 if gain > 0 else 4)
+        elif gain > 0.75 * promised:
+            radius = max(radius, 2.5 * length)
+        if gain > 0:
+            theta, here = trial, there
+            if stop is not None and stop(theta):
+                return Maximum(theta, here, False, iteration + 1)
+    return Maximum(theta, here, False, iteration)
+
+
+def _is_finite(point: Evaluation) -> bool:
+    return bool(np.isfinite(point.value + point.score.sum() + point.curvature.sum()))
+
+
+def _gain(here: Evaluation, there: Evaluation, step: FloatArray) -> float:
+    """How much a step gained. Where the two values differ by rounding only, the scores still tell."""
+    if not _is_finite(there):
+        return -np.inf
+    gain = there.value - here.value
+    if abs(gain) > 1e-13 * abs(here.value):
+        return gain
+    return float((here.score + there.score) @ step / 2)
+
+
+def _newton_gain(values: FloatArray, slopes: FloatArray) -> float:
+    """What a Newton step promises, along the curvature's eigenvectors. At a saddle there is no limit."""
+    flat = 1e-15 * np.abs(values).max(initial=1.0)
+    if values.min(initial=0.0) < -1e-7 - 100 * flat:
+        return np.inf
+    return float(np.sum(slopes**2 / np.maximum(values, flat)) / 2)
+
+
+def _bounded_step(values: FloatArray, slopes: FloatArray, radius: float) -> FloatArray:
+    """Maximise `slopes'p - sum(values p^2) / 2` over `|p| <= radius` (Moré and Sorensen's iteration)."""
+    shifted = values - min(values[0], 0.0) + 1e-15 * np.abs(values).max(initial=1.0)
+    step = slopes / shifted
+    for _ in range(40):
+        length = np.linalg.norm(step)
+        if length <= 1.05 * radius:
+            break
+        shifted = shifted + (length / radius - 1) * length**2 / np.sum(step**2 / shifted)
+        step = slopes / shifted
+    spare = radius**2 - step[1:] @ step[1:]
+    if values[0] < 0 and spare > step[0] ** 2:  # at a saddle the slope may be zero where the way up is
+        step[0] = np.copysign(np.sqrt(spare), slopes[0])
+    return step

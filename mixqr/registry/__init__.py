@@ -1,0 +1,1 @@
+"""Finding components: hooks, discovery and component strings."""

@@ -1,0 +1,93 @@
+"""From what the caller wrote to components that work together."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from mixqr._wording import listing
+from mixqr.errors import IncompatibleError, MixqrError
+from mixqr.model._components import Engine, Family, Law, Penalty
+from mixqr.model._problem import Problem
+from mixqr.registry._discovery import Entry, installed
+from mixqr.registry._strings import ComponentCall, parse_component
+
+_INTERFACES = {"family": Family, "law": Law, "penalty": Penalty, "engine": Engine}
+
+
+@dataclass(frozen=True)
+class Named:
+    """A component with its name, and its `label`: the name with the options that were given."""
+
+    component: Any
+    name: str
+    label: str
+
+
+def resolve(kind: str, spec: object) -> Named:
+    """Make the component that a string names, or accept an object that has the required interface."""
+    if isinstance(spec, str):
+        call = parse_component(spec, kind)
+        entry = installed().find(kind, call.name)
+        named = Named(_make(entry, call), entry.name, spec.strip())
+    elif isinstance(spec, type):
+        raise MixqrError(f"{kind}={spec.__name__} is a class; pass an instance, {spec.__name__}()")
+    else:
+        name = str(getattr(spec, "name", type(spec).__name__))
+        named = Named(spec, name, name)
+    required = [member for member in vars(_INTERFACES[kind]) if not member.startswith("_")]
+    if lacking := [member for member in required if not hasattr(named.component, member)]:
+        raise MixqrError(f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(lacking)}")
+    return named
+
+
+def _make(entry: Entry, call: ComponentCall) -> object:
+    try:
+        inspect.signature(entry.factory).bind(*call.args, **call.kwargs)
+    except TypeError as error:
+        options = f"its options are {', '.join(entry.options)}" if entry.options else "it has no options"
+        raise MixqrError(f"the {entry.kind} '{entry.name}': {error}; {options}") from None
+    return entry.factory(*call.args, **call.kwargs)
+
+
+def choose_engine(spec: object, problem: Problem) -> Named:
+    """The engine that was asked for, or for `auto` the one of highest priority among those that accept."""
+    if isinstance(spec, str) and parse_component(spec, "engine").name == "auto":
+        return _by_priority(parse_component(spec, "engine"), spec, problem)
+    engine = resolve("engine", spec)
+    if obstacles := engine.component.check(problem):
+        able = [other.name for other in _default_engines() if not other.component.check(problem)]
+        advice = f"These engines can: {listing(able)}." if able else "No installed engine can."
+        raise IncompatibleError(
+            f"the engine '{engine.label}' cannot fit this model: {'; '.join(obstacles)}. {advice}"
+        )
+    return engine
+
+
+def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
+    verdicts = [(engine, engine.component.check(problem)) for engine in _default_engines()]
+    able = [engine for engine, obstacles in verdicts if not obstacles]
+    ranked = [(rank, engine) for engine in able if (rank := _priority(engine, problem)) is not None]
+    if ranked:
+        best = max(ranked, key=lambda pair: pair[0])[1]
+        # `auto(max_iter=50)` hands its options to whichever engine is chosen.
+        return resolve("engine", spec.replace("auto", best.label, 1)) if call.args or call.kwargs else best
+    lines = [f"  {engine.name}: {'; '.join(obstacles)}" for engine, obstacles in verdicts if obstacles]
+    if able:
+        lines.append(f"These would, but run only when named: {listing(engine.name for engine in able)}.")
+    raise IncompatibleError("\n".join(["no engine can fit this model.", *lines]))
+
+
+def _priority(engine: Named, problem: Problem) -> float | None:
+    priority = getattr(engine.component, "priority", None)
+    return None if priority is None else priority(problem)
+
+
+def _default_engines() -> list[Named]:
+    """Each installed engine with its default options. One that cannot be made so runs only when named."""
+    engines = []
+    for entry in installed().of_kind("engine"):
+        try:
+            engines.append(Named(entry.factory(), entry.name, entry.name))
+        except Exception:
+            continue
+    return engines

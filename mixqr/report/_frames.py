@@ -1,0 +1,52 @@
+"""A record's arrays with their labels on."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from mixqr.model._record import Record, TermRecord
+from mixqr.numerics._arrays import FloatArray
+
+
+def coefficient_cov(record: Record) -> pd.DataFrame:
+    names = list(record.labels.columns)
+    values = np.nan if record.uncertainty is None else record.uncertainty.cov.copy()
+    return pd.DataFrame(values, index=names, columns=names)
+
+
+def by_row(record: Record, values: FloatArray, name: str) -> pd.Series:
+    everywhere = np.full(record.labels.used.size, np.nan)
+    everywhere[record.labels.used] = values
+    return pd.Series(everywhere, index=record.labels.index, name=name)
+
+
+def _by_factor(record: Record) -> list[tuple[str, list[str], list[TermRecord]]]:
+    """Each grouping factor with the names of its effects and the terms that they come from."""
+    gathered = {
+        group: [term for term in record.terms if term.group == group] for group in record.labels.groups
+    }
+    return [
+        (group, [name for term in terms for name in term.names], terms) for group, terms in gathered.items()
+    ]
+
+
+def random_cov(record: Record) -> dict[str, pd.DataFrame]:
+    return {
+        group: pd.DataFrame(block_diag(*(term.Psi for term in terms)), index=names, columns=names)
+        for group, names, terms in _by_factor(record)
+    }
+
+
+def random_effects(record: Record) -> dict[str, pd.DataFrame]:
+    return {
+        group: pd.DataFrame(np.hstack([term.means for term in terms]), record.labels.groups[group], names)
+        for group, names, terms in _by_factor(record)
+    }
+
+
+def group_coef(record: Record) -> dict[str, pd.DataFrame]:
+    fixed, tables = pd.Series(record.beta, index=list(record.labels.columns)), {}
+    for group, effects in random_effects(record).items():
+        names = list(dict.fromkeys([*fixed.index, *effects.columns]))
+        tables[group] = effects.reindex(columns=names, fill_value=0.0) + fixed.reindex(names, fill_value=0.0)
+    return tables

@@ -1,0 +1,112 @@
+"""A report made of text and grids, and how it is shown in a terminal, as plain text and as HTML."""
+
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from html import escape
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.table import Table
+from rich.text import Text
+
+_GAP = 2
+_RULE = box.Box("    \n    \n ── \n    \n    \n    \n    \n    \n")
+_PLAIN_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells of text. The first column names the rows; a cell may hold several lines."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit's report: a rich renderable that also prints as plain text and shows as HTML in a notebook."""
+
+    _title: str
+    _heading: Sequence[str]
+    _grids: Sequence[Grid]
+    _footing: Sequence[str]
+    _notes: Sequence[str]
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        yield plain(self._title, "bold")
+        yield from map(plain, self._heading)
+        for grid in self._grids:
+            for table in _tables(grid, options):
+                yield Text()
+                yield table
+        yield Text()
+        yield from map(plain, self._footing)
+        if self._notes:
+            notes = Table.grid(padding=(0, 1))
+            notes.add_column()
+            notes.add_column(overflow="fold")
+            for note in self._notes:
+                notes.add_row("-", plain(note))
+            yield from (Text(), plain("Notes", "bold yellow"), notes)
+
+    def __repr__(self) -> str:
+        console = Console(file=(text := io.StringIO()), color_system=None, force_jupyter=False)
+        console.print(self)
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def _repr_html_(self) -> str:
+        def lines(texts: Sequence[str]) -> str:
+            return "<br>".join(map(escape, texts))
+
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ["left", *["right"] * (len(cells) - 1)]
+            return "<tr>{}</tr>".format(
+                "".join(
+                    f'<{tag} style="text-align:{side}">{lines(cell.splitlines())}</{tag}>'
+                    for cell, side in zip(cells, sides, strict=True)
+                )
+            )
+
+        parts = [f"<p><strong>{escape(self._title)}</strong><br>{lines(self._heading)}</p>"]
+        for grid in self._grids:
+            body = "".join(row(cells, "td") for cells in grid.rows)
+            parts.append(f"<table><thead>{row(grid.header, 'th')}</thead><tbody>{body}</tbody></table>")
+        parts.append(f"<p>{lines(self._footing)}</p>")
+        if self._notes:
+            parts.append(f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in self._notes)}</ul>")
+        # The class keeps a notebook from reading two dollar signs in names as mathematics.
+        return f'<div class="mixqr tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def plain(text: str, style: str = "") -> Text:
+    """Text that rich will not read as markup or emoji, nor a terminal as a command."""
+    return Text(text.replace("\x1b", "?").replace("\x9b", "?"), style=style, overflow="fold")
+
+
+def _tables(grid: Grid, options: ConsoleOptions) -> Iterator[Table]:
+    """The grid as one table, or as several with the names repeated, so that no number is ever cut."""
+    rows = [grid.header, *grid.rows]
+    widths = [
+        max(cell_len(line) for row in rows for line in row[at].split("\n")) for at in range(len(grid.header))
+    ]
+    room = options.max_width
+    names = min(widths[0], max(room - sum(widths[1:]) - _GAP * len(widths[1:]), room // 2))
+    names = max(min(names, room - max(widths[1:]) - _GAP), 1)
+    blocks: list[list[int]] = [[]]
+    for at in range(1, len(widths)):
+        if blocks[-1] and names + sum(widths[column] + _GAP for column in [*blocks[-1], at]) > room:
+            blocks.append([])
+        blocks[-1].append(at)
+    for block in blocks:
+        rule = _PLAIN_RULE if options.ascii_only else _RULE
+        table = Table(
+            box=rule, show_edge=False, pad_edge=False, padding=(0, 0, 0, _GAP - 1), border_style="dim"
+        )
+        table.add_column(plain(grid.header[0]), width=names, overflow="fold")
+        for at in block:
+            table.add_column(plain(grid.header[at]), justify="right", overflow="fold")
+        for row in grid.rows:
+            table.add_row(*(plain(row[at]) for at in [0, *block]))
+        yield table
