@@ -1,5 +1,5 @@
 """`python -m mixqr`."""
 
-from mixqr.cli import main
+from mixqr.cli import _script
 
-raise SystemExit(main())
+raise SystemExit(_script())

@@ -20,6 +20,7 @@ from mixqr.io._tables import read_table
 from mixqr.model._capabilities import has_location_scale, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty
 from mixqr.model._problem import Problem
+from mixqr.numerics._blas import serial_blas
 from mixqr.registry._quantiles import components_by_tau, is_grid
 from mixqr.registry._resolve import choose_engine, resolve
 from mixqr.report._progress import progress_display
@@ -90,7 +91,7 @@ def fit(  # type: ignore[misc]
             f"covariance={covariance!r} is not a structure; {suggestion(covariance, _COVARIANCES)}"
         )
 
-    with progress_display(progress) as display:
+    with progress_display(progress) as display, serial_blas():
         display("reading the data")
         table = read_table(data) if isinstance(data, str | os.PathLike) else data
         design, labels = build_design(

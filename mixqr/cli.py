@@ -1,6 +1,7 @@
 """The command line. Results go to standard output; progress and warnings go to standard error."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -37,6 +38,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
         return 141
+
+
+def _script() -> int:
+    """`main` for a process of its own.
+
+    Collecting garbage during imports and at exit would take a third of a small fit's time.
+    """
+    gc.set_threshold(500_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _say(kind: str, message: object) -> None:

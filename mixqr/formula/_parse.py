@@ -6,6 +6,7 @@ so it never runs any of the formula's text.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 from formulaic import Formula
@@ -155,12 +156,12 @@ class _Algebra:
         if text in ("", "1"):
             return ((),)
         try:
-            terms = Formula(text)
+            terms = _expand(text)
         except (FormulaicError, TypeError, RecursionError):
             whole = Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop)
             raise whole.error("these terms cannot be combined in this way") from None
         meaning = {name: expression for expression, name in self._stand_ins.items()}
-        return tuple(tuple(meaning[f.expr] for f in term.factors if f.expr in meaning) for term in terms)
+        return tuple(tuple(meaning[name] for name in term if name in meaning) for term in terms)
 
     def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None) -> str:
         words = []
@@ -184,6 +185,11 @@ class _Algebra:
 
     def _stand_in(self, expression: Expression) -> str:
         return self._stand_ins.setdefault(expression, f"v{len(self._stand_ins)}")
+
+
+@lru_cache(maxsize=128)
+def _expand(text: str) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(factor.expr for factor in term.factors) for term in Formula(text))
 
 
 def _check_symbol(tokens: Sequence[Token], index: int) -> None:
