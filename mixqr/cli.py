@@ -16,6 +16,7 @@ _FIT_EPILOG = """\
 examples:
   mixqr fit "pain ~ R*T + (1|id)" example:pain --tau 0.25 0.5 0.75
   mixqr fit "log(wage) ~ age + sex + (1|firm)" wages.csv --law laplace
+  mixqr fit "score ~ week + (1|pupil)" school.xlsx --sheet Scores
   mixqr fit "y ~ x + (1|id)" study.csv --format csv > coefficients.csv
 
 exit status: 0 on success, 1 if a fit did not converge, 2 for bad input"""
@@ -72,7 +73,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.set_defaults(run=_fit)
     fit.add_argument("formula", help='the model, in quotes, such as "y ~ x + (1|id)"')
-    fit.add_argument("data", help="a CSV file with a header line, or example:NAME for a built-in table")
+    fit.add_argument(
+        "data",
+        help="a CSV, Excel, Parquet, Stata or SPSS file, - for standard input, or example:NAME",
+    )
 
     model = fit.add_argument_group(
         "model", "`mixqr plugins` lists the components; write options as name(option=1)."
@@ -100,6 +104,8 @@ def _parser() -> argparse.ArgumentParser:
         help="drop rows with blanks (default), or refuse",
     )
 
+    _add_file_options(fit)
+
     output = fit.add_argument_group("output")
     output.add_argument(
         "--se", default="auto", help="standard errors: auto (default), sandwich, model or none"
@@ -124,19 +130,61 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_file_options(command: argparse.ArgumentParser) -> None:
+    file = command.add_argument_group(
+        "reading the file", "Each is worked out from the file unless it is given."
+    )
+    file.add_argument("--sheet", help="a workbook's sheet, by name or by number from 1")
+    file.add_argument("--delimiter", metavar="MARK", help="between fields: a mark, or tab or space")
+    file.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    file.add_argument("--encoding", metavar="NAME", help="such as utf-8, cp1252 or cp1256")
+    file.add_argument("--header-row", type=int, metavar="N", help="the row with the column names, from 1")
+    file.add_argument("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
+    file.add_argument(
+        "--na",
+        action="append",
+        metavar="CODE",
+        help="a code for missing, in place of NA and the like; repeatable",
+    )
+    file.add_argument(
+        "--no-value-labels",
+        dest="value_labels",
+        action="store_false",
+        default=None,
+        help="keep the codes of labelled Stata and SPSS columns",
+    )
+
+
+def _table(arguments: argparse.Namespace) -> object:
+    """The table that the arguments name, once standard error has been told how it was read."""
+    from dataclasses import fields
+
+    from mixqr.io._reading import Options, Reading
+    from mixqr.io._tables import table_with_notes
+
+    options = Options(**{option.name: getattr(arguments, option.name) for option in fields(Options)})
+    if arguments.data.startswith(_EXAMPLE):
+        Reading(f"'{arguments.data}'", options).accept_only("a built-in table")
+        return mixqr.datasets.load(arguments.data.removeprefix(_EXAMPLE))
+    table, notes = table_with_notes(arguments.data, options)
+    for note in notes:
+        _say("note" if note.warning is None else "warning", note.text)
+    return table
+
+
 def _fit(arguments: argparse.Namespace) -> int:
     from rich.console import Console
 
     from mixqr.io._export import as_csv, as_json
 
-    data, tau = arguments.data, arguments.tau
-    passed_on = "family law penalty engine covariance weights group_weights missing seed n_jobs"
+    if not 0 < arguments.level < 1:  # before a long fit, not after it
+        raise mixqr.MixqrError(f"--level must lie between 0 and 1, such as 0.95, not {arguments.level:g}")
+    passed_on = "tau family law penalty engine covariance weights group_weights missing seed n_jobs"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mixqr.MixqrWarning)
         result = mixqr.fit(
             arguments.formula,
-            mixqr.datasets.load(data.removeprefix(_EXAMPLE)) if data.startswith(_EXAMPLE) else data,
-            tau=tau,
+            _table(arguments),
             se=None if arguments.se.lower() == "none" else arguments.se,
             progress=False if arguments.no_progress else None,
             **{name: getattr(arguments, name) for name in passed_on.split()},

@@ -1,111 +1,112 @@
-"""Delimited text files, read without guessing at what a value means."""
+"""Reading a table from a file, whose first bytes tell its format."""
 
-import codecs
-import csv
 import io
 import os
+import re
+import sys
 import warnings
-from collections import Counter
+from collections.abc import Callable, Iterable
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 
 from mixqr._wording import listing
-from mixqr.errors import DataError
+from mixqr.io._reading import Options, Reading
+from mixqr.io._text import read_text
+from mixqr.io._typed_files import read_feather, read_parquet, read_spss, read_stata
+from mixqr.io._workbooks import read_workbook
+from mixqr.model._note import Note
 
-# Not pandas' own list, which would take a level called "None" or "null" for a blank.
-_BLANKS = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>"]
-_DELIMITERS = ",;\t"
-_OTHER_FORMATS = (
-    ".xls",
-    ".xlsx",
-    ".ods",
-    ".parquet",
-    ".feather",
-    ".dta",
-    ".sav",
-    ".rds",
-    ".rdata",
-    ".gz",
-    ".zip",
-)
-_EXACT_BELOW = 2.0**53
+_ZIP = rb"PK\x03\x04"
+_READERS: dict[bytes, Callable[[bytes, Reading], pd.DataFrame]] = {
+    _ZIP + rb"|\xd0\xcf\x11\xe0": read_workbook,
+    rb"PAR1[\x00-\x08\x15-\x1f]": read_parquet,
+    rb"ARROW1\0": read_feather,
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
+    rb"\$FL[23]@": read_spss,
+}
+_COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ": "lzma"}
+_R_DATA = rb"RD[AX][23]\n|X\n\0\0\0"
 
 
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A table with a header line, whose fields are separated by commas, semicolons or tabs."""
-    path = Path(path)
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise DataError(
-            f"cannot read '{path}': mixqr reads CSV and other delimited text; save the table as CSV"
-        )
-    content = _utf8(path).lstrip(b"\r\n")
-    header = content[:1_000_000].splitlines()[0].decode(errors="ignore") if content.strip() else ""
-    try:
-        delimiter = max(_DELIMITERS, key=lambda mark: len(next(csv.reader([header], delimiter=mark))))
-        names = [
-            name.strip() for name in next(csv.reader([header], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error as error:
-        raise DataError(f"cannot read the header of '{path}': {error}") from None
-    if not any(names):
-        raise DataError(f"'{path}' has no header line")
-    if twice := [name for name, times in Counter(names).items() if name and times > 1]:
-        raise DataError(f"the header of '{path}' has {listing(twice)} more than once; rename all but one")
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    footer_rows: int | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    value_labels: bool | None = None,
+) -> pd.DataFrame:
+    """Read a text, Excel, Parquet, Feather, Stata or SPSS file, as `mixqr.fit` does when given a path.
 
-    try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            text = pd.read_csv(
-                io.BytesIO(content), sep=delimiter, index_col=False, dtype=object, na_filter=False,
-                skipinitialspace=True,
-            )  # fmt: skip
-    except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError) as error:
-        raise DataError(
-            f"the lines of '{path}' do not match its header, which must be the first line and has "
-            f"{listing(names, 5)}: {str(error).strip()}"
-        ) from None
-    columns = {name: _typed(text.iloc[:, at]) for at, name in enumerate(names) if name}
-    return pd.DataFrame(columns)
+    Whatever is left out is worked out from the file; a choice that stays in doubt gives a `MixqrWarning`.
 
+    Args:
+        path: The file, which may be compressed, or `"-"` for standard input.
+        sheet: A workbook's sheet, by name or by number from 1.
+        delimiter: The mark between fields, or `"tab"`, or `"space"` for any run of spaces.
+        decimal: `"."` or `","`. The other may then separate thousands.
+        encoding: That of a text file, such as `"cp1256"`.
+        header_row: The row with the column names, counted from 1. Every row below it is data.
+        footer_rows: How many rows at the end are not data, empty ones aside.
+        na: The codes for a missing value, in place of the usual ones. An empty cell is always missing.
+        value_labels: False keeps the codes of labelled Stata and SPSS columns.
 
-def _utf8(path: Path) -> bytes:
-    try:
-        content = path.expanduser().read_bytes()
-        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return content.decode("utf-16").encode()
-        content.decode()
-    except UnicodeError:
-        raise DataError(f"'{path}' is not UTF-8 text; save it as 'CSV UTF-8'") from None
-    except (OSError, ValueError, RuntimeError) as error:
-        raise DataError(f"cannot read '{path}': {getattr(error, 'strerror', None) or error}") from None
-    if b"\0" in content:
-        raise DataError(f"'{path}' is not UTF-8 text; save it as 'CSV UTF-8'")
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
-def _typed(text: pd.Series) -> pd.Series:
-    """Numbers if every value is one, unless that would merge ids such as `007` and `7`; else text."""
-    codes, distinct = pd.factorize(text.to_numpy())
-    values = pd.Series([value.strip() for value in distinct], dtype=object)
-    values = values.mask(values.isin(_BLANKS))
-    known = values.dropna()
-    if known.isin(["TRUE", "FALSE", "True", "False", "true", "false"]).all():
-        values = values.map(lambda value: float(value[0] in "Tt"), na_action="ignore").astype(float)
-    elif _are_numbers(known):
-        values = values.astype(float)
-        if (values.dropna() % 1 == 0).all() and values.abs().max() < _EXACT_BELOW:
-            values = values.astype("Int64" if values.hasnans else "int64")
-    return values.take(codes).reset_index(drop=True)
-
-
-def _are_numbers(values: pd.Series) -> bool:
-    try:
-        numbers = values.astype(float)
-    except ValueError:
-        return False
-    if "_" in "".join(values):  # Python reads 1_2 as twelve
-        return False
-    merged = values[numbers.duplicated(keep=False)]
-    return not (
-        merged[merged.map(str.isdigit).astype(bool)].drop_duplicates().astype(float).duplicated().any()
+    Raises:
+        DataError: If the file cannot be read, or can be read in two ways; the message names the remedy.
+    """
+    codes = (
+        None if na is None else [str(code) for code in ([na] if isinstance(na, str | int | float) else na)]
     )
+    options = Options(sheet, delimiter, decimal, encoding, header_row, footer_rows, codes, value_labels)
+    table, notes = table_with_notes(path, options)
+    for note in notes:
+        if note.warning is not None:
+            warnings.warn(note.text, note.warning, stacklevel=2)
+    return table
+
+
+def table_with_notes(path: str | os.PathLike[str], options: Options) -> tuple[pd.DataFrame, list[Note]]:
+    reading = Reading("standard input" if path == "-" else f"'{os.fspath(path)}'", options)
+    content = _unpacked(_content(path, reading), reading)
+    if re.match(_R_DATA, content):
+        raise reading.error("it is in R's own format; in R, save the table with write.csv")
+    reader = next((reader for start, reader in _READERS.items() if re.match(start, content)), read_text)
+    return reader(content, reading), reading.notes
+
+
+def _content(path: str | os.PathLike[str], reading: Reading) -> bytes:
+    if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
+        raise reading.error("nothing is piped in")
+    if re.match(r"(https?|ftp|s3)://", os.fspath(path)):
+        raise reading.error("mixqr reads local files only; download it first")
+    try:
+        return sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise reading.error(str(getattr(error, "strerror", None) or error)) from None
+
+
+def _unpacked(content: bytes, reading: Reading) -> bytes:
+    """The file inside a compressed one. A workbook is an archive too, and stays whole."""
+    module = next((module for start, module in _COMPRESSORS.items() if re.match(start, content)), None)
+    try:
+        if module is not None:
+            return import_module(module).decompress(content)
+        if not re.match(_ZIP, content):
+            return content
+        with import_module("zipfile").ZipFile(io.BytesIO(content)) as archive:
+            names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
+            if len(names) == 1:
+                return archive.read(names[0])
+    except Exception as error:  # each compressor has errors of its own
+        raise reading.error(f"it is compressed, but damaged or locked ({error})") from None
+    if {"[Content_Types].xml", "mimetype"}.isdisjoint(names):
+        raise reading.error(
+            f"this archive holds {listing(names, 4) or 'nothing'}; unpack the one table to read"
+        )
+    return content
