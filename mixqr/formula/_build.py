@@ -12,7 +12,7 @@ from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix
-from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
+from mixqr.formula._parse import ParsedFormula, parse_formula
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
 from mixqr.model._design import Design
@@ -68,8 +68,6 @@ def build_design(
             )
         gathered = gather_group_weights(by_row["group_weights"][used], outer.group, groupings[outer.group])
         design = replace(design, group_weights=gathered)
-    if single := [name for term in parsed.fixed if (name := term_name(term)) not in fixed.terms]:
-        notes.append(Note(f"{listing(single)} gives no column: a factor in it has one level.", MixqrWarning))
     design, aliased = _estimable(design)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
@@ -139,7 +137,7 @@ def _estimable(design: Design) -> tuple[Design, list[Note]]:
         ) from None
     if len(kept) == width:
         return design, []
-    lost = [name for index, name in enumerate(design.columns) if index not in set(kept)]
+    lost = [name for index, name in enumerate(design.columns) if index not in kept]
     text = f"Not estimable, and left out: {listing(lost)}. Such a column is empty, or a combination of earlier ones."
     reduced = replace(
         design,

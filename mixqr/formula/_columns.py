@@ -10,7 +10,7 @@ from mixqr.numerics._arrays import FloatArray
 
 # Text that looks like this many different quantities is a measurement, not a set of labels.
 _MOST_NUMERAL_LEVELS = 20
-_QUANTITY = r"^\s*[<>~≤≥$€£]?=?\s*[-+]?\.?\d"
+_QUANTITY = r"^\s*[(<>~≤≥$€£]?=?\s*[-+]?\.?\d"
 
 
 def is_factor(values: pd.Series) -> bool:
@@ -25,6 +25,10 @@ def as_factor(values: pd.Series) -> pd.Series:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:  # labels of kinds that have no common order
         codes, levels = pd.factorize(values.where(values.isna(), values.astype(str)), sort=True)
+    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
+        levels = levels.astype(
+            np.int64
+        )  # one blank turns integers into floats, and must not rename the levels
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
 
 
@@ -54,12 +58,18 @@ def check_text_is_factor(values: pd.Series, name: str) -> list[Note]:
     """Refuse text that is really numbers, which would silently become one dummy column for each value."""
     levels, rows = values.cat.categories, np.bincount(values.cat.codes)
     words = np.isnan(_numerals(levels))
-    many = np.count_nonzero(levels.astype(str).str.contains(_QUANTITY)) > _MOST_NUMERAL_LEVELS
+    quantities = np.count_nonzero(levels.astype(str).str.contains(_QUANTITY))
+    many = quantities > _MOST_NUMERAL_LEVELS
     as_factor_advice = f"write C({name}) to treat it as a factor"
     if words.any():
-        if many or rows[~words].sum() > rows[words].sum():
+        mostly_numbers = rows[~words].sum() > rows[words].sum() or (~words).sum() > 2 * words.sum()
+        if many or mostly_numbers:
             problem = _not_numbers(f"column '{name}'", int(rows[words].sum()), levels[words])
             raise DataError(f"{problem}; clean them, or {as_factor_advice}")
+        if 2 * quantities > len(levels):
+            return [
+                Note(f"Column '{name}' holds text such as {listing(levels[:3])}, and is taken as a factor.")
+            ]
         return []
     problem = f"'{name}' holds numbers stored as text, such as {listing(levels[:3])}"
     if many:

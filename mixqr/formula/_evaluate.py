@@ -87,11 +87,15 @@ class Evaluator:
         except Exception as error:
             raise FormulaError(f"cannot compute '{expression.label}': {error}") from error
         inner = _unwrapped(value)
-        if isinstance(inner, Factor | dict):
+        if isinstance(inner, dict) or (isinstance(inner, Factor) and len(inner.values) == self.size):
             return value
-        if np.ndim(inner) not in (1, 2) or len(inner) != self.size:
+        if isinstance(inner, list) or np.ndim(inner) not in (1, 2) or len(inner) != self.size:
             raise FormulaError(f"'{expression.label}' does not give one value for each row")
-        return pd.Series(inner, copy=False).reset_index(drop=True) if np.ndim(inner) == 1 else value
+        if np.ndim(inner) == 1:
+            return pd.Series(inner, copy=False).reset_index(drop=True)
+        if np.asarray(inner).dtype.kind not in "biuf":
+            raise FormulaError(f"'{expression.label}' gives several columns, so they must all be numbers")
+        return value
 
     def _walk(self, node: ast.expr) -> Any:
         match node:
@@ -125,11 +129,12 @@ class Evaluator:
         a, b = (
             value.values if isinstance(value, Factor) else value for value in map(self._walk, (left, right))
         )
-        if isinstance(op, ast.In):
-            return pd.Series(a).isin(b if isinstance(b, list) else [b])
         if _is_wordy(a) != _is_wordy(b):  # a stray word among numbers must not just compare as unequal
             a, b = self._floats(left), self._floats(right)
-        return (np.asarray(a) == np.asarray(b)) == isinstance(op, ast.Eq)
+        if isinstance(op, ast.In):
+            return np.where(pd.isna(a), np.nan, pd.Series(a).isin(np.atleast_1d(b)))
+        a, b = np.asarray(a), np.asarray(b)
+        return np.where(pd.isna(a) | pd.isna(b), np.nan, (a == b) == isinstance(op, ast.Eq))
 
     def _floats(self, node: ast.expr) -> FloatArray:
         value = self._walk(node)

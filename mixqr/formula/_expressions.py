@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from copy import deepcopy
@@ -21,11 +22,26 @@ _SPELLINGS = {
 }  # fmt: skip
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi}
 _OPTION_CONSTANTS = {"T": True, "F": False, "None": None, "NULL": None}
+_PERSIAN_LETTERS = str.maketrans("يكى", "یکی")  # the Windows code page has only their Arabic twins
+
+
+def _not(a: Any) -> Any:
+    return np.where(np.isnan(a), np.nan, a == 0)
+
+
+def _and(a: Any, b: Any) -> Any:
+    """As in R, undefined unless the other side settles the answer."""
+    return np.where((a == 0) | (b == 0), 0.0, np.where(np.isnan(a) | np.isnan(b), np.nan, 1.0))
+
+
+def _or(a: Any, b: Any) -> Any:
+    return _not(_and(_not(a), _not(b)))
+
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.float_power,
     ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive,
-    ast.Not: np.logical_not, ast.And: np.logical_and, ast.Or: np.logical_or,
+    ast.Not: _not, ast.And: _and, ast.Or: _or,
     ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
 }  # fmt: skip
 _OTHER_COMPARISONS = (ast.Eq, ast.NotEq, ast.In)
@@ -37,6 +53,17 @@ class Vocabulary:
 
     columns: Collection[str]
     functions: Mapping[str, Callable[..., Any]]
+
+    def column(self, name: str) -> str | None:
+        """The column of this name, or else the only one whose name looks the same on a screen."""
+        if name in self.columns:
+            return name
+        alike = [column for column in self.columns if _appearance(column) == _appearance(name)]
+        return alike[0] if len(alike) == 1 else None
+
+
+def _appearance(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).translate(_PERSIAN_LETTERS).split())
 
 
 @dataclass(frozen=True)
@@ -93,6 +120,21 @@ def _label(tree: ast.expr) -> str:
     return ast.unparse(tree)
 
 
+def _binds_unlike_r(node: ast.expr) -> bool:
+    """R's `%...%` operators bind more tightly than `*`, and Python has none that do.
+
+    An operand is bare, not in brackets, if it starts or ends where the whole does.
+    """
+    match node:
+        case ast.BinOp(ast.BinOp(op=ast.Mult() | ast.Div()) as left, ast.Mod() | ast.FloorDiv()):
+            return left.col_offset == node.col_offset
+        case ast.Compare(left, [ast.In()], [right]):
+            return (isinstance(left, ast.BinOp) and left.col_offset == node.col_offset) or (
+                isinstance(right, ast.BinOp) and right.end_col_offset == node.end_col_offset
+            )
+    return False
+
+
 class _Checker:
     """Rebuilds a tree from the allowed kinds of node alone, with real names for the stand-ins."""
 
@@ -101,6 +143,10 @@ class _Checker:
         self.columns: dict[str, None] = {}
 
     def check(self, node: ast.expr, is_option: bool = False) -> ast.expr:
+        if _binds_unlike_r(node):
+            raise self._span.error(
+                "put brackets around %%, %/% or %in% and what it applies to, as in a * (k %% 2)"
+            )
         match node:
             case ast.Constant(value=int() | float() | str()):
                 return node
@@ -147,9 +193,10 @@ class _Checker:
         name = place.text.strip("`")
         constants = _CONSTANTS | _OPTION_CONSTANTS if is_option else _CONSTANTS
         is_alone = place.text == self._span.text
-        if name in self._vocabulary.columns and not (is_option and name in _OPTION_CONSTANTS):
-            self.columns[name] = None
-            return ast.Name(name)
+        column = self._vocabulary.column(name)
+        if column is not None and not (is_option and name in _OPTION_CONSTANTS):
+            self.columns[column] = None
+            return ast.Name(column)
         if name in constants and not is_alone:
             return ast.Constant(constants[name])
         if not is_alone and isinstance(self._vocabulary.functions.get(name), type):  # C(g, Sum)

@@ -26,11 +26,23 @@ class Factor:
 
 def _factor(values: Any, contrasts: object = None, *, levels: Sequence[object] | None = None) -> Factor:
     values = as_factor(values.values if isinstance(values, Factor) else pd.Series(values))
+    if isinstance(contrasts, int | float | str | pd.Series):
+        raise TypeError("its second argument is a contrast, such as Sum or Treatment('a')")
     if levels is not None:
+        levels = [_level(level, values.cat.categories) for level in levels]
         if unlisted := [level for level in values.cat.categories if level not in levels]:
             raise ValueError(f"levels leaves out {listing(unlisted)}")
         values = values.cat.reorder_categories([level for level in levels if level in values.cat.categories])
     return Factor(values, contrasts)
+
+
+def _level(written: object, levels: pd.Index) -> object:
+    """To R, the levels 2 and '2' are one."""
+    return (
+        written
+        if written in levels
+        else next((level for level in levels if str(level) == str(written)), written)
+    )
 
 
 def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Factor:
@@ -38,8 +50,8 @@ def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Factor:
 
 
 def _relevel(values: Any, ref: object) -> Factor:
-    levels = list(_factor(values).values.cat.categories)
-    if ref not in levels:
+    levels = _factor(values).values.cat.categories
+    if (ref := _level(ref, levels)) not in levels:
         raise ValueError(f"{ref!r} is not among the levels, which are {listing(levels)}")
     return _factor(values, levels=[ref, *(level for level in levels if level != ref)])
 
@@ -48,16 +60,52 @@ def _log(x: FloatArray, base: float | None = None) -> FloatArray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _basis(name: str, **defaults: object) -> Callable[..., Any]:
-    """One of formulaic's bases, with a limit on its size."""
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    test = as_numbers(pd.Series(test), "the test of ifelse")
+    yes, no = (value.values if isinstance(value, Factor) else value for value in (yes, no))
+    return pd.Series(np.where(test != 0, yes, no)).mask(np.isnan(test))
+
+
+def _summary(function: Callable[[FloatArray], Any]) -> Callable[..., Any]:
+    """One number for a column, which is part of the fitted state like the centre of `scale`."""
+
+    def summary(x: FloatArray, _state: dict[str, Any]) -> float:
+        return _state.setdefault("value", float(function(x)))
+
+    return stateful_transform(summary)
+
+
+def _basis(transform: Callable[..., Any], **defaults: object) -> Callable[..., Any]:
+    """A basis in formulaic's manner, with a limit on its size."""
 
     def basis(x: FloatArray, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        if np.ndim(x) != 1 or not np.isfinite(x).all():
+            raise ValueError("its first argument must be one column, finite in every row")
         for size in (*args[:1], options.get("df"), options.get("degree")):
-            if size is not None and not 1 <= size <= _MOST_BASIS_COLUMNS:
-                raise ValueError(f"a basis has from 1 to {_MOST_BASIS_COLUMNS} columns, not {size}")
-        return TRANSFORMS[name](x, *args, _state=_state, **(defaults | options))
+            if size is not None and not (isinstance(size, int) and 1 <= size <= _MOST_BASIS_COLUMNS):
+                raise ValueError(f"its degree or df is a whole number from 1 to {_MOST_BASIS_COLUMNS}")
+        return transform(x, *args, _state=_state, **(defaults | options))
 
     return stateful_transform(basis)
+
+
+def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
+    """Past the number of distinct values, orthogonal polynomials are rounding noise."""
+    if not _state and not raw and degree >= (distinct := len(pd.unique(x))):
+        raise ValueError(f"the degree must be less than the number of distinct values, which is {distinct}")
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+
+
+def _natural_spline(x: FloatArray, df: int = 1, knots: Any = None, *, _state: dict[str, Any]) -> Any:
+    """With R's knots, at quantiles of all the values; formulaic's are at those of the distinct ones."""
+    if "inner" not in _state:
+        inner = np.unique(np.quantile(x, np.arange(1, df) / df) if knots is None else knots)
+        if knots is None and np.count_nonzero((x.min() < inner) & (inner < x.max())) < df - 1:
+            raise ValueError("ties make its knots coincide; lower df, or give knots=c(...)")
+        _state.update(inner=inner.tolist(), basis={})
+    if not _state["inner"]:
+        return TRANSFORMS["center"](x, _state=_state["basis"])
+    return TRANSFORMS["cr"](x, knots=_state["inner"], constraints="center", _state=_state["basis"])
 
 
 def _elementwise(function: np.ufunc) -> Callable[..., Any]:
@@ -89,12 +137,14 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
     "center": TRANSFORMS["center"],
     "scale": TRANSFORMS["scale"],
-    "poly": _basis("poly"),
-    "bs": _basis("bs"),
+    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    "sd": _summary(lambda x: np.std(x, ddof=1)),
+    "poly": _basis(_poly),
+    "bs": _basis(TRANSFORMS["bs"]),
+    "ns": _basis(_natural_spline),
     # These bases hold the constant unless they are centred.
-    "ns": _basis("cr", constraints="center"),
-    "cr": _basis("cr", constraints="center"),
-    "cc": _basis("cc", constraints="center"),
+    "cr": _basis(TRANSFORMS["cr"], constraints="center"),
+    "cc": _basis(TRANSFORMS["cc"], constraints="center"),
 }
 """Functions whose columns are turned into floats first."""
 
@@ -109,7 +159,7 @@ _ON_ANYTHING: dict[str, Callable[..., Any]] = {
     "as.factor": _r_factor,
     "relevel": _relevel,
     "c": lambda *items: list(items),
-    "ifelse": lambda test, yes, no: np.where(as_numbers(pd.Series(test), "the test of ifelse") != 0, yes, no),
+    "ifelse": _ifelse,
     **{f"contr.{name}": contrast for name, contrast in _CONTRASTS.items()},
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
 }

@@ -7,13 +7,15 @@ from math import prod
 import numpy as np
 import pandas as pd
 from formulaic import Formula
+from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from mixqr._wording import count, listing
-from mixqr.errors import DataError, FormulaError
+from mixqr.errors import DataError, FormulaError, MixqrWarning
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._parse import Term, term_name
+from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray
 
 MOST_COLUMNS = 5000
@@ -54,9 +56,9 @@ def build_matrix(terms: Sequence[Term], evaluator: Evaluator) -> Matrix:
     )
     nothing = pd.DataFrame(index=pd.RangeIndex(evaluator.size))
     try:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             frame = formula.get_model_matrix(nothing, context=values, na_action="ignore")
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, FormulaicError) as error:
         raise FormulaError(f"cannot code the terms {listing(map(term_name, terms))}: {error}") from error
     sources = [
         term_name(term)
@@ -65,6 +67,10 @@ def build_matrix(terms: Sequence[Term], evaluator: Evaluator) -> Matrix:
     ]
     if len(sources) != frame.shape[1]:
         raise FormulaError("two terms give a column of the same name; rename a column or a level")
+    if single := [name for term in terms if (name := term_name(term)) not in sources]:
+        evaluator.notes.append(
+            Note(f"{listing(single)} gives no column: a factor in it has one level.", MixqrWarning)
+        )
     return Matrix(frame.to_numpy(dtype=float), tuple(frame.columns), tuple(sources))
 
 

@@ -5,7 +5,7 @@ so it never runs any of the formula's text.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 
 from mixqr.errors import FormulaError
 from mixqr.formula._expressions import Expression, Vocabulary, column_expression, parse_expression
+from mixqr.formula._size import MOST_TERMS, most_terms
 from mixqr.formula._tokens import Span, Token, tokenize
 
 Term = tuple[Expression, ...]
@@ -63,9 +64,9 @@ def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[
     offsets: list[Expression] = []
     bars: list[Bar] = []
     for signs, summand in _summands(tokens):
-        is_bar = summand[0].kind == "bracket" and any(
-            token.is_operator(*_BARS) for token in summand[0].inside
-        )
+        while len(summand) == 1 and len(summand[0].inside) == 1:  # brackets that group nothing
+            summand = list(summand[0].inside)
+        is_bar = any(token.is_operator(*_BARS) for token in summand[0].inside)
         if len(summand) > 1 or not (is_bar or _is_offset(summand[0])):
             fixed += [*signs, *summand]
         elif any(sign.is_operator("-") for sign in signs):
@@ -81,7 +82,7 @@ def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[
     terms = algebra.terms(fixed, rest)
     if (response,) in terms:
         raise left.error(f"'{response.label}' is both the response and a covariate")
-    return ParsedFormula(response, terms, tuple(offsets), tuple(bars))
+    return ParsedFormula(response, terms, tuple(offsets), _with_one_spelling(bars))
 
 
 def _is_offset(token: Token) -> bool:
@@ -134,13 +135,26 @@ def _summands(tokens: Sequence[Token]) -> list[tuple[list[Token], list[Token]]]:
 def _read_bar(bracket: Token, algebra: "_Algebra") -> list[Bar]:
     at = next(index for index, token in enumerate(bracket.inside) if token.is_operator(*_BARS))
     left, bar, right = bracket.inside[:at], bracket.inside[at], bracket.inside[at + 1 :]
-    for token in right:
-        if token.kind in ("number", "dot") or (token.kind == "operator" and not token.is_operator(":", "/")):
-            raise token.span.error("after the bar comes a grouping factor: g, a:b, or a/b for b within a")
+    _check_grouping(right)
     effects = algebra.terms(left)
     if not effects:
         raise bracket.span.error("this bar term has no effects; for a random intercept write (1|...)")
     return [Bar(effects, grouping, bar.span.text == "|") for grouping in algebra.terms(right) if grouping]
+
+
+def _check_grouping(tokens: Sequence[Token]) -> None:
+    for token in tokens:
+        if token.kind in ("number", "dot") or (token.kind == "operator" and not token.is_operator(":", "/")):
+            raise token.span.error("after the bar comes a grouping factor: g, a:b, or a/b for b within a")
+        _check_grouping(token.inside)
+
+
+def _with_one_spelling(bars: Sequence[Bar]) -> tuple[Bar, ...]:
+    """`a:b` and `b:a` are one grouping factor, named as it was first written."""
+    first: dict[frozenset[Expression], Term] = {}
+    return tuple(
+        replace(bar, grouping=first.setdefault(frozenset(bar.grouping), bar.grouping)) for bar in bars
+    )
 
 
 class _Algebra:
@@ -155,15 +169,21 @@ class _Algebra:
         text = self._text(tokens, rest)
         if text in ("", "1"):
             return ((),)
+        whole = Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop)
+        if most_terms(tokens, len(rest or ())) > MOST_TERMS:
+            raise whole.error(
+                f"this is too large to expand (the limit is {MOST_TERMS:,} terms); use fewer interactions"
+            )
         try:
             terms = _expand(text)
         except (FormulaicError, TypeError, RecursionError):
-            whole = Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop)
             raise whole.error("these terms cannot be combined in this way") from None
         meaning = {name: expression for expression, name in self._stand_ins.items()}
         return tuple(tuple(meaning[name] for name in term if name in meaning) for term in terms)
 
     def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None) -> str:
+        if bar := next((token for token in tokens if token.is_operator(*_BARS)), None):
+            raise bar.span.error("a bar term has one bar and is added on its own, as in y ~ x + (1|id)")
         words = []
         for index, token in enumerate(tokens):
             if token.kind == "bracket":
@@ -195,8 +215,6 @@ def _expand(text: str) -> tuple[tuple[str, ...], ...]:
 def _check_symbol(tokens: Sequence[Token], index: int) -> None:
     """Refuse what looks like arithmetic, which a formula would silently read as something else."""
     token, before, after = tokens[index], tokens[max(index - 1, 0) : index], tokens[index + 1 : index + 2]
-    if token.is_operator(*_BARS):
-        raise token.span.error("a bar term has one bar and is added on its own, as in y ~ x + (1|id)")
     if token.is_operator("^", "**"):
         if before[0].kind not in ("bracket", "dot"):
             power = f"{before[0].span.text}^{after[0].span.text}"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from mixqr.errors import MixqrError
 
 _LONGEST = 10_000
+_R_CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,10 @@ def parse_component(text: str, kind: str) -> ComponentCall:
 
 
 def _literal(node: ast.expr, text: str) -> object:
+    if isinstance(node, ast.Name) and node.id in _R_CONSTANTS:
+        return _R_CONSTANTS[node.id]
     try:
         return ast.literal_eval(node)
-    except (ValueError, TypeError, RecursionError):
+    except (ValueError, TypeError, OverflowError, RecursionError):
         hint = f"; put text in quotes, as in '{node.id}'" if isinstance(node, ast.Name) else ""
         raise MixqrError(f"in {text!r}, an option must be a number, quoted text or a list{hint}") from None

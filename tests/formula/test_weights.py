@@ -1,0 +1,92 @@
+"""Row weights, group weights and offsets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixqr
+from mixqr import DataError, FormulaError
+from mixqr.formula._build import build_design
+
+FORMULA = "y ~ x + (1|id)"
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(2)
+    id_, x = np.repeat(np.arange(20), 5), rng.normal(size=100)
+    y = x + 2 * rng.normal(size=20)[id_] + rng.normal(size=100)
+    return pd.DataFrame({"id": id_, "x": x, "y": y, "w": rng.integers(1, 4, 100), "g": id_ % 3 + 1})
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(result.coef, expected.coef, atol=1e-5)
+    assert result.loglik == pytest.approx(expected.loglik, abs=1e-6)
+
+
+def test_integer_weights_are_repeated_rows(data):
+    assert_same(
+        mixqr.fit(FORMULA, data, weights="w"), mixqr.fit(FORMULA, data.loc[data.index.repeat(data["w"])])
+    )
+
+
+def test_integer_group_weights_are_repeated_groups(data):
+    copies = pd.concat(
+        data[data["g"] > copy].assign(id=lambda part, at=copy: part["id"] + 100 * at) for copy in range(3)
+    )
+    assert_same(mixqr.fit(FORMULA, data, group_weights="g"), mixqr.fit(FORMULA, copies))
+
+
+@pytest.mark.parametrize("argument", ["weights", "group_weights"])
+def test_zero_weights_are_dropped_rows(data, argument):
+    result = mixqr.fit(FORMULA, data, **{argument: (data["id"] > 1).to_numpy()})
+    assert_same(result, mixqr.fit(FORMULA, data[data["id"] > 1]))
+    assert "Dropped 10 rows of 100 with a weight of zero." in result.notes
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (np.r_[-1, np.ones(99)], "1 negative value"),
+        (np.r_[np.inf, np.ones(99)], "1 infinite value"),
+        (np.ones(99), "each of the 100 rows"),
+        (2.0, "each of the 100 rows"),
+        (["heavy"] * 100, "such as 'heavy'"),
+        ("W", "did you mean 'w'"),
+        (pd.Series(np.ones(100), index=range(1, 101)), "pass an array"),
+    ],
+)
+def test_unusable_weights_are_refused(data, weights, message):
+    with pytest.raises(DataError, match=message):
+        build_design(FORMULA, data, weights=weights)
+
+
+def test_a_series_of_weights_is_matched_by_index(data):
+    design, _ = build_design(FORMULA, data, weights=data["w"].iloc[::-1])
+    np.testing.assert_array_equal(design.weights, data["w"])
+
+
+def test_group_weights_may_be_given_by_row_by_name_or_in_order(data):
+    expected = np.arange(20) % 3 + 1
+    for given in ("g", data["g"].to_numpy(), {at: expected[at] for at in range(19, -1, -1)}, expected):
+        np.testing.assert_array_equal(
+            build_design(FORMULA, data, group_weights=given)[0].group_weights, expected
+        )
+
+
+@pytest.mark.parametrize(
+    ("given", "message"), [("w", "constant within each 'id'"), ({0: 1.0}, "no weight for '1'")]
+)
+def test_group_weights_must_give_each_group_one_number(data, given, message):
+    with pytest.raises(DataError, match=message):
+        build_design(FORMULA, data, group_weights=given)
+
+
+def test_group_weights_need_groups(data):
+    with pytest.raises(FormulaError, match="needs a bar term"):
+        build_design("y ~ x", data, group_weights="g")
+
+
+def test_offsets_are_subtracted_from_a_continuous_response(data):
+    result = mixqr.fit(FORMULA + " + offset(log(w)) + offset(g)", data)
+    assert_same(result, mixqr.fit(FORMULA, data.assign(y=data["y"] - np.log(data["w"]) - data["g"])))

@@ -1,0 +1,216 @@
+"""The command line: what goes to which stream, and the exit status."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixqr
+from mixqr.cli import main
+
+FORMULA = "distance ~ age + Sex + (1|Subject)"
+DATA = mixqr.datasets.load("Orthodont")
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def path(tmp_path):
+    DATA.to_csv(path := tmp_path / "growth.csv", index=False)
+    return path
+
+
+def assert_is_the_clean_fit(out):
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["estimate"], mixqr.fit(FORMULA, DATA).coef)
+
+
+def test_a_summary_goes_to_standard_output_alone(run, path):
+    status, out, err = run("fit", FORMULA, path)
+    assert (status, err) == (0, "")
+    assert all(word in out for word in (FORMULA, "Sex[T.Male]", "108", "27"))
+    assert "\x1b" not in out
+
+
+@pytest.mark.parametrize("tau", [[0.5], [0.25, 0.75]])
+@pytest.mark.parametrize(
+    ("name", "parse"),
+    [("csv", lambda out: pd.read_csv(io.StringIO(out))), ("json", lambda out: pd.DataFrame(json.loads(out)))],
+)
+def test_csv_and_json_hold_the_tidy_table(run, path, tau, name, parse):
+    status, out, _ = run("fit", FORMULA, path, "--tau", *tau, "--level", 0.9, "--format", name)
+    assert status == 0
+    pd.testing.assert_frame_equal(parse(out), mixqr.fit(FORMULA, DATA, tau=tau).tidy(0.9), rtol=1e-10)
+
+
+def test_model_options_reach_the_fit(run, path):
+    _, out, _ = run(
+        "fit", FORMULA, path, "--law", "laplace", "--weights", "age", "--se", "none", "--format", "json"
+    )
+    rows, expected = json.loads(out), mixqr.fit(FORMULA, DATA, law="laplace", weights="age", se=None)
+    assert [row["estimate"] for row in rows] == pytest.approx(expected.coef.tolist())
+    assert [(row["tau"], row["std_error"]) for row in rows] == [(0.5, None)] * 3
+
+
+def test_csv_defuses_a_name_that_a_spreadsheet_would_run(run, path):
+    DATA.rename(columns={"age": "=1+1"}).to_csv(path, index=False)
+    _, out, _ = run("fit", "distance ~ `=1+1` + (1|Subject)", path, "--format", "csv")
+    assert pd.read_csv(io.StringIO(out))["term"].tolist() == ["Intercept", "'=1+1"]
+
+
+def test_warnings_and_notes_go_to_standard_error_once(run, path):
+    DATA.assign(months=12 * DATA["age"], Sex=DATA["Sex"].mask(DATA.index == 0)).to_csv(path, index=False)
+    status, out, err = run("fit", FORMULA + " + months", path, "--format", "csv")
+    assert status == 0
+    assert len(pd.read_csv(io.StringIO(out))) == 4
+    assert err.count("Not estimable") == 1
+    assert "mixqr: warning: Not estimable" in err
+    assert "mixqr: note: Dropped 1 row" in err
+
+
+def test_a_fit_that_does_not_converge_is_printed_and_ends_with_status_1(run, path):
+    status, out, err = run("fit", FORMULA, path, "--engine", "quadrature(max_iter=1)")
+    assert status == 1
+    assert "Sex[T.Male]" in out
+    assert "did not converge" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["distance ~ aeg", "example:Orthodont"], "did you mean 'age'"),
+        ([FORMULA, "no such file.csv"], "cannot read 'no such file.csv'"),
+        ([FORMULA, "."], "cannot read '.'"),
+        ([FORMULA, "example:orthodnot"], "did you mean 'Orthodont'"),
+        ([FORMULA, "example:Orthodont", "--sheet", "1"], "--sheet"),
+        ([FORMULA, "example:Orthodont", "--tau", "50"], "between 0 and 1"),
+        ([FORMULA, "example:Orthodont", "--level", "95"], "between 0 and 1"),
+        ([FORMULA, "example:Orthodont", "--law", "lapalce"], "did you mean 'laplace'"),
+        ([FORMULA, "example:Orthodont", "--weights", "w"], "no column 'w'"),
+        (["distance ~ eval(age)", "example:Orthodont"], "not a function that a formula may call"),
+    ],
+)
+def test_bad_input_ends_with_one_message_and_status_2(run, arguments, message):
+    status, out, err = run("fit", *arguments)
+    assert (status, out) == (2, "")
+    assert err.startswith("mixqr: error: ")
+    assert err.count("mixqr:") == 1
+    assert message in err
+
+
+@pytest.mark.parametrize("arguments", [[], ["fit"], ["fti"], ["fit", FORMULA, "a.csv", "--tau", "half"]])
+def test_wrong_usage_ends_with_status_2(run, arguments):
+    status, out, err = run(*arguments)
+    assert (status, out) == (2, "")
+    assert err.startswith("usage: mixqr")
+
+
+def test_one_line_says_how_the_file_was_read_unless_flags_settle_it(run, path):
+    path.write_text("Growth study\n\n" + DATA.to_csv(sep=";", decimal=",", index=False))
+    _, out, err = run("fit", FORMULA, path, "--format", "csv")
+    assert_is_the_clean_fit(out)
+    (line,) = err.splitlines()
+    assert all(words in line for words in ("semicolons", "decimal commas", "header in row 3"))
+    flags = ["--delimiter", ";", "--decimal", ",", "--header-row", 3]
+    assert run("fit", FORMULA, path, "--format", "csv", *flags) == (0, out, "")
+
+
+def test_a_code_for_missing_can_be_named(run, path):
+    path.write_text(pd.concat([DATA, DATA.head(1).assign(distance=-999)]).to_csv(index=False))
+    assert_is_the_clean_fit(run("fit", FORMULA, path, "--na", "-999", "--format", "csv")[1])
+
+
+def test_a_sheet_is_chosen_by_flag(run, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "growth.xlsx") as book:
+        DATA.head(40).to_excel(book, sheet_name="Pilot")
+        DATA.to_excel(book, sheet_name="All")
+    assert "mixqr: warning:" in run("fit", FORMULA, path)[2]
+    assert_is_the_clean_fit(run("fit", FORMULA, path, "--sheet", "All", "--format", "csv")[1])
+
+
+@pytest.mark.parametrize(
+    "content", [DATA.to_csv().encode("utf-16"), DATA.to_parquet()], ids=["text", "Parquet"]
+)
+def test_a_dash_reads_standard_input(run, monkeypatch, content):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    assert_is_the_clean_fit(run("fit", FORMULA, "-", "--format", "csv")[1])
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "flags", "is_shown"),
+    [(False, [], False), (True, [], True), (True, ["--no-progress"], False)],
+)
+def test_slow_work_shows_progress_on_a_terminal_only(run, path, monkeypatch, is_terminal, flags, is_shown):
+    build = sys.modules[mixqr.fit.__module__].build_design
+
+    def slow_build(*arguments, **options):
+        time.sleep(0.5)
+        return build(*arguments, **options)
+
+    monkeypatch.setattr("mixqr.api.build_design", slow_build)
+    monkeypatch.setattr("mixqr.report._progress._PATIENCE", 0.01)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    status, _, err = run("fit", FORMULA, path, *flags)
+    assert (status, bool(err)) == (0, is_shown)
+
+
+def test_an_interrupt_ends_quietly_with_status_130(run, path, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mixqr.api.build_design", interrupt)
+    assert run("fit", FORMULA, path) == (130, "", "")
+
+
+def test_plugins_lists_the_built_in_components(run):
+    status, out, err = run("plugins")
+    assert (status, err) == (0, "")
+    assert all(name in out for name in ("ald", "laplace", "quadrature"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--help"], ["fit", "plugins"]),
+        (["fit", "--help"], ["--tau", "--sheet", "examples:", "exit status"]),
+        (["--version"], [mixqr.__version__]),
+    ],
+)
+def test_help_goes_to_standard_output(run, arguments, words):
+    status, out, err = run(*arguments)
+    assert (status, err) == (0, "")
+    assert all(word in out for word in words)
+
+
+def test_help_needs_no_heavy_import():
+    command = [sys.executable, "-X", "importtime", "-m", "mixqr", "fit", "--help"]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "mixqr.cli" in imported
+    assert not {"numpy", "pandas", "numba"} & set(imported)
+
+
+def test_a_process_survives_a_terminal_that_lacks_a_names_letters():
+    done = subprocess.run(
+        [sys.executable, "-m", "mixqr", "fit", FORMULA, "-"],
+        input=DATA.replace({"Male": "مرد"}).to_csv(index=False).encode(),
+        capture_output=True,
+        env={**os.environ, "PYTHONIOENCODING": "ascii"},
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert b"Sex[T.\\u0645" in done.stdout
