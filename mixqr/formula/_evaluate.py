@@ -40,7 +40,7 @@ class Evaluator:
         """One label for each row, for a grouping factor."""
         value = self._value(expression)
         if isinstance(value, Factor):
-            return value.values
+            value = value.values
         if not isinstance(value, pd.Series) or value.isna().any():
             raise DataError(f"{_described(expression)} must give every row one label to group by")
         return value

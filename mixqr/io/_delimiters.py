@@ -42,8 +42,8 @@ def choose_delimiter(content: bytes, reading: Reading) -> tuple[bytes, str]:
     return content, DELIMITERS[best]
 
 
-def _rank(content: bytes, delimiter: str, reading: Reading) -> tuple[bool, int] | None:
-    """Lower is better: a header that the next rows follow, and then an early one. None if there is none."""
+def _rank(content: bytes, delimiter: str, reading: Reading) -> tuple[bool, int, bool] | None:
+    """Lower is better: a header that the next rows follow, then an early one, then numbers below it."""
     first = reading.options.header_row
     try:
         rows = list(
@@ -59,10 +59,12 @@ def _rank(content: bytes, delimiter: str, reading: Reading) -> tuple[bool, int] 
         return None
     if at > 0 and all(map(is_numeral, header.filled)):
         return None
+    lacks_numbers = not any(is_numeral(cell) for row in rows[at + 1 :] for cell in row.cells)
     if delimiter == " ":
         # Spaces also stand between words, so they must do better than any other mark.
         has_marks = any(mark in cell for cell in header.cells for mark in ",;|")
         if has_marks or any(cell.endswith((",", ";")) for row in rows[at + 1 : at + 3] for cell in row.cells):
             return None
-        return at > 0 or len(set(widths)) > 1, header.number + (SAMPLE_ROWS if len(set(widths)) > 1 else 0)
-    return 1 in widths[:-1][:3], header.number
+        is_ragged = len(set(widths)) > 1
+        return at > 0 or is_ragged, header.number + SAMPLE_ROWS * is_ragged, lacks_numbers
+    return 1 in widths[:-1][:3], header.number, lacks_numbers

@@ -15,6 +15,7 @@ _MARKS = {
 _OTHER_ALPHABETS = ["cp1251", "cp1256", "cp1253", "cp1255", "cp932", "gb18030", "cp949", "cp950", "cp874"]
 _WESTERN_SIGNS = "\xa0°µ€£§±·\xd7²³½\u2013\u2014\u2018\u2019“”«»…®©™"
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
+_POLISH_LETTER = re.compile(r"[£³][a-zó]")  # Ł and ł, as the Western code page shows them
 _SAMPLE = 20_000
 
 
@@ -59,6 +60,11 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
+def _is_letters(sample: bytes, encoding: str) -> bool:
+    beyond_ascii = [sign for sign in sample.decode(encoding, errors="replace") if not sign.isascii()]
+    return sum(map(str.isalpha, beyond_ascii)) >= 0.9 * len(beyond_ascii)
+
+
 def _code_page(content: bytes, reading: Reading) -> str:
     """The likeliest Windows code page. A wrong one garbles names and labels, but keeps them distinct."""
     first = re.search(rb"[\x80-\xff]", content)
@@ -73,8 +79,9 @@ def _code_page(content: bytes, reading: Reading) -> str:
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
     is_latin = in_runs < len(re.findall(rb"[\x80-\xff]", sample)) / 2
     if is_latin and _decodes(content, "cp1252"):
-        letters = {letter for letter in sample.decode("cp1252") if not letter.isascii()}
-        if all(letter.isalpha() or letter in _WESTERN_SIGNS for letter in letters):
+        text = sample.decode("cp1252")
+        signs = {sign for sign in text if not (sign.isascii() or sign.isalpha())}
+        if signs <= set(_WESTERN_SIGNS) and not _POLISH_LETTER.search(text):
             reading.chose("the encoding cp1252", "encoding")
             return "cp1252"
 
@@ -82,7 +89,9 @@ def _code_page(content: bytes, reading: Reading) -> str:
 
     pages = ["cp1250", "cp1252", "mac_roman", "cp932"] if is_latin else _OTHER_ALPHABETS
     ranked = [match.encoding for match in from_bytes(sample, cp_isolation=pages, threshold=1.0)]
-    encoding = next(page for page in [*ranked, "latin-1"] if _decodes(content, page))
+    # The detector needs whole sentences, so on a few labels it may prefer a page that turns letters into signs.
+    possible = [page for page in dict.fromkeys([*ranked, *pages]) if _decodes(content, page)]
+    encoding = max(possible, key=lambda page: _is_letters(sample, page), default="latin-1")
     example = words[0].decode(encoding, errors="replace")[:30]
     reading.doubt(f"the text is not UTF-8 and was read as {encoding}, which gives '{example}'", "encoding")
     return encoding

@@ -46,12 +46,14 @@ def likely_header(rows: Sequence[Row]) -> int:
     first_data = next(has_data, len(rows))
     above = [at for at in plain if at < first_data] or range(first_data)
 
+    has_first = any(row.cells[0] for row in rows[first_data:])
+
     def fullness(at: int) -> int:
         """A row of group names repeats itself, and a column of row names has no name."""
-        return min(len(set(rows[at].filled)) + (not rows[at].cells[0]), usual)
+        return min(len(set(rows[at].filled)) + (has_first and not rows[at].cells[0]), usual)
 
     best = max(above, key=fullness, default=first_data)
-    is_title = first_data < len(rows) and 2 * len(rows[best].filled) <= usual
+    is_title = first_data < len(rows) and 2 * fullness(best) <= usual
     return first_data if is_title else best  # names may be numbers, such as years
 
 

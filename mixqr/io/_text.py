@@ -27,6 +27,8 @@ from mixqr.io._values import missing_codes, typed_table
 _INTEGER = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _BLOCK = 1 << 18
+# Before 3.1, pandas keeps 17 digits of a number, among them the zeros after the point.
+_COUNTS_ZEROS_AS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 
 def read_text(content: bytes, reading: Reading) -> pd.DataFrame:
@@ -66,6 +68,8 @@ class _Body:
     ) -> None:
         self._content, self._delimiter, self._sample, self._reading = content, delimiter, sample, reading
         self.names = names
+        self._has_quotes = b'"' in content
+        self._has_only_bare_commas = delimiter == "," and not self._has_quotes  # so none is a decimal mark
         self._needed = max(at for at, name in enumerate(names) if name) + 1
         self._start = sum(map(len, islice(io.BytesIO(content), sample[0].number - 1)))
         self._width = max(len(names), *(len(row.cells) for row in sample))
@@ -94,7 +98,8 @@ class _Body:
         known = [cell for cell in cells if cell not in blanks]
         if len(known) == len(cells) and all(map(_INTEGER.fullmatch, known)):
             return "i"
-        shows_point = any("." in cell and not NUMERALS[","].fullmatch(cell) for cell in known)
+        points = [cell for cell in known if "." in cell]
+        shows_point = not all(map(NUMERALS[","].fullmatch, points)) or (points and self._has_only_bare_commas)
         is_plain = all(map(_DECIMAL.fullmatch, known)) and not all(map(NUMBERED.fullmatch, known))
         return "f" if shows_point and is_plain and self._reading.options.decimal != "," else "O"
 
@@ -103,10 +108,6 @@ class _Body:
         again = {at for at, kind in kinds.items() if frame[at].dtype.kind != kind}
         if "i" in kinds.values() and self._has_leading_zeros():
             again |= {at for at, kind in kinds.items() if kind == "i"}
-        if (
-            "f" in kinds.values() and b"0.0000000" in self._content
-        ):  # older pandas counts these among 17 digits
-            again |= {at for at, kind in kinds.items() if kind == "f"}
         if set(kinds.values()) == {"f"} and frame.isna().all(axis=1).any():  # empty rows, or rows of NA?
             again.add(0)
         if again:
@@ -122,6 +123,8 @@ class _Body:
         # pandas takes the width from the first line, so it is given a header as wide as any row.
         header = self._delimiter.join(map(str, range(self._width))).encode() + b"\n"
         blanks = list(missing_codes(self._reading))
+        is_at_risk = _COUNTS_ZEROS_AS_DIGITS and b"0.000000" in self._content
+        precision = {"float_precision": "round_trip"} if is_at_risk else {}
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
@@ -135,6 +138,7 @@ class _Body:
                 keep_default_na=False,
                 na_values={at: blanks for at, kind in kinds.items() if kind != "O"},
                 skipinitialspace=True,
+                **precision,
             )
 
     def _has_leading_zeros(self) -> bool:
@@ -155,7 +159,7 @@ class _Body:
         quoted = sum(
             int(np.array([str(value).count(self._delimiter) for value in column.values])[column.codes].sum())
             for column in columns
-            if isinstance(column, Cells) and b'"' in self._content
+            if isinstance(column, Cells) and self._has_quotes
         )
         marks = self._content.count(self._delimiter.encode(), self._start) - quoted
         return marks == len(columns[0]) * (self._width - 1)
@@ -188,7 +192,7 @@ class _Body:
 
     def _check_quotes(self, columns: Sequence[Column]) -> None:
         """Two stray quotes make one value of all the rows between them."""
-        if b'"' not in self._content:
+        if not self._has_quotes:
             return
         for name, column in zip(self.names, columns, strict=False):
             for value in column.values if isinstance(column, Cells) else ():

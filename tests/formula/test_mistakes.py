@@ -58,6 +58,7 @@ def test_a_mistake_is_underlined_with_advice(formula, place, advice):
         ("y = x", "has no '~'"),
         ("y ~ (1|id) + (x|id)", r"\(0 \+ x\|id\)"),
         ("y ~ poly(dose, 5)", "distinct values, which is 5"),
+        ("y ~ cbind(x, 'u')", "must all be numbers"),
         ("y ~ C(f, 3)", "a contrast"),
         ("y ~ relevel(f, 'z')", "not among the levels"),
     ],

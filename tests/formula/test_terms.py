@@ -129,6 +129,11 @@ def test_a_test_of_an_undefined_value_is_undefined(term):
         design(term)
 
 
+def test_an_undefined_group_is_refused():
+    with pytest.raises(DataError, match="every row one label"):
+        design("(1|factor(sqrt(x - 2)))")
+
+
 def test_bases_agree_with_r():
     """The numbers are those of R's poly, splines::bs and fitted(lm(y ~ splines::ns(x, df=3)))."""
     poly = [[-0.240511858778, 0.225429774047], [-0.118733702434, -0.119470866809]]

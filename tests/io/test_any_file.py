@@ -79,7 +79,7 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(path, start, res
     st.lists(
         st.tuples(
             st.integers(-(2**62), 2**62),
-            st.text('ab ,;|"é', min_size=1, max_size=6).map(lambda text: f"a{text}b"),
+            st.text('ab ,;|"', max_size=6).map(lambda text: f"a{text}é"),
             st.none() | st.floats(-1e12, 1e12, allow_subnormal=False),
         ),
         max_size=8,

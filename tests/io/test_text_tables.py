@@ -101,6 +101,7 @@ def test_every_spelling_gives_the_clean_table_without_a_warning(read, spelling):
     ("encoding", "words"),
     [
         ("cp1256", ["تهران", "اصفهان", "مشهد", "کرمانشاه", "بندر عباس", "همدان"]),
+        ("cp1250", ["Łódź", "Wrocław", "Gdańsk", "Białystok", "Częstochowa"]),
         ("cp1251", ["Москва", "Казань", "Новосибирск", "Екатеринбург", "Самара", "Пермь"]),
     ],
 )
@@ -154,6 +155,19 @@ def test_floats_survive_the_trip_through_a_large_file(tmp_path):
     pd.testing.assert_frame_equal(read_table(tmp_path / "large.csv"), frame, rtol=1e-12, atol=0)
 
 
+def test_a_clean_file_is_parsed_once_and_its_numbers_never_as_text(read, monkeypatch):
+    as_text, read_csv = [], pd.read_csv
+
+    def watched(*arguments, **options):
+        as_text.append(list(options["dtype"]))
+        return read_csv(*arguments, **options)
+
+    monkeypatch.setattr(pd, "read_csv", watched)
+    rows = (f"{at // 4},{at / 7 + 1:.3f},a,{at / 3 if at % 9 else ''}\n" for at in range(1000))
+    assert len(read("id,x,f,y\n" + "".join(rows))["y"]) == 1000
+    assert as_text == [[2]]
+
+
 def test_a_tiny_number_written_in_full_keeps_its_digits(read):
     assert read("x,y\n0.00000000000000000123,1\n0.5,2\n")["x"] == [1.23e-18, 0.5]
 
@@ -199,6 +213,15 @@ def test_columns_that_disagree_on_the_decimal_mark_give_a_warning(read):
 
 def test_a_single_column_may_have_decimal_commas(read):
     assert read("y\n1,5\n2,25\n") == {"y": [1.5, 2.25]}
+
+
+def test_a_header_may_lack_its_first_name_and_a_title_may_be_indented(read):
+    assert read(",y\n0,1.5\n1,2.5\n") == {"y": [1.5, 2.5]}
+    assert read(",Title,\n,k,y\n,1,1.5\n,2,2.5\n") == {"k": [1, 2], "y": [1.5, 2.5]}
+
+
+def test_semicolons_inside_the_fields_of_every_line_are_not_the_delimiter(read):
+    assert read("y,a;b\n1.5,u;v\n2.5,v;w\n") == {"y": [1.5, 2.5], "a;b": ["u;v", "v;w"]}
 
 
 def test_years_may_be_column_names(read):
