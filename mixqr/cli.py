@@ -25,8 +25,7 @@ exit status: 0 on success, 1 if a fit did not converge, 2 for bad input"""
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `mixqr` with these arguments, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
+    _set_output()
     try:
         status = arguments.run(arguments)
         sys.stdout.flush()
@@ -51,6 +50,12 @@ def _script() -> int:
         return main()
     finally:
         gc.freeze()
+
+
+def _set_output(encoding: str | None = None) -> None:
+    """Letters that the encoding lacks are written as escapes."""
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _say(kind: str, message: object) -> None:
@@ -202,6 +207,7 @@ def _fit(arguments: argparse.Namespace) -> int:
         for note in result.notes:
             if note not in warned:
                 _say("note", note)
+        _set_output(encoding="utf-8")  # another program reads this, whatever the terminal can show
         sys.stdout.write((as_csv if arguments.format == "csv" else as_json)(table))
     return 0 if result.converged else 1
 

@@ -205,12 +205,13 @@ def test_help_needs_no_heavy_import():
     assert not {"numpy", "pandas", "numba"} & set(imported)
 
 
-def test_a_process_survives_a_terminal_that_lacks_a_names_letters():
+@pytest.mark.parametrize(("name", "term"), [("table", "Sex[T.\\u0645"), ("csv", "Sex[T.مرد]")])
+def test_under_an_ascii_locale_a_summary_has_escapes_and_csv_is_utf8(name, term):
     done = subprocess.run(
-        [sys.executable, "-m", "mixqr", "fit", FORMULA, "-"],
+        [sys.executable, "-m", "mixqr", "fit", FORMULA, "-", "--format", name],
         input=DATA.replace({"Male": "مرد"}).to_csv(index=False).encode(),
         capture_output=True,
         env={**os.environ, "PYTHONIOENCODING": "ascii"},
     )
     assert (done.returncode, done.stderr) == (0, b"")
-    assert b"Sex[T.\\u0645" in done.stdout
+    assert term in done.stdout.decode()

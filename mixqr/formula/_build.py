@@ -138,7 +138,10 @@ def _estimable(design: Design) -> tuple[Design, list[Note]]:
     if len(kept) == width:
         return design, []
     lost = [name for index, name in enumerate(design.columns) if index not in kept]
-    text = f"Not estimable, and left out: {listing(lost)}. Such a column is empty, or a combination of earlier ones."
+    text = (
+        f"Not estimable, and left out: {listing(lost)}. "
+        "Such a column is empty, or a combination of earlier ones."
+    )
     reduced = replace(
         design,
         X=design.X[:, kept],

@@ -18,7 +18,7 @@ def is_factor(values: pd.Series) -> bool:
 
 
 def as_factor(values: pd.Series) -> pd.Series:
-    """A categorical Series whose levels are those in use: in their own order if they have one, else sorted."""
+    """A categorical Series of the levels in use: in their own order if they have one, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     try:

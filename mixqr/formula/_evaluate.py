@@ -72,8 +72,9 @@ class Evaluator:
         if not np.isfinite(values).all():
             bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
             raise DataError(
-                f"{_described(expression)} is infinite or undefined in {count(int(bad.sum()), 'row')}, the first at "
-                f"index {self._rows.label(int(bad.argmax()))}; correct or remove those rows, or change the term"
+                f"{_described(expression)} is infinite or undefined in {count(int(bad.sum()), 'row')}, "
+                f"the first at index {self._rows.label(int(bad.argmax()))}; "
+                "correct or remove those rows, or change the term"
             )
         return values
 

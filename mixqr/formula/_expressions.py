@@ -1,4 +1,4 @@
-"""The expressions inside a formula, such as `log(x + 1)`: read with R's operators and checked, never run as code."""
+"""A formula's expressions, such as `log(x + 1)`: read with R's operators and checked, never run as code."""
 
 import ast
 import re

@@ -78,7 +78,8 @@ def _check_size(widths: dict[str, int], rows: int) -> None:
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     if total > MOST_COLUMNS or total * rows > MOST_CELLS:
         raise DataError(
-            f"the design would have {count(total, 'column')} of {count(rows, 'row')}, {widths[widest]:,} of them from "
-            f"'{widest}'; the limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. "
+            f"the design would have {count(total, 'column')} of {count(rows, 'row')}, "
+            f"{widths[widest]:,} of them from '{widest}'; "
+            f"the limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. "
             f"If '{widest}' is an id, it belongs in a bar term: (1|{widest})"
         )

@@ -118,7 +118,8 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
             tokens.append(Token(match.lastgroup, Span(formula, at, end)))  # type: ignore[arg-type]
         else:
             raise Span(formula, at, at + 1).error(
-                f"{formula[at]!r} has no meaning here; put arithmetic inside I(), and an odd name in backticks"
+                f"{formula[at]!r} has no meaning here; "
+                "put arithmetic inside I(), and an odd name in backticks"
             )
         at = end
     return tuple(tokens)

@@ -22,7 +22,8 @@ def row_weights(given: Any, table: Table, argument: str) -> FloatArray:
         return _checked(table.column(given), f"the {argument} column '{given}'")
     if np.ndim(given) != 1 or len(given) != len(table.index):
         raise DataError(
-            f"{argument} must be a column's name, or hold one number for each of the {len(table.index):,} rows"
+            f"{argument} must be a column's name, "
+            f"or hold one number for each of the {len(table.index):,} rows"
         )
     if isinstance(given, pd.Series) and not given.index.equals(table.index):
         if not (given.index.is_unique and table.index.isin(given.index).all()):
@@ -65,7 +66,8 @@ def gather_group_weights(by_row: FloatArray, group: str, grouping: Grouping) -> 
     if (differs := weights[grouping.codes] != by_row).any():
         raise DataError(
             f"group_weights must be constant within each '{group}', but varies in "
-            f"{listing(grouping.labels[np.unique(grouping.codes[differs])], 3)}; for weights on rows, use weights"
+            f"{listing(grouping.labels[np.unique(grouping.codes[differs])], 3)}; "
+            "for weights on rows, use weights"
         )
     return weights
 

@@ -89,7 +89,7 @@ def _code_page(content: bytes, reading: Reading) -> str:
 
     pages = ["cp1250", "cp1252", "mac_roman", "cp932"] if is_latin else _OTHER_ALPHABETS
     ranked = [match.encoding for match in from_bytes(sample, cp_isolation=pages, threshold=1.0)]
-    # The detector needs whole sentences, so on a few labels it may prefer a page that turns letters into signs.
+    # Given only a few labels, the detector may prefer a page that turns letters into signs.
     possible = [page for page in dict.fromkeys([*ranked, *pages]) if _decodes(content, page)]
     encoding = max(possible, key=lambda page: _is_letters(sample, page), default="latin-1")
     example = words[0].decode(encoding, errors="replace")[:30]

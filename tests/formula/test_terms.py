@@ -112,7 +112,7 @@ WIDE = K.astype(float)
         ("I(f %in% c('u', 'w'))", DATA["f"] != "v"),
         ("I(k %in% c('1', '2'))", (K == 1) | (K == 2)),
         ("ifelse(x > 2, log(x - 2), 0)", np.log(np.maximum(X - 2, 1))),
-        ("I(x > 2 & log(x - 2) > 1)", X > 2 + np.e),
+        ("I(x > 2 & log(x - 2) > 1)", np.greater(X, 2 + np.e)),
         ("C(a, contr.sum)", np.repeat([1, -1], 5)),
     ],
 )
@@ -159,8 +159,8 @@ def test_the_response_may_be_an_expression():
 
 @pytest.mark.parametrize(
     "name",
-    ["T", "C", "I", "log", "class", "in", "pi", "Intercept", "v0", "Sepal.Length", "درد", "نمره\u200cدرد"]
-    + ["`pain score`", "`a:b`", "`x|y ~ (z`", "`2019`"],
+    ["T", "C", "I", "log", "class", "in", "pi", "Intercept", "v0", "Sepal.Length", "درد", "نمره\u200cدرد",
+     "`pain score`", "`a:b`", "`x|y ~ (z`", "`2019`"],
 )  # fmt: skip
 def test_a_column_may_have_any_name(name):
     data = pd.DataFrame({"y": Y, name.strip("`"): X, "b": DATA["b"]})
