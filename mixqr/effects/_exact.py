@@ -132,9 +132,9 @@ class ExactIntegrator:
         theta, p = self.pack(parameters), parameters.beta.size
         here = self._pass(theta)
         heat = self._heat(here)
-        kinked = self._kinked and self._kinked.derivatives(
-            theta[:p], np.exp(theta[p]), here.evaluation.score[:p]
-        )
+        kinked = None
+        if self._kinked is not None:
+            kinked = self._kinked.derivatives(theta[:p], np.exp(theta[p]), here.evaluation.score[:p])
 
         def clusters(chunk: slice) -> tuple[FloatArray, FloatArray]:
             scores, curvatures = self._by_group(theta, chunk)
@@ -162,7 +162,7 @@ class ExactIntegrator:
         reach = np.diff(np.append(0, np.cumsum(self._z**2))[self._starts]) / self._y.size
 
         def width(moments: FloatArray) -> float:
-            return float(np.sqrt(max(reach @ moments[:, 1], 1e-300)))
+            return float(np.sqrt(max(float(reach @ moments[:, 1]), 1e-300)))
 
         density = form.right * form.left / form.kink / np.exp(theta[-2])  # at zero, if the family is true
         nominal = hall_sheather(self._y.size, form.tau) / density / np.sqrt(3)

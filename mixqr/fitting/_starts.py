@@ -42,6 +42,7 @@ def _sweep(residuals: FloatArray, z: FloatArray, codes: np.ndarray, groups: int)
     seen = information > 1e-12
     information, between = np.where(seen, information, 1.0), sums**2
     explained = np.sum(between / information)
-    noise = max(residuals @ residuals - explained, 0.0) / max(residuals.size - seen.sum(), 1)
-    variance = max(explained - seen.sum() * noise, 0.2 * seen.sum() * noise, 1e-8) / (z @ z)
+    noise = max(float(residuals @ residuals - explained), 0.0) / max(residuals.size - int(seen.sum()), 1)
+    chance = float(seen.sum() * noise)
+    variance = max(float(explained) - chance, 0.2 * chance, 1e-8) / (z @ z)
     return residuals - z * (sums / (information + noise / variance))[codes], float(variance)

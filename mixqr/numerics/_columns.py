@@ -18,7 +18,7 @@ def triangular_factor(X: FloatArray) -> FloatArray:
     if not np.isfinite(gram).all():
         raise FloatingPointError("the columns' squares overflow")
     try:
-        R = np.linalg.cholesky(gram).T
+        R: FloatArray = np.linalg.cholesky(gram).T.astype(float)
         if np.all(np.diag(R) ** 2 > 1e-7 * np.diag(gram)):
             return R
     except np.linalg.LinAlgError:
@@ -26,7 +26,7 @@ def triangular_factor(X: FloatArray) -> FloatArray:
     R = np.zeros_like(gram)
     step = max(_BLOCK_ROWS, 4 * X.shape[1])
     for first in range(0, len(X), step):
-        R = np.linalg.qr(np.vstack([R, X[first : first + step]]), mode="r")
+        R = np.asarray(np.linalg.qr(np.vstack([R, X[first : first + step]]), mode="r"))
     return R * np.where(np.diag(R) < 0, -1.0, 1.0)[:, None]
 
 

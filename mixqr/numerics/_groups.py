@@ -19,7 +19,7 @@ def group_order(codes: IntArray, starts: IntArray) -> IntArray | slice:
 def take_rows(array: FloatArray, rows: IntArray | slice) -> FloatArray:
     """`array[rows]`, C-contiguous and writable, so that every kernel needs only one compiled version."""
     taken = array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
-    return np.require(taken, np.float64, "CW")
+    return np.require(taken, np.float64, ["C", "W"])
 
 
 @kernel

@@ -66,7 +66,7 @@ class ExactSearch:
         residuals, z = design.y - design.offset - design.X @ edge.beta, design.terms[0].Z[:, 0]
         log_sigma = np.log(edge.family[0])
         low = log_sigma + self._log_resolution + np.log(_SMALL)
-        high = max(np.log(max(residuals @ residuals / (z @ z), 1e-100)) / 2 + 0.5, low + 3)
+        high = max(np.log(max(float(residuals @ residuals / (z @ z)), 1e-100)) / 2 + 0.5, low + 3)
         steps = np.linspace(0, 1, min(int((high - low) / 1.3) + 2, 8))
         return [self._inside(default_start(self._problem))] + [
             np.append(edge.beta, [log_sigma - 2 * step**2, low + step * (high - low)])
@@ -132,7 +132,9 @@ def _stages(problem: Problem, exact: ExactIntegrator) -> list[tuple[ExactIntegra
     divisors = 8.0 ** np.arange(int(np.log(design.weights.mean()) / np.log(8)), 0, -1)
     lighter = [replace(problem, design=replace(design, weights=design.weights / by)) for by in divisors]
     roundings = 10.0 ** -np.arange(11) if exact.has_kinks else [0.0]
-    return [(ExactIntegrator(each), roundings[0]) for each in lighter] + [(exact, width) for width in roundings]
+    return [(ExactIntegrator(each), roundings[0]) for each in lighter] + [
+        (exact, width) for width in roundings
+    ]
 
 
 def _unevenness(values: FloatArray) -> float:

@@ -1,0 +1,22 @@
+import pytest
+from hypothesis import settings
+
+import mixqr
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def sleepstudy():
+    return mixqr.datasets.load("sleepstudy")
+
+
+@pytest.fixture
+def orthodont():
+    return mixqr.datasets.load("Orthodont")
+
+
+@pytest.fixture
+def pain():
+    return mixqr.datasets.load("pain")

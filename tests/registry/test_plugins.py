@@ -1,0 +1,80 @@
+"""Strangers' plugins, installed as real distributions in a temporary folder."""
+
+import textwrap
+
+import numpy as np
+import pytest
+
+import mixqr
+from mixqr.registry._discovery import installed
+
+PAIN = "pain ~ R*T + (1|id)"
+ECHO = """
+    import mixqr
+    from mixqr.model import Estimate
+
+    class Echo:
+        "Returns its start."
+        def check(self, problem):
+            return []
+        def fit(self, problem, start, rng, progress):
+            return Estimate(start, details={"echoes": 1})
+
+    @mixqr.hookimpl
+    def mixqr_engines():
+        return {"echo": Echo}
+"""
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch, request):
+    def install(package, source):
+        module = f"{package}_{request.node.name}"
+        (tmp_path / f"{module}.py").write_text(textwrap.dedent(source))
+        (info := tmp_path / f"{package}-1.0.dist-info").mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {package}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[mixqr]\nplugin = {module}\n")
+        monkeypatch.syspath_prepend(tmp_path)
+        installed.cache_clear()
+
+    yield install
+    installed.cache_clear()
+
+
+def test_an_engine_need_return_only_parameters(install, pain):
+    best = mixqr.fit(PAIN, pain)
+    install("stranger", ECHO)
+    echoed = mixqr.fit(PAIN, pain, engine="echo", start=best)
+    assert (echoed.engine, echoed.details["echoes"]) == ("echo", 1)
+    assert echoed.loglik == pytest.approx(best.loglik)
+    assert np.allclose(echoed.se, best.se)
+
+
+def test_an_engine_without_a_priority_changes_no_default(install, pain):
+    install("stranger", ECHO)
+    assert mixqr.fit(PAIN, pain).engine == "quadrature"
+
+
+def test_a_broken_plugin_is_named_and_spares_the_rest(install, pain):
+    install("broken", "raise ImportError('no such library')")
+    assert mixqr.fit(PAIN, pain).converged
+    with pytest.raises(mixqr.MixqrError, match="'broken' failed to load.*no such library"):
+        mixqr.fit(PAIN, pain, engine="echo")
+
+
+def test_two_claims_to_one_name_are_told_apart_by_package(install, pain):
+    install("first", ECHO)
+    install("second", ECHO)
+    with pytest.raises(mixqr.MixqrError, match="'first.echo' and 'second.echo'"):
+        mixqr.fit(PAIN, pain, engine="echo")
+    assert mixqr.fit(PAIN, pain, engine="second.echo").engine == "echo"
+
+
+def test_a_refusal_says_why_and_what_would_work(pain):
+    with pytest.raises(mixqr.IncompatibleError, match="nothing to integrate.*'mode'"):
+        mixqr.fit("pain ~ R*T", pain, engine="quadrature")
+
+
+def test_an_object_without_the_interface_is_told_what_it_lacks(pain):
+    with pytest.raises(mixqr.MixqrError, match="lacks.*'log_density'"):
+        mixqr.fit(PAIN, pain, law=object())

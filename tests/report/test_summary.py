@@ -1,0 +1,77 @@
+import io
+import re
+import time
+
+import numpy as np
+import pytest
+from rich.cells import cell_len
+from rich.console import Console
+
+import mixqr
+from mixqr.report import _progress
+
+PAIN = "pain ~ R*T + (1|id)"
+
+
+def shown(renderable, width):
+    console = Console(file=io.StringIO(), width=width)
+    console.print(renderable)
+    return console.file.getvalue()
+
+
+def numbers(text):
+    return sorted(re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", text))
+
+
+@pytest.mark.parametrize("width", [40, 60, 80, 120])
+@pytest.mark.parametrize("tau", [0.5, [0.1, 0.25, 0.5, 0.75, 0.9]])
+def test_no_number_is_cut_in_a_narrow_terminal(pain, width, tau):
+    summary = mixqr.fit(PAIN, pain.assign(pain=pain.pain * 1e3), tau=tau).summary()
+    text = shown(summary, width)
+    assert max(map(cell_len, text.splitlines())) <= width
+    assert numbers(text) == numbers(shown(summary, 400))
+
+
+def test_the_summary_shows_the_results_own_numbers(pain):
+    result = mixqr.fit(PAIN, pain)
+    text = shown(result.summary(), 120)
+    row = next(line for line in text.splitlines() if line.startswith("R:T"))
+    expected = [result.coef["R:T"], result.se["R:T"], *result.conf_int().loc["R:T"]]
+    assert [float(number) for number in re.findall(r"-?[\d.]+", row)[:4]] == pytest.approx(expected, abs=1e-3)
+    assert f"{len(pain)} rows, 90 groups" in text
+    assert f"{result.loglik:.2f}" in text
+
+
+def test_names_stay_text(pain):
+    data = pain.assign(arm=np.where(pain.R == 1, "[/b]<b>:smile:", "A"))
+    summary = mixqr.fit("pain ~ arm + (1|id)", data).summary()
+    assert "arm[T.[/b]<b>:smile:]" in shown(summary, 120)
+    assert "arm[T.[/b]&lt;b&gt;:smile:]" in summary._repr_html_()
+
+
+def test_dropped_rows_and_few_groups_are_noted(pain):
+    data = pain[pain.id <= 8].copy()
+    data.loc[[0, 5], "pain"] = np.nan
+    text = " ".join(str(mixqr.fit(PAIN, data).summary()).split())
+    assert "Dropped 2 rows" in text
+    assert "Few groups: with 8 groups" in text
+
+
+@pytest.mark.parametrize(
+    ("wanted", "terminal", "seen"), [(None, True, True), (None, False, False), (False, True, False)]
+)
+def test_progress_needs_a_terminal_and_long_work(monkeypatch, wanted, terminal, seen):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setenv("TERM", "xterm")
+    with _progress.progress_display(wanted) as display:
+        display("short work")
+    monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
+    with _progress.progress_display(wanted) as display:
+        display("long work", 3)
+        for _ in range(500 if seen else 20):
+            if "long work" not in stream.getvalue():
+                time.sleep(0.01)
+    assert ("long work, step 3" in stream.getvalue()) == seen
+    assert "short work" not in stream.getvalue()

@@ -1,0 +1,96 @@
+"""Simulated studies whose truth is known, for tests, calibration and benchmarks."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+INTERCEPT = "y ~ x1 + x2 + x3 + x4 + (1|id)"
+INTERCEPT_BETA = np.array([2, 1, -1, 0.5, 0])
+SLOPE = "y ~ x1 + x2 + (1 + x1|id)"
+SLOPE_BETA, SLOPE_PSI = np.array([0.8, 0.5, 1]), np.array([[0.8, 0.5], [0.5, 1]])
+HOUSEHOLD = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + tenure + (1 + x1 + x2|id)"
+CROSSED = "y ~ x1 + x2 + (1|id) + (1|item)"
+CROSSED_BETA = np.array([2, 1, -1])
+NESTED = "y ~ x1 + x2 + x3 + (1|school/room)"
+NESTED_BETA = np.array([2, 1, -1, 0.5])
+COUNTS = "y ~ x1 + x2 + (1|id)"
+COUNTS_BETA = np.array([1.5, 0.4, -0.3])
+
+_ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3)}
+
+
+def noise(rng, size, errors, tau):
+    """Errors of unit scale with their tau-quantile at zero."""
+    if errors == "ald":
+        above, below = rng.exponential(size=(2, size))
+        return above / tau - below / (1 - tau)
+    return _ERROR_LAWS[errors].rvs(size=size, random_state=rng) - _ERROR_LAWS[errors].ppf(tau)
+
+
+def _table(x, **others):
+    return pd.DataFrame(x, columns=[f"x{k}" for k in range(1, x.shape[1] + 1)]).assign(**others)
+
+
+def _balanced(seed, groups, size, covariates):
+    rng = np.random.default_rng(seed)
+    return rng, np.arange(groups * size) // size, rng.normal(size=(groups * size, covariates))
+
+
+def _fixed_part(x, beta):
+    return beta[0] + x @ beta[1:]
+
+
+def intercept(groups=1000, size=10, tau=0.5, errors="ald", sigma=0.5, sd=1.0, seed=0):
+    """A random intercept; x3 is a treatment given to whole groups."""
+    rng, ids, x = _balanced(seed, groups, size, 4)
+    x[:, 2] = rng.integers(2, size=groups)[ids]
+    eta = _fixed_part(x, INTERCEPT_BETA) + sd * rng.normal(size=groups)[ids]
+    return _table(x, y=eta + sigma * noise(rng, ids.size, errors, tau), id=ids)
+
+
+def slope(groups=200, size=10, tau=0.25, errors="ald", sigma=0.2, seed=0):
+    """A random intercept and a correlated random slope of x1."""
+    rng, ids, x = _balanced(seed, groups, size, 2)
+    level, tilt = rng.multivariate_normal(np.zeros(2), SLOPE_PSI, size=groups)[ids].T
+    eta = _fixed_part(x, SLOPE_BETA) + level + tilt * x[:, 0]
+    return _table(x, y=eta + sigma * noise(rng, ids.size, errors, tau), id=ids)
+
+
+def household(rows=2000, groups=18, tau=0.75, seed=0):
+    """A survey's shape: few large groups of unequal size, and three small correlated effects."""
+    rng = np.random.default_rng(seed)
+    shares = rng.dirichlet([4.0] * groups)
+    ids = np.sort(rng.choice(groups, size=rows, p=shares))
+    x, tenure = rng.normal(size=(rows, 6)), rng.integers(4, size=rows)
+    sd = np.array([0.2, 0.1, 0.08])
+    b = rng.multivariate_normal(np.zeros(3), (np.outer(sd, sd) + np.diag(sd**2)) / 2, size=groups)[ids]
+    eta = _fixed_part(x, [0.05, 0.7, 0.15, -0.01, 0.06, -0.1, 0.05]) + np.take([0, 0.07, 0, -0.05], tenure)
+    eta += b[:, 0] + np.sum(b[:, 1:] * x[:, :2], axis=1)
+    y = eta + 0.15 * noise(rng, rows, "ald", tau)
+    return _table(x, y=y, id=ids, tenure=np.take(list("abcd"), tenure))
+
+
+def crossed(rows=20_000, subjects=500, items=100, tau=0.5, errors="ald", sigma=0.5, seed=0):
+    """Subjects (sd 1) meet items (sd 0.5) at random."""
+    rng = np.random.default_rng(seed)
+    ids, item = (rng.integers(levels, size=rows) for levels in (subjects, items))
+    x = rng.normal(size=(rows, 2))
+    eta = _fixed_part(x, CROSSED_BETA) + rng.normal(size=subjects)[ids] + rng.normal(0, 0.5, items)[item]
+    return _table(x, y=eta + sigma * noise(rng, rows, errors, tau), id=ids, item=item)
+
+
+def nested(schools=40, rooms=4, size=6, tau=0.5, errors="ald", sigma=0.5, seed=0):
+    """Rooms (sd 0.6) within schools (sd 1). x2 belongs to a room and x3 to a school; room labels repeat."""
+    rng, room, x = _balanced(seed, schools * rooms, size, 3)
+    school = room // rooms
+    x[:, 1], x[:, 2] = x[room, 1], x[school, 2]
+    b = rng.normal(size=schools)[school] + rng.normal(0, 0.6, schools * rooms)[room]
+    y = _fixed_part(x, NESTED_BETA) + b + sigma * noise(rng, room.size, errors, tau)
+    return _table(x, y=y, school=school, room=room % rooms)
+
+
+def counts(groups=200, size=8, sd=0.5, outliers=0.0, seed=0):
+    """Poisson counts with a random intercept; a share `outliers` of the rows is 50 too high."""
+    rng, ids, x = _balanced(seed, groups, size, 2)
+    y = rng.poisson(np.exp(_fixed_part(x, COUNTS_BETA) + sd * rng.normal(size=groups)[ids]))
+    return _table(x, y=np.where(rng.random(ids.size) < outliers, y + 50, y), id=ids)

@@ -1,0 +1,43 @@
+"""The direction of imports."""
+
+import ast
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    {"errors", "_wording", "numerics"},
+    {"model"},
+    {"formula", "registry"},
+    {"effects"},
+    {"fitting"},
+    {"inference"},
+    {"report", "io"},
+    {"result", "_assemble"},
+    {"api", "datasets"},
+    {"cli", "__init__", "__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports(folder):
+    for path in sorted((ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from (
+                    (path.relative_to(ROOT), (prefix + alias.name).split(".")) for alias in node.names
+                )
+
+
+def test_a_layer_imports_only_from_those_before_it_and_never_a_plugin():
+    found = [(path, name) for path, name in imports("mixqr") if name[0].startswith("mixqr")]
+    assert found
+    for path, name in found:
+        assert name[0] == "mixqr", path
+        assert HEIGHT[name[1] if name[1:] else "__init__"] <= HEIGHT[path.parts[1].removesuffix(".py")], path
+
+
+def test_built_in_plugins_use_public_names_only():
+    found = [(path, name) for path, name in imports("plugins") if name[0] == "mixqr"]
+    assert found
+    assert [(path, name) for path, name in found if any(part.startswith("_") for part in name)] == []
