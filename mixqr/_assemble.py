@@ -1,21 +1,25 @@
 """From an engine's estimate to the record of a fit: what is done alike for every engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mixqr.effects._choose import best_integrator
 from mixqr.fitting._checks import check_estimate
-from mixqr.fitting._run import run_engine
+from mixqr.fitting._given_start import overlay_start
+from mixqr.fitting._run import Solution, solve
+from mixqr.fitting._separation import check_separation
 from mixqr.fitting._standardize import Units
 from mixqr.inference._covariance import uncertainty
-from mixqr.model._capabilities import quantile_of
-from mixqr.model._components import Parameter, Progress
+from mixqr.inference._robust import least_squared_error, robustness
+from mixqr.model._capabilities import is_robust, observed, quantile_of
+from mixqr.model._components import Progress
 from mixqr.model._design import Design
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Labels, Record, TermRecord
+from mixqr.model._spreads import spreads
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._resolve import Named
 
@@ -36,35 +40,33 @@ class Job:
 
 
 def run_job(job: Job, progress: Progress) -> Record:
-    problem, design, units = job.problem, job.design, job.units
-    estimate = run_engine(job.engine.component, problem, units, job.start, job.seed, progress)
-    standard, tau = estimate.parameters, quantile_of(problem.family)
+    solution, design, units = _solve(job, progress), job.design, job.units
+    problem, estimate, integrator = solution.problem, solution.estimate, solution.integrator
+    family, standard, tau = problem.family, estimate.parameters, quantile_of(problem.family)
     parameters = units.restore(standard)
-    notes = [*check_estimate(estimate, problem, tau, job.engine.name), *estimate.notes]
-
-    integrator = estimate.integrator or best_integrator(problem, standard)
-    loglik = float(integrator.loglik(standard) - design.total_weights.sum() * np.log(units.spread))
-    objective = -loglik
-    if estimate.loss is not None:
-        dispersion = problem.family.dispersion
-        objective = float(estimate.loss * dispersion(parameters.family) / dispersion(standard.family))
 
     eta, terms = design.X @ parameters.beta + design.offset, []
     for term, Psi, A, effects in zip(
         design.terms, parameters.Psi, units.Z_maps, integrator.effects(standard), strict=True
     ):
-        means = effects.mean @ (units.spread * A.T)
-        eta += np.einsum("jk,jk->j", term.Z, means.take(term.codes, axis=0))
-        terms.append(TermRecord(term.group, term.names, Psi, means))
-    fitted = problem.family.predict(eta, parameters.family)
+        effects = effects.mapped(units.spread * A)
+        eta += np.einsum("jk,jk->j", term.Z, effects.mean.take(term.codes, axis=0))
+        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov))
+    fitted = family.predict(eta, parameters.family)
+    loglik, objective = _measures(job, solution, parameters, eta)
+
+    notes = [*check_estimate(estimate, problem, tau, job.engine.name), *estimate.notes]
+    notes += check_separation(design, family, parameters, eta)
+    details = {**getattr(family, "details", {}), **estimate.details}
+    if hasattr(family, "robust_weights"):
+        robust_details, robust_notes = robustness(family, design, eta, parameters.family, job.labels)
+        details, notes = details | robust_details, notes + robust_notes
 
     estimable = np.isin(job.labels.columns, design.columns)
     known = None
     if job.se is not None:
         progress("standard errors")
-        known, doubts = uncertainty(
-            job.se, integrator.information(standard), problem, units.spread * units.X_map
-        )
+        known, doubts = uncertainty(job.se, integrator.information(standard), problem, units)
         known = replace(known, cov=_padded(known.cov, estimable))
         notes += doubts
 
@@ -75,23 +77,60 @@ def run_job(job: Job, progress: Progress) -> Record:
         tau=tau,
         beta=_padded(parameters.beta, estimable),
         uncertainty=known,
-        family_parameters=_named(problem.family.parameters, parameters.family),
-        law_parameters=_named(problem.law.parameters, parameters.law) if terms else {},
+        spreads=spreads(problem, parameters),
         terms=tuple(terms),
         loglik=loglik,
+        approximation=integrator.approximation,
         objective=objective,
-        n_parameters=parameters.beta.size + parameters.family.size + parameters.law.size + len(terms),
+        n_parameters=_count_parameters(problem, parameters),
         converged=bool(estimate.converged),
         seed=job.seed,
         fitted=fitted,
-        residuals=design.y - fitted,
+        residuals=observed(family, design.y) - fitted,
         notes=tuple(notes),
-        details=dict(estimate.details),
+        details=details,
     )
 
 
-def _named(parameters: Sequence[Parameter], values: FloatArray) -> dict[str, float]:
-    return {parameter.name: float(value) for parameter, value in zip(parameters, values, strict=True)}
+def _solve(job: Job, progress: Progress) -> Solution:
+    """The solution, for the best of the family's `candidates` if it has several."""
+
+    def given(default: Parameters) -> Parameters:
+        return job.units.standardize(overlay_start(job.start or {}, job.units.restore(default), job.problem))
+
+    family, start = job.problem.family, None if job.start is None else given
+    solutions = [
+        solve(job.engine.component, replace(job.problem, family=candidate), start, job.seed, progress)
+        for candidate in (family.candidates() if hasattr(family, "candidates") else [family])
+    ]
+    return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
+
+
+def _measures(
+    job: Job, solution: Solution, parameters: Parameters, eta: FloatArray
+) -> tuple[float | None, float]:
+    """The log-likelihood, if there is one, and the objective, in the caller's units."""
+    design, estimate, standard = job.design, solution.estimate, solution.estimate.parameters
+    family: Any = solution.problem.family
+    value = solution.integrator.loglik(standard)
+    if is_robust(family):
+        if design.terms:  # with its working weights, q has no units
+            return None, float(-value - solution.problem.design.total_weights.sum() * family.constant)
+        q = family.log_density(design.y, eta, parameters.family) + family.constant
+        return None, float(-(1 + family.alpha) * design.total_weights @ q)
+    jacobian = design.total_weights.sum() * np.log(job.units.spread)
+    if estimate.loss is not None:
+        objective = estimate.loss * family.dispersion(parameters.family) / family.dispersion(standard.family)
+    else:
+        objective = jacobian - (value if estimate.maximised is None else estimate.maximised)
+    return float(value - jacobian), float(objective)
+
+
+def _count_parameters(problem: Problem, parameters: Parameters) -> int:
+    variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
+    return (
+        parameters.beta.size + parameters.family.size + variances + (parameters.law.size if variances else 0)
+    )
 
 
 def _padded(values: FloatArray, known: np.ndarray) -> FloatArray:

@@ -10,17 +10,19 @@ from typing import Any, overload
 
 from mixqr._assemble import Job, run_job
 from mixqr._wording import suggestion
-from mixqr.errors import MixqrError
-from mixqr.fitting._checks import check_data
+from mixqr.errors import DataError, MixqrError
+from mixqr.fitting._checks import check_data, check_law
 from mixqr.fitting._given_start import parameter_names
 from mixqr.fitting._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.inference._covariance import check_method
 from mixqr.io._tables import read_table
-from mixqr.model._capabilities import has_location_scale, quantile_of
+from mixqr.model._capabilities import for_response, has_location_scale, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty
+from mixqr.model._design import Design
 from mixqr.model._problem import Problem
 from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._quantiles import components_by_tau, is_grid
 from mixqr.registry._resolve import choose_engine, resolve
 from mixqr.report._progress import progress_display
@@ -28,8 +30,6 @@ from mixqr.report._summarize import merged_notes
 from mixqr.result import QuantileResults, Result
 
 __all__ = ["fit"]
-
-_COVARIANCES = ("unstructured", "diagonal", "identity", "compound")
 
 
 @overload
@@ -60,7 +60,7 @@ def fit(  # type: ignore[misc]
 
     Args:
         formula: The response, `~`, fixed terms, offsets, and bar terms for the random effects.
-        data: A pandas or Polars data frame, a dict of arrays, or the path of a CSV file.
+        data: A pandas or Polars data frame, a dict of arrays, or the path of a file.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
         family: The law of the response. Like the next three, it is an object or a string such as
             `"ald(tau=0.25)"`; `mixqr plugins` lists those installed.
@@ -86,22 +86,30 @@ def fit(  # type: ignore[misc]
     penalty = None if penalty is None else resolve("penalty", penalty).component
     components = components_by_tau(tau, named_family, named_law)
     se, seed, threads = check_method(se), _seed(seed), _threads(n_jobs)
-    if covariance not in _COVARIANCES:
+    if covariance not in STRUCTURES:
         raise MixqrError(
-            f"covariance={covariance!r} is not a structure; {suggestion(covariance, _COVARIANCES)}"
+            f"covariance={covariance!r} is not a structure; {suggestion(covariance, STRUCTURES)}"
         )
 
     with progress_display(progress) as display, serial_blas():
         display("reading the data")
         table = read_table(data) if isinstance(data, str | os.PathLike) else data
         design, labels = build_design(
-            formula, table, weights=weights, group_weights=group_weights, missing=missing, functions=functions
+            formula,
+            table,
+            weights=weights,
+            group_weights=group_weights,
+            missing=missing,
+            functions=functions,
+            two_levels=getattr(named_family.component, "two_levels", False),
         )
+        components = [(_suited(each, design, labels.response), its_law) for each, its_law in components]
         first_family = components[0][0]
         labels = replace(labels, notes=(*labels.notes, *check_data(design, first_family, labels.response)))
         problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
+        check_law(problems[0])
         engines = [choose_engine(engine, problem) for problem in problems]
-        standard, units = standardize(design, has_location_scale(first_family))
+        standard, units = standardize(design, has_location_scale(first_family), covariance)
         written = {"family": named_family.label, "law": named_law.label}
         records = []
         for at, (problem, chosen) in enumerate(zip(problems, engines, strict=True)):
@@ -116,6 +124,14 @@ def fit(  # type: ignore[misc]
         if note.warning is not None:
             warnings.warn(note.text, note.warning, stacklevel=2)
     return QuantileResults(records) if is_grid(tau) else Result(records[0])
+
+
+def _suited(family: Family, design: Design, response: str) -> Family:
+    if (suited := for_response(family, design.y)) is None:
+        raise DataError(
+            f"the response '{response}' has {design.y.shape[1]} columns, and the family takes one"
+        )
+    return suited
 
 
 def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:

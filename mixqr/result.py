@@ -112,7 +112,7 @@ class Result(_Fits):
     @property
     def scale(self) -> float | None:
         """The family's sigma, if it has one."""
-        return self._record.family_parameters.get("scale")
+        return self._record.spreads.get("scale")
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:
@@ -123,6 +123,16 @@ class Result(_Fits):
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The effects' means given the data, with one row a group, for each grouping factor."""
         return _frames.random_effects(self._record)
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """The effects' standard deviations given the data, laid out as `random_effects`."""
+        return _frames.random_effects_sd(self._record)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Standard deviations, correlations and the scale, as `estimate` and `std_error`."""
+        return _frames.variance_components(self._record)
 
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
@@ -155,7 +165,7 @@ class Result(_Fits):
 
     @property
     def objective(self) -> float:
-        """What was minimised: minus the log-likelihood, or the summed check loss if there is no bar term."""
+        """What was minimised: minus the log-likelihood; without bar terms, the summed loss or divergence."""
         return self._record.objective
 
     @property
@@ -261,3 +271,11 @@ class QuantileResults(_Fits, Mapping[float, Result]):
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
         return self._by_group("group_coef")
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        return self._by_group("random_effects_sd")
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        return pd.concat({tau: result.variance_components for tau, result in self.items()}, names=["tau"])

@@ -89,8 +89,9 @@ def nested(schools=40, rooms=4, size=6, tau=0.5, errors="ald", sigma=0.5, seed=0
     return _table(x, y=y, school=school, room=room % rooms)
 
 
-def counts(groups=200, size=8, sd=0.5, outliers=0.0, seed=0):
-    """Poisson counts with a random intercept; a share `outliers` of the rows is 50 too high."""
+def counts(groups=200, size=8, sd=0.5, outliers=0.0, level=COUNTS_BETA[0], seed=0):
+    """Poisson counts with a random intercept b; a share `outliers` of the rows is 50 too high."""
     rng, ids, x = _balanced(seed, groups, size, 2)
-    y = rng.poisson(np.exp(_fixed_part(x, COUNTS_BETA) + sd * rng.normal(size=groups)[ids]))
-    return _table(x, y=np.where(rng.random(ids.size) < outliers, y + 50, y), id=ids)
+    b = sd * rng.normal(size=groups)[ids]
+    y = rng.poisson(np.exp(level + x @ COUNTS_BETA[1:] + b))
+    return _table(x, y=np.where(rng.random(ids.size) < outliers, y + 50, y), id=ids, b=b)

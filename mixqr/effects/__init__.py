@@ -1,6 +1,21 @@
 """The random effects given the data. The names listed here are public, for engines to build on."""
 
+from mixqr.effects._choose import best_integrator
 from mixqr.effects._exact import ExactIntegrator
 from mixqr.effects._fixed import fit_without_effects
+from mixqr.effects._integrators import (
+    AdaptiveIntegrator,
+    FixedRuleIntegrator,
+    PropagationIntegrator,
+    grid_obstacles,
+)
 
-__all__ = ["ExactIntegrator", "fit_without_effects"]
+__all__ = [
+    "AdaptiveIntegrator",
+    "ExactIntegrator",
+    "FixedRuleIntegrator",
+    "PropagationIntegrator",
+    "best_integrator",
+    "fit_without_effects",
+    "grid_obstacles",
+]

@@ -1,14 +1,27 @@
 """Which integrator serves a problem."""
 
 from mixqr.effects._exact import ExactIntegrator
-from mixqr.effects._fixed import FixedIntegrator
+from mixqr.effects._fixed import fixed_integrator
+from mixqr.effects._integrators import AdaptiveIntegrator, PropagationIntegrator
+from mixqr.model._capabilities import linear_form, normal_form
 from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 
+_MOST_ADAPTIVE_EFFECTS = 2
+
 
 def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
-    """The most accurate integrator for the problem at these parameters."""
-    if not any(Psi.any() for Psi in parameters.Psi):
-        return FixedIntegrator(problem)
-    return ExactIntegrator(problem)
+    """The most accurate integrator that is quick for the problem at these parameters."""
+    terms = problem.design.terms
+    if not terms or (linear_form(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
+        return fixed_integrator(problem)
+    if not ExactIntegrator.obstacles(problem):
+        return ExactIntegrator(problem)
+    is_gaussian = normal_form(problem.family) and normal_form(problem.law)
+    effects = sum(len(term.names) for term in terms)
+    if is_gaussian or effects > _MOST_ADAPTIVE_EFFECTS or AdaptiveIntegrator.obstacles(problem, 31):
+        return PropagationIntegrator(problem, parameters)
+    integrator = AdaptiveIntegrator(problem, parameters)
+    integrator.refine(integrator.coordinates.pack(parameters))
+    return integrator

@@ -35,6 +35,8 @@ class ExactIntegrator:
     A row with z = 0 has no effect to smooth its kink. If there are such rows, `has_kinks` is true.
     """
 
+    approximation = None
+
     @staticmethod
     def obstacles(problem: Problem) -> list[str]:
         """Why the integral has no closed form for this problem; empty if it has."""
@@ -149,7 +151,9 @@ class ExactIntegrator:
         curvature = here.evaluation.curvature
         if heat > 1 or kinked is not None:
             curvature = np.sum(self._map(lambda chunk: clusters(chunk)[1].sum(axis=0)), axis=0)
-        return Information(curvature, [partial(clusters, chunk) for chunk in self._chunks])
+        return Information(
+            curvature, theta, self.unpack, [partial(clusters, chunk) for chunk in self._chunks]
+        )
 
     def _heat(self, here: _Pass) -> float:
         """How much to temper the integrand before its curvature in beta can be trusted.

@@ -19,19 +19,10 @@ import numpy as np
 
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
+from mixqr.numerics._mills import DENOMINATOR, NUMERATOR
 
 _NEGLIGIBLE = 1e-16
 _BATCH = 250  # columns gathered before they are multiplied out
-
-# A rational fit, good to 3e-15 on [0, inf), to J2 / J1, where Jk(a) = int_0^inf t^k exp(-a t - t^2 / 2) dt.
-_NUMERATOR = (
-    2.0, 56.45088068244647, 809.2744378828351, 7557.340872619065, 50150.56202137217,
-    244296.18102699993, 874280.5536995974, 2229150.4234541287, 3719664.813419274, 3177034.88943766,
-)  # fmt: skip
-_DENOMINATOR = (
-    28.225440341219045, 407.6372189438667, 3863.3467568403307, 26277.192717194765, 133145.39356181436,
-    507618.59041686635, 1438720.5484800187, 2912784.4000978633, 3835954.6927858754, 2534907.0874143527,
-)  # fmt: skip
 
 
 @inlined
@@ -43,9 +34,9 @@ def _tail(rate: float, width: float) -> tuple[float, float, float]:
         return mean, mean * mean, 2.0 * mean * mean * mean
     j2, j1 = 0.0, 1.0
     for index in range(10):
-        j2 = j2 * a + _NUMERATOR[index]
-        j1 = j1 * a + _DENOMINATOR[index]
-    j0 = j2 + a * j1  # by parts, J0 = J2 + a J1 and J1 + a J0 = 1
+        j2 = j2 * a + NUMERATOR[index]
+        j1 = j1 * a + DENOMINATOR[index]
+    j0 = j2 + a * j1
     unit = width / (j1 + a * j0)
     return j0 * unit, j1 * unit * width, j2 * unit * width * width
 

@@ -1,13 +1,15 @@
-"""A check-loss model whose effects are absent or have no variance: ordinary quantile regression."""
+"""A model whose effects are absent or have no variance: ordinary quantile regression, or a GLM."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from mixqr.effects._kinked_rows import KinkedRows
+from mixqr.effects._smooth import SmoothIntegrator
 from mixqr.errors import IncompatibleError
-from mixqr.model._capabilities import linear_form
+from mixqr.model._capabilities import linear_form, normal_form
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
@@ -18,7 +20,9 @@ from mixqr.numerics._quantile_lp import solve_quantile_lp
 
 
 class FixedIntegrator:
-    """The integrator for when there is nothing to integrate. Its coordinates are beta and log sigma."""
+    """For a check loss with nothing to integrate. Its coordinates are beta and log sigma."""
+
+    approximation = None
 
     def __init__(self, problem: Problem) -> None:
         design, form = problem.design, linear_form(problem.family)
@@ -51,9 +55,13 @@ class FixedIntegrator:
         curvature = block_diag((X.T * rows.curvatures) @ X, rows.losses.sum())
         score_variance = form.right * form.left / sigma**2  # of one row's score in eta, at any error law
         expected = block_diag(score_variance * (X.T * weights) @ X, weights.sum())
+        point = (
+            np.append(parameters.beta, np.log(sigma)),
+            lambda theta: replace(parameters, beta=theta[:p], family=np.exp(theta[p:])),
+        )
         if (starts := self._starts) is None:
             spread = block_diag(score_variance * (X.T * weights**2) @ X, np.sum((rows.losses - weights) ** 2))
-            return Information(curvature, score_variance=spread, expected=expected)
+            return Information(curvature, *point, score_variance=spread, expected=expected)
 
         def clusters(chunk: slice) -> tuple[FloatArray, FloatArray]:
             bounds = starts[chunk.start : chunk.stop + 1]
@@ -63,11 +71,30 @@ class FixedIntegrator:
             return scores, curvatures
 
         chunks = group_chunks(starts, (p + 1) ** 2)
-        return Information(curvature, [partial(clusters, chunk) for chunk in chunks], expected=expected)
+        return Information(
+            curvature, *point, [partial(clusters, chunk) for chunk in chunks], expected=expected
+        )
 
 
-def fit_without_effects(problem: Problem, *, max_iter: int = 200, tol: float = 1e-12) -> Estimate:
-    """The maximum of the likelihood with every variance at zero."""
+def fixed_integrator(problem: Problem) -> FixedIntegrator | SmoothIntegrator:
+    return FixedIntegrator(problem) if linear_form(problem.family) else SmoothIntegrator(problem)
+
+
+def fit_without_effects(
+    problem: Problem, start: Parameters | None = None, *, max_iter: int = 200, tol: float = 1e-12
+) -> Estimate:
+    """The maximum of the likelihood with every variance at zero. Only a check loss can do without a start."""
+    if linear_form(problem.family) is None:
+        assert start is not None
+        smooth = SmoothIntegrator(problem)
+        found = smooth.climb(start, max_iter, tol)
+        best, loss = smooth.unpack(found.theta), None
+        if form := normal_form(problem.family):
+            design = problem.design
+            loss = (
+                form.precision * design.weights @ (design.y - design.offset - design.X @ best.beta) ** 2 / 2
+            )
+        return Estimate(best, found.converged, found.iterations, loss=loss, integrator=smooth)
     integrator = FixedIntegrator(problem)
     rows = integrator.rows
     solution = solve_quantile_lp(rows.X, rows.y, rows.weights, rows.form.tau, max_iter=max_iter, tol=tol)
@@ -76,5 +103,6 @@ def fit_without_effects(problem: Problem, *, max_iter: int = 200, tol: float = 1
         solution.beta,
         np.array([max(loss / rows.weights.sum(), SMALLEST_SCALE)]),
         tuple(np.zeros((len(term.names),) * 2) for term in problem.design.terms),
+        np.array([parameter.start for parameter in problem.law.parameters]),
     )
     return Estimate(parameters, solution.converged, solution.iterations, loss=loss, integrator=integrator)

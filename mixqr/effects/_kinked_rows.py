@@ -27,7 +27,7 @@ class RowDerivatives:
         losses = group_sums(starts, self.losses[:, None], np.ones(self.losses.size))[:, 0]
         scores[:, :p] += group_sums(starts, self.X, self.scores)
         scores[:, p] += losses
-        curvatures[:, :p, :p] += group_products(starts, self.X, self.curvatures)
+        curvatures[:, :p, :p] += group_products(starts, self.X, self.X, self.curvatures)
         curvatures[:, p, p] += losses
 
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from mixqr._wording import count
-from mixqr.errors import ConvergenceWarning, DataError, MixqrWarning
-from mixqr.model._capabilities import has_location_scale
+from mixqr._wording import count, listing
+from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrWarning
+from mixqr.model._capabilities import allows_correlation, has_location_scale
 from mixqr.model._components import Family
-from mixqr.model._design import Design
+from mixqr.model._design import Design, RandomTerm
 from mixqr.model._note import Note
 from mixqr.model._parameters import SMALLEST_SCALE
 from mixqr.model._problem import Estimate, Problem
+from mixqr.numerics._arrays import FloatArray
 
 _FEW_GROUPS = 15  # the fewest with which the intervals' coverage has been measured
 _FEW_IN_TAIL = 5
@@ -17,10 +18,6 @@ _FEW_IN_TAIL = 5
 
 def check_data(design: Design, family: Family, response: str) -> list[Note]:
     """Raise `DataError` if the model is not identified; note what weakens it."""
-    if design.y.ndim != 1:
-        raise DataError(
-            f"the response '{response}' has {design.y.shape[1]} columns, and the family takes one"
-        )
     try:
         notes = list(family.check_response(design.y) or ())
     except DataError as error:
@@ -50,9 +47,8 @@ def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engi
         )
         notes.append(Note(text, ConvergenceWarning))
     for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
-        if not Psi.any():
-            text = f"Boundary fit: the variance of '{term.group}' is 0; its groups differ no more than by chance."
-            notes.append(Note(text))
+        if reason := _boundary(term, Psi, term.structure(problem.covariance).correlated):
+            notes.append(Note(f"Boundary fit: {reason}."))
     if has_location_scale(problem.family) and parameters.family[0] < 10 * SMALLEST_SCALE:
         text = (
             "The scale has collapsed to zero: the model passes through every row, as with ties or a response "
@@ -64,3 +60,32 @@ def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engi
             Note(f"Few rows lie beyond this quantile (about {beyond:.2g}), so its intervals are rough.")
         )
     return notes
+
+
+def _boundary(term: RandomTerm, Psi: FloatArray, correlated: bool) -> str | None:
+    """How a covariance is singular, if it is."""
+    values = np.linalg.eigvalsh(Psi)
+    if values[0] > 1e-13 * values[-1]:
+        return None
+    if correlated and Psi.any():
+        extent = (
+            "are perfectly correlated" if len(Psi) == 2 else "vary in fewer directions than there are effects"
+        )
+        return f"the effects of '{term.group}' {extent}; a simpler term, or one with ||, may fit as well"
+    idle = [
+        name
+        for name, variance in zip(term.names, np.diag(Psi), strict=True)
+        if variance <= 1e-13 * values[-1]
+    ]
+    whose = f"'{term.group}'" if term.names == ("Intercept",) else f"{listing(idle)} by '{term.group}'"
+    return f"the variance of {whose} is 0; in this, the groups differ no more than by chance"
+
+
+def check_law(problem: Problem) -> None:
+    """Raise `IncompatibleError` if the law has no form for some term."""
+    for term in problem.design.terms:
+        if term.structure(problem.covariance).correlated and not allows_correlation(problem.law):
+            raise IncompatibleError(
+                f"this law has no form for correlated effects, such as those of '{term.group}', so no engine can "
+                f"fit it; make them independent by writing (... || {term.group}), or choose another law"
+            )

@@ -1,31 +1,79 @@
 """One engine on one standardised problem."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixqr.fitting._given_start import overlay_start
-from mixqr.fitting._standardize import Units
+from mixqr.effects._choose import best_integrator
 from mixqr.fitting._starts import default_start
+from mixqr.model._capabilities import is_robust
 from mixqr.model._components import Engine, Progress
+from mixqr.model._integrator import Integrator
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 
+_MOST_ROUNDS = 30
+_STEADY = 1e-4  # the relative change in working weights
 
-def run_engine(
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An estimate, the problem that it solves (working weights included), and an integrator for that."""
+
+    problem: Problem
+    estimate: Estimate
+    integrator: Integrator
+
+
+def solve(
     engine: Engine,
     problem: Problem,
-    units: Units,
-    start: Mapping[str, Any] | None,
+    given: Callable[[Parameters], Parameters] | None,
     seed: int,
     progress: Progress,
-) -> Estimate:
-    """Fit from the caller's start if there is one, and from the default if that one leads nowhere."""
-    default = default_start(problem)
-    if start is not None:
-        given = units.standardize(overlay_start(start, units.restore(default), problem))
+) -> Solution:
+    """Fit from the start that `given` makes of the default one, and from the default if that leads nowhere.
+
+    A robust family's default is the best of many, so there the better of the two is kept.
+    """
+    default, ends = default_start(problem), []
+    if given is not None:
         with np.errstate(all="ignore"):  # a wild start may overflow
-            estimate = engine.fit(problem, given, np.random.default_rng(seed), progress)
-        if estimate.converged:
-            return estimate
-    return engine.fit(problem, default, np.random.default_rng(seed), progress)
+            ends.append(_from(given(default), engine, problem, seed, progress))
+    if not ends or not ends[0][1].converged or is_robust(problem.family):
+        ends.append(_from(default, engine, problem, seed, progress))
+    solutions = [
+        Solution(solved, estimate, estimate.integrator or best_integrator(solved, estimate.parameters))
+        for solved, estimate in ends
+        if estimate.converged or estimate is ends[-1][1]
+    ]
+    if len(solutions) == 1:
+        return solutions[0]
+    first, second = (solutions[-1].integrator.loglik(each.estimate.parameters) for each in solutions)
+    return solutions[0] if first > second + 1e-6 else solutions[1]
+
+
+def _from(
+    start: Parameters, engine: Engine, problem: Problem, seed: int, progress: Progress
+) -> tuple[Problem, Estimate]:
+    """Working weights are taken at the fixed effects' predictor and held during a fit, until they stand still."""
+    design, family = problem.design, problem.family
+    if not (design.terms and is_robust(family)):
+        return problem, engine.fit(problem, start, np.random.default_rng(seed), progress)
+
+    def weights_at(at: Parameters) -> np.ndarray:
+        return family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
+
+    weights = weights_at(start)
+    for done in range(1, _MOST_ROUNDS + 1):
+        weighted = replace(problem, design=replace(design, weights=design.weights * weights))
+        estimate = engine.fit(weighted, start, np.random.default_rng(seed), progress)
+        start, before, weights = estimate.parameters, weights, weights_at(estimate.parameters)
+        # A random engine's weights move by its Monte Carlo error for ever.
+        is_steady = (
+            done == 3 if getattr(engine, "is_random", False) else np.abs(weights / before - 1).max() < _STEADY
+        )
+        if is_steady or not estimate.converged:
+            return weighted, estimate
+    return weighted, replace(estimate, converged=False)

@@ -7,7 +7,8 @@ import numpy as np
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._columns import whitening
+from mixqr.numerics._columns import independent_columns, whitening
+from mixqr.numerics._structures import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,8 @@ def _rescaled(family: FloatArray, factor: float) -> FloatArray:
     return np.append(family[:1] * factor, family[1:])
 
 
-def standardize(design: Design, location_scale: bool) -> tuple[Design, Units]:
-    """Make X orthonormal and give Z unit mean squares.
+def standardize(design: Design, location_scale: bool, covariance: str) -> tuple[Design, Units]:
+    """Make X orthonormal, and each Z as nearly so as its covariance structure allows.
 
     For a location-scale family, y becomes its least-squares residual over that residual's mean size.
     """
@@ -63,6 +64,18 @@ def standardize(design: Design, location_scale: bool) -> tuple[Design, Units]:
             y, size = np.zeros(y.size), 1e4 * noise or 1.0
         y, offset, spread = y / size, np.zeros(y.size), size
 
-    Z_maps = tuple(np.diag(np.mean(term.Z**2, axis=0) ** -0.5) for term in design.terms)
-    terms = tuple(replace(term, Z=term.Z * np.diag(A)) for term, A in zip(design.terms, Z_maps, strict=True))
+    Z_maps = tuple(_effect_units(term.Z, term.structure(covariance)) for term in design.terms)
+    terms = tuple(
+        replace(term, Z=term.Z @ A if A.size > 1 else term.Z * A)
+        for term, A in zip(design.terms, Z_maps, strict=True)
+    )
     return replace(design, y=y, X=X, offset=offset, terms=terms), Units(origin, spread, X_map, Z_maps)
+
+
+def _effect_units(Z: FloatArray, structure: Structure) -> FloatArray:
+    squares = np.mean(Z**2, axis=0)
+    if structure.shares_variance:
+        return np.eye(structure.size) / np.sqrt(squares.mean())
+    if structure.correlated and len(independent_columns(Z)) == structure.size:
+        return whitening(Z)
+    return np.diag(squares**-0.5)

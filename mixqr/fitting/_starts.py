@@ -1,48 +1,111 @@
-"""Where an engine starts when the caller does not say."""
+"""Where an engine starts when the caller does not say. The problem is standardised, so X is orthonormal."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from mixqr.model._capabilities import has_location_scale, linear_form
+from mixqr.effects._smooth import SmoothIntegrator
+from mixqr.fitting._robust_starts import best_of_many, median_fit
+from mixqr.model._capabilities import has_location_scale, is_robust, linear_form
+from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._rough import rough_eta
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
 
 def default_start(problem: Problem) -> Parameters:
-    """Moment estimates for a standardised problem, whose least-squares coefficients are zero."""
-    design = problem.design
-    beta = np.zeros(design.X.shape[1])
-    family = np.array([parameter.start for parameter in problem.family.parameters], dtype=float)
-    law = np.array([parameter.start for parameter in problem.law.parameters], dtype=float)
-    if not has_location_scale(problem.family):
-        return Parameters(beta, family, tuple(0.25 * np.eye(len(term.names)) for term in design.terms), law)
-
-    residuals, Psi = design.y, []
-    for term in design.terms:
-        variances = []
-        for z in term.Z.T:
-            residuals, variance = _sweep(residuals, z, term.codes, term.n_groups)
-            variances.append(variance)
-        Psi.append(np.diag(variances))
-    if form := linear_form(problem.family):
+    """Moment estimates from each row's rough eta, which a robust family first rids of its outliers."""
+    design, family = problem.design, problem.family
+    params, law = (
+        np.array([p.start for p in part.parameters], dtype=float) for part in (family, problem.law)
+    )
+    target = rough_eta(family, design.y, params) - design.offset
+    if is_robust(family):
+        beta, residuals = median_fit(design, target)
+    else:
+        beta = design.X.T @ target / target.size
+        residuals = target - design.X @ beta
+    beta, residuals, Psi = _backfit(design, beta, residuals, is_robust(family))
+    if form := linear_form(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
-        beta = shift * (np.ones(residuals.size) @ design.X) / residuals.size
-        scale = form.kink * check_loss(residuals - shift, form.tau).mean()
-    else:
-        scale = residuals.std()
-    family[0] = max(scale, 1e-4)
-    return Parameters(beta, family, tuple(Psi), law)
+        beta = beta + shift * (np.ones(residuals.size) @ design.X) / residuals.size
+        params[0] = max(form.kink * check_loss(residuals - shift, form.tau).mean(), 1e-4)
+    elif has_location_scale(family):
+        params[0] = max(_robust_sd(residuals) if is_robust(family) else residuals.std(), 1e-4)
+    elif params.size:
+        params = _scanned(problem, design.offset + target - residuals, params)
+    start = Parameters(beta, params, Psi, law)
+    if is_robust(family):
+        return start if design.terms else best_of_many(problem, start, target)
+    if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
+        # Two values say little of the size of beta, or of the effects.
+        beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: beta.size]
+        size = np.ptp(target) ** 2 / 5 / len(Psi)
+        return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in Psi))
+    return start
 
 
-def _sweep(residuals: FloatArray, z: FloatArray, codes: np.ndarray, groups: int) -> tuple[FloatArray, float]:
-    """Take one effect's shrunken predictions out of the residuals, and estimate its variance."""
+def _robust_sd(values: FloatArray) -> float:
+    return float(1.48 * np.median(np.abs(values)) or values.std())
+
+
+def _scanned(problem: Problem, eta: FloatArray, params: FloatArray) -> FloatArray:
+    """The family's parameters, each at the best point of a wide grid, since their units are not known."""
+    family, some = problem.family, slice(None, None, max(1, eta.size // 2000))
+    free = unbounded(family.parameters, params)
+    for direction in np.eye(free.size):
+        trials = free + np.arange(-25, 26)[:, None] * direction
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [
+                    family.log_density(problem.design.y[some], eta[some], bounded(family.parameters, t)).sum()
+                    for t in trials
+                ]
+            )
+        values = np.where(np.isfinite(values), values, -np.inf)
+        # The nearest of the nearly best, lest a parameter start on a plateau at the end of its range.
+        good = np.flatnonzero(values >= values.max() - 0.02 * eta[some].size)
+        free = trials[good[np.abs(good - 25).argmin()]]
+    return bounded(family.parameters, free)
+
+
+def _backfit(
+    design: Design, beta: FloatArray, residuals: FloatArray, robust: bool
+) -> tuple[FloatArray, FloatArray, tuple[FloatArray, ...]]:
+    """beta, the residuals and the variances after the effects are predicted in turn, outer groups first."""
+
+    def trusted(values: FloatArray) -> FloatArray:
+        return np.clip(values, -(limit := 2.5 * _robust_sd(values)), limit) if robust else values
+
+    Psi = tuple(np.eye(len(term.names)) for term in design.terms)
+    effects = [(term, cov, at) for term, cov in zip(design.terms, Psi, strict=True) for at in range(len(cov))]
+    effects.sort(key=lambda effect: effect[0].n_groups)
+    taken: list[FloatArray | float] = [0.0] * len(effects)
+    for done in range(min(len(effects), 2) * (20 if robust else 1)):
+        if done:
+            step = design.X.T @ trusted(residuals) / residuals.size
+            beta, residuals = beta + step, residuals - design.X @ step
+        for index, (term, cov, at) in enumerate(effects):
+            partial = trusted(residuals) + taken[index] if done or robust else residuals
+            predicted, cov[at, at] = _predict(partial, term.Z[:, at], term.codes, term.n_groups)
+            residuals, taken[index] = residuals + (taken[index] - predicted), predicted
+    return beta, residuals, Psi
+
+
+def _predict(
+    residuals: FloatArray, z: FloatArray, codes: np.ndarray, groups: int
+) -> tuple[FloatArray, float]:
+    """One effect's shrunken part in each row, and its variance."""
     information, sums = np.bincount(codes, z * z, groups), np.bincount(codes, z * residuals, groups)
-    seen = information > 1e-12
-    information, between = np.where(seen, information, 1.0), sums**2
-    explained = np.sum(between / information)
-    noise = max(float(residuals @ residuals - explained), 0.0) / max(residuals.size - int(seen.sum()), 1)
-    chance = float(seen.sum() * noise)
-    variance = max(float(explained) - chance, 0.2 * chance, 1e-8) / (z @ z)
-    return residuals - z * (sums / (information + noise / variance))[codes], float(variance)
+    seen = int(np.count_nonzero(information > 1e-12))
+    information = np.where(information > 1e-12, information, 1.0)
+    explained, total = float(np.sum(sums**2 / information)), float(residuals @ residuals)
+    noise = (
+        max(total - explained, 0.0) / (residuals.size - seen) if residuals.size > seen else total / seen / 2
+    )
+    variance = max(explained - seen * noise, 0.2 * seen * noise, 1e-8) / float(z @ z)
+    return z * (sums / (information + noise / variance))[codes], variance

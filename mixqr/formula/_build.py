@@ -13,6 +13,7 @@ from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix
 from mixqr.formula._parse import ParsedFormula, parse_formula
+from mixqr.formula._response import two_level_response
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
 from mixqr.model._design import Design
@@ -30,8 +31,12 @@ def build_design(
     group_weights: Any = None,
     missing: str = "drop",
     functions: Any = None,
+    two_levels: bool = False,
 ) -> tuple[Design, Labels]:
-    """The model's arrays, and the names that lead from them back to the caller's table."""
+    """The model's arrays, and the names that lead from them back to the caller's table.
+
+    With `two_levels`, the response may be any two labels.
+    """
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
     table, functions = Table(data), with_functions(functions)
@@ -52,8 +57,13 @@ def build_design(
     evaluator = Evaluator(Rows(table, used), functions)
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
+    y, coding = (
+        two_level_response(parsed.response, evaluator)
+        if two_levels
+        else (evaluator.numbers(parsed.response), [])
+    )
     design = Design(
-        y=evaluator.numbers(parsed.response),
+        y=y,
         X=fixed.values,
         offset=_offset(parsed, evaluator),
         weights=by_row["weights"][used] if weights is not None else np.ones(evaluator.size),
@@ -71,7 +81,7 @@ def build_design(
     design, aliased = _estimable(design)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
-    all_notes = tuple(dict.fromkeys([*notes, *evaluator.notes, *aliased]))
+    all_notes = tuple(dict.fromkeys([*notes, *coding, *evaluator.notes, *aliased]))
     return design, Labels(text, parsed.response.label, table.index, used, fixed.columns, groups, all_notes)
 
 

@@ -36,13 +36,16 @@ class Evaluator:
             raise DataError(f"{_described(expression)} must be a single column of numbers")
         return self._finite(np.asarray(value, dtype=float), expression)
 
+    def is_matrix(self, expression: Expression) -> bool:
+        return not isinstance(self._value(expression), pd.Series | Factor)
+
     def labels(self, expression: Expression) -> pd.Series:
-        """One label for each row, for a grouping factor."""
+        """One label for each row, for a grouping factor or a response with two levels."""
         value = self._value(expression)
         if isinstance(value, Factor):
             value = value.values
         if not isinstance(value, pd.Series) or value.isna().any():
-            raise DataError(f"{_described(expression)} must give every row one label to group by")
+            raise DataError(f"{_described(expression)} must give every row one label")
         return value
 
     def covariate(self, expression: Expression) -> tuple[Any, int]:

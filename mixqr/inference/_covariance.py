@@ -1,14 +1,19 @@
-"""The covariance of the coefficients, by the method that `se` names."""
+"""The covariance of the estimates, by the method that `se` names."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import MixqrError, MixqrWarning
+from mixqr.fitting._standardize import Units
 from mixqr.inference._jackknife import inverse_root, jackknife
+from mixqr.model._capabilities import is_robust, linear_form, normal_form, takes_quantile
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
+from mixqr.model._spreads import spreads
 from mixqr.numerics._arrays import FloatArray
 
 _METHODS = ("auto", "sandwich", "model")
@@ -23,31 +28,86 @@ def check_method(se: object) -> str | None:
 
 
 def uncertainty(
-    method: str, information: Information, problem: Problem, beta_map: FloatArray
+    method: str, information: Information, problem: Problem, units: Units
 ) -> tuple[Uncertainty, list[Note]]:
-    """The covariance of `beta_map @ beta`, with notes on whatever makes it doubtful."""
-    design, p, notes = problem.design, len(beta_map), []
-    if method == "model":
-        T = inverse_root(information.curvature if information.expected is None else information.expected, p)
-        cov, df, label = T @ T.T, np.inf, "model-based, so right only if the family is"
-    elif information.score_variance is not None:
-        T = inverse_root(information.curvature, p)
-        cov = T @ (T.T @ information.score_variance @ T) @ T.T
-        df, label = max(len(design.y) - p, 1), "sandwich, with a kernel estimate of the density"
-    else:
-        assert design.outermost is not None
-        found, group = jackknife(information, p, problem.threads), design.outermost.group
-        cov, df, label = (
-            found.cov,
-            found.groups - 1,
-            f"jackknife sandwich over {count(found.groups, 'group')}",
-        )
-        if len(found.lone):
-            names = _most_involved(found.lone, information.curvature[:p, :p], beta_map, design.columns)
-            text = f"One group of '{group}' alone determines {listing(names)}, so the standard error is too small."
-            notes.append(Note(text, MixqrWarning))
-    cov = beta_map @ cov[:p, :p] @ beta_map.T
-    return Uncertainty((cov + cov.T) / 2, float(df), label), notes
+    """The covariance of beta and the variance components' errors in the caller's units, with notes on any doubts."""
+    beta_map, p = units.spread * units.X_map, len(units.X_map)
+    known, lone = standard_uncertainty(method, information, problem)
+    notes = []
+    if len(lone):
+        assert problem.design.outermost is not None
+        names = _most_involved(lone, information.curvature[:p, :p], beta_map, problem.design.columns)
+        text = f"One group of '{problem.design.outermost.group}' alone determines {listing(names)}"
+        notes.append(Note(f"{text}, so the standard error is too small.", MixqrWarning))
+    cov = beta_map @ known.cov[:p, :p] @ beta_map.T
+    errors = _spread_errors(known.cov[p:, p:], information, problem, units)
+    return replace(known, cov=(cov + cov.T) / 2, spreads=errors), notes
+
+
+def standard_uncertainty(
+    method: str, information: Information, problem: Problem
+) -> tuple[Uncertainty, FloatArray]:
+    """The covariance of all of theta, and the directions of beta that rest on one group."""
+    design, family, p = problem.design, problem.family, problem.design.X.shape[1]
+    lone = np.zeros((0, p))
+    if method == "model" or (method == "auto" and not design.terms and not takes_quantile(family)):
+        return _model_based(information, problem), lone
+    if information.score_variance is None:
+        found = jackknife(information, p, problem.threads)
+        label = f"jackknife sandwich over {count(found.groups, 'group')}"
+        return Uncertainty(found.cov, found.groups - 1, label), found.lone
+    cov = _sandwich(information.curvature, information.score_variance, p)
+    if design.terms:
+        return Uncertainty(
+            cov, min(t.n_groups for t in design.terms) - 1, "sandwich for crossed groups"
+        ), lone
+    label = "sandwich, with a kernel estimate of the density" if linear_form(family) else "sandwich"
+    return Uncertainty(cov, max(len(design.y) - p, 1), label), lone
+
+
+def _model_based(information: Information, problem: Problem) -> Uncertainty:
+    design, p, label = (
+        problem.design,
+        problem.design.X.shape[1],
+        "model-based, so right only if the family is",
+    )
+    curvature = information.curvature if information.expected is None else information.expected
+    cov = _sandwich(curvature, information.expected_variance, p)
+    family = (
+        problem.family if is_robust(problem.family) else getattr(problem.family, "likelihood", problem.family)
+    )
+    if not design.terms and normal_form(family):  # the usual errors of least squares
+        df = max(design.weights.sum() - p, 1)
+        return Uncertainty(cov * design.weights.sum() / df, df, label)
+    return Uncertainty(cov, np.inf, label)
+
+
+def _sandwich(curvature: FloatArray, score_variance: FloatArray | None, p: int) -> FloatArray:
+    T = inverse_root(curvature, p)
+    return T @ T.T if score_variance is None else T @ (T.T @ score_variance @ T) @ T.T
+
+
+def _spread_errors(
+    cov: FloatArray, information: Information, problem: Problem, units: Units
+) -> dict[str, float]:
+    """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""
+
+    def at(theta: FloatArray) -> dict[str, float]:
+        return spreads(problem, units.restore(information.unpack(theta)))
+
+    theta, here = information.theta, at(information.theta)
+    steps = 1e-6 * np.eye(theta.size)[theta.size - len(cov) :]
+    slopes = (
+        np.array([np.subtract(*(list(at(theta + h).values()) for h in (step, -step))) for step in steps])
+        / 2e-6
+    )
+    slopes = slopes.reshape(len(cov), len(here))
+    errors = np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, cov, slopes), 0))
+    return {name: float(error) or np.nan for name, error in zip(here, errors, strict=True)} | {
+        name: np.nan
+        for name, value in here.items()
+        if (name.startswith("sd(") and value == 0) or (name.startswith("cor(") and abs(value) == 1)
+    }
 
 
 def _most_involved(

@@ -2,7 +2,9 @@
 
 from mixqr.model._capabilities import PiecewiseForm, check_tau, linear_form, piecewise_form
 from mixqr.model._components import Engine, Family, Law, Parameter, Penalty, Progress, check_search_options
+from mixqr.model._counts import check_counts, count_support
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._divergence import Divergence
 from mixqr.model._note import Note
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
@@ -10,6 +12,7 @@ from mixqr.model._problem import Estimate, Problem
 __all__ = [
     "SMALLEST_SCALE",
     "Design",
+    "Divergence",
     "Engine",
     "Estimate",
     "Family",
@@ -22,8 +25,10 @@ __all__ = [
     "Problem",
     "Progress",
     "RandomTerm",
+    "check_counts",
     "check_search_options",
     "check_tau",
+    "count_support",
     "linear_form",
     "piecewise_form",
 ]

@@ -5,6 +5,7 @@ from numbers import Real
 
 from mixqr.errors import MixqrError
 from mixqr.model._components import Family, Law
+from mixqr.numerics._arrays import FloatArray
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,40 @@ def linear_form(family: Family) -> PiecewiseForm | None:
     return form if form is not None and form.precision == 0 else None
 
 
+def normal_form(component: Family | Law) -> PiecewiseForm | None:
+    """The component's form if it is a normal density."""
+    form = piecewise_form(component)
+    return form if form is not None and form.kink == 0 else None
+
+
+def normal_mixture(law: Law, params: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    """The log weights and variances w for which the law is, closely, a mixture of `N(0, w I)`; if it says so."""
+    return law.mixture(params) if hasattr(law, "mixture") else None
+
+
+def allows_correlation(law: Law) -> bool:
+    """Whether the law has a form for correlated effects. That form must depend on the length of u alone."""
+    return getattr(law, "correlated", True)
+
+
 def has_location_scale(family: Family) -> bool:
     """Whether `y = eta + scale * error`, with `scale` the first parameter. Then units can be changed."""
     return getattr(family, "location_scale", False) or piecewise_form(family) is not None
+
+
+def is_robust(family: Family) -> bool:
+    """Whether the log density is a bounded stand-in for a likelihood's, as that of a `Divergence` is."""
+    return getattr(family, "is_robust", False)
+
+
+def for_response(family: Family, y: FloatArray) -> Family | None:
+    """The family for a response of this shape; None if it takes one column and there are several."""
+    return family if y.ndim == 1 else getattr(family, "with_columns", lambda: None)()
+
+
+def observed(family: Family, y: FloatArray) -> FloatArray:
+    """The response on the scale of the family's predictions."""
+    return family.observed(y) if hasattr(family, "observed") else y
 
 
 def takes_quantile(component: object) -> bool:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import group_parents
+from mixqr.numerics._structures import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +22,14 @@ class RandomTerm:
     n_groups: int
     correlated: bool = True
 
-    def parents(self, outer: "RandomTerm") -> IntArray | None:
-        """For each group of this term, the group of `outer` that holds it; None if they are not nested."""
-        parents = np.empty(self.n_groups, dtype=np.intp)
-        parents[self.codes] = outer.codes
-        return parents if np.array_equal(parents[self.codes], outer.codes) else None
+    def is_within(self, outer: "RandomTerm") -> bool:
+        """Whether each group of this term lies in one group of `outer`."""
+        return self.codes is outer.codes or group_parents(self.codes, self.n_groups, outer.codes) is not None
+
+    def structure(self, covariance: str) -> Structure:
+        """The term's own structure in a model that asks for `covariance`: `||` takes correlations out of it."""
+        uncorrelated = {"unstructured": "diagonal", "compound": "identity"}.get(covariance, covariance)
+        return Structure(covariance if self.correlated else uncorrelated, len(self.names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,7 @@ class Design:
         if not self.terms:
             return None
         outer = min(self.terms, key=lambda term: term.n_groups)
-        nested = all(term.codes is outer.codes or term.parents(outer) is not None for term in self.terms)
-        return outer if nested else None
+        return outer if all(term.is_within(outer) for term in self.terms) else None
 
     @property
     def total_weights(self) -> FloatArray:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from mixqr.model._parameters import Parameters
 from mixqr.numerics._arrays import FloatArray
 
@@ -18,24 +20,37 @@ class Effects:
     mean: FloatArray
     cov: FloatArray
 
+    def mapped(self, A: FloatArray) -> "Effects":
+        """The moments of `A b`."""
+        flat = self.cov.reshape(len(self.cov), -1) @ np.kron(A, A).T
+        return Effects(self.mean @ A.T, flat.reshape(self.cov.shape))
+
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """The ingredients of a covariance, in coordinates whose first entries are beta.
+    """The ingredients of a covariance, at a point `theta` that begins with beta and that `unpack` can read.
 
     Independent groups come as `clusters`, a chunk at a time, since all their curvatures need not fit in
     memory. Where there are none, `score_variance` is the variance of the total score. `expected` stands
-    in for `curvature` when the model is taken at its word, if the two differ.
+    in for `curvature` when the model is taken at its word, if the two differ; `expected_variance` is then
+    the variance of the score, if that differs from both.
     """
 
     curvature: FloatArray
+    theta: FloatArray
+    unpack: Callable[[FloatArray], Parameters]
     clusters: Sequence[Clusters] = ()
     score_variance: FloatArray | None = None
     expected: FloatArray | None = None
+    expected_variance: FloatArray | None = None
 
 
 class Integrator(Protocol):
     """Integrates the effects out of one problem."""
+
+    @property
+    def approximation(self) -> str | None:
+        """The method's name, if it is an approximation that the summary should own up to."""
 
     def loglik(self, parameters: Parameters) -> float:
         """The marginal log-likelihood."""

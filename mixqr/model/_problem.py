@@ -27,7 +27,8 @@ class Estimate:
     """An engine's answer. Only the parameters are required.
 
     `loss` is the summed loss, if that and not minus the log-likelihood was minimised; it is in the units
-    of the family's dispersion. `integrator` is one that the engine has already set up, to be used for the
+    of the family's dispersion. `maximised` is the value of a stand-in for the log-likelihood, if one was
+    maximised in its place. `integrator` is one that the engine has already set up, to be used for the
     log-likelihood, the effects and the standard errors.
     """
 
@@ -35,6 +36,7 @@ class Estimate:
     converged: bool = True
     iterations: int | None = None
     loss: float | None = None
+    maximised: float | None = None
     notes: tuple[Note, ...] = ()
     details: Mapping[str, object] = field(default_factory=dict)
     integrator: Integrator | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,28 +30,34 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class TermRecord:
-    """One bar term: its covariance (q, q), and its effects' conditional means (groups, q)."""
+    """One bar term: its covariance (q, q), and its effects' conditional means and covariances."""
 
     group: str
     names: tuple[str, ...]
     Psi: FloatArray
     means: FloatArray
+    covs: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A covariance, the degrees of freedom that go with it (infinite for normal quantiles), and its method."""
+    """A covariance, the degrees of freedom that go with it (infinite for normal quantiles), and its method.
+
+    `spreads` holds the standard errors of the variance components.
+    """
 
     cov: FloatArray
     df: float
     method: str
+    spreads: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     """`beta` and its covariance follow `labels.columns`, with NaN where a column is not estimable.
 
-    `components` says how the family, the law and the engine were written.
+    `components` says how the family, the law and the engine were written. `spreads` holds the variance components
+    and the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
     """
 
     labels: Labels
@@ -60,10 +66,10 @@ class Record:
     tau: float | None
     beta: FloatArray
     uncertainty: Uncertainty | None
-    family_parameters: Mapping[str, float]
-    law_parameters: Mapping[str, float]
+    spreads: Mapping[str, float]
     terms: tuple[TermRecord, ...]
     loglik: float | None
+    approximation: str | None
     objective: float
     n_parameters: int
     converged: bool

@@ -1,6 +1,6 @@
 """Work split into chunks that depend on the data alone, so that no sum depends on the number of threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
@@ -17,13 +17,20 @@ _FEWEST_ROWS, _MOST_ROWS = 2500, 20_000
 _MOST_FLOATS = 2_000_000
 
 
-def group_chunks(starts: IntArray, floats_per_group: int) -> list[slice]:
-    """Slices of whole groups with about equally many rows. Group i has rows `starts[i]:starts[i + 1]`."""
+def group_chunks(
+    starts: IntArray, floats_per_group: int, cuts: Iterable[int] = (), fewest: int = _FEWEST_ROWS
+) -> list[slice]:
+    """Slices of whole groups with about equally many rows, which also end at `cuts`.
+
+    Group i has the rows `starts[i]:starts[i + 1]`.
+    """
     groups, rows = starts.size - 1, int(starts[-1])
-    pieces = max(1, min(rows // _FEWEST_ROWS, 4), rows // _MOST_ROWS // 2 * 2)
+    pieces = max(1, min(rows // fewest, 4), rows // _MOST_ROWS // 2 * 2)
     by_rows = np.searchsorted(starts, np.arange(1, pieces) * (rows / pieces))
     by_memory = range(0, groups, max(1, _MOST_FLOATS // floats_per_group))
-    return [slice(*pair) for pair in pairwise(sorted({*by_rows.tolist(), *by_memory, groups}))]
+    return [
+        slice(*pair) for pair in pairwise(sorted({*by_rows.tolist(), *by_memory, *map(int, cuts), groups}))
+    ]
 
 
 def map_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:

@@ -16,6 +16,13 @@ def group_order(codes: IntArray, starts: IntArray) -> IntArray | slice:
     return slice(None) if np.all(codes[1:] >= codes[:-1]) else _counting_order(codes, starts[:-1].copy())
 
 
+def group_parents(codes: IntArray, n_groups: int, outer: IntArray) -> IntArray | None:
+    """For each group, the `outer` code that all its rows share; None if the groups are not nested in those."""
+    parents = np.empty(n_groups, dtype=np.intp)
+    parents[codes] = outer
+    return parents if np.array_equal(parents[codes], outer) else None
+
+
 def take_rows(array: FloatArray, rows: IntArray | slice) -> FloatArray:
     """`array[rows]`, C-contiguous and writable, so that every kernel needs only one compiled version."""
     taken = array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
@@ -32,16 +39,15 @@ def _counting_order(codes: IntArray, free: IntArray) -> IntArray:
 
 
 @kernel
-def group_products(starts: IntArray, X: FloatArray, factors: FloatArray) -> FloatArray:
-    """sum_j factors_j x_j x_j' for each group, as (groups, p, p). Group i has rows `starts[i]:starts[i + 1]`."""
-    p = X.shape[1]
-    out = np.zeros((starts.size - 1, p, p))
+def group_products(starts: IntArray, X: FloatArray, R: FloatArray, factors: FloatArray) -> FloatArray:
+    """sum_j factors_j x_j r_j' for each group. Group i has the rows `starts[i]:starts[i + 1]`."""
+    out = np.zeros((starts.size - 1, X.shape[1], R.shape[1]))
     for group in range(starts.size - 1):
         for row in range(starts[group], starts[group + 1]):
-            for a in range(p):
+            for a in range(X.shape[1]):
                 scaled = factors[row] * X[row, a]
-                for b in range(p):
-                    out[group, a, b] += scaled * X[row, b]
+                for b in range(R.shape[1]):
+                    out[group, a, b] += scaled * R[row, b]
     return out
 
 

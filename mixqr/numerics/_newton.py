@@ -7,6 +7,8 @@ import numpy as np
 
 from mixqr.numerics._arrays import FloatArray
 
+_FLAT = 1e-3
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -15,6 +17,10 @@ class Evaluation:
     value: float
     score: FloatArray
     curvature: FloatArray
+
+    def scaled(self, units: FloatArray) -> "Evaluation":
+        """The same in the coordinates `theta / units`."""
+        return Evaluation(self.value, self.score * units, self.curvature * np.outer(units, units))
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,16 @@ def maximize(
     tol: float,
     lower: FloatArray | None = None,
     stop: Callable[[FloatArray], bool] | None = None,
+    rough: bool = False,
 ) -> Maximum:
     """Maximise from `theta`, whose entries should each matter on a scale near 1.
 
     The search has converged when a Newton step promises to gain less than `tol`. It keeps to
     `theta >= lower`, and ends, not converged, at the first accepted point for which `stop` is true.
+
+    A `rough` function comes from an approximation with an iteration of its own, so its values do not quite
+    agree with its scores. Short steps are then judged by the scores, and after a failed step the point it
+    was taken from is evaluated again.
     """
     lower = np.full(theta.size, -np.inf) if lower is None else lower
     theta = np.maximum(theta, lower)
@@ -51,12 +62,15 @@ def maximize(
         free = (theta > lower) | (here.score > 0)
         values, vectors = np.linalg.eigh(here.curvature[np.ix_(free, free)])
         slopes = vectors.T @ here.score[free]
+        if rough:  # noise must not pass for a slope or a saddle in a direction that is flat
+            slopes = np.where((np.abs(values) < _FLAT) & (np.abs(slopes) < _FLAT), 0.0, slopes)
+            values = np.where(values > -_FLAT, np.maximum(values, _FLAT), values)
         remaining = _newton_gain(values, slopes)
         if remaining < tol:
             return Maximum(theta, here, True, iteration)
-        if radius < 1e-14:
+        if radius < (1e-7 if rough else 1e-14):
             # Rounding hides every gain. Near enough the top, that is as good as convergence gets.
-            return Maximum(theta, here, remaining < 1e-5, iteration)
+            return Maximum(theta, here, remaining < (1e-2 if rough else 1e-5), iteration)
         if iteration == max_iter:
             break
 
@@ -66,8 +80,8 @@ def maximize(
         step = trial - theta
         there = evaluate(trial)
         promised = here.score @ step - step @ here.curvature @ step / 2
-        gain = _gain(here, there, step)
         length = float(np.linalg.norm(step))
+        gain = _gain(here, there, step, 1 + 4 * np.sqrt(abs(promised)) if rough and length < 0.5 else 0.0)
         if gain < 0.25 * promised or gain <= 0:
             radius = length / (3 if gain > 0 else 4)
         elif gain > 0.75 * promised:
@@ -76,6 +90,8 @@ def maximize(
             theta, here = trial, there
             if stop is not None and stop(theta):
                 return Maximum(theta, here, False, iteration + 1)
+        elif rough:
+            here = evaluate(theta)
     return Maximum(theta, here, False, iteration)
 
 
@@ -83,12 +99,12 @@ def _is_finite(point: Evaluation) -> bool:
     return bool(np.isfinite(point.value + point.score.sum() + point.curvature.sum()))
 
 
-def _gain(here: Evaluation, there: Evaluation, step: FloatArray) -> float:
-    """How much a step gained. Where the two values differ by rounding only, the scores still tell."""
+def _gain(here: Evaluation, there: Evaluation, step: FloatArray, noise: float) -> float:
+    """How much a step gained. Where the two values differ by noise or rounding only, the scores still tell."""
     if not _is_finite(there):
         return -np.inf
     gain = there.value - here.value
-    if abs(gain) > 1e-13 * abs(here.value):
+    if abs(gain) > noise + 1e-13 * abs(here.value):
         return gain
     return float((here.score + there.score) @ step / 2)
 

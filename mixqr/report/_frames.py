@@ -1,5 +1,7 @@
 """A record's arrays with their labels on."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -37,11 +39,24 @@ def random_cov(record: Record) -> dict[str, pd.DataFrame]:
     }
 
 
-def random_effects(record: Record) -> dict[str, pd.DataFrame]:
+def _by_group(record: Record, values: Callable[[TermRecord], FloatArray]) -> dict[str, pd.DataFrame]:
     return {
-        group: pd.DataFrame(np.hstack([term.means for term in terms]), record.labels.groups[group], names)
+        group: pd.DataFrame(np.hstack(list(map(values, terms))), record.labels.groups[group], names)
         for group, names, terms in _by_factor(record)
     }
+
+
+def random_effects(record: Record) -> dict[str, pd.DataFrame]:
+    return _by_group(record, lambda term: term.means)
+
+
+def random_effects_sd(record: Record) -> dict[str, pd.DataFrame]:
+    return _by_group(record, lambda term: np.sqrt(np.maximum(np.einsum("gii->gi", term.covs), 0)))
+
+
+def variance_components(record: Record) -> pd.DataFrame:
+    errors = {} if record.uncertainty is None else record.uncertainty.spreads
+    return pd.DataFrame({"estimate": record.spreads, "std_error": errors}, list(record.spreads), dtype=float)
 
 
 def group_coef(record: Record) -> dict[str, pd.DataFrame]:

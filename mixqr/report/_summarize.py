@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
-import numpy as np
+import pandas as pd
 
 from mixqr._wording import count
 from mixqr.inference._wald import coefficient_table
@@ -31,6 +31,8 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
         ]
         footing = [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
     footing.append(_inference(first))
+    if methods := {record.approximation for record in records if record.loglik is not None} - {None}:
+        footing.append(f"The log-likelihood is an approximation, by {methods.pop()}.")
     notes = [note.text for note in merged_notes(records)]
     return Summary(_title(records), _heading(first), [grid for grid in grids if grid.rows], footing, notes)
 
@@ -92,7 +94,12 @@ def _coefficients(record: Record, level: float) -> Grid:
     if (known := record.uncertainty) is None:
         return Grid(["Coefficient", "Estimate"], [row[:2] for row in rows])
     statistic_name = "z" if math.isinf(known.df) else "t"
-    return Grid(["Coefficient", "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"], rows)
+    header = ["Coefficient", "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"]
+    for name, values in record.details.items():  # those that have a value for each coefficient
+        if isinstance(values, pd.Series) and values.index.equals(table.index):
+            header.append(name.capitalize())
+            rows = [[*row, written(value, 2)] for row, value in zip(rows, values, strict=True)]
+    return Grid(header, rows)
 
 
 def _coefficients_beside(records: Sequence[Record], taus: Sequence[str], level: float) -> Grid:
@@ -123,22 +130,24 @@ def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> Grid:
 
 
 def _spreads(record: Record) -> dict[str, str]:
-    values = {
-        f"sd({term.group}:{name})": sd
-        for term in record.terms
-        for name, sd in zip(term.names, np.sqrt(np.diag(term.Psi)), strict=True)
-    }
-    values |= {**record.law_parameters, **record.family_parameters}
-    return {name: significant(value) for name, value in values.items()}
+    return {name: _spread(name, value) for name, value in record.spreads.items()}
+
+
+def _spread(name: str, value: float) -> str:
+    return written(value, 3) if name.startswith("cor(") else significant(value)
 
 
 def _variances(record: Record) -> Grid:
-    return _beside(["Variance components", "Estimate"], [_spreads(record)])
+    if (known := record.uncertainty) is None:
+        return _beside(["Variance components", "Estimate"], [_spreads(record)])
+    errors = {name: written(se, places(se, se)) for name, se in known.spreads.items()}
+    return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
 
 
 def _measures(record: Record) -> dict[str, str]:
     criteria = {"Log-likelihood": record.loglik, "AIC": record.aic, "BIC": record.bic}
     measures = {name: f"{value:.2f}" for name, value in criteria.items() if value is not None}
+    measures = measures or {"Objective": significant(record.objective)}
     for name, value in record.details.items():
         if isinstance(value, str | int):
             measures[name] = str(value)

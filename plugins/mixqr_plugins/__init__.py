@@ -16,8 +16,22 @@ __all__ = ["mixqr_engines", "mixqr_families", "mixqr_laws"]
 @mixqr.hookimpl
 def mixqr_families() -> dict[str, Callable[..., Family]]:
     from mixqr_plugins.families.ald import ALD
+    from mixqr_plugins.families.binary import Binary
+    from mixqr_plugins.families.binomial import Binomial
+    from mixqr_plugins.families.gaussian import Gaussian
+    from mixqr_plugins.families.poisson import Poisson
+    from mixqr_plugins.families.robust import binomial_mdpde, gaussian_mdpde, poisson_mdpde
 
-    return {"ald": ALD}
+    return {
+        "ald": ALD,
+        "binary": Binary,
+        "gaussian": Gaussian,
+        "poisson": Poisson,
+        "binomial": Binomial,
+        "poisson_mdpde": poisson_mdpde,
+        "binomial_mdpde": binomial_mdpde,
+        "gaussian_mdpde": gaussian_mdpde,
+    }
 
 
 @mixqr.hookimpl
@@ -31,7 +45,8 @@ def mixqr_laws() -> dict[str, Callable[..., Law]]:
 
 @mixqr.hookimpl
 def mixqr_engines() -> dict[str, Callable[..., Engine]]:
+    from mixqr_plugins.engines.ep import ExpectationPropagation
     from mixqr_plugins.engines.mode import Mode
     from mixqr_plugins.engines.quadrature import Quadrature
 
-    return {"quadrature": Quadrature, "mode": Mode}
+    return {"quadrature": Quadrature, "ep": ExpectationPropagation, "mode": Mode}

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from mixqr.effects import ExactIntegrator, fit_without_effects
-from mixqr.fitting import default_start
-from mixqr.model import SMALLEST_SCALE, Estimate, Parameters, Problem, Progress, linear_form
-from mixqr.numerics import Evaluation, FloatArray, Maximum, check_loss, maximize, solve_quantile_lp
+from mixqr.fitting import default_start, is_far_above_zero
+from mixqr.model import SMALLEST_SCALE, Estimate, Parameters, Problem, Progress
+from mixqr.numerics import Evaluation, FloatArray, Maximum, maximize
 
 # Values of the sd, as multiples of the standard error with which a group's rows locate its effect.
 _AS_GOOD_AS_ZERO = 1e-3
@@ -33,7 +33,11 @@ class ExactSearch:
 
     def run(self, start: Parameters) -> Estimate:
         best = self._climb(self._inside(start))
-        if _is_sharp(best) and not self._has_outliers(best.theta) and self._is_far_above_zero(best):
+        if (
+            _is_sharp(best)
+            and not self._has_outliers(best.theta)
+            and is_far_above_zero(self._problem, best.evaluation.value)
+        ):
             return self._estimate(best)
 
         self._progress("solving the linear program at variance zero")
@@ -105,17 +109,6 @@ class ExactSearch:
         term, b = design.terms[0], self._integrator.effects(parameters)[0].mean[:, 0]
         sizes = np.abs(design.y - design.offset - design.X @ parameters.beta - term.Z[:, 0] * b[term.codes])
         return _unevenness(b * b) > 7 or _unevenness(sizes) > 4
-
-    def _is_far_above_zero(self, found: Maximum) -> bool:
-        """Whether the maximum clearly beats variance zero, going by a linear program on some of the rows."""
-        design, form = self._problem.design, linear_form(self._problem.family)
-        assert form is not None
-        X, y, weights = design.X, design.y - design.offset, design.total_weights
-        some = np.linspace(0, y.size - 1, min(y.size, 500 + 20 * X.shape[1])).astype(int)
-        beta = solve_quantile_lp(X[some], y[some], weights[some], form.tau, tol=1e-2).beta
-        sigma = max(form.kink * weights @ check_loss(y - X @ beta, form.tau) / weights.sum(), SMALLEST_SCALE)
-        allowance = 0.01 + 2 * X.shape[1] / some.size
-        return bool(found.evaluation.value > weights.sum() * (form.constant - np.log(sigma) - 1 + allowance))
 
     def _estimate(self, found: Maximum) -> Estimate:
         parameters = self._integrator.unpack(found.theta)

@@ -1,4 +1,4 @@
-"""The joint mode. Without bar terms it is ordinary quantile regression."""
+"""The joint mode. Without bar terms it is ordinary quantile regression, or an ordinary GLM."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr.effects import fit_without_effects
-from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options, linear_form
+from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
 
 
 @dataclass(frozen=True)
 class Mode:
-    """Ordinary quantile regression, for formulas without bar terms.
+    """Ordinary quantile regression or an ordinary GLM, for formulas without bar terms.
 
-    `tol` is the relative duality gap of the linear program, which has no use for a start.
+    `tol` is the relative duality gap of the linear program, or what Newton's last step may still gain.
     """
 
     max_iter: int = 200
@@ -26,7 +26,6 @@ class Mode:
     def check(self, problem: Problem) -> list[str]:
         checks = {
             "it takes no bar terms": bool(problem.design.terms),
-            "the family has no piecewise linear form": linear_form(problem.family) is None,
             "it takes no penalty": problem.penalty is not None,
         }
         return [reason for reason, applies in checks.items() if applies]
@@ -37,5 +36,5 @@ class Mode:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        progress("solving the linear program")
-        return fit_without_effects(problem, max_iter=self.max_iter, tol=self.tol)
+        progress("finding the mode")
+        return fit_without_effects(problem, start, max_iter=self.max_iter, tol=self.tol)

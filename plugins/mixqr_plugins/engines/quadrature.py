@@ -1,44 +1,76 @@
 """Maximum marginal likelihood, with the effects integrated out group by group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import ExactIntegrator
+from mixqr.effects import AdaptiveIntegrator, ExactIntegrator, grid_obstacles
+from mixqr.fitting import maximize_likelihood
 from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
+from mixqr_plugins.engines._common import marginal_obstacles
 from mixqr_plugins.engines._exact_search import ExactSearch
+from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
-_RULES = ("auto", "exact")
+_RULES = ("auto", "exact", "adaptive", "fixed")
+_FIXED_NODES, _MOST_NODES = 7, 300
 
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Maximum likelihood with the exact integral over one scalar random effect.
+    """Maximum likelihood for one grouping factor, by the exact integral or by a rule with nodes.
 
-    The search ends when a Newton step would gain less than `tol` in log-likelihood.
+    `auto` is the exact integral where there is one, and else the adaptive rule, which chooses its own number of
+    `nodes` unless given one. The search ends when a step would gain less than `tol` in log-likelihood; by
+    default, that is as little as the rule can resolve.
     """
 
     rule: str = "auto"
+    nodes: int | None = None
     max_iter: int = 300
-    tol: float = 1e-12
+    tol: float | None = None
     name: ClassVar = "quadrature"
 
     def __post_init__(self) -> None:
-        check_search_options(self.max_iter, self.tol)
+        check_search_options(self.max_iter, 1 if self.tol is None else self.tol)
         if self.rule not in _RULES:
             raise MixqrError(f"rule must be one of {', '.join(map(repr, _RULES))}, not {self.rule!r}")
+        if self.nodes is not None and not (
+            isinstance(self.nodes, Integral) and 3 <= self.nodes <= _MOST_NODES
+        ):
+            raise MixqrError(f"nodes must be a whole number from 3 to {_MOST_NODES}, not {self.nodes!r}")
+        if self.nodes is not None and self.rule == "exact":
+            raise MixqrError("the exact integral has no nodes; leave them out, or choose another rule")
 
     def check(self, problem: Problem) -> list[str]:
-        if not problem.design.terms:
-            return ["the formula has no bar term such as (1|id), so there is nothing to integrate"]
-        return ExactIntegrator.obstacles(problem) + ["it takes no penalty"] * (problem.penalty is not None)
+        if obstacles := marginal_obstacles(problem):
+            return obstacles
+        if self.rule == "fixed":
+            return grid_obstacles(problem, self.nodes or _FIXED_NODES, _effects(problem))
+        if self.rule == "exact":
+            return ExactIntegrator.obstacles(problem)
+        return AdaptiveIntegrator.obstacles(problem, self.nodes)
 
     def priority(self, problem: Problem) -> float | None:
-        return 20
+        return 20 if _effects(problem) == 1 else 5
 
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        return ExactSearch(problem, self.max_iter, self.tol, progress).run(start)
+        if self.rule == "fixed":
+            return fit_fixed_rule(
+                problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-4, progress
+            )
+        if not ExactIntegrator.obstacles(problem):
+            return ExactSearch(problem, self.max_iter, self.tol or 1e-12, progress).run(start)
+        integrator = AdaptiveIntegrator(problem, start, self.nodes)
+        estimate = maximize_likelihood(
+            integrator, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
+        )
+        return replace(estimate, details={"nodes": integrator.nodes}) if _effects(problem) > 1 else estimate
+
+
+def _effects(problem: Problem) -> int:
+    return sum(len(term.names) for term in problem.design.terms)

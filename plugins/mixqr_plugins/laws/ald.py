@@ -20,6 +20,7 @@ class ALDLaw:
     tau: float | None = None
     parameters: ClassVar = ()
     name: ClassVar = "ald"
+    correlated: ClassVar = False
 
     def __post_init__(self) -> None:
         if self.tau is not None:

@@ -29,5 +29,10 @@ class LaplaceLaw:
         order, reach = 1 - q / 2, np.maximum(reach, 1e-30)  # the density is infinite at zero
         return np.log(2 * kve(order, reach)) - reach + order * np.log(reach / 2) - q / 2 * np.log(2 * np.pi)
 
+    def mixture(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The trapezoid rule in log w."""
+        log_w, step = np.linspace(-14, 4.4, 47, retstep=True)
+        return log_w - np.exp(log_w) + np.log(step), np.exp(log_w)
+
     def sample(self, shape: tuple[int, int], params: FloatArray, rng: np.random.Generator) -> FloatArray:
         return np.sqrt(rng.standard_exponential((shape[0], 1))) * rng.standard_normal(shape)

@@ -1,0 +1,112 @@
+"""A smooth family with no effects: an ordinary generalised linear model, or its robust version."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.model._capabilities import has_location_scale
+from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._derivatives import RowLikelihood, parameter_slopes
+from mixqr.model._integrator import Effects, Information
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._newton import Evaluation, Maximum, maximize
+
+
+class SmoothIntegrator:
+    """The integrator for when there is nothing to integrate. `theta` is beta and the family's parameters."""
+
+    approximation = None
+
+    def __init__(self, problem: Problem) -> None:
+        self._design, self._family = problem.design, problem.family
+        self._rows = RowLikelihood(problem.family, problem.design.y, problem.design.total_weights)
+
+    def pack(self, parameters: Parameters) -> FloatArray:
+        return np.append(parameters.beta, unbounded(self._family.parameters, parameters.family))
+
+    def unpack(self, theta: FloatArray) -> Parameters:
+        p = self._design.X.shape[1]
+        return Parameters(theta[:p], bounded(self._family.parameters, theta[p:]))
+
+    def loglik(self, parameters: Parameters) -> float:
+        return float(self._rows.log_density(self._eta(parameters), parameters.family).sum())
+
+    def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
+        return ()
+
+    def evaluate(self, theta: FloatArray) -> Evaluation:
+        with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+            parameters = self.unpack(theta)
+            scores, curvatures = self._by_row(parameters)
+            score = np.append(scores[0] @ self._design.X, scores[1:].sum(axis=1))
+            return Evaluation(self.loglik(parameters), score, self._summed(curvatures))
+
+    def climb(
+        self, start: Parameters, max_iter: int, tol: float, known: Sequence[FloatArray] = ()
+    ) -> Maximum:
+        """The nearest maximum. The climb is given up when it comes to one that is `known`."""
+        theta, p = self.pack(start), start.beta.size
+        lower, units = np.full(theta.size, -np.inf), np.ones(theta.size)
+        if has_location_scale(self._family):
+            lower[p] = np.log(SMALLEST_SCALE)
+        if rough := self._rows.is_numerical:  # then nothing is known of eta's units, or of kinks
+            self._rows.calibrate(self._eta(start), start.family)
+            units[:p] = 20 * self._rows.step
+
+        def evaluate(scaled: FloatArray) -> Evaluation:
+            return self.evaluate(scaled * units).scaled(units)
+
+        def stop(scaled: FloatArray) -> bool:
+            return any(np.abs(scaled - other / units).max() < 0.01 for other in known)
+
+        found = maximize(
+            evaluate, theta / units, max_iter=max_iter, tol=tol, lower=lower, stop=stop, rough=rough
+        )
+        return replace(found, theta=found.theta * units)
+
+    def information(self, parameters: Parameters) -> Information:
+        scores, curvatures = self._by_row(parameters)
+        observed = Information(
+            self._summed(curvatures),
+            self.pack(parameters),
+            self.unpack,
+            score_variance=self._summed(scores[:, None] * scores),
+        )
+        if not hasattr(self._family, "row_information"):
+            return observed
+        J, K = self._family.row_information(self._rows.y, self._eta(parameters), parameters.family)
+        weights = self._rows.weights
+        return replace(
+            observed, expected=self._summed(J * weights), expected_variance=self._summed(K * weights)
+        )
+
+    def _eta(self, parameters: Parameters) -> FloatArray:
+        return self._design.X @ parameters.beta + self._design.offset
+
+    def _by_row(self, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+        """Scores (m, n) and curvatures (m, m, n), in eta and then in the family's parameters."""
+        eta, rows, names = self._eta(parameters), self._rows, self._family.parameters
+        rows.calibrate(eta, parameters.family)
+
+        def scores(params: FloatArray, first: FloatArray | None = None) -> FloatArray:
+            others = parameter_slopes(lambda moved: rows.log_density(eta, moved), names, params)
+            return np.array([rows.derivatives(eta, params)[0] if first is None else first, *others])
+
+        first, second = rows.derivatives(eta, parameters.family)
+        curvatures = np.empty((1 + len(names), 1 + len(names), eta.size))
+        curvatures[0, 0] = second
+        for at, slopes in enumerate(parameter_slopes(scores, names, parameters.family), 1):
+            curvatures[at] = curvatures[:, at] = -slopes
+        return scores(parameters.family, first), curvatures
+
+    def _summed(self, by_row: FloatArray) -> FloatArray:
+        """The sum of rows' matrices (m, m, n), carried from eta to beta."""
+        X, p = self._design.X, self._design.X.shape[1]
+        whole = np.empty((p + len(by_row) - 1,) * 2)
+        whole[:p, :p], whole[p:, p:] = (X.T * by_row[0, 0]) @ X, by_row[1:, 1:].sum(axis=2)
+        whole[p:, :p] = by_row[1:, 0] @ X
+        whole[:p, p:] = whole[p:, :p].T
+        return whole

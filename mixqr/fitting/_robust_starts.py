@@ -1,0 +1,78 @@
+"""Starts for a robust family, whose objective has many local minima."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.effects._smooth import SmoothIntegrator
+from mixqr.model._capabilities import has_location_scale
+from mixqr.model._design import Design
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._quantile_lp import solve_quantile_lp
+
+_SUBSETS, _CLIMBS, _MOST_ROWS = 1500, 25, 1000
+
+
+def median_fit(design: Design, target: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The coefficients and the residuals of a median regression."""
+    beta = solve_quantile_lp(design.X, target, design.total_weights, 0.5, tol=1e-6).beta
+    return beta, target - design.X @ beta
+
+
+def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
+    """The best end of climbs from `start`, from least squares, from the likelihood's maximum, and from subsets.
+
+    `target` is each row's rough eta. The subsets depend neither on the order of the rows nor on the seed.
+    """
+    design, rng = problem.design, np.random.default_rng(0)
+    keys = np.round([*design.X.T, design.weights, target], 6)
+    rows = np.lexsort(keys)
+    if rows.size > (most := max(_MOST_ROWS, 20 * len(start.beta))):
+        rows = rng.choice(rows, most, replace=False)
+    few = replace(
+        design, y=design.y[rows], X=design.X[rows], offset=design.offset[rows], weights=design.weights[rows]
+    )
+    sample = replace(problem, design=few)
+
+    plain = replace(start, beta=design.X.T @ target / target.size)
+    likelihood = SmoothIntegrator(replace(sample, family=problem.family.likelihood))  # type: ignore[attr-defined]
+    starts = [start, plain, likelihood.unpack(likelihood.climb(plain, 30, 1e-3).theta)]
+    starts += _through_subsets(sample, start, target[rows], rng)
+
+    integrator, ends = SmoothIntegrator(sample), []
+    for each in starts:
+        ends.append(integrator.climb(each, 40, 1e-6, known=[end.theta for end in ends if end.converged]))
+    # A scale that shrinks onto a few rows sends the objective to minus infinity, and is no estimate.
+    collapsed = np.log(10 * SMALLEST_SCALE) if has_location_scale(problem.family) else None
+    sound = [
+        end for end in ends if end.converged and (collapsed is None or end.theta[start.beta.size] > collapsed)
+    ]
+    found, whole = [integrator.unpack(end.theta) for end in sound or ends[:1]], SmoothIntegrator(problem)
+    return replace(max(found, key=whole.loglik), law=start.law)
+
+
+def _through_subsets(
+    problem: Problem, start: Parameters, target: FloatArray, rng: np.random.Generator
+) -> list[Parameters]:
+    """The most promising of many planes, each through a few rows."""
+    design, family, (n, p) = problem.design, problem.family, problem.design.X.shape
+    if p == 0:
+        return []
+    count = max(50, min(_SUBSETS, 300_000 // (n * (1 + 20 * (design.y.ndim - 1))), 2_000_000 // p**3))
+    subsets = rng.random((count, n)).argsort(axis=1)[:, : min(p + 1, n)]
+    X = design.X[subsets]
+    # The ridge keeps whatever a subset does not determine at the start's value.
+    gram, right = X.swapaxes(1, 2) @ X + 1e-4 * np.eye(p), (target[subsets] - X @ start.beta)[..., None]
+    betas = start.beta + np.linalg.solve(gram, X.swapaxes(1, 2) @ right)[..., 0]
+    etas = betas @ design.X.T
+    if has_location_scale(family):
+        scales = np.maximum(1.48 * np.median(np.abs(target - etas), axis=1), 1e-4)
+        best = np.argsort(scales)[:_CLIMBS]
+        return [replace(start, beta=betas[at], family=np.append(scales[at], start.family[1:])) for at in best]
+    with np.errstate(all="ignore"):
+        values = family.log_density(design.y, etas + design.offset, start.family) @ design.weights
+    return [
+        replace(start, beta=betas[at]) for at in np.argsort(-np.nan_to_num(values, nan=-np.inf))[:_CLIMBS]
+    ]

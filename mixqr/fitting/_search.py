@@ -1,0 +1,126 @@
+"""The maximum of a marginal likelihood, for any integrator that gives its derivatives."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mixqr.effects._fixed import fit_without_effects
+from mixqr.effects._marginal import MarginalIntegrator
+from mixqr.model._capabilities import has_location_scale, linear_form, normal_form
+from mixqr.model._components import Progress
+from mixqr.model._coordinates import Coordinates
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Estimate, Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._newton import Evaluation, Maximum, maximize
+from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
+
+_NEAR_ZERO = 1e-4  # for an entry of theta
+
+
+def maximize_likelihood(
+    integrator: MarginalIntegrator, start: Parameters, *, max_iter: int, tol: float, progress: Progress
+) -> Estimate:
+    """Newton's method from `start`, until a step would gain less than `tol`. It reaches variances of zero.
+
+    With a check loss, no variance at all is always a local maximum, so the linear program is a rival.
+    """
+    problem, where = integrator.problem, integrator.coordinates
+    found = _climb(integrator, _inside(where, start), max_iter, tol, progress)
+    estimate = Estimate(
+        where.unpack(_on_boundary(integrator, found)),
+        found.converged and integrator.is_settled,
+        found.iterations,
+        integrator=integrator,
+    )
+    if linear_form(problem.family) is None or (
+        found.converged and is_far_above_zero(problem, found.evaluation.value)
+    ):
+        return estimate
+    progress("solving the linear program at variance zero")
+    edge = fit_without_effects(problem)
+    assert edge.integrator is not None
+    if (
+        _has_vanished(problem, estimate.parameters)
+        or edge.integrator.loglik(edge.parameters) >= found.evaluation.value
+    ):
+        cut_short = found.iterations >= max_iter and not found.converged
+        return replace(
+            edge, converged=edge.converged and not cut_short, iterations=found.iterations, loss=None
+        )
+    return estimate
+
+
+def is_far_above_zero(problem: Problem, loglik: float) -> bool:
+    """Whether a check loss's likelihood clearly beats variance zero, going by a linear program on some rows."""
+    design, form = problem.design, linear_form(problem.family)
+    assert form is not None
+    X, y, weights = design.X, design.y - design.offset, design.total_weights
+    some = np.linspace(0, y.size - 1, min(y.size, 500 + 20 * X.shape[1])).astype(int)
+    beta = solve_quantile_lp(X[some], y[some], weights[some], form.tau, tol=1e-2).beta
+    sigma = max(form.kink * weights @ check_loss(y - X @ beta, form.tau) / weights.sum(), SMALLEST_SCALE)
+    allowance = 0.01 + 2 * X.shape[1] / some.size
+    return bool(loglik > weights.sum() * (form.constant - np.log(sigma) - 1 + allowance))
+
+
+def _inside(where: Coordinates, start: Parameters) -> FloatArray:
+    """The start as theta, moved off the boundary, where the score vanishes whether or not it is a maximum."""
+    theta = where.pack(start)
+    for own, structure in zip(where.terms, where.structures, strict=True):
+        is_diagonal = np.trace(structure.basis, axis1=1, axis2=2) > 0
+        theta[own] = np.where(is_diagonal, np.maximum(theta[own], 0.1), theta[own])
+    return theta
+
+
+def _climb(
+    integrator: MarginalIntegrator, theta: FloatArray, max_iter: int, tol: float, progress: Progress
+) -> Maximum:
+    problem, where = integrator.problem, integrator.coordinates
+    units, lower = np.ones(theta.size), np.full(theta.size, -np.inf)
+    units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
+    if has_location_scale(problem.family):
+        lower[where.family.start] = np.log(SMALLEST_SCALE)
+    for own, structure in zip(where.terms, where.structures, strict=True):
+        if not structure.correlated and normal_form(problem.law) is None:
+            lower[own] = _NEAR_ZERO / 2  # a negative L would mirror a skewed law
+    steps, fully = 0, False
+
+    def evaluate(scaled: FloatArray) -> Evaluation:
+        nonlocal steps
+        progress("maximising the likelihood", steps := steps + 1)
+        return integrator.evaluate(scaled * units, fully).scaled(units)
+
+    def stop(scaled: FloatArray) -> bool:
+        return linear_form(problem.family) is not None and _has_vanished(
+            problem, where.unpack(scaled * units)
+        )
+
+    search = partial(maximize, evaluate, lower=lower, stop=stop, rough=True)
+    found = search(theta / units, max_iter=max_iter, tol=max(tol, 1e-3))
+    if found.iterations < max_iter and not stop(found.theta):
+        fully, done = True, found.iterations
+        integrator.refine(found.theta * units)
+        found = search(found.theta, max_iter=max_iter - done, tol=tol)
+        found = replace(found, iterations=done + found.iterations)
+    return replace(found, theta=found.theta * units)
+
+
+def _has_vanished(problem: Problem, parameters: Parameters) -> bool:
+    """Whether every effect is negligible beside the error with which a group's rows locate it."""
+    design = problem.design
+    rows = design.weights.sum() / min(term.n_groups for term in design.terms)
+    return bool(sum(map(np.trace, parameters.Psi)) * rows < (0.03 * parameters.family[0]) ** 2)
+
+
+def _on_boundary(integrator: MarginalIntegrator, found: Maximum) -> FloatArray:
+    """The maximum, with zero for each entry of L that the search was still closing in on."""
+    theta, where = found.theta.copy(), integrator.coordinates
+    costs = np.abs(np.diag(found.evaluation.curvature)) * theta**2 / 2
+    idle = (np.abs(theta) < _NEAR_ZERO) | ((np.abs(theta) < 0.05) & (costs < 1e-5))
+    for own, structure in zip(where.terms, where.structures, strict=True):
+        # Only whole columns of L go: a small entry elsewhere is just a small covariance.
+        L = np.tensordot(~idle[own], structure.basis != 0, 1)
+        gone = [structure.shares_variance or not L[:, basis.any(axis=0)].any() for basis in structure.basis]
+        theta[own][idle[own] & gone] = 0
+    return theta

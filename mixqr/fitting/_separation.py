@@ -1,0 +1,41 @@
+"""Covariates that predict a discrete response perfectly, so that their coefficients have no finite estimate."""
+
+import numpy as np
+
+from mixqr._wording import count, listing
+from mixqr.errors import MixqrWarning
+from mixqr.model._capabilities import has_location_scale
+from mixqr.model._components import Family
+from mixqr.model._design import Design
+from mixqr.model._note import Note
+from mixqr.model._parameters import Parameters
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._columns import whitening
+
+_CERTAIN = 1e-3  # the fitted probability of anything but what was seen
+
+
+def check_separation(design: Design, family: Family, parameters: Parameters, eta: FloatArray) -> list[Note]:
+    """There is separation if the rows that are still in doubt leave some direction of beta free."""
+    if has_location_scale(family) or not parameters.beta.size:
+        return []
+    with np.errstate(all="ignore"):
+        log_f = getattr(family, "likelihood", family).log_density(design.y, eta, parameters.family)
+    if not (certain := (log_f > -_CERTAIN) & (log_f <= 1e-12)).any():
+        return []
+    A = whitening(design.X)
+    doubtful = design.X[~certain] @ A
+    values, vectors = np.linalg.eigh(doubtful.T @ doubtful)
+    if not (free := vectors[:, values < 1e-8]).size:
+        return []
+    direction = A @ free @ (free.T @ np.linalg.solve(A, parameters.beta))
+    if not np.all(np.abs(design.X @ direction)[certain].max() > 1):
+        return []
+    sizes = np.abs(direction) * design.X.std(axis=0)
+    names = [name for name, size in zip(design.columns, sizes, strict=True) if size > 0.3 * sizes.max()]
+    text = (
+        f"Separation: the response is predicted perfectly by {listing(names or design.columns)} in "
+        f"{count(int(certain.sum()), 'row')}. Such coefficients have no finite estimate, and their standard "
+        "errors mean nothing. Drop or merge the term, or add a penalty."
+    )
+    return [Note(text, MixqrWarning)]

@@ -1,0 +1,84 @@
+"""A problem's parameters as one vector without bounds, for Newton's method and for standard errors."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from mixqr.model._capabilities import has_location_scale
+from mixqr.model._components import Parameter
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+
+
+def unbounded(parameters: Sequence[Parameter], values: FloatArray) -> FloatArray:
+    """The logarithm of each value's distance from its bound, or its logit if it has two."""
+
+    def free(value: float, lower: float, upper: float) -> float:
+        if np.isinf(lower):
+            return value if np.isinf(upper) else -np.log(upper - value)
+        return np.log(value - lower) - (0 if np.isinf(upper) else np.log(upper - value))
+
+    return np.array([free(value, p.lower, p.upper) for p, value in zip(parameters, values, strict=True)])
+
+
+def bounded(parameters: Sequence[Parameter], free: FloatArray) -> FloatArray:
+    """The inverse of `unbounded`."""
+
+    def value(x: float, lower: float, upper: float) -> float:
+        if np.isinf(lower):
+            return x if np.isinf(upper) else upper - np.exp(-x)
+        return lower + (np.exp(x) if np.isinf(upper) else (upper - lower) / (1 + np.exp(-x)))
+
+    return np.array([value(x, p.lower, p.upper) for p, x in zip(parameters, free, strict=True)])
+
+
+class Coordinates:
+    """`theta` holds beta, the family's parameters, those of each term's L, and the law's, in that order.
+
+    The slices `beta`, `family`, `effects` and `law` say where. L is measured in the standard deviations
+    of `reference`, so that each entry matters on a scale near 1.
+    """
+
+    def __init__(self, problem: Problem, reference: Parameters) -> None:
+        self._family, self._law = problem.family.parameters, problem.law.parameters if reference.Psi else ()
+        self.structures = [term.structure(problem.covariance) for term in problem.design.terms]
+        sds = [np.sqrt(np.diag(Psi)) for Psi in reference.Psi]
+        largest = max((sd.max() for sd in sds), default=0.0) or 1.0
+        least = 0.1 * (min(largest, reference.family[0]) if has_location_scale(problem.family) else largest)
+        self._units = [
+            np.max(structure.basis.any(axis=2) * np.maximum(sd, least), axis=1)
+            for structure, sd in zip(self.structures, sds, strict=True)
+        ]
+        self.bases = [
+            s.basis * unit[:, None, None] for s, unit in zip(self.structures, self._units, strict=True)
+        ]
+        sizes = [reference.beta.size, len(self._family), *map(len, self.bases), len(self._law)]
+        self.beta, self.family, *self.terms, self.law = (
+            slice(*pair) for pair in pairwise([0, *accumulate(sizes)])
+        )
+        self.effects, self.size = slice(self.family.stop, self.law.start), self.law.stop
+
+    def pack(self, parameters: Parameters) -> FloatArray:
+        terms = zip(self.structures, parameters.Psi, self._units, strict=True)
+        return np.concatenate(
+            [
+                parameters.beta,
+                unbounded(self._family, parameters.family),
+                *(structure.coefficients(Psi) / unit for structure, Psi, unit in terms),
+                unbounded(self._law, parameters.law[: len(self._law)]),
+            ]
+        )
+
+    def unpack(self, theta: FloatArray) -> Parameters:
+        return Parameters(
+            theta[self.beta],
+            bounded(self._family, theta[self.family]),
+            tuple(L @ L.T for L in self.roots(theta)),
+            bounded(self._law, theta[self.law]),
+        )
+
+    def roots(self, theta: FloatArray) -> list[FloatArray]:
+        """Each term's L."""
+        return [np.tensordot(theta[own], basis, 1) for own, basis in zip(self.terms, self.bases, strict=True)]

@@ -1,0 +1,71 @@
+"""A family's weighted log density on some rows, and its derivatives whether or not the family offers them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mixqr.model._capabilities import piecewise_form
+from mixqr.model._components import Family, Parameter
+from mixqr.model._coordinates import bounded, unbounded
+from mixqr.numerics._arrays import FloatArray
+
+_BEND = 2e-3  # the mean second difference of the log density over one numerical step
+
+
+def parameter_slopes(
+    function: Callable[[FloatArray], FloatArray], parameters: Sequence[Parameter], values: FloatArray
+) -> list[FloatArray]:
+    """The derivative of `function(values)` in each parameter's unbounded coordinate."""
+    free, step = unbounded(parameters, values), 1e-3
+    return [
+        (function(bounded(parameters, free + h)) - function(bounded(parameters, free - h))) / (2 * step)
+        for h in step * np.eye(free.size)
+    ]
+
+
+class RowLikelihood:
+    """`eta` has one entry for each row along its last axis. `step` is that of numerical derivatives."""
+
+    def __init__(self, family: Family, y: FloatArray, weights: FloatArray, step: float = 0.1) -> None:
+        self.family, self.y, self.weights, self.step = family, y, weights, step
+        self._form, self._own = piecewise_form(family), getattr(family, "derivatives", None)
+        self.is_numerical = self._own is None and self._form is None
+        self._is_weighted = bool((weights != 1).any())
+
+    def __getitem__(self, rows: slice) -> "RowLikelihood":
+        return RowLikelihood(self.family, self.y[rows], self.weights[rows], self.step)
+
+    def log_density(self, eta: FloatArray, params: FloatArray) -> FloatArray:
+        return self._weighted(self.family.log_density(self.y, eta, params))
+
+    def derivatives(self, eta: FloatArray, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The first derivative in eta, and minus the second."""
+        if self._own is not None:
+            first, second = self._own(self.y, eta, params)
+            return self._weighted(first), self._weighted(second)
+        if (form := self._form) is not None:
+            u = (self.y - eta) / params[0]
+            first = (form.precision * u + np.where(u > 0, form.right, -form.left)) / params[0]
+            return self._weighted(first), self._weighted(np.full(u.shape, form.precision / params[0] ** 2))
+        h = self.step
+        a, b, c, d, e = (self.log_density(eta + k * h, params) for k in (-2, -1, 0, 1, 2))
+        return (a - e + 8 * (d - b)) / (12 * h), (a + e - 16 * (b + d) + 30 * c) / (12 * h * h)
+
+    def calibrate(self, eta: FloatArray, params: FloatArray) -> None:
+        """Fit the numerical step to the density's own width. It is long enough to round off a kink."""
+        if not self.is_numerical:
+            return
+        here = self.family.log_density(self.y, eta, params)
+        for _ in range(60):
+            left, right = (self.family.log_density(self.y, eta + h, params) for h in (-self.step, self.step))
+            bends = np.nan_to_num(np.abs(left + right - 2 * here), nan=1e3)
+            sizes = np.nan_to_num(np.abs(right - left), nan=1e3)
+            if np.minimum(bends, 1).mean() > 3 * _BEND:
+                self.step /= 2
+            elif bends.mean() < _BEND / 3 and 0 < sizes.mean() < 0.5:
+                self.step *= 2
+            else:
+                break
+
+    def _weighted(self, values: FloatArray) -> FloatArray:
+        return values * self.weights if self._is_weighted else values

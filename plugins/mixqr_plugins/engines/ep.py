@@ -1,0 +1,38 @@
+"""Maximum marginal likelihood by expectation propagation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mixqr.effects import PropagationIntegrator
+from mixqr.fitting import maximize_likelihood
+from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
+from mixqr_plugins.engines._common import marginal_obstacles
+
+
+@dataclass(frozen=True)
+class ExpectationPropagation:
+    """Expectation propagation, for slopes and for nested and crossed groups; exact for a Gaussian model.
+
+    The search ends when a Newton step would gain less than `tol` in log-likelihood.
+    """
+
+    max_iter: int = 200
+    tol: float = 1e-8
+    name: ClassVar = "ep"
+
+    def __post_init__(self) -> None:
+        check_search_options(self.max_iter, self.tol)
+
+    def check(self, problem: Problem) -> list[str]:
+        return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)
+
+    def priority(self, problem: Problem) -> float | None:
+        return 10
+
+    def fit(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Estimate:
+        integrator = PropagationIntegrator(problem, start)
+        return maximize_likelihood(integrator, start, max_iter=self.max_iter, tol=self.tol, progress=progress)

@@ -1,0 +1,81 @@
+"""Binary quantile regression."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from mixqr import DataError
+from mixqr.model import Note, check_tau
+from mixqr.numerics import FloatArray
+
+
+@dataclass(frozen=True)
+class Binary:
+    """Yes or no by the sign of a latent response, whose tau-quantile is the linear predictor.
+
+    `y = [eta + e > 0]` with `e ~ ALD(0, 1, tau)`: the data cannot tell the scale, so it is fixed.
+    A row with y = 0 is one with y = 1 at `-eta` and `1 - tau`, so the formulas are written for y = 1.
+    """
+
+    tau: float | None = None
+    parameters: ClassVar = ()
+    name: ClassVar = "binary"
+    two_levels: ClassVar = True
+
+    def __post_init__(self) -> None:
+        if self.tau is not None:
+            check_tau(self.tau)
+
+    def at_tau(self, tau: float) -> "Binary":
+        return Binary(tau)
+
+    def check_response(self, y: FloatArray) -> list[Note]:
+        if not np.array_equal(np.unique(y), [0, 1]):
+            raise DataError("it must take two values")
+        return []
+
+    def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        sign, tau = self._mirror(y)
+        x = sign * eta
+        return np.log1p(-tau * np.exp((tau - 1) * np.maximum(x, 0))) + tau * np.minimum(x, 0)
+
+    def derivatives(
+        self, y: FloatArray, eta: FloatArray, params: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        sign, tau = self._mirror(y)
+        miss = tau * np.exp((tau - 1) * np.maximum(x := sign * eta, 0))
+        first = (1 - tau) * miss / (1 - miss)
+        return sign * first, (x > 0) * first * (first + 1 - tau)
+
+    def tilted(
+        self, y: FloatArray, mean: FloatArray, variance: FloatArray, params: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """With A and B the normal expectations of the two exponential branches, `Z = (1 - tau) A + P(x > 0) - tau B`."""
+        (sign, tau), sd = self._mirror(y), np.sqrt(variance + 1e-20)
+        t, a, c = sign * mean / sd, tau * sd, (1 - tau) * sd
+        logs = np.array([a * (t + a / 2) + log_ndtr(-t - a), c * (c / 2 - t) + log_ndtr(t - c), log_ndtr(t)])
+        A, B, above = np.exp(logs - (top := logs.max(axis=0)))
+        Z = (1 - tau) * A + above - tau * B
+        first, second = tau * (1 - tau) * (A + B) / Z, tau * (1 - tau) * (tau * A - (1 - tau) * B) / Z
+        return top + np.log(Z), sign * first, first**2 - second
+
+    def rough_eta(self, y: FloatArray) -> FloatArray:
+        """Where the observed answer is halfway to certain from eta = 0."""
+        sign, tau = self._mirror(y)
+        return sign * np.log(2) / (1 - tau)
+
+    def sample(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return (rng.random(eta.shape) < self.predict(eta, params)).astype(float)
+
+    def predict(self, eta: FloatArray, params: FloatArray) -> FloatArray:
+        """P(y = 1). The predicted class is 1 where this exceeds `1 - tau`."""
+        return np.exp(self.log_density(np.ones(1), eta, params))
+
+    def dispersion(self, params: FloatArray) -> float:
+        return 1.0
+
+    def _mirror(self, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        tau = 0.5 if self.tau is None else self.tau
+        return 2 * y - 1, np.where(y == 1, tau, 1 - tau)

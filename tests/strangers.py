@@ -1,0 +1,75 @@
+"""Components that offer only the required interface, in plain NumPy."""
+
+import numpy as np
+from scipy import special, stats
+
+from mixqr.model import Parameter
+
+
+class _PlainFamily:
+    parameters = (Parameter("scale"),)
+
+    def check_response(self, y):
+        return []
+
+    def predict(self, eta, params):
+        return eta
+
+    def dispersion(self, params):
+        return 1.0
+
+
+class PlainGaussian(_PlainFamily):
+    def log_density(self, y, eta, params):
+        return -0.5 * ((y - eta) / params[0]) ** 2 - np.log(params[0] * np.sqrt(2 * np.pi))
+
+    def sample(self, eta, params, rng):
+        return rng.normal(eta, params[0])
+
+
+class PlainLaplace(_PlainFamily):
+    """The ALD at tau = 0.5, with a kink that nothing announces."""
+
+    def log_density(self, y, eta, params):
+        return -np.abs(y - eta) / (2 * params[0]) - np.log(4 * params[0])
+
+    def sample(self, eta, params, rng):
+        return rng.laplace(eta, 2 * params[0])
+
+
+class PlainPoisson(_PlainFamily):
+    parameters = ()
+
+    def log_density(self, y, eta, params):
+        return y * eta - np.exp(eta) - special.gammaln(y + 1)
+
+    def sample(self, eta, params, rng):
+        return rng.poisson(np.exp(eta)).astype(float)
+
+    def predict(self, eta, params):
+        return np.exp(eta)
+
+
+class PlainNormalLaw:
+    parameters = ()
+
+    def log_density(self, u, params):
+        return np.sum(-0.5 * u**2 - 0.5 * np.log(2 * np.pi), axis=-1)
+
+    def sample(self, shape, params, rng):
+        return rng.normal(size=shape)
+
+
+class StudentLaw:
+    """Spherical, with a free number of degrees of freedom and unit variance."""
+
+    parameters = (Parameter("df", start=6, lower=2.5, upper=100),)
+
+    def log_density(self, u, params):
+        df, q = params[0], u.shape[-1]
+        constant = special.gammaln((df + q) / 2) - special.gammaln(df / 2) - q / 2 * np.log((df - 2) * np.pi)
+        return constant - (df + q) / 2 * np.log1p(np.sum(u**2, axis=-1) / (df - 2))
+
+    def sample(self, shape, params, rng):
+        spread = np.sqrt((params[0] - 2) / stats.chi2.rvs(params[0], size=(shape[0], 1), random_state=rng))
+        return spread * rng.normal(size=shape)
