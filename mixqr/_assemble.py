@@ -8,10 +8,13 @@ import numpy as np
 
 from mixqr.fitting._checks import check_estimate
 from mixqr.fitting._given_start import overlay_start
+from mixqr.fitting._penalized import solve_penalized
 from mixqr.fitting._run import Solution, solve
 from mixqr.fitting._separation import check_separation
 from mixqr.fitting._standardize import Units
 from mixqr.inference._covariance import uncertainty
+from mixqr.inference._history import trace_details
+from mixqr.inference._posterior import with_posterior
 from mixqr.inference._robust import least_squared_error, robustness
 from mixqr.model._capabilities import is_robust, observed, quantile_of
 from mixqr.model._components import Progress
@@ -58,19 +61,21 @@ def run_job(job: Job, progress: Progress) -> Record:
     notes = [*check_estimate(estimate, problem, tau, job.engine.name), *estimate.notes]
     notes += check_separation(design, family, parameters, eta)
     details = {**getattr(family, "details", {}), **estimate.details}
+    if estimate.trace is not None:
+        details |= trace_details(estimate.trace, problem, units)
     if hasattr(family, "robust_weights"):
         robust_details, robust_notes = robustness(family, design, eta, parameters.family, job.labels)
         details, notes = details | robust_details, notes + robust_notes
 
     estimable = np.isin(job.labels.columns, design.columns)
     known = None
-    if job.se is not None:
+    if job.se is not None and estimate.draws is None and problem.penalty is None:
         progress("standard errors")
-        known, doubts = uncertainty(job.se, integrator.information(standard), problem, units)
+        known, doubts = uncertainty(job.se, solution.information(), problem, units)
         known = replace(known, cov=_padded(known.cov, estimable))
         notes += doubts
 
-    return Record(
+    record = Record(
         labels=job.labels,
         components={**job.components, "engine": job.engine.label},
         engine=job.engine.name,
@@ -81,7 +86,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         terms=tuple(terms),
         loglik=loglik,
         approximation=integrator.approximation,
-        objective=objective,
+        objective=objective if solution.objective is None else solution.objective,
         n_parameters=_count_parameters(problem, parameters),
         converged=bool(estimate.converged),
         seed=job.seed,
@@ -90,6 +95,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         notes=tuple(notes),
         details=details,
     )
+    return record if estimate.draws is None else with_posterior(record, solution, units, job.se)
 
 
 def _solve(job: Job, progress: Progress) -> Solution:
@@ -98,11 +104,13 @@ def _solve(job: Job, progress: Progress) -> Solution:
     def given(default: Parameters) -> Parameters:
         return job.units.standardize(overlay_start(job.start or {}, job.units.restore(default), job.problem))
 
-    family, start = job.problem.family, None if job.start is None else given
-    solutions = [
-        solve(job.engine.component, replace(job.problem, family=candidate), start, job.seed, progress)
-        for candidate in (family.candidates() if hasattr(family, "candidates") else [family])
-    ]
+    family, engine, start = job.problem.family, job.engine.component, None if job.start is None else given
+    solutions = []
+    for candidate in family.candidates() if hasattr(family, "candidates") else [family]:
+        if (problem := replace(job.problem, family=candidate)).penalty is None:
+            solutions.append(solve(engine, problem, start, job.seed, progress))
+        else:
+            solutions.append(solve_penalized(engine, problem, job.units, start, job.seed, progress))
     return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
 
 
@@ -128,9 +136,8 @@ def _measures(
 
 def _count_parameters(problem: Problem, parameters: Parameters) -> int:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
-    return (
-        parameters.beta.size + parameters.family.size + variances + (parameters.law.size if variances else 0)
-    )
+    coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
+    return coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
 
 
 def _padded(values: FloatArray, known: np.ndarray) -> FloatArray:

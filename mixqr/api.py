@@ -17,10 +17,11 @@ from mixqr.fitting._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.inference._covariance import check_method
 from mixqr.io._tables import read_table
-from mixqr.model._capabilities import for_response, has_location_scale, quantile_of
+from mixqr.model._capabilities import for_response, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty
 from mixqr.model._design import Design
 from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._quantiles import components_by_tau, is_grid
@@ -83,7 +84,10 @@ def fit(  # type: ignore[misc]
         FormulaError, DataError, IncompatibleError: Kinds of `MixqrError`, with a message that names the cause.
     """
     named_family, named_law = resolve("family", family), resolve("law", law)
-    penalty = None if penalty is None else resolve("penalty", penalty).component
+    written = {"family": named_family.label, "law": named_law.label}
+    if penalty is not None:
+        named_penalty = resolve("penalty", penalty)
+        penalty, written["penalty"] = named_penalty.component, named_penalty.label
     components = components_by_tau(tau, named_family, named_law)
     se, seed, threads = check_method(se), _seed(seed), _threads(n_jobs)
     if covariance not in STRUCTURES:
@@ -92,6 +96,7 @@ def fit(  # type: ignore[misc]
         )
 
     with progress_display(progress) as display, serial_blas():
+        keep_scratch_memory()
         display("reading the data")
         table = read_table(data) if isinstance(data, str | os.PathLike) else data
         design, labels = build_design(
@@ -102,6 +107,7 @@ def fit(  # type: ignore[misc]
             missing=missing,
             functions=functions,
             two_levels=getattr(named_family.component, "two_levels", False),
+            penalized=penalty is not None,
         )
         components = [(_suited(each, design, labels.response), its_law) for each, its_law in components]
         first_family = components[0][0]
@@ -109,8 +115,7 @@ def fit(  # type: ignore[misc]
         problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
         check_law(problems[0])
         engines = [choose_engine(engine, problem) for problem in problems]
-        standard, units = standardize(design, has_location_scale(first_family), covariance)
-        written = {"family": named_family.label, "law": named_law.label}
+        standard, units = standardize(problems[0])
         records = []
         for at, (problem, chosen) in enumerate(zip(problems, engines, strict=True)):
             if len(problems) > 1:

@@ -17,6 +17,7 @@ from mixqr.numerics._jit import summing_kernel
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
 
 _BATCH_FLOATS = 100_000  # nodes times rows, so that a batch stays in the processor's cache
+_NARROW = 0.03  # a posterior sd of u
 
 Rule = tuple[FloatArray, FloatArray]
 """Nodes u (K, groups, Q), and their log weights (K, groups)."""
@@ -151,7 +152,8 @@ class AdaptiveQuadrature(FixedQuadrature):
     def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
         point = self.part.at(theta)
         sites, self.is_settled = sites_at_mode(self.part, point, self._sites), True
-        mode, root = self._normal_law(point, sites)
+        self._at_mode = Posterior(self.part, point, sites)
+        mode, root = self._normal_law(self._at_mode)
         sd = np.sqrt(np.sum(root * root, axis=2))
 
         def adapted(groups: slice, rows: slice) -> _Batch:
@@ -183,15 +185,27 @@ class AdaptiveQuadrature(FixedQuadrature):
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         assert self._sites is not None
         point = self.part.at(theta)
-        mode, root = self._normal_law(point, self._sites)
+        mode, root = self._normal_law(Posterior(self.part, point, self._sites))
         return self._integrate(
             point,
             lambda groups, rows: self._batch(point, groups, rows, self._placed(mode, root, groups)),
             keep=False,
         )[1]
 
-    def _normal_law(self, point: Point, sites: Sites) -> tuple[FloatArray, FloatArray]:
-        posterior = Posterior(self.part, point, sites)
+    def beta_curvature(self, by_cluster: bool) -> FloatArray:
+        """Where the data pin a group's effects down, that difference is lost in the rule's error, however small.
+
+        Such a posterior is nearly normal, and the normal law at the mode gives its curvature.
+        """
+        part, posterior = self.part, self._at_mode
+        is_narrow = np.einsum("gii->gi", posterior.blocks[0]).min(axis=1) < _NARROW**2
+        if not is_narrow.any():
+            return super().beta_curvature(by_cluster)
+        normal = group_products(part.starts, part.X, posterior.explained()[1], posterior.sites.precision)
+        curvatures = np.where(is_narrow[:, None, None], normal, super().beta_curvature(True))
+        return curvatures if by_cluster else np.tensordot(part.cluster_weights, curvatures, 1)
+
+    def _normal_law(self, posterior: Posterior) -> tuple[FloatArray, FloatArray]:
         return posterior.u.reshape(self._mean.shape), lower_roots(posterior.blocks[0])
 
     def _placed(self, mode: FloatArray, root: FloatArray, groups: slice) -> Rule:

@@ -1,10 +1,11 @@
 """Which integrator serves a problem."""
 
+from mixqr.effects._ep_information import is_sharp
 from mixqr.effects._exact import ExactIntegrator
 from mixqr.effects._fixed import fixed_integrator
 from mixqr.effects._integrators import AdaptiveIntegrator, PropagationIntegrator
 from mixqr.model._capabilities import linear_form, normal_form
-from mixqr.model._integrator import Integrator
+from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 
@@ -25,3 +26,18 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     integrator = AdaptiveIntegrator(problem, parameters)
     integrator.refine(integrator.coordinates.pack(parameters))
     return integrator
+
+
+def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
+    """The integrator's information; or expectation propagation's, where the law's kink would make that erratic."""
+    if (
+        problem.design.terms
+        and (form := linear_form(problem.law))
+        and not isinstance(integrator, PropagationIntegrator)
+    ):
+        for effects in integrator.effects(parameters):
+            if any(
+                is_sharp(means, effects.cov[:, at, at], form.tau) for at, means in enumerate(effects.mean.T)
+            ):
+                return PropagationIntegrator(problem, parameters).information(parameters)
+    return integrator.information(parameters)

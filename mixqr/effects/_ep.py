@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.effects._ep_kernels import relax, site_changes
+from mixqr.effects._ep_kernels import moved_sites, relax, site_changes
 from mixqr.effects._law_tilts import LawTilt, tilt_law
 from mixqr.effects._parts import Part, Place, Point
 from mixqr.effects._row_tilts import RowTilt, tilt_rows
@@ -21,7 +21,7 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
 
 _MOST_SWEEPS = 150
-_SETTLED = 1e-10  # the squared size of the changes that are left, roughly in standard errors
+_SETTLED = 1e-8  # the squared size of the changes that are left, roughly in standard errors
 
 
 class Propagation:
@@ -50,7 +50,7 @@ class Propagation:
             if enough is None:
                 last[0] = posterior.mean
             changes = self._changes(posterior, rows, last)
-            unit = float(np.mean(rows.precision) + np.mean(rows.score**2)) / 2 + 1e-300
+            unit = float(rows.precision.sum() + rows.score @ rows.score) / (2 * rows.v.size) + 1e-300
             size = relax(part.starts, changes, before, posterior.variance, unit, self._damping)
             size += self._law_change(posterior, laws)
             enough = enough or max(0 if fully else 1e-3 * min(size, 1e3), _SETTLED)
@@ -63,27 +63,25 @@ class Propagation:
 
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         """The scores after a set number of sweeps from the settled sites: smooth in theta, for differences."""
-        point, damping = self.part.at(theta), np.minimum(self._damping, 0.9) if fully else self._damping
+        point, damping = self.part.at(theta), self._damping
         posterior = Posterior(self.part, point, self._with_normal_rows(self.posterior.sites, point))
-        sweeps = 0 if self.is_exact else min(math.ceil(2.4 / damping.mean()), 8) if fully else 1
+        sweeps = 0 if self.is_exact else min(math.ceil(1.5 / damping.mean()), 8) if fully else 1
         for _ in range(sweeps):
             rows, laws = self._tilts(posterior)
             changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))
             posterior = Posterior(self.part, point, self._moved(posterior, changes, laws, damping))
         return self._scores(posterior)
 
-    def beta_curvature(self, by_cluster: bool, precision: FloatArray | None = None) -> FloatArray:
+    def beta_curvature(self, by_cluster: bool, sites: Sites | None = None) -> FloatArray:
         """X' W R, with the sites' precisions W or others: for each cluster, or summed with the clusters' weights."""
-        part, posterior = self.part, self.with_precision(precision)
+        part, posterior = self.part, self.with_sites(sites)
         R, W = posterior.explained()[1], posterior.sites.precision
         if by_cluster:
             return group_products(part.starts, part.X, R, W)
         return (part.X.T * (W * part.cluster_weights[part.clusters])) @ R
 
-    def with_precision(self, precision: FloatArray | None) -> Posterior:
-        if precision is None:
-            return self.posterior
-        return Posterior(self.part, self.posterior.point, replace(self.posterior.sites, precision=precision))
+    def with_sites(self, sites: Sites | None) -> Posterior:
+        return self.posterior if sites is None else Posterior(self.part, self.posterior.point, sites)
 
     @property
     def cavities(self) -> tuple[FloatArray, FloatArray]:
@@ -145,8 +143,7 @@ class Propagation:
         self, posterior: Posterior, changes: FloatArray, laws: list[LawTilt], damping: FloatArray
     ) -> Sites:
         part, old = self.part, posterior.sites
-        pull, stiffen = changes * damping[part.clusters]
-        sites = Sites(old.precision + stiffen, old.shift + pull + stiffen * posterior.mean)
+        sites = Sites(*moved_sites(old.precision, old.shift, posterior.mean, changes, damping, part.clusters))
         if old.law_precision is None or old.law_shift is None:
             return sites
         precisions, shift = [blocks.copy() for blocks in old.law_precision], old.law_shift.copy()
@@ -167,7 +164,9 @@ class Propagation:
     def _values(self, posterior: Posterior, rows: RowTilt, laws: list[LawTilt]) -> FloatArray:
         """The integral of the sites, each scaled to have its row's or its group's true integral in the cavity."""
         part = self.part
-        by_row = rows.log_z + (np.log1p(posterior.sites.precision * rows.v) + rows.v * posterior.score**2) / 2
+        by_row = (
+            rows.log_z() + (np.log1p(posterior.sites.precision * rows.v) + rows.v * posterior.score**2) / 2
+        )
         by_effect = posterior.cholesky.log_determinants + (0 if self._law_blocks else posterior.u**2)
         values = part.over_rows(by_row) - part.over_effects(by_effect) / 2
         return values + sum(
@@ -180,7 +179,7 @@ class Propagation:
         rows, g = part.rows, posterior.score
 
         def of_rows(params: FloatArray) -> FloatArray:
-            return part.over_rows(tilt_rows(posterior, params).log_z)
+            return part.over_rows(tilt_rows(posterior, params).log_z())
 
         def of_law(params: FloatArray) -> FloatArray:
             values = [self._over_groups(b, tilt_law(posterior, b, params).value) for b in self._law_blocks]

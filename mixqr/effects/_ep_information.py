@@ -1,23 +1,40 @@
 """What standard errors need of expectation propagation beyond its scores and curvature."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from mixqr.effects._ep import Propagation
+from mixqr.effects._sites import Sites
 from mixqr.model._capabilities import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import bandwidth, kernel_density
 
 
-def steadier_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | None:
-    """Precisions to use in place of the sites', part by part; None if the sites' own will do.
+def steadier_sites(methods: Sequence[Propagation]) -> list[Sites] | None:
+    """Sites whose precisions standard errors can trust, part by part; None if the methods' own will do.
 
-    For a check loss, a site's precision is a kernel estimate of the residuals' density, and the kernel is its
-    cavity. Cavities narrower than Hall and Sheather's bandwidth give way to a kernel of that width.
+    At a kink, a site's precision is a kernel estimate of a density, and the kernel is its cavity. Cavities
+    narrower than Hall and Sheather's bandwidth give way to a kernel of that width.
     """
-    if not methods or (form := linear_form(methods[0].part.rows.family)) is None:
+    rows, law = _row_precisions(methods), _law_precisions(methods)
+    if rows is None and law is None:
+        return None
+    sites = [method.posterior.sites for method in methods]
+    return [
+        replace(
+            own,
+            precision=rows[at] if rows else own.precision,
+            law_precision=law[at] if law else own.law_precision,
+        )
+        for at, own in enumerate(sites)
+    ]
+
+
+def _row_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | None:
+    if (form := linear_form(methods[0].part.rows.family)) is None:
         return None
     residuals = np.concatenate([method.part.rows.y - method.cavities[0] for method in methods])
     variances = np.concatenate([method.cavities[1] for method in methods])
@@ -32,15 +49,38 @@ def steadier_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | No
     return np.split(precisions, np.cumsum([method.part.clusters.size for method in methods])[:-1])
 
 
-def crossed_score_variance(
-    method: Propagation, precision: FloatArray | None, curvature: FloatArray
-) -> FloatArray:
+def _law_precisions(methods: Sequence[Propagation]) -> list[list[FloatArray]] | None:
+    """There are few groups to estimate a density from, so each gets the mean of the kernel."""
+    if (form := linear_form(methods[0].part.law)) is None:
+        return None
+    precisions = [
+        [blocks.copy() for blocks in method.posterior.sites.law_precision or ()] for method in methods
+    ]
+    changed = False
+    for block in methods[0].part.layout.blocks:
+        effects, at = [method.effects()[block.factor] for method in methods], block.own.start
+        u = np.concatenate([each.mean[:, at] for each in effects])
+        if block.own.stop == at + 1 and is_sharp(
+            u, np.concatenate([each.cov[:, at, at] for each in effects]), form.tau
+        ):
+            changed, density = True, kernel_density(u, np.ones(u.size), form.tau, 0).mean()
+            for own in precisions:
+                own[block.factor][:, at, at] = form.kink * density
+    return precisions if changed else None
+
+
+def is_sharp(means: FloatArray, variances: FloatArray, tau: float) -> bool:
+    """Whether the effects are known so well that only a few of them feel the kink of their law."""
+    return bool(0 < np.median(variances) < bandwidth(means, np.ones(means.size), tau) ** 2 / 4)
+
+
+def crossed_score_variance(method: Propagation, sites: Sites | None, curvature: FloatArray) -> FloatArray:
     """The variance of the score where no groups are independent.
 
     For beta it is `R' S R + B' B`: the rows' part, from their squared scores S, and the effects'. The
     other parameters, once they are made orthogonal to beta, get the model's own.
     """
-    fitted, posterior = method.posterior, method.with_precision(precision)
+    fitted, posterior = method.posterior, method.with_sites(sites)
     (B, R), p = posterior.explained(), method.part.X.shape[1]
     # The effects absorb a share of each row's variance, as leverage does in a regression.
     squares = fitted.score**2 * (1 + fitted.sites.precision * method.cavities[1])

@@ -27,46 +27,57 @@ def _tails(a: float) -> tuple[float, float, float]:
 def _side(x: float, damp: float) -> tuple[float, float, float]:
     """`damp` times J0, J1 and J2 at x. If x is negative, `damp` must be exp(-x^2 / 2)."""
     j0, j1, j2 = _tails(abs(x))
-    if x < 0:
-        return _ROOT_2PI - damp * j0, damp * j1 - x * _ROOT_2PI, (1 + x * x) * _ROOT_2PI - damp * j2
-    return damp * j0, damp * j1, damp * j2
+    whole, signed = (_ROOT_2PI, -damp) if x < 0 else (0.0, damp)
+    return whole + signed * j0, damp * j1 - x * whole, (1 + x * x) * whole + signed * j2
+
+
+@inlined
+def _exp(x: float) -> float:
+    """exp(x) for x from -300 to 0, to 13 digits. Unlike the library's, it lets a loop vectorise."""
+    x, total = x * (1 / 1024), 1.0
+    for n in range(12, 0, -1):
+        total = 1 + total * x * (1 / n)
+    for _ in range(10):
+        total *= total
+    return total
 
 
 @kernel
 def check_loss_tilt(
-    d: FloatArray, v: FloatArray, rate: FloatArray, tau: float, blur: float
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """For `Z = E exp(-rate rho(r))` with `r ~ N(d, v + (blur / rate)^2)`: log Z, the score, the site's precision.
+    y: FloatArray,
+    mu: FloatArray,
+    v: FloatArray,
+    weights: FloatArray,
+    unit_rate: float,
+    tau: float,
+    blur: float,
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """`Z = E exp(-rate rho(r))` as `mass exp(exponent)`, then the score and the site's precision.
 
+    Here `rate = weights unit_rate`, and r is normal about `d = y - mu` with variance `s^2 = v + (blur / rate)^2`.
     `r = s t` above zero and `-s t` below leave the integrals Jk at `rate tau s - d / s` and
     `rate (1 - tau) s + d / s`. At most one of these is negative, and both are scaled by its normal density.
-    The transcendental functions have loops of their own, so that the arithmetic vectorises.
     """
-    n = d.size
-    s, log_z, score, precision = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    for j in range(n):
-        s[j] = math.sqrt(v[j] + (blur / rate[j]) ** 2)
-        lowest = min(rate[j] * tau * s[j] - d[j] / s[j], rate[j] * (1 - tau) * s[j] + d[j] / s[j], 0.0)
-        score[j] = max(-0.5 * lowest * lowest, -300.0)
-    for j in range(n):
-        precision[j] = math.exp(score[j])
-    for j in range(n):
-        a, c, t, damp = rate[j] * tau * s[j], rate[j] * (1 - tau) * s[j], d[j] / s[j], precision[j]
+    mass, exponent, score, precision = np.empty(y.size), np.empty(y.size), np.empty(y.size), np.empty(y.size)
+    for j in range(y.size):
+        rate = weights[j] * unit_rate
+        own = v[j] * rate * rate  # variances in units of 1 / rate^2
+        reach = math.sqrt(own + blur * blur)
+        a, c, t = tau * reach, (1 - tau) * reach, (y[j] - mu[j]) * rate / reach
+        lowest = min(a - t, c + t, 0.0)
+        damp = _exp(max(-0.5 * lowest * lowest, -300.0))
         A0, A1, A2 = _side(a - t, damp)
         B0, B1, B2 = _side(c + t, damp)
-        share, variance = 1.0 / (A0 + B0), s[j] * s[j]
+        share = 1.0 / (A0 + B0)
         # `lost` is the share of the variance that tilting removes, and `kept` the rest. Each is computed
         # directly where it is the small one.
-        lost = (a + c) * share * (damp - (a + c) * A0 * B0 * share)
-        kept = (A2 + B2) * share - ((A1 - B1) * share) ** 2
+        lost = reach * share * (damp - reach * A0 * B0 * share)
+        kept = (A2 + B2) * share - (A1 - B1) * (A1 - B1) * share * share
         lost, kept = (1 - kept, kept) if lost > 0.5 else (lost, 1 - lost)
-        score[j] = (a * A0 - c * B0) * share / s[j]
-        precision[j] = max(lost, 0.0) / (
-            variance - lost * v[j] if lost < 0.5 else variance - v[j] + kept * v[j]
-        )
-        log_z[j] = a * (a / 2 - t) if a < t else c * (c / 2 + t) if c < -t else -0.5 * t * t
-        s[j] = (A0 + B0) * (1 / _ROOT_2PI)
-    return log_z + np.log(s), score, precision
+        score[j] = rate * (A0 * share + tau - 1)
+        precision[j] = rate * rate * max(lost, 0.0) / (blur * blur + kept * own)
+        mass[j], exponent[j] = (A0 + B0) * (1 / _ROOT_2PI), 0.5 * (lowest - t) * (lowest + t)
+    return mass, exponent, score, precision
 
 
 @kernel
@@ -133,3 +144,21 @@ def relax(
             factor = old / (old - mixed) if old > 2 * mixed else 2.0
             damping[cluster] = min(max(damping[cluster] * max(factor, 0.3), 0.05), 1.0)
     return total / unit
+
+
+@kernel
+def moved_sites(
+    precision: FloatArray,
+    shift: FloatArray,
+    mean: FloatArray,
+    changes: FloatArray,
+    damping: FloatArray,
+    clusters: IntArray,
+) -> tuple[FloatArray, FloatArray]:
+    """The sites' precisions and shifts after their clusters' shares of the changes."""
+    new_precision, new_shift = np.empty(mean.size), np.empty(mean.size)
+    for j in range(mean.size):
+        share = damping[np.uintp(clusters[j])]
+        new_precision[j] = precision[j] + share * changes[1, j]
+        new_shift[j] = shift[j] + share * (changes[0, j] + changes[1, j] * mean[j])
+    return new_precision, new_shift

@@ -16,7 +16,7 @@ from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks, map_threads
 from mixqr.numerics._density import bandwidth, hall_sheather
-from mixqr.numerics._groups import group_order, group_starts, take_rows
+from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
 from mixqr.numerics._newton import Evaluation
 
 
@@ -103,10 +103,8 @@ class ExactIntegrator:
 
     def resolution(self) -> float:
         """The standard error, over sigma, with which the rows of the best informed group locate its effect."""
-        information = (
-            self._pull * (self._weight - self._pull) / (self._weight / np.abs(self._z) / self._form.kink)
-        )
-        return float(np.diff(np.append(0, np.cumsum(information))[self._starts]).max() ** -0.5)
+        spread = self._form.right * self._form.left / self._form.kink
+        return float(group_sums(self._starts, self._weight[:, None], np.abs(self._z)).max() * spread) ** -0.5
 
     def evaluate(self, theta: FloatArray, rounding: float = 0.0) -> Evaluation:
         """The log-likelihood with its derivatives. Kinks are rounded over the width `rounding`."""
@@ -163,7 +161,7 @@ class ExactIntegrator:
         widens it to Hall and Sheather's bandwidth, and on average only divides the curvature by the heat.
         """
         theta, form, sizes = here.theta, self._form, np.diff(self._starts)
-        reach = np.diff(np.append(0, np.cumsum(self._z**2))[self._starts]) / self._y.size
+        reach = group_sums(self._starts, self._z[:, None], self._z)[:, 0] / self._y.size
 
         def width(moments: FloatArray) -> float:
             return float(np.sqrt(max(float(reach @ moments[:, 1]), 1e-300)))

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from mixqr.effects._ep import Propagation
-from mixqr.effects._ep_information import crossed_score_variance, steadier_precisions
+from mixqr.effects._ep_information import crossed_score_variance, steadier_sites
 from mixqr.effects._parts import Part
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
@@ -79,7 +79,7 @@ class MarginalIntegrator:
         if not np.isfinite(value + score.sum()):
             return Evaluation(-np.inf, score, np.eye(theta.size))
         p, self._age = self.coordinates.beta.stop, self._age + 1
-        if self._columns is None or self._age > 4 or np.abs(theta - self._columns[0])[p:].max() > 0.1:
+        if self._columns is None or self._age > 6 or np.abs(theta - self._columns[0])[p:].max() > 0.1:
             columns = self._total(self._map(lambda method: _differences(method, theta, p, False)))
             self._columns, self._age = (theta.copy(), columns) if np.isfinite(columns).all() else None, 0
         else:
@@ -107,10 +107,13 @@ class MarginalIntegrator:
     def information(self, parameters: Parameters) -> Information:
         theta, p = self.coordinates.pack(parameters), parameters.beta.size
         found = self._settle(theta, True)
-        propagations, precisions = self._propagations, steadier_precisions(self._propagations)
+        propagations, steadier = (
+            self._propagations,
+            steadier_sites(self._propagations) if self._propagations else None,
+        )
         # The sites' own curvature leaves out how they respond to beta, which counts in small groups.
         responsive = (
-            bool(propagations) and not (precisions or propagations[0].is_exact) and self._has_small_groups()
+            bool(propagations) and not (steadier or propagations[0].is_exact) and self._has_small_groups()
         )
         columns = self._map(lambda method: _differences(method, theta, 0 if responsive else p, True))
         beta_curvatures = [method.beta_curvature for method in self._methods]
@@ -119,9 +122,9 @@ class MarginalIntegrator:
                 partial(_block, m.part, own[:, :p, :p]) for m, own in zip(self._methods, columns, strict=True)
             ]
             columns = [own[:, :, p:] for own in columns]
-        elif precisions:
-            pairs = zip(propagations, precisions, strict=True)
-            beta_curvatures = [partial(method.beta_curvature, precision=W) for method, W in pairs]
+        elif steadier:
+            pairs = zip(propagations, steadier, strict=True)
+            beta_curvatures = [partial(method.beta_curvature, sites=sites) for method, sites in pairs]
             for own in columns:  # they are as unsteady as what was replaced
                 own[:, :p] = 0
 
@@ -132,7 +135,7 @@ class MarginalIntegrator:
         beta = np.sum(map_threads(lambda own: own(False), beta_curvatures, self.problem.threads), axis=0)
         curvature, point = _joined(beta, self._total(columns)), (theta, self.coordinates.unpack)
         if self.problem.design.outermost is None:
-            spread = crossed_score_variance(propagations[0], precisions[0] if precisions else None, curvature)
+            spread = crossed_score_variance(propagations[0], steadier[0] if steadier else None, curvature)
             return Information(curvature, *point, score_variance=spread)
         return Information(curvature, *point, [partial(clusters, at) for at in range(len(found))])
 

@@ -14,6 +14,7 @@ from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._jit import summing_kernel
 
+_FEWEST_ROWS = 15_000  # in a part: with fewer, threads spend their time handing over the GIL
 _COMFORTABLE_DENSE = 200  # effects in the dense block of a part, where groups allow so few
 
 
@@ -181,7 +182,7 @@ def split(problem: Problem, coordinates: Coordinates) -> list[Part]:
     dense = np.cumsum(layout.dense_effects(design)) // _COMFORTABLE_DENSE
     parts = []
     for chunk in group_chunks(
-        starts, coordinates.size**2, cuts=np.flatnonzero(np.diff(dense)) + 1, fewest=5000
+        starts, coordinates.size**2, cuts=np.flatnonzero(np.diff(dense)) + 1, fewest=_FEWEST_ROWS
     ):
         bounds = starts[chunk.start : chunk.stop + 1]
         rows = slice(bounds[0], bounds[-1]) if isinstance(order, slice) else order[bounds[0] : bounds[-1]]

@@ -1,5 +1,6 @@
 """What each row's likelihood does to a normal belief about its eta."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ class RowTilt:
 
     mu: FloatArray
     v: FloatArray
-    log_z: FloatArray
+    log_z: Callable[[], FloatArray]
     score: FloatArray
     precision: FloatArray
 
@@ -31,20 +32,28 @@ def tilt_rows(posterior: Posterior, params: FloatArray) -> RowTilt:
     rows, old = posterior.part.rows, posterior.sites.precision
     mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
     if form := linear_form(rows.family):
-        rate = rows.weights * (form.kink / params[0])
-        log_z, score, precision = check_loss_tilt(rows.y - mu, v, rate, form.tau, _BLUR)
-        return RowTilt(mu, v, log_z + rows.weights * (form.constant - np.log(params[0])), score, precision)
+        mass, exponent, *site = check_loss_tilt(
+            rows.y, mu, v, rows.weights, form.kink / params[0], form.tau, _BLUR
+        )
+        constant = form.constant - np.log(params[0])
+        return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)
+    own = getattr(rows.family, "tilted", None) if (rows.weights == 1).all() else None
     if form := normal_form(rows.family):
         precision = rows.weights * (form.precision / params[0] ** 2)
         score = (rows.y - mu) * precision / (1 + v * precision)
-        log_z = rows.weights * (form.constant - np.log(params[0])) - np.log1p(v * precision) / 2
-        return RowTilt(mu, v, log_z - score * (rows.y - mu) / 2, score, precision)
-    own = getattr(rows.family, "tilted", None) if (rows.weights == 1).all() else None
-    if own is not None and (moments := own(rows.y, mu, v, params)) is not None:
+        log_z = (
+            rows.weights * (form.constant - np.log(params[0]))
+            - (np.log1p(v * precision) + score * (rows.y - mu)) / 2
+        )
+    elif own is not None and (moments := own(rows.y, mu, v, params)) is not None:
         log_z, score, curvature = moments
-        return RowTilt(mu, v, log_z, score, np.maximum(curvature, 0) / np.maximum(1 - v * curvature, 1e-12))
-    batches = [_by_rule(posterior, slice(at, at + _BATCH), mu, v, params) for at in range(0, v.size, _BATCH)]
-    return RowTilt(mu, v, *(np.concatenate(values) for values in zip(*batches, strict=True)))
+        precision = np.maximum(curvature, 0) / np.maximum(1 - v * curvature, 1e-12)
+    else:
+        batches = [
+            _by_rule(posterior, slice(at, at + _BATCH), mu, v, params) for at in range(0, v.size, _BATCH)
+        ]
+        log_z, score, precision = (np.concatenate(values) for values in zip(*batches, strict=True))
+    return RowTilt(mu, v, lambda: log_z, score, precision)
 
 
 def _by_rule(

@@ -10,6 +10,7 @@ from mixqr.model._design import Design
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._newton import Maximum
 from mixqr.numerics._quantile_lp import solve_quantile_lp
 
 _SUBSETS, _CLIMBS, _MOST_ROWS = 1500, 25, 1000
@@ -41,7 +42,8 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
     starts = [start, plain, likelihood.unpack(likelihood.climb(plain, 30, 1e-3).theta)]
     starts += _through_subsets(sample, start, target[rows], rng)
 
-    integrator, ends = SmoothIntegrator(sample), []
+    integrator = SmoothIntegrator(sample)
+    ends: list[Maximum] = []
     for each in starts:
         ends.append(integrator.climb(each, 40, 1e-6, known=[end.theta for end in ends if end.converged]))
     # A scale that shrinks onto a few rows sends the objective to minus infinity, and is no estimate.

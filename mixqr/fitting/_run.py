@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixqr.effects._choose import best_integrator
+from mixqr.effects._choose import best_integrator, steady_information
 from mixqr.fitting._starts import default_start
 from mixqr.model._capabilities import is_robust
 from mixqr.model._components import Engine, Progress
-from mixqr.model._integrator import Integrator
+from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 
@@ -19,11 +19,18 @@ _STEADY = 1e-4  # the relative change in working weights
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An estimate, the problem that it solves (working weights included), and an integrator for that."""
+    """An estimate, the problem that it solves (working weights included), and an integrator for that.
+
+    `objective` is set, in the caller's units, if a penalty is part of it.
+    """
 
     problem: Problem
     estimate: Estimate
     integrator: Integrator
+    objective: float | None = None
+
+    def information(self) -> Information:
+        return steady_information(self.problem, self.integrator, self.estimate.parameters)
 
 
 def solve(

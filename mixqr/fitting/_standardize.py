@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixqr.model._capabilities import has_location_scale
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
 from mixqr.numerics._structures import Structure
@@ -45,11 +47,16 @@ def _rescaled(family: FloatArray, factor: float) -> FloatArray:
     return np.append(family[:1] * factor, family[1:])
 
 
-def standardize(design: Design, location_scale: bool, covariance: str) -> tuple[Design, Units]:
+def standardize(problem: Problem) -> tuple[Design, Units]:
     """Make X orthonormal, and each Z as nearly so as its covariance structure allows.
 
     For a location-scale family, y becomes its least-squares residual over that residual's mean size.
     """
+    design, covariance, location_scale = (
+        problem.design,
+        problem.covariance,
+        has_location_scale(problem.family),
+    )
     X_map = whitening(design.X)
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0

@@ -84,6 +84,7 @@ def _backfit(
     Psi = tuple(np.eye(len(term.names)) for term in design.terms)
     effects = [(term, cov, at) for term, cov in zip(design.terms, Psi, strict=True) for at in range(len(cov))]
     effects.sort(key=lambda effect: effect[0].n_groups)
+    guesses = {id(cov): np.zeros((len(cov), term.n_groups)) for term, cov, _ in effects}
     taken: list[FloatArray | float] = [0.0] * len(effects)
     for done in range(min(len(effects), 2) * (20 if robust else 1)):
         if done:
@@ -91,15 +92,20 @@ def _backfit(
             beta, residuals = beta + step, residuals - design.X @ step
         for index, (term, cov, at) in enumerate(effects):
             partial = trusted(residuals) + taken[index] if done or robust else residuals
-            predicted, cov[at, at] = _predict(partial, term.Z[:, at], term.codes, term.n_groups)
+            guesses[id(cov)][at], cov[at, at] = _predict(partial, term.Z[:, at], term.codes, term.n_groups)
+            predicted = term.Z[:, at] * guesses[id(cov)][at][term.codes]
             residuals, taken[index] = residuals + (taken[index] - predicted), predicted
+    for cov in (cov for cov in Psi if len(cov) > 1):
+        products, sd = guesses[id(cov)] @ guesses[id(cov)].T, np.sqrt(np.diag(cov))
+        scales = sd / np.sqrt(np.diag(products) + 1e-300)
+        cov[:] = 0.9 * products * np.outer(scales, scales) + 0.1 * np.diag(sd**2)
     return beta, residuals, Psi
 
 
 def _predict(
     residuals: FloatArray, z: FloatArray, codes: np.ndarray, groups: int
 ) -> tuple[FloatArray, float]:
-    """One effect's shrunken part in each row, and its variance."""
+    """One effect's shrunken value in each group, and its variance."""
     information, sums = np.bincount(codes, z * z, groups), np.bincount(codes, z * residuals, groups)
     seen = int(np.count_nonzero(information > 1e-12))
     information = np.where(information > 1e-12, information, 1.0)
@@ -108,4 +114,4 @@ def _predict(
         max(total - explained, 0.0) / (residuals.size - seen) if residuals.size > seen else total / seen / 2
     )
     variance = max(explained - seen * noise, 0.2 * seen * noise, 1e-8) / float(z @ z)
-    return z * (sums / (information + noise / variance))[codes], variance
+    return sums / (information + noise / variance), variance

@@ -20,7 +20,7 @@ from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
 from mixqr.numerics._arrays import BoolArray, FloatArray
-from mixqr.numerics._columns import independent_columns
+from mixqr.numerics._columns import independent_columns, informative_columns
 
 
 def build_design(
@@ -32,10 +32,11 @@ def build_design(
     missing: str = "drop",
     functions: Any = None,
     two_levels: bool = False,
+    penalized: bool = False,
 ) -> tuple[Design, Labels]:
     """The model's arrays, and the names that lead from them back to the caller's table.
 
-    With `two_levels`, the response may be any two labels.
+    With `two_levels`, the response may be any two labels. A `penalized` design may have dependent columns.
     """
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
@@ -78,7 +79,7 @@ def build_design(
             )
         gathered = gather_group_weights(by_row["group_weights"][used], outer.group, groupings[outer.group])
         design = replace(design, group_weights=gathered)
-    design, aliased = _estimable(design)
+    design, aliased = _estimable(design, penalized)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
     all_notes = tuple(dict.fromkeys([*notes, *coding, *evaluator.notes, *aliased]))
@@ -130,16 +131,16 @@ def _offset(parsed: ParsedFormula, evaluator: Evaluator) -> FloatArray:
     return total
 
 
-def _estimable(design: Design) -> tuple[Design, list[Note]]:
-    """The design without the columns that earlier ones determine."""
+def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
+    """The design without the columns that earlier ones determine; if `penalized`, without repeated constants."""
     rows, width = design.X.shape
-    if rows <= width:
+    if rows <= width and not penalized:
         raise DataError(
             f"{count(rows, 'row')} cannot support {count(width, 'coefficient')}; use fewer terms. "
             "If one of them is an id, it belongs in a bar term such as (1|id)"
         )
     try:
-        kept = independent_columns(design.X)
+        kept = informative_columns(design.X) if penalized else independent_columns(design.X)
     except FloatingPointError:
         size = np.abs(design.X).max(axis=0)
         raise DataError(

@@ -29,8 +29,9 @@ def least_squared_error(solutions: Sequence[Solution]) -> Solution:
     betas = np.array([solution.estimate.parameters.beta for solution in sound])
     variances, p = np.empty(len(sound)), betas.shape[1]
     for at, solution in enumerate(sound):
-        information = solution.integrator.information(solution.estimate.parameters)
-        variances[at] = np.trace(standard_uncertainty("auto", information, solution.problem)[0].cov[:p, :p])
+        variances[at] = np.trace(
+            standard_uncertainty("auto", solution.information(), solution.problem)[0].cov[:p, :p]
+        )
     pilots = [len(sound) - 1]
     while (
         best := int(np.argmin(np.sum((betas - betas[pilots[-1]]) ** 2, axis=1) + variances))

@@ -28,4 +28,8 @@ def coefficient_table(record: Record, level: float = 0.95) -> pd.DataFrame:
         "lower": beta - reach,
         "upper": beta + reach,
     }
+    if known is not None and known.samples is not None:
+        columns["lower"], columns["upper"] = np.quantile(
+            known.samples, [(1 - level) / 2, (1 + level) / 2], axis=0
+        )
     return pd.DataFrame(columns, index=pd.Index(record.labels.columns, name="term", dtype=str))

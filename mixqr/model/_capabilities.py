@@ -37,9 +37,9 @@ def piecewise_form(component: Family | Law) -> PiecewiseForm | None:
     return getattr(component, "piecewise", None)
 
 
-def linear_form(family: Family) -> PiecewiseForm | None:
-    """The family's form if it is a check loss: two straight lines that meet at a kink."""
-    form = piecewise_form(family)
+def linear_form(component: Family | Law) -> PiecewiseForm | None:
+    """The component's form if it is a check loss: two straight lines that meet at a kink."""
+    form = piecewise_form(component)
     return form if form is not None and form.precision == 0 else None
 
 

@@ -126,7 +126,7 @@ class Divergence:
             log_f, first, _ = self._base(values, eta[some], params)
             others = parameter_slopes(
                 lambda p: self.base.log_density(values, eta[some], p), self.parameters, params
-            )  # noqa: B023
+            )
             u, power = np.array([first, *others]), np.exp(self.alpha * log_f)
             weighted = u * (weights * np.exp(log_f) * power)
             J, K = (np.einsum("asn,bsn->abn", weighted, right) for right in (u, u * power))

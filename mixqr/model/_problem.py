@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import Design
+from mixqr.model._draws import Draws
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._trace import Trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Estimate:
     `loss` is the summed loss, if that and not minus the log-likelihood was minimised; it is in the units
     of the family's dispersion. `maximised` is the value of a stand-in for the log-likelihood, if one was
     maximised in its place. `integrator` is one that the engine has already set up, to be used for the
-    log-likelihood, the effects and the standard errors.
+    log-likelihood, the effects and the standard errors. A random engine adds its `trace`, and a sampler its `draws`.
     """
 
     parameters: Parameters
@@ -40,3 +42,5 @@ class Estimate:
     notes: tuple[Note, ...] = ()
     details: Mapping[str, object] = field(default_factory=dict)
     integrator: Integrator | None = None
+    trace: Trace | None = None
+    draws: Draws | None = None

@@ -43,13 +43,15 @@ class TermRecord:
 class Uncertainty:
     """A covariance, the degrees of freedom that go with it (infinite for normal quantiles), and its method.
 
-    `spreads` holds the standard errors of the variance components.
+    `spreads` holds the standard errors of the variance components. If there are `samples` of beta, one to a
+    row, intervals are their quantiles.
     """
 
     cov: FloatArray
     df: float
     method: str
     spreads: Mapping[str, float] = field(default_factory=dict)
+    samples: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ def spreads(problem: Problem, parameters: Parameters) -> dict[str, float]:
 
     A correlation with an effect that does not vary is NaN.
     """
-    values = {}
+    values: dict[str, float] = {}
     for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
         sd = np.sqrt(np.maximum(np.diag(Psi), 0))
         values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}

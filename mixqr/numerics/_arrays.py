@@ -6,3 +6,12 @@ from numpy.typing import NDArray
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
+
+
+def keep_scratch_memory() -> None:
+    """Free one large block, which is never touched.
+
+    glibc then keeps freed blocks up to that size for reuse. Until it has seen one, it hands every temporary
+    array back to the system, and faulting the pages in again costs as much as the arithmetic.
+    """
+    np.empty(30_000_000, np.uint8)

@@ -49,6 +49,16 @@ def independent_columns(X: FloatArray) -> list[int]:
     return kept
 
 
+def informative_columns(X: FloatArray) -> list[int]:
+    """The columns that vary, and the first constant one that is not zero."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    if (np.maximum(-low, high) > 1e150).any():
+        raise FloatingPointError("the columns' squares overflow")
+    varies = high - low > 1e-13 * np.abs(high)
+    varies[np.flatnonzero(~varies & (high != 0))[:1]] = True
+    return np.flatnonzero(varies).tolist()
+
+
 def whitening(X: FloatArray) -> FloatArray:
     """The upper triangular A for which the columns of X A are orthogonal, with mean square 1."""
     return np.linalg.inv(triangular_factor(X)) * np.sqrt(len(X))

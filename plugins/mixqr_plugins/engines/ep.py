@@ -19,7 +19,7 @@ class ExpectationPropagation:
     """
 
     max_iter: int = 200
-    tol: float = 1e-8
+    tol: float = 1e-7
     name: ClassVar = "ep"
 
     def __post_init__(self) -> None:

@@ -10,6 +10,8 @@ from mixqr import DataError
 from mixqr.model import Note, check_counts, count_support
 from mixqr.numerics import FloatArray
 
+_LOG_FACTORIALS = gammaln(np.arange(1.0, 2000))
+
 
 @dataclass(frozen=True)
 class Poisson:
@@ -26,6 +28,8 @@ class Poisson:
         return []
 
     def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        if np.max(y) < _LOG_FACTORIALS.size and np.array_equal(whole := np.asarray(y).astype(np.intp), y):
+            return y * eta - np.exp(eta) - _LOG_FACTORIALS[whole]
         # Measured from log y, so that counts in the millions lose no digits.
         size = np.maximum(y, 1)
         gap = eta - (log_size := np.log(size))
