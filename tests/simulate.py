@@ -16,7 +16,7 @@ NESTED_BETA = np.array([2, 1, -1, 0.5])
 COUNTS = "y ~ x1 + x2 + (1|id)"
 COUNTS_BETA = np.array([1.5, 0.4, -0.3])
 
-_ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3)}
+_ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3), "t4": stats.t(4)}
 
 
 def noise(rng, size, errors, tau):
@@ -95,3 +95,20 @@ def counts(groups=200, size=8, sd=0.5, outliers=0.0, level=COUNTS_BETA[0], seed=
     b = sd * rng.normal(size=groups)[ids]
     y = rng.poisson(np.exp(level + x @ COUNTS_BETA[1:] + b))
     return _table(x, y=np.where(rng.random(ids.size) < outliers, y + 50, y), id=ids, b=b)
+
+
+def sparse(groups=10, size=23, p=8, tau=0.25, errors="normal", seed=0):
+    """No intercept, and only x1, x2 and x5 matter. Neighbouring columns correlate at 0.5; effects are Laplace."""
+    rng, ids, x = _balanced(seed, groups, size, p)
+    for k in range(1, p):
+        x[:, k] = (x[:, k - 1] + np.sqrt(3) * x[:, k]) / 2
+    eta = x @ sparse_beta(p) + 0.5 * noise(rng, groups, "ald", 0.5)[ids]
+    return _table(x, y=eta + noise(rng, ids.size, errors, tau), id=ids)
+
+
+def sparse_beta(p=8):
+    return np.pad([3, 1.5, 0, 0, 2], (0, p - 5))
+
+
+def sparse_formula(p=8, bar=" + (1|id)"):
+    return "y ~ 0 + " + " + ".join(f"x{k + 1}" for k in range(p)) + bar

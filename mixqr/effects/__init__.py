@@ -2,13 +2,13 @@
 
 from mixqr.effects._choose import best_integrator
 from mixqr.effects._exact import ExactIntegrator
-from mixqr.effects._fixed import fit_without_effects
 from mixqr.effects._integrators import (
     AdaptiveIntegrator,
     FixedRuleIntegrator,
     PropagationIntegrator,
     grid_obstacles,
 )
+from mixqr.effects._modes import fit_jointly, fit_without_effects
 
 __all__ = [
     "AdaptiveIntegrator",
@@ -16,6 +16,7 @@ __all__ = [
     "FixedRuleIntegrator",
     "PropagationIntegrator",
     "best_integrator",
+    "fit_jointly",
     "fit_without_effects",
     "grid_obstacles",
 ]

@@ -27,6 +27,7 @@ class _Pass:
     theta: FloatArray
     evaluation: Evaluation
     moments: FloatArray
+    curved: bool
 
 
 class ExactIntegrator:
@@ -106,9 +107,9 @@ class ExactIntegrator:
         spread = self._form.right * self._form.left / self._form.kink
         return float(group_sums(self._starts, self._weight[:, None], np.abs(self._z)).max() * spread) ** -0.5
 
-    def evaluate(self, theta: FloatArray, rounding: float = 0.0) -> Evaluation:
+    def evaluate(self, theta: FloatArray, rounding: float = 0.0, curved: bool = True) -> Evaluation:
         """The log-likelihood with its derivatives. Kinks are rounded over the width `rounding`."""
-        smooth = self._pass(theta).evaluation
+        smooth = self._pass(theta, curved).evaluation
         value, score, curvature = smooth.value, smooth.score.copy(), smooth.curvature.copy()
         weight = self._total_weights.sum()
         value += weight * (self._form.constant - theta[-2])
@@ -122,10 +123,17 @@ class ExactIntegrator:
         return Evaluation(float(value), score, curvature)
 
     def loglik(self, parameters: Parameters) -> float:
-        return self.evaluate(self.pack(parameters)).value
+        return self._first_order(parameters).value
+
+    def score(self, parameters: Parameters) -> FloatArray:
+        return self._first_order(parameters).score[:-2]
+
+    def _first_order(self, parameters: Parameters) -> Evaluation:
+        """With many columns the curvature is nearly all of the cost, so it is left out."""
+        return self.evaluate(self.pack(parameters), curved=parameters.beta.size < 30)
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
-        moments = self._pass(self.pack(parameters)).moments
+        moments = self._pass(self.pack(parameters), curved=False).moments
         return (Effects(moments[:, :1], np.maximum(moments[:, 1:, None], 0)),)
 
     def information(self, parameters: Parameters) -> Information:
@@ -183,21 +191,25 @@ class ExactIntegrator:
     def _map(self, function: Callable[[slice], FloatArray]) -> list[FloatArray]:
         return map_threads(function, self._chunks, self._threads)
 
-    def _pass(self, theta: FloatArray) -> _Pass:
-        if self._last is not None and np.abs(theta - self._last.theta).max() < 2e-15:
-            return self._last
+    def _pass(self, theta: FloatArray, curved: bool = True) -> _Pass:
+        if (
+            (last := self._last) is not None
+            and np.abs(theta - last.theta).max() < 2e-15
+            and last.curved >= curved
+        ):
+            return last
         k = theta.size
         moments = np.empty((self._group_weights.size, 2))
 
         def summed(chunk: slice) -> FloatArray:
             out = np.zeros(1 + k + k * k)
             sums = out[None, 1 : k + 1], out[k + 1 :].reshape(1, k, k)
-            out[0] = self._integrate(theta, chunk, moments[chunk], *sums)
+            out[0] = self._integrate(theta, chunk, moments[chunk], *sums, curved)
             return out
 
         out = np.sum(self._map(summed), axis=0)
         self._last = _Pass(
-            theta.copy(), Evaluation(out[0], out[1 : k + 1], out[k + 1 :].reshape(k, k)), moments
+            theta.copy(), Evaluation(out[0], out[1 : k + 1], out[k + 1 :].reshape(k, k)), moments, curved
         )
         return self._last
 
@@ -208,7 +220,13 @@ class ExactIntegrator:
         return scores, curvatures
 
     def _integrate(
-        self, theta: FloatArray, chunk: slice, moments: FloatArray, scores: FloatArray, curvatures: FloatArray
+        self,
+        theta: FloatArray,
+        chunk: slice,
+        moments: FloatArray,
+        scores: FloatArray,
+        curvatures: FloatArray,
+        curved: bool = True,
     ) -> float:
         sigma, sd = np.exp(np.clip(theta[-2:], -300, 300))
         law = (self._law.precision / sd**2, self._law.right / sd, self._law.left / sd)
@@ -226,6 +244,7 @@ class ExactIntegrator:
             moments,
             scores,
             curvatures,
+            curved,
         )
 
 

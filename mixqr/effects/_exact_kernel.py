@@ -105,6 +105,7 @@ def integrate_groups(
     moments: FloatArray,
     scores: FloatArray,
     curvatures: FloatArray,
+    curved: bool,
 ) -> float:
     """Return sum_i group_weights[i] log int exp(-f_i(b)) db, and add up its derivatives.
 
@@ -112,6 +113,7 @@ def integrate_groups(
     law         (precision, right, left), in the units of b
     moments     (g, 2) receives the mean and variance of b
     scores      (g, p + 2) for each group's own, or (1, p + 2) for their sum; curvatures likewise
+    curved      whether the curvatures are wanted; if not, they are left unfinished
     """
     groups, p = starts.size - 1, beta.size
     precision, right, left = law
@@ -247,6 +249,7 @@ def integrate_groups(
         curvatures[out, p + 1, p] += score[p + 1] + within
         curvatures[out, p + 1, p + 1] -= score[p + 1] + within
         if by_group or used > _BATCH or group == groups - 1:
-            _add_products(V, factors, used, curvatures[out])
+            if curved:
+                _add_products(V, factors, used, curvatures[out])
             used = 0
     return total

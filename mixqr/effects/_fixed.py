@@ -9,14 +9,13 @@ from scipy.linalg import block_diag
 from mixqr.effects._kinked_rows import KinkedRows
 from mixqr.effects._smooth import SmoothIntegrator
 from mixqr.errors import IncompatibleError
-from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.model._capabilities import linear_form
 from mixqr.model._integrator import Effects, Information
-from mixqr.model._parameters import SMALLEST_SCALE, Parameters
-from mixqr.model._problem import Estimate, Problem
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
-from mixqr.numerics._quantile_lp import solve_quantile_lp
 
 
 class FixedIntegrator:
@@ -43,6 +42,9 @@ class FixedIntegrator:
         return float(
             rows.weights.sum() * (rows.form.constant - np.log(sigma)) - rows.loss(parameters.beta) / sigma
         )
+
+    def score(self, parameters: Parameters) -> FloatArray:
+        return self.rows.rounded(parameters.beta, parameters.family[0], 1e-9).score[:-1]
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         shapes = [(term.n_groups, len(term.names)) for term in self._design.terms]
@@ -78,31 +80,3 @@ class FixedIntegrator:
 
 def fixed_integrator(problem: Problem) -> FixedIntegrator | SmoothIntegrator:
     return FixedIntegrator(problem) if linear_form(problem.family) else SmoothIntegrator(problem)
-
-
-def fit_without_effects(
-    problem: Problem, start: Parameters | None = None, *, max_iter: int = 200, tol: float = 1e-12
-) -> Estimate:
-    """The maximum of the likelihood with every variance at zero. Only a check loss can do without a start."""
-    if linear_form(problem.family) is None:
-        assert start is not None
-        smooth = SmoothIntegrator(problem)
-        found = smooth.climb(start, max_iter, tol)
-        best, loss = smooth.unpack(found.theta), None
-        if form := normal_form(problem.family):
-            design = problem.design
-            loss = (
-                form.precision * design.weights @ (design.y - design.offset - design.X @ best.beta) ** 2 / 2
-            )
-        return Estimate(best, found.converged, found.iterations, loss=loss, integrator=smooth)
-    integrator = FixedIntegrator(problem)
-    rows = integrator.rows
-    solution = solve_quantile_lp(rows.X, rows.y, rows.weights, rows.form.tau, max_iter=max_iter, tol=tol)
-    loss = rows.form.kink * solution.loss
-    parameters = Parameters(
-        solution.beta,
-        np.array([max(loss / rows.weights.sum(), SMALLEST_SCALE)]),
-        tuple(np.zeros((len(term.names),) * 2) for term in problem.design.terms),
-        np.array([parameter.start for parameter in problem.law.parameters]),
-    )
-    return Estimate(parameters, solution.converged, solution.iterations, loss=loss, integrator=integrator)

@@ -77,7 +77,7 @@ def _trace(matrices: FloatArray) -> FloatArray:
 def _inverse(matrices: FloatArray) -> FloatArray:
     if matrices.shape[1] == 1:
         return 1 / matrices
-    return np.linalg.inv(matrices + 1e-14 * _trace(matrices) * np.eye(matrices.shape[1]))
+    return np.asarray(np.linalg.inv(matrices + 1e-14 * _trace(matrices) * np.eye(matrices.shape[1])), float)
 
 
 def _floored(matrices: FloatArray) -> FloatArray:

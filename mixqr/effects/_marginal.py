@@ -90,6 +90,9 @@ class MarginalIntegrator:
     def loglik(self, parameters: Parameters) -> float:
         return self.value_and_score(self.coordinates.pack(parameters))[0]
 
+    def score(self, parameters: Parameters) -> FloatArray:
+        return self.value_and_score(self.coordinates.pack(parameters))[1][self.coordinates.beta]
+
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         self._settle(theta := self.coordinates.pack(parameters), True)
         by_part, terms = [method.effects() for method in self._methods], []

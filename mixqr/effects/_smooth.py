@@ -34,6 +34,10 @@ class SmoothIntegrator:
     def loglik(self, parameters: Parameters) -> float:
         return float(self._rows.log_density(self._eta(parameters), parameters.family).sum())
 
+    def score(self, parameters: Parameters) -> FloatArray:
+        self._rows.calibrate(eta := self._eta(parameters), parameters.family)
+        return self._rows.derivatives(eta, parameters.family)[0] @ self._design.X
+
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         return ()
 

@@ -1,6 +1,14 @@
-"""What the framework does for every engine: standardising, starts and running it."""
+"""What the framework does for every engine: standardising, starts, searches and paths."""
 
-from mixqr.fitting._search import is_far_above_zero, maximize_likelihood
+from mixqr.fitting._proximal import climb
+from mixqr.fitting._search import fit_at_zero, is_far_above_zero, maximize_likelihood, penalized_loglik
 from mixqr.fitting._starts import default_start
 
-__all__ = ["default_start", "is_far_above_zero", "maximize_likelihood"]
+__all__ = [
+    "climb",
+    "default_start",
+    "fit_at_zero",
+    "is_far_above_zero",
+    "maximize_likelihood",
+    "penalized_loglik",
+]

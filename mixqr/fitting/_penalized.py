@@ -1,12 +1,31 @@
-"""A penalised fit."""
+"""A penalised fit: the pilot, the path, and the choice of `lam`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from mixqr.fitting._run import Solution, solve
-from mixqr.fitting._standardize import Units
-from mixqr.model._components import Engine, Progress
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import suggestion
+from mixqr.errors import DataError, MixqrError
+from mixqr.fitting import _tuning as tuning
+from mixqr.fitting._path import Fitter, largest_lam, loss_score, null_start, widened
+from mixqr.fitting._run import Solution, solve_from, with_effect_weights
+from mixqr.model._capabilities import has_location_scale, is_robust
+from mixqr.model._components import Engine, Progress, check_lam
+from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._units import Units
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._parallel import map_jobs
+
+_STEP = 0.82  # from one lam to the next
+_MOST_STEPS = 60
+_HOPELESS = 15  # coefficients' worth of BIC above the best, where a path ends
 
 
 def solve_penalized(
@@ -17,4 +36,225 @@ def solve_penalized(
     seed: int,
     progress: Progress,
 ) -> Solution:
-    return solve(engine, problem, given, seed, progress)
+    lam, fitter = check_lam(getattr(problem.penalty, "lam", "bic")), Fitter(engine, seed, progress)
+    problem = _bound(problem, fitter, piloted=lam != 0)
+    assert problem.shrinkage is not None
+    start, details = null_start(problem), dict[str, object]()
+    if getattr(engine, "samples_lam", False):
+        shrinkage = problem.shrinkage.at(lam if isinstance(lam, float) else 1.0)
+        return solve_from(
+            start if given is None else given(start),
+            engine,
+            replace(problem, shrinkage=shrinkage),
+            seed,
+            progress,
+        )
+    if lam == 0:
+        plain, embedding = fitter.unpenalized(problem, np.arange(start.beta.size))
+        if embedding.shape[1] < len(embedding):
+            raise DataError(
+                "with lam=0 nothing settles columns that depend on each other; give a positive lam"
+            )
+        solution = widened(plain, replace(problem, shrinkage=problem.shrinkage.at(0)), embedding)
+    elif isinstance(lam, float):
+        solution = next(fitter.along(problem, [lam], start if given is None else given(start)))
+    else:
+        solution, details["path"] = _tuned(problem, lam, start, fitter)
+    assert solution.problem.shrinkage is not None
+    details = {"lam": solution.problem.shrinkage.lam, **details, **solution.estimate.details}
+    solution = replace(solution, estimate=replace(solution.estimate, details=details))
+    return replace(with_effect_weights(solution), objective=_objective(solution, units))
+
+
+def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndarray | None = None) -> Problem:
+    """The problem with its penalty tied to the columns, and to a pilot fit if it asks for one."""
+    design, units = problem.design, problem.units
+    penalty: Any = problem.penalty
+    free = design.is_constant if free is None else free.copy()
+    for name in getattr(penalty, "exclude", ()):
+        if not (named := (np.array(design.columns) == name) | (np.array(design.column_terms) == name)).any():
+            hint = suggestion(name, [*design.columns, *design.column_terms])
+            raise MixqrError(f"exclude has '{name}', which is neither a coefficient nor a term; {hint}")
+        free |= named
+    if free.all():
+        raise MixqrError("the penalty has no coefficient to act on; remove it, or exclude fewer terms")
+    factors = units.spread * (
+        np.ones(free.size) if getattr(penalty, "standardize", True) else np.diag(units.X_map)
+    )
+    params = np.array([parameter.start for parameter in problem.family.parameters], dtype=float)
+    restored = (
+        np.append(params[:1] * units.spread, params[1:]) if has_location_scale(problem.family) else params
+    )
+    loss_unit = problem.family.dispersion(restored) / problem.family.dispersion(params)
+    bound = penalty.bind(design.with_columns(np.flatnonzero(~free)))
+    shrinkage = Shrinkage(
+        bound, 1.0, int(np.sum(~free)), np.where(free, -1, np.cumsum(~free) - 1), factors, loss_unit
+    )
+    if piloted and hasattr(bound, "with_pilot"):
+        beta, curvature = _pilot(replace(problem, shrinkage=shrinkage), fitter)
+        bound = bound.with_pilot((beta * factors)[~free], (curvature * loss_unit / factors**2)[~free])
+    return replace(problem, shrinkage=replace(shrinkage, bound=bound))
+
+
+def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
+    """The coefficients of a plain fit, and the loss's mean curvature in one standardised column.
+
+    With too many columns for that, the fit is on those that the penalty's own `pilot` keeps.
+    """
+    (n, p), shrinkage = problem.design.X.shape, problem.shrinkage
+    assert shrinkage is not None
+    columns = np.arange(p)
+    if p > n / 5 or (p > 50 and problem.design.terms):
+        first = replace(problem, penalty=problem.penalty.pilot)  # type: ignore[union-attr]
+        solution = solve_penalized(fitter.engine, first, problem.units, None, fitter.seed, fitter.progress)
+        sizes = np.where(shrinkage.penalized, np.abs(solution.estimate.parameters.beta), np.inf)
+        columns = np.argsort(-sizes)[
+            : np.clip(np.count_nonzero(sizes), np.sum(~shrinkage.penalized) + 1, n // 3)
+        ]
+    plain, embedding = fitter.unpenalized(problem, columns)
+    back, parameters = np.linalg.pinv(embedding), plain.estimate.parameters
+    curvatures = np.diag(back.T @ tuning.pilot_curvature(plain)[0] @ back)[shrinkage.penalized]
+    mean = curvatures.sum() / max(np.count_nonzero(curvatures > 1e-12 * curvatures.max()), 1)
+    return embedding @ parameters.beta, float(mean * problem.family.dispersion(parameters.family))
+
+
+def _tuned(
+    problem: Problem, lam: str | list[float], start: Parameters, fitter: Fitter
+) -> tuple[Solution, pd.DataFrame]:
+    """The best solution along the path, and the path's table."""
+    lams, solutions = _walk(problem, lam, start, fitter)
+    betas = np.array([solution.estimate.parameters.beta for solution in solutions])
+    df, errors = np.count_nonzero(betas, axis=1), None
+    if lam == "cv":
+        criterion, errors = _cross_validation(problem, lams, start, fitter)
+    else:
+        criterion = _bic(problem, solutions, fitter)
+    converged = np.array([solution.estimate.converged for solution in solutions])
+    best = int(np.argmin(np.where(converged | ~converged.any(), criterion, np.inf)))
+    coefficients = problem.units.origin + problem.units.spread * betas @ problem.units.X_map.T
+    path = pd.DataFrame(coefficients, pd.Index(lams, name="lam"), list(problem.design.columns))
+    measures = {"df": df, "criterion": criterion, "criterion_se": errors}
+    for name, values in measures.items():
+        if values is not None:
+            path.insert(path.shape[1], name, values, allow_duplicates=True)
+    rule = (
+        f"{len(set(tuning.folds(problem.design, 0)))}-fold cross-validation"
+        if lam == "cv"
+        else "the rescaled BIC"
+    )
+    skipped = (
+        f", of which {np.sum(~converged)} did not converge and were passed over"
+        if not converged.all()
+        else ""
+    )
+    estimate = solutions[best].estimate
+    notes = (*estimate.notes, Note(f"lam was chosen by {rule} among {len(lams)} values{skipped}."))
+    return replace(solutions[best], estimate=replace(estimate, notes=notes)), path
+
+
+def _walk(
+    problem: Problem, lam: str | list[float], start: Parameters, fitter: Fitter
+) -> tuple[list[float], list[Solution]]:
+    """The listed values; or down from the null model, until no more is to be gained."""
+    assert problem.shrinkage is not None
+    (n, p), solutions, scores = problem.design.X.shape, [], []
+    if isinstance(lam, list):
+        lams = sorted(set(lam), reverse=True)
+    else:
+        null, embedding = fitter.unpenalized(problem, np.flatnonzero(~problem.shrinkage.penalized))
+        start = replace(null.estimate.parameters, beta=embedding @ null.estimate.parameters.beta)
+        weighted = replace(problem, design=replace(problem.design, weights=null.problem.design.weights))
+        top = 1.02 * largest_lam(problem.shrinkage, loss_score(weighted, start))
+        lams = (top * _STEP ** np.arange(_MOST_STEPS)).tolist()
+    for solution in fitter.along(problem, lams, start):
+        solutions.append(solution)
+        fitter.progress("fitting the path", len(solutions), len(lams) if isinstance(lam, list) else None)
+        parameters = solution.estimate.parameters
+        df, loglik = np.count_nonzero(parameters.beta), solution.integrator.loglik(parameters)
+        scores.append((df - 2 * loglik / np.log(n), loglik))
+        is_saturated = df == p and len(scores) > 1 and abs(loglik - scores[-2][1]) < 0.02
+        is_hopeless = scores[-1][0] > min(scores)[0] + _HOPELESS * (4 if lam == "cv" else 1)
+        if not isinstance(lam, list) and (
+            is_saturated or is_hopeless or df > max(n / 3, min(p, n - 5) * (p < n))
+        ):
+            break
+    return lams[: len(solutions)], solutions
+
+
+def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> FloatArray:
+    """The deviance over one ratio for the whole path, from a pilot with fewer columns than there are groups."""
+    betas = np.array([solution.estimate.parameters.beta for solution in solutions])
+    design, (n, p) = problem.design, problem.design.X.shape
+    most = min(p, 20, max(n // 10, 2), max(tuning.independent_units(design).max() - 1, 2))
+    entered = np.argsort(-np.count_nonzero(betas, axis=0), kind="stable")
+    pilot, embedding = fitter.unpenalized(problem, entered[:most])
+    reference = replace(pilot.estimate.parameters, beta=embedding @ pilot.estimate.parameters.beta)
+    ratio = tuning.pilot_curvature(pilot)[1]
+    if is_robust(problem.family):
+        ground = tuning.common_ground(problem, reference)
+        ratio *= ground.design.weights.sum() / pilot.problem.design.weights.sum()
+        deviances = [tuning.deviance(ground, solution.estimate.parameters) for solution in solutions]
+    else:
+        jacobian = design.total_weights.sum() * np.log(problem.units.spread)
+        deviances = [2 * (jacobian - each.integrator.loglik(each.estimate.parameters)) for each in solutions]
+    return np.array(deviances) / ratio + np.count_nonzero(betas, axis=1) * np.log(n)
+
+
+def _cross_validation(
+    problem: Problem, lams: list[float], start: Parameters, fitter: Fitter
+) -> tuple[FloatArray, FloatArray]:
+    """The deviance of the groups that were left out, summed over the folds, and its standard error."""
+    folds = tuning.folds(problem.design, fitter.seed)
+    if folds.max() < 2:
+        raise DataError("cross-validation needs at least three groups; choose lam by 'bic', or give it")
+    quiet = replace(fitter, progress=_say_nothing)
+    job = partial(_held_out, replace(problem, threads=1), lams, start, quiet)
+    masks = [folds == fold for fold in range(folds.max() + 1)]
+    losses = np.array(
+        map_jobs(
+            job, masks, problem.threads, lambda done: fitter.progress("cross-validating", done, len(masks))
+        )
+    )
+    return losses.sum(axis=0), (losses - losses.mean(axis=1, keepdims=True)).std(axis=0, ddof=1) * np.sqrt(
+        len(masks)
+    )
+
+
+def _held_out(
+    problem: Problem, lams: list[float], start: Parameters, fitter: Fitter, out: np.ndarray
+) -> list[float]:
+    """A fold has a pilot of its own, and its share of each `lam`, which is in units of the summed loss."""
+    design, shrinkage = problem.design, problem.shrinkage
+    assert shrinkage is not None
+    kept, left = (
+        replace(problem, design=design.with_rows(~out)),
+        replace(problem, design=design.with_rows(out)),
+    )
+    kept = _bound(kept, fitter, free=~shrinkage.penalized)
+    share, ground = (
+        kept.design.total_weights.sum() / design.total_weights.sum(),
+        tuning.common_ground(left, start),
+    )
+    jacobian = (
+        0 if is_robust(problem.family) else 2 * left.design.total_weights.sum() * np.log(problem.units.spread)
+    )
+    path = fitter.along(kept, [lam * share for lam in lams], start)
+    return [tuning.deviance(ground, solution.estimate.parameters) + jacobian for solution in path]
+
+
+def _say_nothing(activity: str, done: int | None = None, total: int | None = None) -> None:
+    """Progress for a job that may run elsewhere."""
+
+
+def _objective(solution: Solution, units: Units) -> float:
+    """The loss plus the penalty; or minus the log-likelihood plus the penalty over the dispersion."""
+    problem, estimate, shrinkage = solution.problem, solution.estimate, solution.problem.shrinkage
+    assert shrinkage is not None
+    penalty, total = shrinkage.value(estimate.parameters.beta), problem.design.total_weights.sum()
+    if estimate.loss is not None:
+        return (estimate.loss + penalty) * shrinkage.loss_unit
+    loglik = (
+        solution.integrator.loglik(estimate.parameters) if estimate.maximised is None else estimate.maximised
+    )
+    shift = -total * problem.family.constant if is_robust(problem.family) else total * np.log(units.spread)  # type: ignore[attr-defined]
+    return float(shift - loglik + penalty / problem.family.dispersion(estimate.parameters.family))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixqr.effects._choose import best_integrator, steady_information
 from mixqr.fitting._starts import default_start
-from mixqr.model._capabilities import is_robust
+from mixqr.model._capabilities import is_robust, linear_form
 from mixqr.model._components import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
@@ -50,15 +50,39 @@ def solve(
             ends.append(_from(given(default), engine, problem, seed, progress))
     if not ends or not ends[0][1].converged or is_robust(problem.family):
         ends.append(_from(default, engine, problem, seed, progress))
-    solutions = [
-        Solution(solved, estimate, estimate.integrator or best_integrator(solved, estimate.parameters))
-        for solved, estimate in ends
-        if estimate.converged or estimate is ends[-1][1]
-    ]
-    if len(solutions) == 1:
-        return solutions[0]
-    first, second = (solutions[-1].integrator.loglik(each.estimate.parameters) for each in solutions)
-    return solutions[0] if first > second + 1e-6 else solutions[1]
+    solutions = [_solution(*end) for end in ends if end[1].converged or end is ends[-1]]
+    if len(solutions) == 2:
+        first, second = (solutions[1].integrator.loglik(each.estimate.parameters) for each in solutions)
+        solutions = solutions[:1] if first > second + 1e-6 else solutions[1:]
+    return with_effect_weights(solutions[0])
+
+
+def solve_from(
+    start: Parameters, engine: Engine, problem: Problem, seed: int, progress: Progress
+) -> Solution:
+    return _solution(*_from(start, engine, problem, seed, progress))
+
+
+def with_effect_weights(solution: Solution) -> Solution:
+    """The solution with `lambda_1`, the effects' weight in the loss, if the law is a lasso on them."""
+    problem, estimate = solution.problem, solution.estimate
+    if (form := linear_form(problem.law)) is None:
+        return solution
+    own, weights = problem.units.restore(estimate.parameters), {}
+    rate = problem.family.dispersion(own.family) * form.kink / 2
+    for term, Psi in zip(problem.design.terms, own.Psi, strict=True):
+        for name, variance in zip(term.names, np.diag(Psi), strict=True):
+            if not term.structure(problem.covariance).correlated:
+                weights[f"lambda_1({term.group}:{name})"] = (
+                    float(rate / np.sqrt(variance)) if variance else np.inf
+                )
+    if (values := list(weights.values())) and np.allclose(values, values[0], atol=0):
+        weights = {"lambda_1": values[0]}
+    return replace(solution, estimate=replace(estimate, details={**estimate.details, **weights}))
+
+
+def _solution(problem: Problem, estimate: Estimate) -> Solution:
+    return Solution(problem, estimate, estimate.integrator or best_integrator(problem, estimate.parameters))
 
 
 def _from(

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from mixqr.effects._fixed import fit_without_effects
 from mixqr.effects._marginal import MarginalIntegrator
+from mixqr.effects._modes import fit_without_effects
+from mixqr.fitting._proximal import climb
 from mixqr.model._capabilities import has_location_scale, linear_form, normal_form
 from mixqr.model._components import Progress
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._newton import Evaluation, Maximum, maximize
+from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
 
 _NEAR_ZERO = 1e-4  # for an entry of theta
@@ -34,33 +35,48 @@ def maximize_likelihood(
         found.iterations,
         integrator=integrator,
     )
-    if linear_form(problem.family) is None or (
-        found.converged and is_far_above_zero(problem, found.evaluation.value)
-    ):
+    value = penalized_loglik(problem, estimate.parameters, found.evaluation.value)
+    if linear_form(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
         return estimate
     progress("solving the linear program at variance zero")
-    edge = fit_without_effects(problem)
-    assert edge.integrator is not None
-    if (
-        _has_vanished(problem, estimate.parameters)
-        or edge.integrator.loglik(edge.parameters) >= found.evaluation.value
-    ):
+    edge, edge_value = fit_at_zero(problem, estimate.parameters)
+    if _has_vanished(problem, estimate.parameters) or edge_value >= value:
         cut_short = found.iterations >= max_iter and not found.converged
-        return replace(
-            edge, converged=edge.converged and not cut_short, iterations=found.iterations, loss=None
-        )
+        return replace(edge, converged=edge.converged and not cut_short, iterations=found.iterations)
     return estimate
 
 
-def is_far_above_zero(problem: Problem, loglik: float) -> bool:
-    """Whether a check loss's likelihood clearly beats variance zero, going by a linear program on some rows."""
-    design, form = problem.design, linear_form(problem.family)
+def penalized_loglik(problem: Problem, parameters: Parameters, loglik: float) -> float:
+    """The log-likelihood less any penalty over the dispersion."""
+    penalty = 0.0 if problem.shrinkage is None else problem.shrinkage.value(parameters.beta)
+    return loglik - penalty / problem.family.dispersion(parameters.family)
+
+
+def fit_at_zero(problem: Problem, start: Parameters) -> tuple[Estimate, float]:
+    """The estimate with no variance, and its penalised log-likelihood."""
+    edge = fit_without_effects(problem, start)
+    assert edge.integrator is not None
+    return replace(edge, loss=None), penalized_loglik(
+        problem, edge.parameters, edge.integrator.loglik(edge.parameters)
+    )
+
+
+def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
+    """Whether a check loss's maximum clearly beats variance zero, going by a linear program on some rows.
+
+    Under a penalty, the fit's own beta stands in for the program's.
+    """
+    design, form, loglik = problem.design, linear_form(problem.family), found.evaluation.value
     assert form is not None
     X, y, weights = design.X, design.y - design.offset, design.total_weights
     some = np.linspace(0, y.size - 1, min(y.size, 500 + 20 * X.shape[1])).astype(int)
-    beta = solve_quantile_lp(X[some], y[some], weights[some], form.tau, tol=1e-2).beta
+    if problem.shrinkage is None:
+        beta = solve_quantile_lp(X[some], y[some], weights[some], form.tau, tol=1e-2).beta
+    else:
+        beta = found.theta[: X.shape[1]]
+        y = y - design.is_constant.any() * np.quantile(y - X @ beta, form.tau)
     sigma = max(form.kink * weights @ check_loss(y - X @ beta, form.tau) / weights.sum(), SMALLEST_SCALE)
-    allowance = 0.01 + 2 * X.shape[1] / some.size
+    allowance = 0.01 + 2 * (1 + np.count_nonzero(beta)) / some.size
     return bool(loglik > weights.sum() * (form.constant - np.log(sigma) - 1 + allowance))
 
 
@@ -78,7 +94,8 @@ def _climb(
 ) -> Maximum:
     problem, where = integrator.problem, integrator.coordinates
     units, lower = np.ones(theta.size), np.full(theta.size, -np.inf)
-    units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
+    if problem.shrinkage is None:  # a proximal step has no trust region to shape
+        units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
     if has_location_scale(problem.family):
         lower[where.family.start] = np.log(SMALLEST_SCALE)
     for own, structure in zip(where.terms, where.structures, strict=True):
@@ -96,7 +113,7 @@ def _climb(
             problem, where.unpack(scaled * units)
         )
 
-    search = partial(maximize, evaluate, lower=lower, stop=stop, rough=True)
+    search = partial(climb, problem, evaluate, lower=lower, stop=stop, rough=True)
     found = search(theta / units, max_iter=max_iter, tol=max(tol, 1e-3))
     if found.iterations < max_iter and not stop(found.theta):
         fully, done = True, found.iterations

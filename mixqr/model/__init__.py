@@ -9,7 +9,16 @@ from mixqr.model._capabilities import (
     normal_form,
     piecewise_form,
 )
-from mixqr.model._components import Engine, Family, Law, Parameter, Penalty, Progress, check_search_options
+from mixqr.model._components import (
+    Engine,
+    Family,
+    Law,
+    Parameter,
+    Penalty,
+    Progress,
+    check_lam,
+    check_search_options,
+)
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._counts import check_counts, count_support
 from mixqr.model._derivatives import RowLikelihood
@@ -20,7 +29,9 @@ from mixqr.model._integrator import Effects
 from mixqr.model._note import Note
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._trace import Trace
+from mixqr.model._units import Units
 
 __all__ = [
     "SMALLEST_SCALE",
@@ -42,8 +53,11 @@ __all__ = [
     "Progress",
     "RandomTerm",
     "RowLikelihood",
+    "Shrinkage",
     "Trace",
+    "Units",
     "check_counts",
+    "check_lam",
     "check_search_options",
     "check_tau",
     "count_support",

@@ -84,7 +84,7 @@ class Penalty(Protocol):
     """A penalty on the coefficients."""
 
     def bind(self, design: Design) -> BoundPenalty:
-        """Tie the penalty to the columns and their terms."""
+        """Tie the penalty to the columns and their terms. The design has only those that are penalised."""
 
 
 class Progress(Protocol):
@@ -112,3 +112,16 @@ def check_search_options(max_iter: object, tol: object) -> None:
         raise MixqrError(f"max_iter must be a whole number of at least 1, not {max_iter!r}")
     if not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
         raise MixqrError(f"tol must be a positive number, not {tol!r}")
+
+
+def check_lam(lam: object) -> float | str | list[float]:
+    """A penalty's `lam` as a float, a list of floats, "bic" or "cv"; `MixqrError` if it is none of these."""
+    if isinstance(lam, str) and lam in ("bic", "cv"):
+        return lam
+    values = list(lam) if isinstance(lam, list | tuple | np.ndarray) and np.ndim(lam) == 1 else [lam]
+    if not values or not all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
+        raise MixqrError(f"lam must be a number, a list of numbers, 'bic' or 'cv', not {lam!r}")
+    numbers = np.array(values, dtype=float)
+    if not np.all((numbers >= 0) & np.isfinite(numbers)):
+        raise MixqrError(f"lam must be finite and not negative, and is {lam!r}")
+    return float(numbers[0]) if isinstance(lam, Real) else numbers.tolist()

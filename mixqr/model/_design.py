@@ -1,9 +1,12 @@
 """The data as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from mixqr.numerics._arrays import FloatArray, IntArray
+import numpy as np
+
+from mixqr.model._units import Units
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
 from mixqr.numerics._structures import Structure
 
@@ -38,7 +41,7 @@ class Design:
 
     `weights` are positive and multiply each row's log density. `group_weights`, if any, has one entry
     for each group of `outermost` and multiplies its log-likelihood. `column_terms` names the term of
-    the formula that each of the `columns` of X comes from.
+    the formula that each of the `columns` of X comes from. A standardised design has the `units` that lead back.
     """
 
     y: FloatArray
@@ -49,6 +52,7 @@ class Design:
     column_terms: tuple[str, ...]
     terms: tuple[RandomTerm, ...] = ()
     group_weights: FloatArray | None = None
+    units: Units | None = None
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -64,3 +68,27 @@ class Design:
         if self.group_weights is None or self.outermost is None:
             return self.weights
         return self.weights * self.group_weights[self.outermost.codes]
+
+    @property
+    def is_constant(self) -> BoolArray:
+        """Which columns of X are an intercept."""
+        return np.ptp(self.X, axis=0) <= 1e-13 * np.abs(self.X[0])
+
+    def with_columns(self, columns: IntArray) -> "Design":
+        """The design with only these columns of X."""
+        units = self.units and replace(
+            self.units, origin=self.units.origin[columns], X_map=self.units.X_map[np.ix_(columns, columns)]
+        )
+        names, terms = (tuple(labels[at] for at in columns) for labels in (self.columns, self.column_terms))
+        return replace(self, X=self.X[:, columns], columns=names, column_terms=terms, units=units)
+
+    def with_rows(self, rows: BoolArray) -> "Design":
+        """The design with only these rows, and the groups that they are in."""
+        terms, group_weights = [], None
+        for term in self.terms:
+            seen, codes = np.unique(term.codes[rows], return_inverse=True)
+            terms.append(replace(term, Z=term.Z[rows], codes=codes, n_groups=seen.size))
+            if term is self.outermost and self.group_weights is not None:
+                group_weights = self.group_weights[seen]
+        arrays = {name: getattr(self, name)[rows] for name in ("y", "X", "offset", "weights")}
+        return replace(self, **arrays, terms=tuple(terms), group_weights=group_weights)

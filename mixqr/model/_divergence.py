@@ -125,7 +125,7 @@ class Divergence:
             values, weights = self.base.support(y[some], eta[some], params)
             log_f, first, _ = self._base(values, eta[some], params)
             others = parameter_slopes(
-                lambda p: self.base.log_density(values, eta[some], p), self.parameters, params
+                partial(self.base.log_density, values, eta[some]), self.parameters, params
             )
             u, power = np.array([first, *others]), np.exp(self.alpha * log_f)
             weighted = u * (weights * np.exp(log_f) * power)

@@ -55,6 +55,9 @@ class Integrator(Protocol):
     def loglik(self, parameters: Parameters) -> float:
         """The marginal log-likelihood."""
 
+    def score(self, parameters: Parameters) -> FloatArray:
+        """Its gradient in beta."""
+
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         """The effects given the data, term by term."""
 

@@ -3,18 +3,25 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import Design
 from mixqr.model._draws import Draws
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._trace import Trace
+from mixqr.model._units import Units
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A design with the components that make it a model. An engine may use up to `threads` threads."""
+    """A design with the components that make it a model. An engine may use up to `threads` threads.
+
+    `penalty` is what the caller asked for. An engine that fits minds `shrinkage` alone: that penalty at one `lam`.
+    """
 
     design: Design
     family: Family
@@ -22,6 +29,13 @@ class Problem:
     penalty: Penalty | None = None
     covariance: str = "unstructured"
     threads: int = 1
+    shrinkage: Shrinkage | None = None
+
+    @property
+    def units(self) -> Units:
+        """The way back to the caller's units."""
+        p, maps = self.design.X.shape[1], tuple(np.eye(len(term.names)) for term in self.design.terms)
+        return self.design.units or Units(np.zeros(p), 1.0, np.eye(p), maps)
 
 
 @dataclass(frozen=True, eq=False)

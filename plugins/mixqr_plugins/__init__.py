@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import mixqr
 
 if TYPE_CHECKING:
-    from mixqr.model import Engine, Family, Law
+    from mixqr.model import Engine, Family, Law, Penalty
 
-__all__ = ["mixqr_engines", "mixqr_families", "mixqr_laws"]
+__all__ = ["mixqr_engines", "mixqr_families", "mixqr_laws", "mixqr_penalties"]
 
 
 @mixqr.hookimpl
@@ -41,6 +41,20 @@ def mixqr_laws() -> dict[str, Callable[..., Law]]:
     from mixqr_plugins.laws.normal import NormalLaw
 
     return {"normal": NormalLaw, "laplace": LaplaceLaw, "ald": ALDLaw}
+
+
+@mixqr.hookimpl
+def mixqr_penalties() -> dict[str, Callable[..., Penalty]]:
+    from mixqr_plugins.penalties.concave import MCP, SCAD
+    from mixqr_plugins.penalties.convex import AdaptiveLasso, ElasticNet, Lasso
+
+    return {
+        "lasso": Lasso,
+        "adaptive_lasso": AdaptiveLasso,
+        "elastic_net": ElasticNet,
+        "scad": SCAD,
+        "mcp": MCP,
+    }
 
 
 @mixqr.hookimpl

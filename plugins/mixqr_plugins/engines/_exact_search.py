@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from mixqr.effects import ExactIntegrator, fit_without_effects
-from mixqr.fitting import default_start, is_far_above_zero
+from mixqr.effects import ExactIntegrator
+from mixqr.fitting import climb, default_start, fit_at_zero, is_far_above_zero, penalized_loglik
 from mixqr.model import SMALLEST_SCALE, Estimate, Parameters, Problem, Progress
-from mixqr.numerics import Evaluation, FloatArray, Maximum, maximize
+from mixqr.numerics import Evaluation, FloatArray, Maximum
 
 # Values of the sd, as multiples of the standard error with which a group's rows locate its effect.
 _AS_GOOD_AS_ZERO = 1e-3
@@ -32,27 +32,23 @@ class ExactSearch:
         self._passes = 0
 
     def run(self, start: Parameters) -> Estimate:
-        best = self._climb(self._inside(start))
-        if (
-            _is_sharp(best)
-            and not self._has_outliers(best.theta)
-            and is_far_above_zero(self._problem, best.evaluation.value)
-        ):
+        problem, best = self._problem, self._climb(self._inside(start))
+        is_plain = problem.shrinkage is None  # along a path, each fit starts from a maximum already
+        is_clear = _is_sharp(best) and not self._has_outliers(best.theta) if is_plain else best.converged
+        if is_clear and is_far_above_zero(problem, best):
             return self._estimate(best)
 
         self._progress("solving the linear program at variance zero")
-        edge = fit_without_effects(self._problem)
-        assert edge.integrator is not None
-        edge_loglik = edge.integrator.loglik(edge.parameters)
-        alone = best.converged and best.evaluation.value > edge_loglik + 8
-        for at, theta in enumerate(self._restarts(edge.parameters)):
+        edge, edge_value = fit_at_zero(problem, start)
+        alone = best.converged and self._value(best) > edge_value + 8
+        for at, theta in enumerate(self._restarts(edge.parameters)[: None if is_plain else 2]):
             if at == 3 and alone:  # the default start and both ends led to the same maximum
                 break
             other = self._climb(theta, known=best)
             alone = alone and _is_near(other.theta, best)
-            if other.evaluation.value > best.evaluation.value + (1e-7 if best.converged else 0):
+            if self._value(other) > self._value(best) + (1e-7 if best.converged else 0):
                 best = other
-        if self._has_vanished(best.theta) or edge_loglik >= best.evaluation.value:
+        if self._has_vanished(best.theta) or edge_value >= self._value(best):
             cut_short = best.iterations >= self._max_iter and not best.converged
             return replace(
                 edge, loss=None, iterations=self._passes, converged=edge.converged and not cut_short
@@ -72,7 +68,8 @@ class ExactSearch:
         low = log_sigma + self._log_resolution + np.log(_SMALL)
         high = max(np.log(max(float(residuals @ residuals / (z @ z)), 1e-100)) / 2 + 0.5, low + 3)
         steps = np.linspace(0, 1, min(int((high - low) / 1.3) + 2, 8))
-        return [self._inside(default_start(self._problem))] + [
+        default = [] if self._problem.shrinkage else [self._inside(default_start(self._problem))]
+        return default + [
             np.append(edge.beta, [log_sigma - 2 * step**2, low + step * (high - low)])
             for step in [0, 1, *steps[1:-1]]
         ]
@@ -88,7 +85,9 @@ class ExactSearch:
         for stage, (integrator, rounding) in enumerate(self._stages, 1):
             evaluate = partial(self._evaluate, integrator, rounding * np.exp(max(theta[-2], lower[-2])))
             tol = self._tol if stage == len(self._stages) else max(self._tol, 1e-2 * (rounding or 1))
-            found = maximize(evaluate, theta, max_iter=self._max_iter, tol=tol, lower=lower, stop=stop)
+            found = climb(
+                self._problem, evaluate, theta, max_iter=self._max_iter, tol=tol, lower=lower, stop=stop
+            )
             if integrator is self._integrator and not found.converged:
                 break
             theta = theta if self._has_vanished(found.theta) else found.theta
@@ -109,6 +108,9 @@ class ExactSearch:
         term, b = design.terms[0], self._integrator.effects(parameters)[0].mean[:, 0]
         sizes = np.abs(design.y - design.offset - design.X @ parameters.beta - term.Z[:, 0] * b[term.codes])
         return _unevenness(b * b) > 7 or _unevenness(sizes) > 4
+
+    def _value(self, found: Maximum) -> float:
+        return penalized_loglik(self._problem, self._integrator.unpack(found.theta), found.evaluation.value)
 
     def _estimate(self, found: Maximum) -> Estimate:
         parameters = self._integrator.unpack(found.theta)

@@ -6,9 +6,10 @@ from itertools import product
 import numpy as np
 
 from mixqr import MixqrWarning
-from mixqr.effects import FixedRuleIntegrator, best_integrator
+from mixqr.effects import FixedRuleIntegrator, PropagationIntegrator, best_integrator
+from mixqr.fitting import climb
 from mixqr.model import Estimate, Note, Parameters, Problem, Progress, piecewise_form
-from mixqr.numerics import FloatArray
+from mixqr.numerics import Evaluation, FloatArray
 
 _FAR = 1.0  # in log-likelihood
 
@@ -16,14 +17,32 @@ _FAR = 1.0  # in log-likelihood
 def fit_fixed_rule(
     problem: Problem, start: Parameters, nodes: int, max_iter: int, tol: float, progress: Progress
 ) -> Estimate:
-    """Maximise the rule's log-likelihood, and set it against the accurate one.
+    """Maximise the rule's log-likelihood, and set it against the accurate one."""
+    integrator = FixedRuleIntegrator(problem, start, _product_rule(problem, nodes))
+    search = _by_nonsmooth_search if problem.shrinkage is None else _by_proximal_steps
+    theta, converged = search(integrator, start, max_iter, tol, progress)
+    value = integrator.value_and_score(theta)[0]
+    parameters = integrator.coordinates.unpack(theta)
+    accurate = best_integrator(problem, parameters)
+    estimate = Estimate(parameters, converged, maximised=value, details={"nodes": nodes}, integrator=accurate)
+    if abs(error := value - accurate.loglik(parameters)) < _FAR:
+        return estimate
+    text = (
+        f"The fixed rule's log-likelihood is {abs(error):.1f} {'above' if error > 0 else 'below'} the accurate one, "
+        f"so with {nodes} nodes it has maximised a poor stand-in. Use more nodes, or leave the rule out."
+    )
+    return replace(estimate, notes=(Note(text, MixqrWarning),))
 
-    With a check loss it has kinks and many local maxima. BFGS gets near one, and Nelder and Mead's
-    simplex finishes, until a round of both gains less than `tol`.
+
+def _by_nonsmooth_search(
+    integrator: FixedRuleIntegrator, start: Parameters, max_iter: int, tol: float, progress: Progress
+) -> tuple[FloatArray, bool]:
+    """With a check loss the rule's likelihood has kinks and many local maxima.
+
+    BFGS gets near one, and Nelder and Mead's simplex finishes, until a round of both gains less than `tol`.
     """
     from scipy.optimize import minimize
 
-    integrator = FixedRuleIntegrator(problem, start, _product_rule(problem, nodes))
     theta, lowest, converged = integrator.coordinates.pack(start), np.inf, False
 
     def loss(theta: FloatArray) -> tuple[float, FloatArray]:
@@ -32,7 +51,7 @@ def fit_fixed_rule(
 
     for done in range(10):
         progress("maximising the fixed rule's likelihood", done + 1)
-        first = np.eye(theta.size) / problem.design.weights.sum()
+        first = np.eye(theta.size) / integrator.problem.design.weights.sum()
         with np.errstate(all="ignore"):
             theta = minimize(loss, theta, jac=True, options={"maxiter": max_iter, "hess_inv0": first}).x
             simplex = theta + 0.02 * np.vstack([np.zeros(theta.size), np.eye(theta.size)])
@@ -41,19 +60,24 @@ def fit_fixed_rule(
         theta, lowest, converged = found.x, found.fun, lowest - found.fun < tol
         if converged:
             break
+    return theta, bool(converged)
 
-    parameters = integrator.coordinates.unpack(theta)
-    accurate = best_integrator(problem, parameters)
-    estimate = Estimate(
-        parameters, converged, maximised=-lowest, details={"nodes": nodes}, integrator=accurate
+
+def _by_proximal_steps(
+    integrator: FixedRuleIntegrator, start: Parameters, max_iter: int, tol: float, progress: Progress
+) -> tuple[FloatArray, bool]:
+    """A simplex finds no exact zeros. These steps borrow a smooth curvature, and end on the kink that stops them."""
+    smooth = PropagationIntegrator(integrator.problem, start)
+
+    def evaluate(theta: FloatArray) -> Evaluation:
+        progress("maximising the fixed rule's likelihood")
+        return Evaluation(*integrator.value_and_score(theta), smooth.evaluate(theta).curvature)
+
+    theta = integrator.coordinates.pack(start)
+    found = climb(
+        integrator.problem, evaluate, theta, max_iter=max_iter, tol=tol, lower=np.full(theta.size, -np.inf)
     )
-    if abs(error := -lowest - accurate.loglik(parameters)) < _FAR:
-        return estimate
-    text = (
-        f"The fixed rule's log-likelihood is {abs(error):.1f} {'above' if error > 0 else 'below'} the accurate one, "
-        f"so with {nodes} nodes it has maximised a poor stand-in. Use more nodes, or leave the rule out."
-    )
-    return replace(estimate, notes=(Note(text, MixqrWarning),))
+    return found.theta, found.iterations < max_iter and bool(np.isfinite(found.evaluation.value))
 
 
 def _product_rule(problem: Problem, nodes: int) -> tuple[FloatArray, FloatArray]:

@@ -21,6 +21,7 @@ class ExpectationPropagation:
     max_iter: int = 200
     tol: float = 1e-7
     name: ClassVar = "ep"
+    maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)

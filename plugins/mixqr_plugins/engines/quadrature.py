@@ -44,6 +44,10 @@ class Quadrature:
         if self.nodes is not None and self.rule == "exact":
             raise MixqrError("the exact integral has no nodes; leave them out, or choose another rule")
 
+    @property
+    def maximizes_likelihood(self) -> bool:
+        return self.rule != "fixed"
+
     def check(self, problem: Problem) -> list[str]:
         if obstacles := marginal_obstacles(problem):
             return obstacles

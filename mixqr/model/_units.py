@@ -1,0 +1,42 @@
+"""The way from a standardised problem back to the caller's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.model._parameters import Parameters
+from mixqr.numerics._arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The way back: `beta = origin + spread * X_map @ beta'` and `b = spread * Z_maps[term] @ b'`.
+
+    The family's scale is `spread` times its standardised value.
+    """
+
+    origin: FloatArray
+    spread: float
+    X_map: FloatArray
+    Z_maps: tuple[FloatArray, ...]
+
+    def restore(self, standard: Parameters) -> Parameters:
+        return Parameters(
+            self.origin + self.spread * self.X_map @ standard.beta,
+            _rescaled(standard.family, self.spread),
+            tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
+            standard.law,
+        )
+
+    def standardize(self, parameters: Parameters) -> Parameters:
+        inverses = [np.linalg.inv(self.spread * A) for A in self.Z_maps]
+        return Parameters(
+            np.linalg.solve(self.X_map, parameters.beta - self.origin) / self.spread,
+            _rescaled(parameters.family, 1 / self.spread),
+            tuple(A @ Psi @ A.T for A, Psi in zip(inverses, parameters.Psi, strict=True)),
+            parameters.law,
+        )
+
+
+def _rescaled(family: FloatArray, factor: float) -> FloatArray:
+    return np.append(family[:1] * factor, family[1:])
