@@ -169,8 +169,9 @@ class MarginalIntegrator:
 
 def _differences(method: Method, theta: FloatArray, first: int, fully: bool) -> FloatArray:
     """The columns of each cluster's curvature from `first` on, as (clusters, k, k - first)."""
-    here, steps = method.scores_near(theta, fully), _STEP * np.eye(theta.size)[first:]
-    return np.stack([here - method.scores_near(theta + step, fully) for step in steps], axis=2) / _STEP
+    length = 100 * _STEP if method.part.rows.is_numerical else _STEP  # numerical scores are noisier
+    here, steps = method.scores_near(theta, fully), length * np.eye(theta.size)[first:]
+    return np.stack([here - method.scores_near(theta + step, fully) for step in steps], axis=2) / length
 
 
 def _block(part: Part, blocks: FloatArray, by_cluster: bool) -> FloatArray:

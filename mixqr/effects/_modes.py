@@ -67,11 +67,8 @@ def fit_jointly(
     if not problem.design.terms:
         return estimate
     if loss is None:
-        loss = (
-            -dispersion
-            * problem.design.total_weights
-            @ family.log_density(problem.design.y, mode.eta, params)
-        )
+        densities = family.log_density(problem.design.y, mode.eta, params)
+        loss = -dispersion * float(problem.design.total_weights @ densities)
     return replace(
         estimate,
         loss=float(loss + dispersion * mode.law_loss),

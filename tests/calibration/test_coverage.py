@@ -35,3 +35,43 @@ def test_errors_match_the_spread_when_groups_do_not_differ(groups, errors, tau):
     ratios = np.median([r.se for r in results], axis=0) / np.std([r.coef for r in results], axis=0)
     print(f"\nno variation, {groups} groups, {errors}, tau {tau}: median SE over spread {ratios.round(2)}")
     assert ratios[1:].mean() == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("formula", "study", "options", "truth"),
+    [
+        (simulate.SLOPE, simulate.slope, {"groups": 100}, simulate.SLOPE_BETA),
+        (simulate.NESTED, simulate.nested, {}, simulate.NESTED_BETA),
+        (
+            simulate.CROSSED,
+            simulate.crossed,
+            {"rows": 3000, "subjects": 100, "items": 40},
+            simulate.CROSSED_BETA,
+        ),
+    ],
+)
+def test_intervals_with_slopes_and_with_nested_and_crossed_groups(formula, study, options, truth):
+    studies = (study(tau=0.25, errors="normal", seed=seed, **options) for seed in range(400))
+    assert 0.92 <= coverage(formula, [mixqr.fit(formula, data, tau=0.25) for data in studies], truth) <= 0.985
+
+
+def test_a_random_slope_is_estimated_closely():
+    results = [mixqr.fit(simulate.SLOPE, simulate.slope(seed=seed), tau=0.25) for seed in range(30)]
+    rmse = np.sqrt(np.mean([(result.coef - simulate.SLOPE_BETA) ** 2 for result in results], axis=0))
+    variances = np.mean([np.diag(result.random_cov["id"]) for result in results], axis=0)
+    print(f"\nslope: RMSE {rmse.round(4)}, mean variances {variances.round(3)}")
+    assert np.all(rmse <= [0.08, 0.08, 0.013])
+    assert variances == pytest.approx(np.diag(simulate.SLOPE_PSI), rel=0.07)
+
+
+def test_robust_counts_with_a_tenth_of_outliers():
+    studies = (simulate.counts(outliers=0.1, seed=seed) for seed in range(200))
+    results = [mixqr.fit(simulate.COUNTS, data, family="poisson_mdpde(alpha=0.5)") for data in studies]
+    beta, sd = (
+        np.mean([r.coef for r in results], axis=0),
+        np.mean([r.random_cov["id"].iloc[0, 0] ** 0.5 for r in results]),
+    )
+    print(f"\nrobust counts: mean coefficients {beta.round(3)}, mean sd {sd:.3f}")
+    assert beta[1:] == pytest.approx(simulate.COUNTS_BETA[1:], abs=0.03)
+    assert sd == pytest.approx(0.5, abs=0.06)
+    assert coverage("robust counts", results, simulate.COUNTS_BETA) >= 0.9

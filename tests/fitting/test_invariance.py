@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import mixqr
 import simulate
 
-FORMULAS = st.sampled_from(["y ~ x1 + x2 + (1|id)", "y ~ x1 + x2"])
+FORMULAS = st.sampled_from(
+    ["y ~ x1 + x2 + (1|id)", "y ~ x1 + x2", "y ~ x1 + x2 + (x1|id)", "y ~ x1 + x2 + (1|id) + (1|item)"]
+)
 CASES = {"formula": FORMULAS, "seed": st.integers(0, 10_000), "tau": st.sampled_from([0.1, 0.3, 0.5, 0.85])}
 quick = settings(max_examples=20)
 
@@ -75,7 +77,9 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(formula):
     assert weighted.loglik == pytest.approx(repeated.loglik, abs=1e-5)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x1 + x2 + (1|id)"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x1 + x2 + (1|id)", "y ~ x1 + x2 + (x1|id)", "y ~ x1 + x2 + (1|id/item)"]
+)
 def test_whole_group_weights_give_the_estimates_of_repeated_groups(formula):
     data = study(2).assign(times=lambda d: 1 + d.id % 3)
     copies = pd.concat([data[data.times > k].assign(id=lambda d, k=k: d.id + 100 * k) for k in range(3)])
@@ -84,9 +88,9 @@ def test_whole_group_weights_give_the_estimates_of_repeated_groups(formula):
     assert weighted.loglik == pytest.approx(repeated.loglik, abs=1e-5)
 
 
-@pytest.mark.parametrize("formula", [simulate.INTERCEPT])
+@pytest.mark.parametrize("formula", [simulate.INTERCEPT, "y ~ x1 + (x1|id)"])
 def test_the_number_of_threads_changes_no_bit(formula):
-    data = simulate.intercept(groups=3000)
+    data = simulate.intercept(groups=4000)
     one, several = (mixqr.fit(formula, data, n_jobs=jobs) for jobs in (1, 3))
     pd.testing.assert_frame_equal(one.tidy(), several.tidy(), check_exact=True)
 

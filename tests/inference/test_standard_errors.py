@@ -19,7 +19,11 @@ def test_model_based_errors_invert_the_hessian_of_the_dense_grid(sleepstudy):
         )
 
     theta = np.array([*result.coef, result.scale, result.random_cov["Subject"].iloc[0, 0] ** 0.5])
-    hessian = oracles.gradient(lambda t: oracles.gradient(loglik, t, 0.1), theta, 0.1)
+    steps = np.array([1, 0.1, 0.1, 0.5])  # long enough for the differences to rise above the grid's own error
+    hessian = oracles.gradient(
+        lambda t: oracles.gradient(lambda s: loglik(s * steps), t, 1), theta / steps, 1
+    )
+    hessian /= np.outer(steps, steps)
     assert result.se.to_numpy() == pytest.approx(np.sqrt(np.diag(np.linalg.inv(-hessian)))[:2], rel=0.01)
 
 
