@@ -28,7 +28,7 @@ class Propagation:
     """Keeps its sites from one theta to the next."""
 
     def __init__(self, part: Part) -> None:
-        self.part, self.is_settled = part, False
+        self.part, self.is_settled, self.blur = part, False, 0.003
         self._law_blocks = [] if normal_form(part.law) else part.layout.blocks
         self._has_normal_rows = normal_form(part.rows.family) is not None
         self.is_exact = self._has_normal_rows and not self._law_blocks
@@ -114,7 +114,7 @@ class Propagation:
 
     def _tilts(self, posterior: Posterior) -> tuple[RowTilt, list[LawTilt]]:
         point = posterior.point
-        return tilt_rows(posterior, point.family), [
+        return tilt_rows(posterior, point.family, self.blur), [
             tilt_law(posterior, b, point.law) for b in self._law_blocks
         ]
 
@@ -179,7 +179,7 @@ class Propagation:
         rows, g = part.rows, posterior.score
 
         def of_rows(params: FloatArray) -> FloatArray:
-            return part.over_rows(tilt_rows(posterior, params).log_z())
+            return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
 
         def of_law(params: FloatArray) -> FloatArray:
             values = [self._over_groups(b, tilt_law(posterior, b, params).value) for b in self._law_blocks]

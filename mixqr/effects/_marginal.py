@@ -48,6 +48,7 @@ class MarginalIntegrator:
     """
 
     approximation: str | None = None
+    _is_careful = False
 
     def __init__(
         self, problem: Problem, methods: Sequence[Method], propagations: Sequence[Propagation] = ()
@@ -67,6 +68,12 @@ class MarginalIntegrator:
     def refine(self, theta: FloatArray) -> None:
         """Become as accurate as theta calls for."""
 
+    def take_care(self) -> None:
+        """For a fit that hugs the rows' kinks: blur them more, and difference all of the curvature every time."""
+        self._is_careful, self._settled = True, None
+        for propagation in self._propagations:
+            propagation.blur = 0.05
+
     def value_and_score(self, theta: FloatArray, fully: bool = True) -> tuple[float, FloatArray]:
         found = self._settle(theta, fully)
         return float(self._total([values for values, _ in found])), self._total(
@@ -78,13 +85,17 @@ class MarginalIntegrator:
         value, score = self.value_and_score(theta, fully)
         if not np.isfinite(value + score.sum()):
             return Evaluation(-np.inf, score, np.eye(theta.size))
+        if self._is_careful:
+            columns = self._total(self._map(lambda method: _differences(method, theta, 0, True)))
+            return Evaluation(value, score, (columns + columns.T) / 2)
         p, self._age = self.coordinates.beta.stop, self._age + 1
-        if self._columns is None or self._age > 6 or np.abs(theta - self._columns[0])[p:].max() > 0.1:
-            columns = self._total(self._map(lambda method: _differences(method, theta, p, False)))
-            self._columns, self._age = (theta.copy(), columns) if np.isfinite(columns).all() else None, 0
-        else:
-            columns = self._columns[1]
         beta = np.sum(self._map(lambda method: method.beta_curvature(False)), axis=0)
+        if self._columns is not None and self._age <= 6 and np.abs(theta - self._columns[0])[p:].max() <= 0.1:
+            curvature = _joined(beta, self._columns[1])
+            if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > -1e-3:
+                return Evaluation(value, score, curvature)
+        columns = self._total(self._map(lambda method: _differences(method, theta, p, False)))
+        self._columns, self._age = (theta.copy(), columns) if np.isfinite(columns).all() else None, 0
         return Evaluation(value, score, _joined(beta, columns))
 
     def loglik(self, parameters: Parameters) -> float:

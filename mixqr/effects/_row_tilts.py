@@ -11,8 +11,6 @@ from mixqr.model._capabilities import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize
 
-# A check loss's kink is blurred over this share of its scale, so that a row without an effect is smooth too.
-_BLUR = 0.003
 _NODES, _BATCH = 31, 5000
 
 
@@ -27,13 +25,16 @@ class RowTilt:
     precision: FloatArray
 
 
-def tilt_rows(posterior: Posterior, params: FloatArray) -> RowTilt:
-    """In closed form where the family has one, and otherwise by a rule."""
+def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
+    """In closed form where the family has one, and otherwise by a rule.
+
+    A check loss's kink is blurred over a share `blur` of its scale, so that a row without an effect is smooth too.
+    """
     rows, old = posterior.part.rows, posterior.sites.precision
     mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
     if form := linear_form(rows.family):
         mass, exponent, *site = check_loss_tilt(
-            rows.y, mu, v, rows.weights, form.kink / params[0], form.tau, _BLUR
+            rows.y, mu, v, rows.weights, form.kink / params[0], form.tau, blur
         )
         constant = form.constant - np.log(params[0])
         return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)

@@ -19,7 +19,7 @@ def climb(
     tol: float,
     lower: FloatArray,
     stop: Callable[[FloatArray], bool] | None = None,
-    rough: bool = False,
+    rough: float = 0.0,
 ) -> Maximum:
     """`maximize`, with proximal steps if the problem has a penalty. theta begins with beta and the family's part.
 
@@ -64,7 +64,9 @@ def climb(
             damping *= 4
         there = evaluate(trial)
         gain = there.value - here.value
-        noise = 0.5 + 4 * np.sqrt(abs(promised)) if rough and promised < 1 else 1e-12 * abs(here.value)
+        noise = (
+            rough * (0.5 + 4 * np.sqrt(abs(promised))) if rough and promised < 1 else 1e-12 * abs(here.value)
+        )
         if abs(gain - (by_scores := float((here.score + there.score) @ (trial - theta)) / 2)) < noise:
             gain = by_scores
         gain = np.nan_to_num(gain - change / dispersion(trial), nan=-np.inf)

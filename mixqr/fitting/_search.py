@@ -1,14 +1,13 @@
 """The maximum of a marginal likelihood, for any integrator that gives its derivatives."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mixqr.effects._marginal import MarginalIntegrator
 from mixqr.effects._modes import fit_without_effects
 from mixqr.fitting._proximal import climb
-from mixqr.model._capabilities import has_location_scale, linear_form, normal_form
+from mixqr.model._capabilities import has_location_scale, is_robust, linear_form, normal_form
 from mixqr.model._components import Progress
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
@@ -17,6 +16,7 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
 
+_PATIENCE = 40  # steps
 _NEAR_ZERO = 1e-4  # for an entry of theta
 
 
@@ -35,7 +35,7 @@ def maximize_likelihood(
         found.iterations,
         integrator=integrator,
     )
-    value = penalized_loglik(problem, estimate.parameters, found.evaluation.value)
+    value = penalized_loglik(problem, estimate.parameters.beta, found.evaluation.value, estimate.parameters)
     if linear_form(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
         return estimate
     progress("solving the linear program at variance zero")
@@ -46,19 +46,18 @@ def maximize_likelihood(
     return estimate
 
 
-def penalized_loglik(problem: Problem, parameters: Parameters, loglik: float) -> float:
-    """The log-likelihood less any penalty over the dispersion."""
-    penalty = 0.0 if problem.shrinkage is None else problem.shrinkage.value(parameters.beta)
-    return loglik - penalty / problem.family.dispersion(parameters.family)
+def penalized_loglik(problem: Problem, beta: FloatArray, loglik: float, reference: Parameters) -> float:
+    """The log-likelihood less any penalty over the dispersion at `reference`, which rival fits must share."""
+    penalty = 0.0 if problem.shrinkage is None else problem.shrinkage.value(beta)
+    return loglik - penalty / problem.family.dispersion(reference.family)
 
 
-def fit_at_zero(problem: Problem, start: Parameters) -> tuple[Estimate, float]:
-    """The estimate with no variance, and its penalised log-likelihood."""
-    edge = fit_without_effects(problem, start)
+def fit_at_zero(problem: Problem, reference: Parameters) -> tuple[Estimate, float]:
+    """The estimate with no variance, and its `penalized_loglik`."""
+    edge = fit_without_effects(problem, reference)
     assert edge.integrator is not None
-    return replace(edge, loss=None), penalized_loglik(
-        problem, edge.parameters, edge.integrator.loglik(edge.parameters)
-    )
+    loglik = edge.integrator.loglik(edge.parameters)
+    return replace(edge, loss=None), penalized_loglik(problem, edge.parameters.beta, loglik, reference)
 
 
 def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
@@ -113,13 +112,24 @@ def _climb(
             problem, where.unpack(scaled * units)
         )
 
-    search = partial(climb, problem, evaluate, lower=lower, stop=stop, rough=True)
-    found = search(theta / units, max_iter=max_iter, tol=max(tol, 1e-3))
-    if found.iterations < max_iter and not stop(found.theta):
-        fully, done = True, found.iterations
+    def search(before: Maximum | None, most: int, tol: float, rough: float) -> Maximum:
+        start, done = (theta / units, 0) if before is None else (before.theta, before.iterations)
+        most = min(most, max_iter - done)
+        found = climb(problem, evaluate, start, max_iter=most, tol=tol, lower=lower, stop=stop, rough=rough)
+        return replace(found, iterations=done + found.iterations)
+
+    found, fully = search(None, _PATIENCE, max(tol, 1e-3), 1.0), True
+    if found.converged:
         integrator.refine(found.theta * units)
-        found = search(found.theta, max_iter=max_iter - done, tol=tol)
-        found = replace(found, iterations=done + found.iterations)
+        found = search(found, _PATIENCE, tol, 1.0)
+    if (
+        not (found.converged and integrator.is_settled)
+        and found.iterations < max_iter
+        and not stop(found.theta)
+    ):
+        integrator.take_care()
+        integrator.refine(found.theta * units)
+        found = search(found, max_iter, max(tol, 1e-5), 1.0 if is_robust(problem.family) else 1e-3)
     return replace(found, theta=found.theta * units)
 
 

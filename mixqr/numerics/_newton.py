@@ -41,7 +41,7 @@ def maximize(
     tol: float,
     lower: FloatArray | None = None,
     stop: Callable[[FloatArray], bool] | None = None,
-    rough: bool = False,
+    rough: float = 0.0,
 ) -> Maximum:
     """Maximise from `theta`, whose entries should each matter on a scale near 1.
 
@@ -49,7 +49,7 @@ def maximize(
     `theta >= lower`, and ends, not converged, at the first accepted point for which `stop` is true.
 
     A `rough` function comes from an approximation with an iteration of its own, so its values do not quite
-    agree with its scores. Short steps are then judged by the scores, and after a failed step the point it
+    agree with its scores, by about that much. Short steps are then judged by the scores, and after a failed step the point it
     was taken from is evaluated again.
     """
     lower = np.full(theta.size, -np.inf) if lower is None else lower
@@ -81,7 +81,7 @@ def maximize(
         there = evaluate(trial)
         promised = here.score @ step - step @ here.curvature @ step / 2
         length = float(np.linalg.norm(step))
-        gain = _gain(here, there, step, 1 + 4 * np.sqrt(abs(promised)) if rough and length < 0.5 else 0.0)
+        gain = _gain(here, there, step, rough * (1 + 4 * np.sqrt(abs(promised))) * (length < 0.5))
         if gain < 0.25 * promised or gain <= 0:
             radius = length / (3 if gain > 0 else 4)
         elif gain > 0.75 * promised:

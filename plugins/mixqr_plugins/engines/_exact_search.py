@@ -39,16 +39,21 @@ class ExactSearch:
             return self._estimate(best)
 
         self._progress("solving the linear program at variance zero")
-        edge, edge_value = fit_at_zero(problem, start)
-        alone = best.converged and self._value(best) > edge_value + 8
+        reference = self._integrator.unpack(best.theta)
+        edge, edge_value = fit_at_zero(problem, reference)
+
+        def value(found: Maximum) -> float:
+            return penalized_loglik(problem, found.theta[:-2], found.evaluation.value, reference)
+
+        alone = best.converged and value(best) > edge_value + 8
         for at, theta in enumerate(self._restarts(edge.parameters)[: None if is_plain else 2]):
             if at == 3 and alone:  # the default start and both ends led to the same maximum
                 break
             other = self._climb(theta, known=best)
             alone = alone and _is_near(other.theta, best)
-            if self._value(other) > self._value(best) + (1e-7 if best.converged else 0):
+            if (is_plain or other.converged) and value(other) > value(best) + (1e-7 if best.converged else 0):
                 best = other
-        if self._has_vanished(best.theta) or edge_value >= self._value(best):
+        if self._has_vanished(best.theta) or edge_value >= value(best):
             cut_short = best.iterations >= self._max_iter and not best.converged
             return replace(
                 edge, loss=None, iterations=self._passes, converged=edge.converged and not cut_short
@@ -108,9 +113,6 @@ class ExactSearch:
         term, b = design.terms[0], self._integrator.effects(parameters)[0].mean[:, 0]
         sizes = np.abs(design.y - design.offset - design.X @ parameters.beta - term.Z[:, 0] * b[term.codes])
         return _unevenness(b * b) > 7 or _unevenness(sizes) > 4
-
-    def _value(self, found: Maximum) -> float:
-        return penalized_loglik(self._problem, self._integrator.unpack(found.theta), found.evaluation.value)
 
     def _estimate(self, found: Maximum) -> Estimate:
         parameters = self._integrator.unpack(found.theta)

@@ -18,7 +18,7 @@ class ExpectationPropagation:
     The search ends when a Newton step would gain less than `tol` in log-likelihood.
     """
 
-    max_iter: int = 200
+    max_iter: int = 300
     tol: float = 1e-7
     name: ClassVar = "ep"
     maximizes_likelihood: ClassVar = True

@@ -1,0 +1,31 @@
+"""Ties, tiny and huge groups, heavy tails, no variance, extreme quantiles, wild units and slopes."""
+
+import warnings
+
+import numpy as np
+import pytest
+from awkward import awkward_case
+
+import mixqr
+
+
+def converges(seed):
+    """Whether the fit converged. It must be finite either way, and must warn if it did not."""
+    formula, data, tau = awkward_case(seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mixqr.MixqrWarning)
+        result = mixqr.fit(formula, data, tau=tau)
+    assert np.isfinite([*result.coef, *result.se, *result.fitted, result.loglik]).all(), seed
+    assert any(warning.category is mixqr.ConvergenceWarning for warning in caught) != result.converged, seed
+    return result.converged
+
+
+def test_a_sample_of_awkward_data_gives_finite_fits():
+    assert np.mean([converges(seed) for seed in range(100)]) >= 0.97
+
+
+@pytest.mark.slow
+def test_nearly_all_awkward_data_converge():
+    share = np.mean([converges(seed) for seed in range(2000)])
+    print(f"\nawkward data: {share:.4f} converge")
+    assert share >= 0.995
