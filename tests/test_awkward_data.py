@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from awkward import awkward_case
 
 import mixqr
+from awkward import awkward_case
 
 
 def converges(seed):

@@ -14,7 +14,7 @@ LAYERS = [
     {"report", "io"},
     {"result", "_assemble"},
     {"api", "datasets"},
-    {"cli", "__init__", "__main__"},
+    {"testing", "cli", "__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 

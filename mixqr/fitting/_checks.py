@@ -86,6 +86,6 @@ def check_law(problem: Problem) -> None:
     for term in problem.design.terms:
         if term.structure(problem.covariance).correlated and not allows_correlation(problem.law):
             raise IncompatibleError(
-                f"this law has no form for correlated effects, such as those of '{term.group}', so no engine can "
-                f"fit it; make them independent by writing (... || {term.group}), or choose another law"
+                f"this law has no form for correlated effects, such as those of '{term.group}'; "
+                f"make them independent by writing (... || {term.group}), or choose another law"
             )

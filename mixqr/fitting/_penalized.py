@@ -71,7 +71,8 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     design, units = problem.design, problem.units
     penalty: Any = problem.penalty
     free = design.is_constant if free is None else free.copy()
-    for name in getattr(penalty, "exclude", ()):
+    exclude = getattr(penalty, "exclude", ())
+    for name in [exclude] if isinstance(exclude, str) else exclude:
         if not (named := (np.array(design.columns) == name) | (np.array(design.column_terms) == name)).any():
             hint = suggestion(name, [*design.columns, *design.column_terms])
             raise MixqrError(f"exclude has '{name}', which is neither a coefficient nor a term; {hint}")

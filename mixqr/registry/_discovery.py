@@ -2,9 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
+from itertools import groupby
+from operator import attrgetter
 
 import pluggy
 
@@ -18,6 +20,7 @@ HOOKS = {
     "penalty": "mixqr_penalties",
     "engine": "mixqr_engines",
 }
+_KIND_AND_NAME = attrgetter("kind", "name")
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,18 @@ class Entry:
 
 @dataclass(frozen=True)
 class Registry:
-    """All components, and a sentence for each plugin that could not be loaded."""
+    """All components, and a sentence for each plugin that could not be loaded or name that is claimed twice."""
 
     entries: tuple[Entry, ...]
     failures: tuple[str, ...]
 
     def of_kind(self, kind: str) -> list[Entry]:
         return [entry for entry in self.entries if entry.kind == kind]
+
+    def label(self, entry: Entry) -> str:
+        """What to write to get this entry."""
+        is_shared = sum(other.name == entry.name for other in self.of_kind(entry.kind)) > 1
+        return _qualified(entry) if is_shared else entry.name
 
     def find(self, kind: str, name: str) -> Entry:
         """The entry called `name`, or `package.name` where two packages claim one name."""
@@ -71,8 +79,37 @@ def _qualified(entry: Entry) -> str:
     return f"{entry.package.replace('-', '_')}.{entry.name}"
 
 
-@cache
+_registered: dict[tuple[str, str], Entry] = {}
+
+
+def register(kind: str, name: str, factory: Callable[..., object]) -> None:
+    """Make a component known by name in this process, as if a plugin had. Registering it again replaces it.
+
+    Args:
+        kind: "family", "law", "penalty" or "engine".
+        name: What to call it in `mixqr.fit`.
+        factory: Its class, or any function that takes its options as keywords and returns it.
+    """
+    if kind not in HOOKS:
+        raise MixqrError(f"{kind!r} is not a kind of component; {suggestion(kind, HOOKS)}")
+    if not (isinstance(name, str) and name.isidentifier() and name != "auto" and callable(factory)):
+        raise MixqrError(
+            "register takes a kind, a name such as 'my_law', and a class or function that makes it"
+        )
+    if taken := [entry.package for entry in _from_entry_points().of_kind(kind) if entry.name == name]:
+        raise MixqrError(
+            f"the {kind} '{name}' is already registered by {listing(taken)}; choose another name"
+        )
+    _registered[kind, name] = Entry(kind, name, factory, "registered")
+
+
 def installed() -> Registry:
+    found = _from_entry_points()
+    return replace(found, entries=(*found.entries, *_registered.values()))
+
+
+@cache
+def _from_entry_points() -> Registry:
     """Load every `mixqr` entry point, one at a time so that a broken plugin spares the rest."""
     manager = pluggy.PluginManager("mixqr")
     manager.add_hookspecs(_hooks)
@@ -84,6 +121,11 @@ def installed() -> Registry:
             entries += _register(manager, point.load(), package)
         except Exception as error:
             failures.append(f"(The plugin '{package}' failed to load: {type(error).__name__}: {error})")
+    for (kind, name), rivals in groupby(sorted(entries, key=_KIND_AND_NAME), _KIND_AND_NAME):
+        if len(labels := [_qualified(entry) for entry in rivals]) > 1:
+            failures.append(
+                f"(Several packages register the {kind} '{name}'; write one of {listing(labels)}.)"
+            )
     return Registry(tuple(entries), tuple(failures))
 
 

@@ -1,6 +1,7 @@
 """From what the caller wrote to components that work together."""
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,7 @@ def choose_engine(spec: object, problem: Problem) -> Named:
         return _by_priority(parse_component(spec, "engine"), spec, problem)
     engine = resolve("engine", spec)
     if obstacles := engine.component.check(problem):
-        able = [other.name for other in _default_engines() if not other.component.check(problem)]
+        able = [other.name for other in with_defaults("engine") if not other.component.check(problem)]
         advice = f"These engines can: {listing(able)}." if able else "No installed engine can."
         raise IncompatibleError(
             f"the engine '{engine.label}' cannot fit this model: {'; '.join(obstacles)}. {advice}"
@@ -64,7 +65,7 @@ def choose_engine(spec: object, problem: Problem) -> Named:
 
 
 def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
-    verdicts = [(engine, engine.component.check(problem)) for engine in _default_engines()]
+    verdicts = [(engine, engine.component.check(problem)) for engine in with_defaults("engine")]
     able = [engine for engine, obstacles in verdicts if not obstacles]
     ranked = [(rank, engine) for engine in able if (rank := _priority(engine, problem)) is not None]
     if ranked:
@@ -82,12 +83,10 @@ def _priority(engine: Named, problem: Problem) -> float | None:
     return None if priority is None else priority(problem)
 
 
-def _default_engines() -> list[Named]:
-    """Each installed engine with its default options. One that cannot be made so runs only when named."""
-    engines = []
-    for entry in installed().of_kind("engine"):
-        try:
-            engines.append(Named(entry.factory(), entry.name, entry.name))
-        except Exception:
-            continue
-    return engines
+def with_defaults(kind: str) -> list[Named]:
+    """Each installed component of a kind, with its default options. One that cannot be made so is left out."""
+    made = []
+    for entry in installed().of_kind(kind):
+        with suppress(Exception):
+            made.append(Named(entry.factory(), entry.name, installed().label(entry)))
+    return made

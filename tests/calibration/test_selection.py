@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import simulate
 
 import mixqr
+import simulate
 
 pytestmark = pytest.mark.slow
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import simulate
-import strangers
 from scipy import optimize, special, stats
 
 import mixqr
+import simulate
+import strangers
 from mixqr.model import Divergence, count_support
 
 SEIZURES = "Ysum ~ Trt*Base4 + Age10"

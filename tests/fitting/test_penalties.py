@@ -1,14 +1,14 @@
 import numpy as np
-import oracles
 import pandas as pd
 import pytest
-import simulate
-import strangers
-from mixqr_plugins.penalties.convex import Lasso
 from scipy import optimize, stats
 from sklearn import linear_model
 
 import mixqr
+import oracles
+import simulate
+import strangers
+from mixqr_plugins.penalties.convex import Lasso
 
 MIXED, PLAIN = simulate.sparse_formula(), simulate.sparse_formula(bar="")
 TRUE = ["x1", "x2", "x5"]

@@ -4,9 +4,10 @@ import textwrap
 
 import numpy as np
 import pytest
+import strangers
 
 import mixqr
-from mixqr.registry._discovery import installed
+from mixqr.registry._discovery import _from_entry_points
 
 PAIN = "pain ~ R*T + (1|id)"
 ECHO = """
@@ -35,10 +36,10 @@ def install(tmp_path, monkeypatch, request):
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {package}\nVersion: 1.0\n")
         (info / "entry_points.txt").write_text(f"[mixqr]\nplugin = {module}\n")
         monkeypatch.syspath_prepend(tmp_path)
-        installed.cache_clear()
+        _from_entry_points.cache_clear()
 
     yield install
-    installed.cache_clear()
+    _from_entry_points.cache_clear()
 
 
 def test_an_engine_need_return_only_parameters(install, pain):
@@ -78,3 +79,14 @@ def test_a_refusal_says_why_and_what_would_work(pain):
 def test_an_object_without_the_interface_is_told_what_it_lacks(pain):
     with pytest.raises(mixqr.MixqrError, match="lacks.*'log_density'"):
         mixqr.fit(PAIN, pain, law=object())
+
+
+def test_a_component_from_a_notebook_gets_a_name(pain, monkeypatch):
+    monkeypatch.setattr("mixqr.registry._discovery._registered", {})
+    mixqr.register("law", "mine", strangers.StudentLaw)
+    mixqr.register("law", "mine", strangers.PlainNormalLaw)
+    assert mixqr.fit(PAIN, pain, law="mine").loglik == pytest.approx(mixqr.fit(PAIN, pain).loglik, abs=1e-2)
+    with pytest.raises(mixqr.MixqrError, match="already registered by 'mixqr'"):
+        mixqr.register("law", "normal", strangers.PlainNormalLaw)
+    with pytest.raises(mixqr.MixqrError, match="did you mean 'family'"):
+        mixqr.register("families", "mine", strangers.PlainGaussian)

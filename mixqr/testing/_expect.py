@@ -1,0 +1,74 @@
+"""What the checks have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mixqr.errors import MixqrError
+from mixqr.model._capabilities import PiecewiseForm, quantile_of, takes_quantile
+from mixqr.model._components import Parameter
+from mixqr.model._coordinates import bounded, unbounded
+from mixqr.numerics._arrays import FloatArray
+from mixqr.registry._resolve import resolve
+
+DRAWS = 20_000
+
+
+def expect(holds: object, message: str) -> None:
+    if not holds:
+        raise AssertionError(message)
+
+
+def expect_close(found: Any, expected: Any, what: str, tolerance: float = 1e-5) -> None:
+    """`what` says which two things should agree."""
+    found, expected = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
+    errors = np.nan_to_num(np.abs(found - expected) / (1 + np.abs(expected)), nan=np.inf)
+    at = np.unravel_index(errors.argmax(), errors.shape)
+    expect(errors[at] <= tolerance, f"{what}: found {found[at]:.6g} where {expected[at]:.6g} was expected")
+
+
+def component(kind: str, spec: object) -> Any:
+    """The component itself, set to a lopsided quantile if it waits for one."""
+    try:
+        found = resolve(kind, spec).component
+    except MixqrError as error:
+        raise AssertionError(str(error)) from None
+    if takes_quantile(found) and quantile_of(found) is None:
+        found = found.at_tau(0.3)
+        expect(quantile_of(found) == 0.3, "at_tau(0.3) must give a component whose tau is 0.3")
+    return found
+
+
+def parameter_values(parameters: Sequence[Parameter]) -> list[FloatArray]:
+    """The starting values, and if there are any, a second set."""
+    for parameter in parameters:
+        expect(
+            parameter.lower < parameter.start < parameter.upper,
+            f"the parameter '{parameter.name}' must start strictly between its bounds",
+        )
+    start = np.array([parameter.start for parameter in parameters], dtype=float)
+    return [start, bounded(parameters, unbounded(parameters, start) + 0.4)][: 1 + bool(parameters)]
+
+
+def line(centre: float, spread: float) -> tuple[FloatArray, FloatArray]:
+    """Points and weights that integrate over the whole line, finely near `centre`."""
+    t, step = np.linspace(-16, 16, 64_000, retstep=True)
+    return centre + spread * np.sinh(t), spread * np.cosh(t) * step
+
+
+def expect_law(values: FloatArray, masses: FloatArray, draws: FloatArray, where: str) -> None:
+    """The masses at the sorted values add up to 1, and the draws follow them (Kolmogorov's test, at 1e-7)."""
+    expect_close(masses.sum(), 1, f"log_density must integrate to 1 {where}", 1e-4)
+    gap = np.abs(np.searchsorted(np.sort(draws), values, side="right") / draws.size - np.cumsum(masses)).max()
+    expect(
+        gap < 2.9 / np.sqrt(draws.size),
+        f"sample does not follow log_density {where}: their distribution functions differ by {gap:.3f}",
+    )
+
+
+def piecewise_density(form: PiecewiseForm, u: FloatArray) -> FloatArray:
+    expect(
+        (form.precision == 0) != (form.kink == 0), "piecewise must be either a parabola or two straight lines"
+    )
+    return form.constant - form.precision * u**2 / 2 - np.maximum(form.right * u, -form.left * u)

@@ -1,0 +1,132 @@
+"""The check of a family."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mixqr.errors import DataError
+from mixqr.model._capabilities import has_location_scale, is_robust, piecewise_form
+from mixqr.model._derivatives import parameter_slopes
+from mixqr.numerics._arrays import FloatArray
+from mixqr.testing._expect import (
+    DRAWS,
+    component,
+    expect,
+    expect_close,
+    expect_law,
+    line,
+    parameter_values,
+    piecewise_density,
+)
+
+
+def check_family(family: object, etas: tuple[float, ...] = (-1.3, 0.4, 1.7)) -> None:
+    """Check a family at these values of the linear predictor."""
+    found, rng = component("family", family), np.random.default_rng(0)
+    found = found.candidates()[-1] if hasattr(found, "candidates") else found
+    if is_robust(found):
+        check_family(found.likelihood, etas)
+    for params in parameter_values(found.parameters):
+        eta = rng.choice(etas, 200) + rng.uniform(-0.1, 0.1, 200)
+        y = np.asarray(found.sample(eta, params, rng))
+        _check_shapes(found, y, eta, params)
+        _check_capabilities(found, y, eta, params)
+        for at in etas:
+            _check_expectations(found, at, params, rng)
+
+
+def _check_shapes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> None:
+    expect(y.shape == eta.shape, f"sample must give one value for each eta, and gave the shape {y.shape}")
+    try:
+        family.check_response(y)
+    except DataError as error:
+        raise AssertionError(f"check_response refuses what sample drew: {error}") from None
+    values = np.asarray(family.log_density(y, eta, params))
+    expect(
+        values.shape == y.shape and np.isfinite(values).all(), "log_density must be finite for each row drawn"
+    )
+    try:
+        stacked = family.log_density(y, np.stack([eta + 1, eta]), params)[1]
+    except (ValueError, IndexError) as error:
+        raise AssertionError(f"log_density must take an eta of shape (nodes, rows): {error}") from None
+    expect_close(stacked, values, "log_density must broadcast y against an eta of shape (nodes, rows)")
+    predicted = np.asarray(family.predict(eta, params))
+    expect(
+        predicted.shape == eta.shape and np.isfinite(predicted).all(), "predict must be finite for each eta"
+    )
+    expect(family.dispersion(params) > 0, "dispersion must be positive")
+
+
+def _slopes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+    left, middle, right = (family.log_density(y, eta + h, params) for h in (-1e-4, 0, 1e-4))
+    return (right - left) / 2e-4, (2 * middle - left - right) / 1e-8
+
+
+def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> None:
+    values = family.log_density(y, eta, params)
+    if hasattr(family, "derivatives"):
+        names = (
+            "the first derivative of log_density in eta",
+            "minus the second derivative of log_density in eta",
+        )
+        for own, numerical, name in zip(
+            family.derivatives(y, eta, params), _slopes(family, y, eta, params), names, strict=True
+        ):
+            expect_close(own, numerical, f"derivatives must give {name}", 1e-4)
+    if form := piecewise_form(family):
+        expect(params.size == 1, "a family with a piecewise form has the scale as its only parameter")
+        expected = piecewise_density(form, (y - eta) / params[0]) - np.log(params[0])
+        expect_close(expected, values, "piecewise must describe log_density")
+    if has_location_scale(family) and not is_robust(family):
+        moved = family.log_density(3 * y + 1, 3 * eta + 1, np.append(3 * params[0], params[1:]))
+        expect_close(moved + np.log(3), values, "location_scale must mean that y = eta + scale * error")
+    if hasattr(family, "rough_eta"):
+        expect(np.isfinite(family.rough_eta(y)).all(), "rough_eta must be finite for every response")
+    if hasattr(family, "tilted") and (own := family.tilted(y, eta, np.full(y.size, 0.6), params)) is not None:
+        x, step = np.linspace(-7, 7, 4001, retstep=True)
+        masses = np.exp(family.log_density(y, eta + x[:, None], params) - x[:, None] ** 2 / 1.2)
+        mean, square = (x**k @ masses / masses.sum(axis=0) for k in (1, 2))
+        expected = (
+            np.log(masses.sum(axis=0) * step / np.sqrt(1.2 * np.pi)),
+            mean / 0.6,
+            (0.6 - square + mean**2) / 0.36,
+        )
+        expect_close(
+            own, expected, "tilted must give log E f, its slope in the mean and minus its curvature", 1e-4
+        )
+
+
+def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.random.Generator) -> None:
+    draws, where = np.asarray(family.sample(np.full(DRAWS, eta), params, rng), float), f"at eta = {eta:g}"
+    if np.all(draws == np.round(draws)):
+        top = 1 if getattr(family, "two_levels", False) else 10 * draws.max() + 100
+        values = np.arange(0 if draws.min() >= 0 else 10 * draws.min() - 100, top + 1)
+        weights = np.ones(values.size)
+    else:
+        values, weights = line(float(np.median(draws)), float(np.ptp(np.quantile(draws, [0.25, 0.75]))))
+    at, likelihood = np.full(values.size, eta), getattr(family, "likelihood", family)
+    with np.errstate(all="ignore"):
+        masses = np.nan_to_num(np.exp(likelihood.log_density(values, at, params))) * weights
+    expect_law(values, masses, draws, where)
+
+    values, at, masses = (each[masses > 1e-16] for each in (values, at, masses))
+    others = parameter_slopes(partial(family.log_density, values, at), family.parameters, params)
+    scores = np.array([_slopes(family, values, at, params)[0], *others])
+    expect_close(scores @ masses, 0, f"the scores must have mean zero {where}", 1e-3)
+    if hasattr(family, "row_information"):
+        J, K = (each[..., 0] for each in family.row_information(values[:1], at[:1], params))
+        own = parameter_slopes(partial(likelihood.log_density, values, at), family.parameters, params)
+        true = np.array([_slopes(likelihood, values, at, params)[0], *own])
+        expect_close(
+            J, scores * masses @ true.T, f"row_information must give the expected curvature {where}", 1e-3
+        )
+        expect_close(
+            K, scores * masses @ scores.T, f"row_information must give the scores' variance {where}", 1e-3
+        )
+    if hasattr(family, "support"):
+        points, sizes = family.support(values[:1], at[:1], params)
+        for power in (1, 2):
+            total = np.sum(sizes * np.exp(power * likelihood.log_density(points, at[:1], params)))
+            expected = masses @ np.exp((power - 1) * likelihood.log_density(values, at, params))
+            expect_close(total, expected, f"support must sum the density to the power {power} {where}", 1e-4)

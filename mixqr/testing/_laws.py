@@ -1,0 +1,59 @@
+"""The check of a law."""
+
+from typing import Any
+
+import numpy as np
+
+from mixqr.model._capabilities import allows_correlation, normal_mixture, piecewise_form
+from mixqr.numerics._arrays import FloatArray
+from mixqr.testing._expect import (
+    DRAWS,
+    component,
+    expect,
+    expect_close,
+    expect_law,
+    line,
+    parameter_values,
+    piecewise_density,
+)
+
+
+def check_law(law: object) -> None:
+    """Check a law for one effect and, unless it says `correlated = False`, for two."""
+    found, rng = component("law", law), np.random.default_rng(0)
+    for params in parameter_values(found.parameters):
+        for q in (1, 2) if allows_correlation(found) else (1,):
+            draws = np.asarray(found.sample((DRAWS, q), params, rng))
+            expect(draws.shape == (DRAWS, q), f"sample must have the shape asked for, and has {draws.shape}")
+            shape = np.shape(found.log_density(draws[:6].reshape(2, 3, q), params))
+            expect(
+                shape == (2, 3), f"log_density must sum over the last axis alone; (2, 3, {q}) gave {shape}"
+            )
+            (_check_one if q == 1 else _check_two)(found, params, draws)
+            if (mixture := normal_mixture(found, params)) is not None:
+                squares, (log_weights, w) = np.sum(draws[:50] ** 2, axis=1, keepdims=True) + 0.01, mixture
+                mixed = np.exp(log_weights - squares / (2 * w)) @ (2 * np.pi * w) ** (-q / 2)
+                expected = found.log_density(np.sqrt(squares) * np.eye(q)[0], params)
+                expect_close(np.log(mixed), expected, "mixture must describe log_density", 1e-2)
+
+
+def _check_one(law: Any, params: FloatArray, draws: FloatArray) -> None:
+    u, weights = line(0.0, 1.0)
+    values = law.log_density(u[:, None], params)
+    masses = np.exp(values) * weights
+    expect_law(u, masses, draws[:, 0], "for one effect")
+    if getattr(law, "has_variance", True):
+        what = "an effect must have variance 1, unless the law says has_variance = False"
+        expect_close(masses @ (u - masses @ u) ** 2, 1, what, 5e-3)
+    if form := piecewise_form(law):
+        expect_close(piecewise_density(form, u), values, "piecewise must describe log_density")
+
+
+def _check_two(law: Any, params: FloatArray, draws: FloatArray) -> None:
+    radii, weights = (values[32_000:] for values in line(0.0, 1.0))
+    along, across = (law.log_density(np.outer(radii, way), params) for way in ([1, 0], [-0.6, 0.8]))
+    what = (
+        "for correlated effects log_density must depend on the length of u alone (or say correlated = False)"
+    )
+    expect_close(across, along, what)
+    expect_law(radii, 2 * np.pi * radii * np.exp(along) * weights, np.hypot(*draws.T), "for two effects")

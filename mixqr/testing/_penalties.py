@@ -1,0 +1,64 @@
+"""The check of a penalty."""
+
+from typing import Any
+
+import numpy as np
+
+from mixqr.model._design import Design
+from mixqr.numerics._arrays import FloatArray
+from mixqr.testing._expect import component, expect, expect_close
+
+_TERMS = ("x", "z", "f", "f", "f", "w")
+
+
+def check_penalty(penalty: object) -> None:
+    """Check a penalty on six columns, three of which belong to one factor."""
+    rng, p = np.random.default_rng(0), len(_TERMS)
+    names = tuple(f"{term}{at}" for at, term in enumerate(_TERMS))
+    design = Design(rng.normal(size=40), rng.normal(size=(40, p)), np.zeros(40), np.ones(40), names, _TERMS)
+    bound = component("penalty", penalty).bind(design)
+    if hasattr(bound, "with_pilot"):
+        bound = bound.with_pilot(rng.normal(size=p), rng.uniform(0.5, 2, p))
+    expect(
+        hasattr(bound, "value") and hasattr(bound, "proximal"),
+        "bind must give an object with value and proximal",
+    )
+    expect_close(bound.value(np.zeros(p), 1.0), 0, "value must be 0 at beta = 0")
+    for lam, step in ((0.0, 1.0), (0.3, 0.2), (1.0, 0.7), (2.5, 1.5)):
+        for beta in rng.normal(0, 2, size=(10, p)):
+            expect(
+                bound.value(beta, lam) >= 0 if lam else bound.value(beta, lam) == 0,
+                "value must be 0 or more, and 0 at lam = 0",
+            )
+            trials = (
+                rng.normal(size=(60, p)) * (rng.random((60, p)) < 0.4) * np.geomspace(1e-3, 3, 60)[:, None]
+            )
+            _check_proximal(bound, beta, lam, step, trials)
+            if hasattr(bound, "tangent"):
+                _check_tangent(bound, beta, lam, trials)
+
+
+def _check_proximal(bound: Any, beta: FloatArray, lam: float, step: float, trials: FloatArray) -> None:
+    def objective(x: FloatArray) -> float:
+        return bound.value(x, lam) + (x - beta) @ (x - beta) / (2 * step)
+
+    given = beta.copy()
+    found = np.asarray(bound.proximal(given, lam, step))
+    expect(
+        found.shape == beta.shape and np.array_equal(given, beta), "proximal must give a new array like beta"
+    )
+    gain = objective(found) - min(map(objective, found + trials))
+    expect(
+        gain < 1e-9,
+        f"proximal must minimise value(x, lam) + |x - beta|^2 / (2 step); a nearby x is lower by {gain:.3g}",
+    )
+
+
+def _check_tangent(bound: Any, beta: FloatArray, lam: float, trials: FloatArray) -> None:
+    l1, l2 = bound.tangent(beta, lam)
+    for x in beta + trials:
+        above = np.sum(l1 * (np.abs(x) - np.abs(beta)) + l2 * (x**2 - beta**2) / 2)
+        expect(
+            bound.value(x, lam) - bound.value(beta, lam) <= above + 1e-9,
+            "tangent must give the weights of l1 |x| + l2 x^2 / 2 that touch value from above at beta",
+        )

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import strangers
+from mixqr_plugins.engines.mode import Mode
+from mixqr_plugins.families.ald import ALD
+from mixqr_plugins.families.binary import Binary
+from mixqr_plugins.families.poisson import Poisson
+from mixqr_plugins.laws.laplace import LaplaceLaw
+from mixqr_plugins.penalties.convex import Lasso
+
+from mixqr import testing
+from mixqr.model import Estimate, PiecewiseForm
+from mixqr.registry._discovery import installed
+
+
+@pytest.mark.parametrize("entry", installed().entries, ids=lambda entry: f"{entry.kind}-{entry.name}")
+def test_every_installed_component_passes(entry):
+    assert getattr(testing, f"check_{entry.kind}")(entry.name) is None
+
+
+def broken(base, **members):
+    return type("Broken", (base,), members)()
+
+
+def broken_lasso(**members):
+    def bind(self, design):
+        bound = Lasso().bind(design)
+        return type("Broken", (type(bound),), members)(bound.l1)
+
+    return broken(Lasso, bind=bind)
+
+
+def doubled(method):
+    return lambda *args: 2 * np.asarray(method(*args))
+
+
+BREAKS = [
+    ("family", object(), "lacks"),
+    (
+        "family",
+        broken(strangers.PlainGaussian, log_density=lambda _, y, eta, p: -((y - eta) ** 2)),
+        "integrate to 1",
+    ),
+    (
+        "family",
+        broken(strangers.PlainPoisson, sample=lambda _, eta, p, rng: 1.0 * rng.poisson(1.1 * np.exp(eta))),
+        "sample does not follow",
+    ),
+    ("family", broken(Poisson, derivatives=doubled(Poisson.derivatives)), "first derivative"),
+    (
+        "family",
+        broken(Poisson, support=lambda _, y, eta, p: (np.arange(3.0)[:, None], 1)),
+        "support must sum",
+    ),
+    (
+        "family",
+        broken(Binary, tau=0.3, __init__=lambda _: None, tilted=doubled(Binary.tilted)),
+        "tilted must",
+    ),
+    ("family", broken(strangers.PlainLaplace, piecewise=ALD(0.4).piecewise), "piecewise must describe"),
+    (
+        "law",
+        broken(strangers.PlainNormalLaw, sample=doubled(strangers.PlainNormalLaw.sample)),
+        "sample does not follow",
+    ),
+    ("law", broken(strangers.PlainNormalLaw, log_density=lambda _, u, p: -np.sum(u * u)), "last axis"),
+    (
+        "law",
+        broken(strangers.PlainNormalLaw, piecewise=PiecewiseForm(0, precision=1)),
+        "piecewise must describe",
+    ),
+    ("law", broken(LaplaceLaw, mixture=lambda _, p: (np.zeros(1), np.ones(1))), "mixture must describe"),
+    ("penalty", broken_lasso(proximal=lambda _, beta, lam, step: beta / (1 + lam)), "proximal must minimise"),
+    ("penalty", broken_lasso(tangent=lambda _, beta, lam: (lam / 2, 0)), "tangent must"),
+    ("engine", broken(Mode, fit=lambda _, problem, start, *rest: start), "must return an Estimate"),
+    (
+        "engine",
+        broken(Mode, fit=lambda _, problem, start, *rest: Estimate(start)),
+        "standard errors from|ignores",
+    ),
+    ("engine", broken(Mode, check=lambda _, problem: "no"), "list of reasons"),
+    ("engine", broken(Mode, check=lambda _, problem: ["never"]), "refuses every model"),
+]
+
+
+@pytest.mark.parametrize(("kind", "component", "message"), BREAKS)
+def test_a_component_broken_on_purpose_is_told_what_is_wrong(kind, component, message):
+    with pytest.raises(AssertionError, match=message):
+        getattr(testing, f"check_{kind}")(component)
