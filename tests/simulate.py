@@ -16,7 +16,7 @@ NESTED_BETA = np.array([2, 1, -1, 0.5])
 COUNTS = "y ~ x1 + x2 + (1|id)"
 COUNTS_BETA = np.array([1.5, 0.4, -0.3])
 
-_ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3), "t4": stats.t(4)}
+_ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3), "t4": stats.t(4), "laplace": stats.laplace()}
 
 
 def noise(rng, size, errors, tau):
@@ -56,12 +56,14 @@ def slope(groups=200, size=10, tau=0.25, errors="ald", sigma=0.2, seed=0):
     return _table(x, y=eta + sigma * noise(rng, ids.size, errors, tau), id=ids)
 
 
-def household(rows=2000, groups=18, tau=0.75, seed=0):
+def household(rows=2000, groups=18, tau=0.75, group_level=False, seed=0):
     """A survey's shape: few large groups of unequal size, and three small correlated effects."""
     rng = np.random.default_rng(seed)
     shares = rng.dirichlet([4.0] * groups)
     ids = np.sort(rng.choice(groups, size=rows, p=shares))
     x, tenure = rng.normal(size=(rows, 6)), rng.integers(4, size=rows)
+    if group_level:
+        x[:, 5] = x[ids, 5]
     sd = np.array([0.2, 0.1, 0.08])
     b = rng.multivariate_normal(np.zeros(3), (np.outer(sd, sd) + np.diag(sd**2)) / 2, size=groups)[ids]
     eta = _fixed_part(x, [0.05, 0.7, 0.15, -0.01, 0.06, -0.1, 0.05]) + np.take([0, 0.07, 0, -0.05], tenure)

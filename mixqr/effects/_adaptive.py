@@ -64,6 +64,11 @@ class FixedQuadrature:
             point, lambda groups, rows: self._batch(point, groups, rows, self._rule(groups, point))
         )
 
+    def values(self, theta: FloatArray) -> FloatArray:
+        """The clusters' log-likelihoods alone."""
+        point, runs = self.part.at(theta), batches(self.part.starts, self._size)
+        return np.concatenate([self._batch(point, *run, self._rule(run[0], point)).values for run in runs])
+
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         return self.settle(theta, fully)[1]
 

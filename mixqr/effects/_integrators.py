@@ -124,5 +124,9 @@ class FixedRuleIntegrator(MarginalIntegrator):
     """The same nodes u (K, Q) and log weights (K,) for every group: a rule for `int f(u) du`."""
 
     def __init__(self, problem: Problem, reference: Parameters, rule: Rule) -> None:
-        super().__init__(problem, [FixedQuadrature(part, rule) for part in _parts(problem, reference)])
+        self._rules = [FixedQuadrature(part, rule) for part in _parts(problem, reference)]
+        super().__init__(problem, self._rules)
         self.approximation = "a fixed rule"
+
+    def value(self, theta: FloatArray) -> float:
+        return float(self._total([rule.values(theta) for rule in self._rules]))

@@ -48,9 +48,9 @@ def maximize(
     The search has converged when a Newton step promises to gain less than `tol`. It keeps to
     `theta >= lower`, and ends, not converged, at the first accepted point for which `stop` is true.
 
-    A `rough` function comes from an approximation with an iteration of its own, so its values do not quite
-    agree with its scores, by about that much. Short steps are then judged by the scores, and after a failed step the point it
-    was taken from is evaluated again.
+    A `rough` function comes from an approximation with an iteration of its own, so its values disagree with
+    its scores by about that much. Short steps are then judged by the scores, and after a failed step the
+    point it was taken from is evaluated again.
     """
     lower = np.full(theta.size, -np.inf) if lower is None else lower
     theta = np.maximum(theta, lower)

@@ -21,7 +21,7 @@ def fit_fixed_rule(
     integrator = FixedRuleIntegrator(problem, start, _product_rule(problem, nodes))
     search = _by_nonsmooth_search if problem.shrinkage is None else _by_proximal_steps
     theta, converged = search(integrator, start, max_iter, tol, progress)
-    value = integrator.value_and_score(theta)[0]
+    value = integrator.value(theta)
     parameters = integrator.coordinates.unpack(theta)
     accurate = best_integrator(problem, parameters)
     estimate = Estimate(parameters, converged, maximised=value, details={"nodes": nodes}, integrator=accurate)
@@ -55,8 +55,16 @@ def _by_nonsmooth_search(
         with np.errstate(all="ignore"):
             theta = minimize(loss, theta, jac=True, options={"maxiter": max_iter, "hess_inv0": first}).x
             simplex = theta + 0.02 * np.vstack([np.zeros(theta.size), np.eye(theta.size)])
-            options = {"maxiter": 2 * max_iter, "initial_simplex": simplex, "fatol": tol, "adaptive": True}
-            found = minimize(lambda theta: loss(theta)[0], theta, method="Nelder-Mead", options=options)
+            options = {
+                "maxiter": 2 * max_iter,
+                "initial_simplex": simplex,
+                "fatol": tol,
+                "xatol": 1e-3,
+                "adaptive": True,
+            }
+            found = minimize(
+                lambda theta: -integrator.value(theta), theta, method="Nelder-Mead", options=options
+            )
         theta, lowest, converged = found.x, found.fun, lowest - found.fun < tol
         if converged:
             break

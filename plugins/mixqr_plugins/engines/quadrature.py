@@ -65,7 +65,7 @@ class Quadrature:
     ) -> Estimate:
         if self.rule == "fixed":
             return fit_fixed_rule(
-                problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-4, progress
+                problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-3, progress
             )
         if not ExactIntegrator.obstacles(problem):
             return ExactSearch(problem, self.max_iter, self.tol or 1e-12, progress).run(start)

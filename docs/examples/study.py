@@ -1,0 +1,57 @@
+"""What the five studies share: their options, their simulated data, and where their results go."""
+
+import argparse
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+from joblib import Parallel, delayed
+
+import mixqr
+
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parents[1] / "tests"))
+simulate = import_module("simulate")  # the generators that the tests use
+matplotlib.use("agg")
+
+
+def options():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--quick", action="store_true", help="a few small runs, to see that it works")
+    parser.add_argument(
+        "--out", type=Path, default=HERE / "results", help="where the tables and the picture go"
+    )
+    chosen = parser.parse_args()
+    chosen.out.mkdir(parents=True, exist_ok=True)
+    return chosen
+
+
+def fit(formula, data, **model):
+    """A simulation counts the fits that did not converge, and does not warn of each."""
+    with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
+        return mixqr.fit(formula, data, n_jobs=1, progress=False, **model)
+
+
+def replicate(function, cases, quick):
+    """The rows that `function` gives for all cases, as one table."""
+    found = Parallel(n_jobs=1 if quick else -1)(delayed(function)(*case) for case in cases)
+    return pd.DataFrame([row for rows in found for row in rows])
+
+
+def report(path, table, digits=3):
+    """Print a table, and write it in Markdown."""
+    print(f"{path.stem}\n{table.round(digits).to_string()}\n")
+    flat = table.reset_index()
+    header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in flat]
+    rows = [
+        [f"{round(cell, digits):g}" if isinstance(cell, float) else str(cell) for cell in row]
+        for row in flat.to_numpy(object)
+    ]
+    lines = [
+        " | ".join(cell.replace("nan", "").replace("|", r"\|") for cell in row)
+        for row in (header, ["---"] * len(header), *rows)
+    ]
+    path.write_text("".join(f"| {line} |\n" for line in lines), encoding="utf-8")
