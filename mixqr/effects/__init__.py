@@ -2,6 +2,7 @@
 
 from mixqr.effects._choose import best_integrator
 from mixqr.effects._exact import ExactIntegrator
+from mixqr.effects._expansion import ExpandedLikelihood
 from mixqr.effects._integrators import (
     AdaptiveIntegrator,
     FixedRuleIntegrator,
@@ -9,10 +10,13 @@ from mixqr.effects._integrators import (
     grid_obstacles,
 )
 from mixqr.effects._modes import fit_jointly, fit_without_effects
+from mixqr.effects._sampler import EffectSampler
 
 __all__ = [
     "AdaptiveIntegrator",
+    "EffectSampler",
     "ExactIntegrator",
+    "ExpandedLikelihood",
     "FixedRuleIntegrator",
     "PropagationIntegrator",
     "best_integrator",

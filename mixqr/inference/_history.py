@@ -1,16 +1,38 @@
-"""A random engine's path, in the caller's units."""
+"""A random engine's path and its Monte Carlo error, in the caller's units."""
 
+import numpy as np
 import pandas as pd
 
 from mixqr.fitting._standardize import Units
 from mixqr.model._problem import Problem
 from mixqr.model._spreads import spreads
 from mixqr.model._trace import Trace
+from mixqr.numerics._arrays import FloatArray
+
+_FEWEST_STEPS = 4
 
 
 def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, object]:
-    steps = [units.restore(step) for step in trace.steps]
-    rows = [
-        dict(zip(problem.design.columns, step.beta, strict=True)) | spreads(problem, step) for step in steps
-    ]
-    return {"history": pd.DataFrame(rows).rename_axis("iteration")}
+    """`history`; and `mc_error` and `mc_error_spreads`, for the coefficients and for the other parameters."""
+    steps, columns = [units.restore(step) for step in trace.steps], problem.design.columns
+    coefficients = pd.DataFrame([step.beta for step in steps], columns=list(columns))
+    others = pd.DataFrame([spreads(problem, step) for step in steps])
+    draws = [] if trace.draws is None else [pd.Series(trace.draws, name="draws")]
+    history = pd.concat([coefficients, others, *draws], axis=1)
+    details: dict[str, object] = {"history": history.set_axis(history.index + 1).rename_axis("iteration")}
+    for name, table in (("mc_error", coefficients), ("mc_error_spreads", others)):
+        if trace.averaged >= _FEWEST_STEPS:
+            details[name] = pd.Series(error_of_mean(table.to_numpy(float)[-trace.averaged :]), table.columns)
+    return details
+
+
+def error_of_mean(path: FloatArray) -> FloatArray:
+    """The standard error of each column's mean, as that of a first-order autoregression.
+
+    Near its fixed point EM is one. A short path understates the autocorrelation by about `(1 + 3 rho) / steps`.
+    """
+    steps, variance = len(path), path.var(axis=0, ddof=1)
+    jumps = np.mean(np.diff(path, axis=0) ** 2, axis=0)
+    rho = 1 - jumps / np.where(variance > 0, 2 * variance, 1)
+    rho = np.clip(rho + 3 * rho / steps, 0, 1 - 1 / steps)
+    return np.sqrt(jumps * (1 + rho) / (2 * steps)) / (1 - rho)

@@ -8,6 +8,11 @@ from mixqr.model._parameters import Parameters
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The parameters after each iteration."""
+    """The parameters after each iteration, and the number of `draws` that each took.
+
+    If the estimate is an average of the last steps, `averaged` counts them; its Monte Carlo error is then reported.
+    """
 
     steps: Sequence[Parameters]
+    draws: Sequence[int] | None = None
+    averaged: int = 0

@@ -1,0 +1,59 @@
+"""Maximum marginal likelihood by Monte Carlo EM."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mixqr.effects import PropagationIntegrator
+from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
+from mixqr_plugins.engines._common import marginal_obstacles
+from mixqr_plugins.engines._em import check_draws, expect_and_maximize
+
+_GROWTH = 1.2
+
+
+@dataclass(frozen=True)
+class MonteCarloEM:
+    """Monte Carlo EM, with more draws whenever noise hides the ascent.
+
+    It starts with `draws` draws of the effects in an iteration, and ends when the Monte Carlo error is about
+    `tol` standard errors.
+    """
+
+    draws: int = 20
+    max_iter: int = 500
+    tol: float = 0.03
+    name: ClassVar = "mcem"
+    is_random: ClassVar = True
+
+    def __post_init__(self) -> None:
+        check_search_options(self.max_iter, self.tol)
+        check_draws(self.draws)
+
+    def check(self, problem: Problem) -> list[str]:
+        return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)
+
+    def fit(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Estimate:
+        schedule = _AscentRule(self.draws, max(self.draws, math.ceil(0.5 / self.tol**2)))
+        return expect_and_maximize(
+            problem, start, schedule, rng, progress, max_iter=self.max_iter, tol=self.tol
+        )
+
+
+@dataclass
+class _AscentRule:
+    """Each iteration stands on its own draws. Past `most`, more iterations do as much good as more draws."""
+
+    draws: int
+    most: int
+    gamma: float = 1.0
+    settled: int = 0
+
+    def update(self, is_ascending: bool) -> None:
+        self.settled += 1
+        if not is_ascending:
+            self.draws = min(math.ceil(_GROWTH * self.draws), self.most)

@@ -1,0 +1,76 @@
+"""Maximum marginal likelihood by stochastic approximation EM."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from mixqr import MixqrError
+from mixqr.effects import PropagationIntegrator
+from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
+from mixqr_plugins.engines._common import marginal_obstacles
+from mixqr_plugins.engines._em import check_draws, expect_and_maximize
+
+_STALLS = 10  # iterations without ascent that end the memoryless phase
+
+
+@dataclass(frozen=True)
+class StochasticEM:
+    """Stochastic approximation EM, which averages a few draws of the effects over many iterations.
+
+    The first `memoryless` iterations forget the earlier ones; a number below 1 is a share of `max_iter`, and by
+    default the phase lasts until the ascent stalls. It ends when the Monte Carlo error is about `tol` standard errors.
+    """
+
+    draws: int = 20
+    memoryless: float | None = None
+    max_iter: int = 1500
+    tol: float = 0.03
+    name: ClassVar = "saem"
+    is_random: ClassVar = True
+
+    def __post_init__(self) -> None:
+        check_search_options(self.max_iter, self.tol)
+        check_draws(self.draws)
+        if (length := self.memoryless) is not None and (
+            isinstance(length, bool)
+            or not isinstance(length, Real)
+            or not (0 <= length < 1 or (1 <= length < self.max_iter and length % 1 == 0))
+        ):
+            raise MixqrError(
+                f"memoryless must be a number of iterations below max_iter ({self.max_iter}), "
+                f"or a share of them below 1, not {length!r}"
+            )
+
+    def check(self, problem: Problem) -> list[str]:
+        return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)
+
+    def fit(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Estimate:
+        length = self.memoryless
+        if length is not None and length < 1:
+            length = round(length * self.max_iter)
+        schedule = _Cooling(self.draws, _STALLS if length is None else length, counts_stalls=length is None)
+        return expect_and_maximize(
+            problem, start, schedule, rng, progress, max_iter=self.max_iter, tol=self.tol
+        )
+
+
+@dataclass
+class _Cooling:
+    """`gamma` is 1 for `remaining` more iterations, or stalls, and then falls slowly enough to be averaged over."""
+
+    draws: int
+    remaining: float
+    counts_stalls: bool
+    gamma: float = 1.0
+    settled: int = 0
+
+    def update(self, is_ascending: bool) -> None:
+        if self.remaining > 0:
+            self.remaining -= not (self.counts_stalls and is_ascending)
+        else:
+            self.settled += 1
+            self.gamma = (1 + self.settled / 50) ** -0.6
