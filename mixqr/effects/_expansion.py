@@ -87,9 +87,10 @@ class ExpandedLikelihood:
         return np.tensordot(self._S @ step, self._scalings, 1)
 
     def bend(self, step: FloatArray) -> float:
-        """Minus the second difference along a step, on a few of the draws; infinite if it overflows."""
+        """Twice what a step falls short of the tangent, on a few of the draws; infinite if it overflows."""
         with np.errstate(all="ignore"):
-            bend = 2 * self._value(0 * step) - self._value(step) - self._value(-step)
+            here, near, far = (self._value(share * step) for share in (0, _STEP, 1))
+        bend = 2 * ((near - here) / _STEP - (far - here))
         return bend if np.isfinite(bend) else np.inf
 
     def advance(self, step: FloatArray) -> None:

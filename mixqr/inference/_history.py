@@ -9,7 +9,7 @@ from mixqr.model._spreads import spreads
 from mixqr.model._trace import Trace
 from mixqr.numerics._arrays import FloatArray
 
-_FEWEST_STEPS = 4
+_FEWEST_STEPS, _BATCHES = 4, 10
 
 
 def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, object]:
@@ -27,10 +27,14 @@ def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, obj
 
 
 def error_of_mean(path: FloatArray) -> FloatArray:
-    """The standard error of each column's mean, as that of a first-order autoregression.
+    """The standard error of each column's mean. Quick noise can hide a slow wander, which the batches' means show."""
+    size = max(1, len(path) // _BATCHES)
+    batches = path[len(path) % size :].reshape(len(path) // size, size, path.shape[1]).mean(axis=1)
+    return np.maximum(_autoregressive_error(path), _autoregressive_error(batches))
 
-    Near its fixed point EM is one. A short path understates the autocorrelation by about `(1 + 3 rho) / steps`.
-    """
+
+def _autoregressive_error(path: FloatArray) -> FloatArray:
+    """EM near its fixed point is a first-order autoregression. A short path understates rho by `3 rho / steps`."""
     steps, variance = len(path), path.var(axis=0, ddof=1)
     jumps = np.mean(np.diff(path, axis=0) ** 2, axis=0)
     rho = 1 - jumps / np.where(variance > 0, 2 * variance, 1)

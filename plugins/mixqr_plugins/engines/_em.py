@@ -67,9 +67,10 @@ def expect_and_maximize(
         draws, gamma = schedule.draws, schedule.gamma
         found = Quadratic(sampler.theta, *likelihood.expect(draws))
         model = found if memory is None else memory.toward(found, gamma)
-        step, stiffness = _safe_step(
-            model, max(1.0, stiffness / 1.5), maximizer, likelihood, sampler.coordinates
-        )
+        if (safe := _safe_step(model, stiffness, maximizer, likelihood, sampler.coordinates)) is None:
+            note = Note("EM could take no step, since the likelihood overflows at the draws.")
+            return Estimate(sampler.parameters, False, len(path), notes=(note,))
+        step, stiffness = safe
         schedule.update(memory is None or (found.score - memory.score) @ path[-1].step > 0)
         likelihood.advance(step)
         memory = Quadratic(sampler.theta, model.score - stiffness * model.curvature @ step, model.curvature)
@@ -101,17 +102,16 @@ def _safe_step(
     maximizer: Maximizer,
     likelihood: ExpandedLikelihood,
     where: Coordinates,
-) -> tuple[FloatArray, float]:
+) -> tuple[FloatArray, float] | None:
     """The M-step, with the curvature multiplied by as much as it takes not to overshoot on the draws."""
-    for _ in range(_MOST_STIFFENINGS):
+    stiffness = max(1.0, stiffness / 1.5)
+    for _ in range(_MOST_STIFFENINGS if np.isfinite(model.score.sum() + model.curvature.sum()) else 0):
         step = maximizer.step(model.stiffened(stiffness))
         reach = np.abs([*step[where.family], *step[where.law], *2 * likelihood.rescaling(step).ravel()]).max()
         if reach <= 1 and likelihood.bend(step) <= 1.5 * stiffness * step @ model.curvature @ step + 0.02:
             return step, stiffness
         stiffness *= max(2, reach)
-    raise MixqrError(
-        "EM cannot take a step, since the likelihood is not finite at the draws; try another start"
-    )
+    return None
 
 
 def _relative_error(window: list[Iteration], curvature: FloatArray) -> float:

@@ -38,7 +38,7 @@ class MonteCarloEM:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        schedule = _AscentRule(self.draws, max(self.draws, math.ceil(0.5 / self.tol**2)))
+        schedule = _AscentRule(self.draws, max(self.draws, math.ceil(0.2 / self.tol**2)))
         return expect_and_maximize(
             problem, start, schedule, rng, progress, max_iter=self.max_iter, tol=self.tol
         )
