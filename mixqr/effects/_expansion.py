@@ -50,7 +50,7 @@ class ExpandedLikelihood:
     def expect(self, draws: int) -> tuple[FloatArray, FloatArray]:
         """The score in theta and minus its Hessian, averaged over new draws."""
         sampler, where = self._sampler, self._sampler.coordinates
-        (Q, n), size = sampler.Z.shape, where.size
+        Q, n, size = len(sampler.Z), len(sampler.rows.y), where.size
         slopes, bends = np.zeros((Q + 1, n)), np.zeros((Q + 1, Q + 1, n))
         pulls, stretch = np.zeros(sampler.pattern.size), np.zeros((Q, Q))
         score, curvature = np.zeros(size + len(self._basis)), np.zeros((size + len(self._basis),) * 2)

@@ -35,9 +35,8 @@ class EffectSampler:
         self.coordinates = where = Coordinates(problem, parameters)
         self.layout = layout = Layout(design, problem.covariance)
         self.pattern = BlockPattern(layout.factors)
-        self.rows = RowLikelihood(
-            problem.family, *(take_rows(a, slice(None)) for a in (design.y, design.weights))
-        )
+        y, weights = (take_rows(array, slice(None)) for array in (design.y, design.weights))
+        self.rows = RowLikelihood(problem.family, y, weights)
         self.Z, self.basis = (
             np.empty(self.pattern.index.shape),
             np.zeros((where.size, layout.size, layout.size)),
@@ -65,7 +64,7 @@ class EffectSampler:
         Each cell first tries the places that some of its rows would choose. That finds a narrow peak even where
         the density around it is flat, as a robust family's is.
         """
-        self._age = 0
+        self.retune()
         self.move_to(theta)
         wanted = rough_eta(self.rows.family, self.rows.y, self.parameters.family)
         with np.errstate(all="ignore"):
@@ -76,9 +75,13 @@ class EffectSampler:
                     steps[move.cells.codes[some]] = ((wanted - self._eta) / move.slopes)[some]
                     self._step(move, steps, zeros, zeros.copy())
         for _ in range(_WARM_UP):
-            self._age = 0
+            self.retune()
             self.move_to(theta)
             self.draw(2)
+
+    def retune(self) -> None:
+        """Let the proposals adapt quickly again, as they must after a long step."""
+        self._age = 0
 
     def move_to(self, theta: FloatArray, u: FloatArray | None = None) -> None:
         """Go on at other parameters, from the effects `u` if they are given."""
@@ -160,7 +163,9 @@ class EffectSampler:
             )
         else:
             densities = self._log_densities(self._eta + move.slopes * steps[cells.codes])
-            gains = np.bincount(cells.codes, densities - self._densities, steps.size)
+            gains = np.bincount(cells.codes, densities - self._densities, steps.size).astype(
+                float, copy=False
+            )
         line = cells.blocks, cells.owners, move.direction, cells.codes, move.slopes
         kernels.accept_steps(self.law, *line, steps, gains, slack, self.u, self._eta, accepted)
         if self.form is None:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mixqr.fitting._standardize import Units
 from mixqr.model._problem import Problem
 from mixqr.model._spreads import spreads
 from mixqr.model._trace import Trace
+from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 
 _FEWEST_STEPS, _BATCHES = 4, 10
@@ -14,8 +14,10 @@ _FEWEST_STEPS, _BATCHES = 4, 10
 
 def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, object]:
     """`history`; and `mc_error` and `mc_error_spreads`, for the coefficients and for the other parameters."""
-    steps, columns = [units.restore(step) for step in trace.steps], problem.design.columns
-    coefficients = pd.DataFrame([step.beta for step in steps], columns=list(columns))
+    design = trace.design or problem.design
+    steps = [(design.units or units).restore(step) for step in trace.steps]
+    coefficients = pd.DataFrame([step.beta for step in steps], columns=list(design.columns))
+    coefficients = coefficients.reindex(columns=list(problem.design.columns), fill_value=0.0)
     others = pd.DataFrame([spreads(problem, step) for step in steps])
     draws = [] if trace.draws is None else [pd.Series(trace.draws, name="draws")]
     history = pd.concat([coefficients, others, *draws], axis=1)

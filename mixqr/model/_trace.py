@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 
 
@@ -11,8 +12,10 @@ class Trace:
     """The parameters after each iteration, and the number of `draws` that each took.
 
     If the estimate is an average of the last steps, `averaged` counts them; its Monte Carlo error is then reported.
+    `design` is the one that the engine was given, since a penalised fit may hand it only some of the columns.
     """
 
     steps: Sequence[Parameters]
     draws: Sequence[int] | None = None
     averaged: int = 0
+    design: Design | None = None

@@ -14,6 +14,7 @@ from mixqr_plugins.engines._em_step import Maximizer, Quadratic
 
 _SHORTEST_WINDOW = 12
 _MOST_STIFFENINGS = 60
+_LONG_STEP = 5  # in squared standard errors, beyond what noise explains
 
 
 class Schedule(Protocol):
@@ -71,8 +72,10 @@ def expect_and_maximize(
             note = Note("EM could take no step, since the likelihood overflows at the draws.")
             return Estimate(sampler.parameters, False, len(path), notes=(note,))
         step, stiffness = safe
-        schedule.update(memory is None or (found.score - memory.score) @ path[-1].step > 0)
+        schedule.update(memory is None or float((found.score - memory.score) @ path[-1].step) > 0)
         likelihood.advance(step)
+        if stiffness * step @ model.curvature @ step > _LONG_STEP + 2 * step.size:
+            sampler.retune()
         memory = Quadratic(sampler.theta, model.score - stiffness * model.curvature @ step, model.curvature)
         path.append(Iteration(found, step, gamma, stiffness, draws))
         window = path[-max(1, min(len(path) // 2, schedule.settled)) :]
@@ -148,13 +151,13 @@ def _conclude(
     )
     converged = error < tol
     zeros = _vanished(where, pooled, thetas.std(axis=0)) & converged
-    stiffness = np.mean([each.stiffness for each in window])
+    stiffness = sum(each.stiffness for each in window) / len(window)
     parameters = where.unpack(pooled.theta + maximizer.step(pooled.stiffened(stiffness), zeros))
     steps = [where.unpack(each.found.theta + each.step) for each in path]
-    trace = Trace(steps, [each.draws for each in path], len(window))
-    if zeros[where.effects].all() and linear_form(problem.family) and problem.penalty is None:
+    trace = Trace(steps, [each.draws for each in path], len(window), problem.design)
+    if zeros[where.effects].all() and linear_form(problem.family):
         # With nothing left to draw, the M-step is a linear program, and has no Monte Carlo error.
-        edge = fit_without_effects(problem)
+        edge = fit_without_effects(problem, parameters)
         return replace(edge, iterations=len(path), loss=None, trace=replace(trace, averaged=0))
     text = f"The Monte Carlo error is still {error:.2g} standard errors, where tol is {tol:g}; more draws lower it too."
     notes = (Note(text),) if tol <= error < np.inf else ()
@@ -167,7 +170,7 @@ def _vanished(where: Coordinates, pooled: Quadratic, jitter: FloatArray) -> np.n
     idle = (costs < 0.02) | ((np.abs(pooled.theta) < 1.5 * jitter) & (costs < 0.25))
     zeros = np.zeros(where.size, bool)
     for own, structure in zip(where.terms, where.structures, strict=True):
-        columns = structure.basis.any(axis=1)
+        columns = np.abs(structure.basis).sum(axis=1) > 0
         in_use = columns[~idle[own]].any(axis=0)
         zeros[own] = idle[own] & (structure.shares_variance | ~(columns & in_use).any(axis=1))
     return zeros

@@ -54,7 +54,7 @@ class Maximizer:
         H = model.curvature[np.ix_(~held, ~held)]
         H = H + np.diag(1e-9 * np.diag(H) + 1e-9)
         score = (model.score - model.curvature[:, held] @ step[held])[~held]
-        if (shrinkage := getattr(self._problem, "shrinkage", None)) is None:
+        if (shrinkage := self._problem.shrinkage) is None:
             return np.linalg.solve(H, score)
         # The penalty is on beta alone, so the other parameters are maximised out first.
         p, here = self._where.beta.stop, self._where.unpack(model.theta)

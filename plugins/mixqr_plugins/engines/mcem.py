@@ -27,6 +27,7 @@ class MonteCarloEM:
     tol: float = 0.03
     name: ClassVar = "mcem"
     is_random: ClassVar = True
+    maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)

@@ -29,6 +29,7 @@ class StochasticEM:
     tol: float = 0.03
     name: ClassVar = "saem"
     is_random: ClassVar = True
+    maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
