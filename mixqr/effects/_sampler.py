@@ -1,5 +1,7 @@
 """Draws of the random effects given the data, by Metropolis steps that all cells take at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixqr.effects import _sampler_kernels as kernels
@@ -32,7 +34,8 @@ class EffectSampler:
 
     def __init__(self, problem: Problem, parameters: Parameters, rng: np.random.Generator) -> None:
         design, self.problem, self._rng = problem.design, problem, rng
-        self.coordinates = where = Coordinates(problem, parameters)
+        units = replace(parameters, Psi=tuple(np.eye(len(Psi)) for Psi in parameters.Psi))
+        self.coordinates = where = Coordinates(problem, units)
         self.layout = layout = Layout(design, problem.covariance)
         self.pattern = BlockPattern(layout.factors)
         y, weights = (take_rows(array, slice(None)) for array in (design.y, design.weights))

@@ -65,23 +65,20 @@ def cut_into_cells(pattern: BlockPattern, blocks: IntArray) -> list[Cells]:
         first = sum(factors[at].size for at in inner)
         return Cells(codes, columns, inside, owners[inside[:, 0]], sizes.astype(float), first)
 
-    found, has_outermost = [], False
-    for at, outer in enumerate(factors):
-        inner = [
-            other
-            for other, factor in enumerate(factors)
-            if other != at and group_parents(factor.codes, factor.groups, outer.codes) is not None
-        ]
-        codes = np.array(outer.codes, np.intp)
-        found.append(cells(codes, outer.groups, inner, [at]))
-        if any(
-            group_parents(factors[inner[0]].codes, factors[inner[0]].groups, factors[other].codes) is None
-            for other in inner[1:]
-        ):
-            found.append(cells(codes, outer.groups, inner[:1], inner[1:]))
-        has_outermost |= len(inner) == len(factors) - 1
-    if not has_outermost:
-        found.append(cells(np.zeros_like(codes), 1, [0], range(1, len(factors))))
+    def is_within(inner: int, outer: int) -> bool:
+        return group_parents(factors[inner].codes, factors[inner].groups, factors[outer].codes) is not None
+
+    found, everything = [], range(len(factors))
+    for at, factor in enumerate(factors):
+        codes, inner = (
+            np.array(factor.codes, np.intp),
+            [k for k in everything if k != at and is_within(k, at)],
+        )
+        found.append(cells(codes, factor.groups, inner, [at]))
+        if not all(is_within(inner[0], other) for other in inner[1:]):
+            found.append(cells(codes, factor.groups, inner[:1], inner[1:]))
+    if all(each.columns.size < factor_of.size for each in found):
+        found.append(cells(np.zeros_like(pattern.index[0]), 1, [0], everything[1:]))
     return found
 
 

@@ -23,7 +23,9 @@ def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, obj
     history = pd.concat([coefficients, others, *draws], axis=1)
     details: dict[str, object] = {"history": history.set_axis(history.index + 1).rename_axis("iteration")}
     for name, table in (("mc_error", coefficients), ("mc_error_spreads", others)):
-        if trace.averaged >= _FEWEST_STEPS:
+        if trace.averaged == 0:
+            details[name] = pd.Series(0.0, table.columns)
+        elif trace.averaged is not None and trace.averaged >= _FEWEST_STEPS:
             details[name] = pd.Series(error_of_mean(table.to_numpy(float)[-trace.averaged :]), table.columns)
     return details
 
@@ -32,13 +34,13 @@ def error_of_mean(path: FloatArray) -> FloatArray:
     """The standard error of each column's mean. Quick noise can hide a slow wander, which the batches' means show."""
     size = max(1, len(path) // _BATCHES)
     batches = path[len(path) % size :].reshape(len(path) // size, size, path.shape[1]).mean(axis=1)
-    return np.maximum(_autoregressive_error(path), _autoregressive_error(batches))
+    return np.maximum(_autoregressive_error(path, bias=3), _autoregressive_error(batches, bias=0))
 
 
-def _autoregressive_error(path: FloatArray) -> FloatArray:
-    """EM near its fixed point is a first-order autoregression. A short path understates rho by `3 rho / steps`."""
+def _autoregressive_error(path: FloatArray, bias: float) -> FloatArray:
+    """Near its fixed point EM is an autoregression. A short path understates rho by `bias rho / steps`."""
     steps, variance = len(path), path.var(axis=0, ddof=1)
     jumps = np.mean(np.diff(path, axis=0) ** 2, axis=0)
     rho = 1 - jumps / np.where(variance > 0, 2 * variance, 1)
-    rho = np.clip(rho + 3 * rho / steps, 0, 1 - 1 / steps)
+    rho = np.clip(rho + bias * rho / steps, 0, 1 - 1 / steps)
     return np.sqrt(jumps * (1 + rho) / (2 * steps)) / (1 - rho)

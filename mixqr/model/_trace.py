@@ -12,10 +12,11 @@ class Trace:
     """The parameters after each iteration, and the number of `draws` that each took.
 
     If the estimate is an average of the last steps, `averaged` counts them; its Monte Carlo error is then reported.
+    It is 0 if the estimate was solved for exactly, and so has none.
     `design` is the one that the engine was given, since a penalised fit may hand it only some of the columns.
     """
 
     steps: Sequence[Parameters]
     draws: Sequence[int] | None = None
-    averaged: int = 0
+    averaged: int | None = None
     design: Design | None = None

@@ -52,7 +52,7 @@ class Maximizer:
 
     def _free_step(self, model: Quadratic, step: FloatArray, held: np.ndarray) -> FloatArray:
         H = model.curvature[np.ix_(~held, ~held)]
-        H = H + np.diag(1e-9 * np.diag(H) + 1e-9)
+        H = H + np.diag(1e-9 * np.diag(H) + 1e-100)
         score = (model.score - model.curvature[:, held] @ step[held])[~held]
         if (shrinkage := self._problem.shrinkage) is None:
             return np.linalg.solve(H, score)
