@@ -109,3 +109,27 @@ def test_the_expanded_score_is_the_gradient_of_the_marginal_likelihood(name, law
     likelihood = ExpandedLikelihood(sampler)
     scores = np.array([likelihood.expect(100)[0] for _ in range(50)])
     assert_mean_is(scores, oracles.gradient(loglik, sampler.theta))
+
+
+class UniformLaw:
+    parameters = ()
+
+    def log_density(self, u, params):
+        return np.where(np.abs(u) < 1.5, -np.log(3), -np.inf).sum(axis=-1)
+
+    def sample(self, shape, params, rng):
+        return rng.uniform(-1.5, 1.5, shape)
+
+
+def test_the_score_is_right_under_a_law_whose_density_ends_abruptly():
+    groups, u = ROWS // 12, np.linspace(-1.5, 1.5, 4001)
+    sampler = chain([term("g", groups)], [0.49], Gaussian(), UniformLaw())
+
+    def loglik(theta):
+        at = sampler.coordinates.unpack(theta)
+        rows = stats.norm.logpdf((Y - X @ at.beta)[:, None], np.sqrt(at.Psi[0].item()) * u, at.family[0])
+        return np.log(np.exp((np.eye(4)[groups].T * WEIGHTS) @ rows).sum(axis=1)).sum()
+
+    likelihood = ExpandedLikelihood(sampler)
+    scores = np.array([likelihood.expect(100)[0] for _ in range(50)])
+    assert_mean_is(scores, oracles.gradient(loglik, sampler.theta))
