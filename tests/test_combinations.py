@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import simulate
 
 import mixqr
+import simulate
 from mixqr.registry import _discovery
 from mixqr.report._components import refusals_markdown
 

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
+
 import strangers
+from mixqr import testing
+from mixqr.model import Estimate, PiecewiseForm
+from mixqr.registry._discovery import installed
 from mixqr_plugins.engines.mode import Mode
 from mixqr_plugins.families.ald import ALD
 from mixqr_plugins.families.binary import Binary
 from mixqr_plugins.families.poisson import Poisson
 from mixqr_plugins.laws.laplace import LaplaceLaw
 from mixqr_plugins.penalties.convex import Lasso
-
-from mixqr import testing
-from mixqr.model import Estimate, PiecewiseForm
-from mixqr.registry._discovery import installed
 
 
 @pytest.mark.parametrize("entry", installed().entries, ids=lambda entry: f"{entry.kind}-{entry.name}")

@@ -3,10 +3,10 @@
 import joblib
 import numpy as np
 import pytest
-import simulate
 import statsmodels.api as sm
 
 import mixqr
+import simulate
 
 MODEL = {"family": "negative_binomial", "law": "student(df=4)"}
 

@@ -60,7 +60,15 @@ def mixqr_penalties() -> dict[str, Callable[..., Penalty]]:
 @mixqr.hookimpl
 def mixqr_engines() -> dict[str, Callable[..., Engine]]:
     from mixqr_plugins.engines.ep import ExpectationPropagation
+    from mixqr_plugins.engines.mcem import MonteCarloEM
     from mixqr_plugins.engines.mode import Mode
     from mixqr_plugins.engines.quadrature import Quadrature
+    from mixqr_plugins.engines.saem import StochasticEM
 
-    return {"quadrature": Quadrature, "ep": ExpectationPropagation, "mode": Mode}
+    return {
+        "quadrature": Quadrature,
+        "ep": ExpectationPropagation,
+        "mcem": MonteCarloEM,
+        "saem": StochasticEM,
+        "mode": Mode,
+    }

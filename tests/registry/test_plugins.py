@@ -4,9 +4,9 @@ import textwrap
 
 import numpy as np
 import pytest
-import strangers
 
 import mixqr
+import strangers
 from mixqr.registry._discovery import _from_entry_points
 
 PAIN = "pain ~ R*T + (1|id)"
