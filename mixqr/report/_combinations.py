@@ -82,7 +82,6 @@ def partners(found: dict[tuple[str, ...], list[str]], kind: str, name: str) -> s
     working = [key for key, reasons in found.items() if key[at] == name and not reasons]
     exceptions = []
     for other, axis in enumerate(_AXES):
-        missing = dict.fromkeys(key[other] for key in found)
-        if other != at and (missing := dict.fromkeys(missing.keys() - {key[other] for key in working})):
+        if other != at and (missing := {key[other] for key in found} - {key[other] for key in working}):
             exceptions.append(f"{axis} {', '.join(sorted(missing))}")
     return f"with all but {'; '.join(exceptions)}" if exceptions else "with all"

@@ -1,29 +1,22 @@
-"""The programs that mixqr is timed beside. Each function returns the seconds of its best run."""
+"""The programs that mixqr is timed beside. A time is the seconds of the best run."""
 
 import subprocess
+import sys
 import tempfile
-import time
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
+from timing import best_time
 
 # The data are read, and a small fit has loaded every package, before the clock starts.
 _R_SCRIPT = """
-suppressMessages(library(lme4))
+suppressMessages({{library(lme4); library(quantreg)}})
 d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 for (name in c({groups})) d[[name]] <- factor(d[[name]])
 invisible(lmer(Reaction ~ Days + (1|Subject), sleepstudy))
 cat(min(replicate({runs}, system.time(suppressMessages(suppressWarnings({call})))[["elapsed"]])))
 """
-
-
-def best_time(function, runs):
-    times = []
-    for _ in range(runs):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def r_output(*arguments):
@@ -33,6 +26,15 @@ def r_output(*arguments):
 def lme4(formula, data, groups, runs, family=None):
     """`lmer` by maximum likelihood, or `glmer` for a family."""
     call = f"glmer({formula}, d, family = {family})" if family else f"lmer({formula}, d, REML = FALSE)"
+    return _r_time(call, data, groups, runs)
+
+
+def quantreg(data, tau, lam=None):
+    method = 'method = "pfn"' if lam is None else f'method = "lasso", lambda = {lam}'
+    return _r_time(f"rq(y ~ ., {tau}, d, {method})", data.drop(columns="id"), [], 5)
+
+
+def _r_time(call, data, groups, runs):
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
         script.write_text(_R_SCRIPT.format(groups=", ".join(map(repr, groups)), runs=runs, call=call))
@@ -41,24 +43,19 @@ def lme4(formula, data, groups, runs, family=None):
 
 
 def gpboost(data, groups, tau, runs, slopes=()):
+    return best_time(lambda: gpboost_fit(data, groups, tau, slopes), runs)
+
+
+def gpboost_fit(data, groups, tau, slopes):
     """GPBoost's quantile model, without standard errors. Its slopes are independent of the intercept."""
     import gpboost
 
-    X = np.column_stack([np.ones(len(data)), data.filter(regex=r"^x\d")])
-    extra = {}
+    options = {"likelihood": "asymmetric_laplace", "likelihood_additional_param": tau}
     if slopes:
-        extra = {
-            "group_rand_coef_data": data[list(slopes)].to_numpy(),
+        options |= {
+            "group_rand_coef_data": data[slopes].to_numpy(),
             "ind_effect_group_rand_coef": [1] * len(slopes),
         }
-
-    def fit():
-        model = gpboost.GPModel(
-            group_data=data[list(groups)].to_numpy(),
-            likelihood="asymmetric_laplace",
-            likelihood_additional_param=tau,
-            **extra,
-        )
-        model.fit(data.y.to_numpy(), X)
-
-    return best_time(fit, runs)
+    with redirect_stdout(sys.stderr):
+        model = gpboost.GPModel(group_data=data[groups].to_numpy(), **options)
+        return model.fit(data.y.to_numpy(), np.column_stack([np.ones(len(data)), data.filter(regex=r"^x\d")]))

@@ -46,7 +46,8 @@ class ExactSearch:
             return penalized_loglik(problem, found.theta[:-2], found.evaluation.value, reference)
 
         alone = best.converged and value(best) > edge_value + 8
-        for at, theta in enumerate(self._restarts(edge.parameters)[: None if is_plain else 2]):
+        restarts = None if is_plain else 0 if best.converged and value(best) > edge_value else 2
+        for at, theta in enumerate(self._restarts(edge.parameters)[:restarts]):
             if at == 3 and alone:  # the default start and both ends led to the same maximum
                 break
             other = self._climb(theta, known=best)
