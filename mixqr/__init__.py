@@ -19,7 +19,7 @@ from mixqr.registry._hooks import hookimpl
 
 if TYPE_CHECKING:
     from mixqr import datasets
-    from mixqr.api import fit
+    from mixqr.api import compare, fit, load
     from mixqr.result import QuantileResults, Result
 
 __version__ = "0.1.0"
@@ -33,13 +33,21 @@ __all__ = [
     "MixqrWarning",
     "QuantileResults",
     "Result",
+    "compare",
     "datasets",
     "fit",
     "hookimpl",
+    "load",
 ]
 
 # pandas and numba take most of a second to import; `mixqr --help` and a plugin's hooks need neither.
-_LAZY = {"fit": "mixqr.api", "Result": "mixqr.result", "QuantileResults": "mixqr.result"}
+_LAZY = {
+    "compare": "mixqr.api",
+    "fit": "mixqr.api",
+    "load": "mixqr.api",
+    "Result": "mixqr.result",
+    "QuantileResults": "mixqr.result",
+}
 
 
 def __getattr__(name: str) -> object:

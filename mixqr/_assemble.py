@@ -5,31 +5,41 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mixqr.errors import MixqrError
 from mixqr.fitting._checks import check_estimate
 from mixqr.fitting._given_start import overlay_start
-from mixqr.fitting._penalized import solve_penalized
-from mixqr.fitting._run import Solution, solve
+from mixqr.fitting._run import Solution
 from mixqr.fitting._separation import check_separation
-from mixqr.fitting._standardize import Units
+from mixqr.fitting._standardize import Units, standardize
+from mixqr.inference._bootstrap import Bootstrap, bootstrap_of, resample
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
+from mixqr.inference._measures import require_source
 from mixqr.inference._posterior import with_posterior
-from mixqr.inference._robust import least_squared_error, robustness
+from mixqr.inference._refitting import solve_tuned
+from mixqr.inference._robust import robustness
 from mixqr.model._capabilities import is_robust, observed, quantile_of
 from mixqr.model._components import Progress
 from mixqr.model._design import Design
+from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._record import Labels, Record, TermRecord
+from mixqr.model._record import Labels, Model, Record, Source, TermRecord, Uncertainty
 from mixqr.model._spreads import spreads
 from mixqr.numerics._arrays import FloatArray
-from mixqr.registry._resolve import Named
+from mixqr.numerics._columns import independent_columns
+from mixqr.registry._resolve import Named, choose_engine
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One fit to make. `problem` is standardised; `design` is in the caller's units."""
+    """One fit to make. `problem` is standardised; `design` is in the caller's units.
+
+    `components` has the family, the law and the penalty as the summary names them; `given` has the family, the law and
+    the engine as the caller gave them.
+    """
 
     problem: Problem
     engine: Named
@@ -37,6 +47,7 @@ class Job:
     units: Units
     labels: Labels
     components: Mapping[str, str]
+    given: Mapping[str, object]
     se: str | None
     start: Mapping[str, Any] | None
     seed: int
@@ -54,7 +65,8 @@ def run_job(job: Job, progress: Progress) -> Record:
     ):
         effects = effects.mapped(units.spread * A)
         eta += np.einsum("jk,jk->j", term.Z, effects.mean.take(term.codes, axis=0))
-        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov))
+        correlated = term.structure(problem.covariance).correlated
+        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, correlated))
     fitted = family.predict(eta, parameters.family)
     loglik, objective = _measures(job, solution, parameters, eta)
 
@@ -68,11 +80,12 @@ def run_job(job: Job, progress: Progress) -> Record:
         details, notes = details | robust_details, notes + robust_notes
 
     estimable = np.isin(job.labels.columns, design.columns)
-    known = None
-    if job.se is not None and estimate.draws is None and problem.penalty is None:
+    known, plan = None, bootstrap_of(job.se)
+    method = job.se if plan is None else None
+    if method is not None and estimate.draws is None and problem.penalty is None:
         progress("standard errors")
-        known, doubts = uncertainty(job.se, solution.information(), problem, units)
-        known = replace(known, cov=_padded(known.cov, estimable))
+        known, doubts = uncertainty(method, solution.information(), problem, units)
+        known = _widened(known, estimable)
         notes += doubts
 
     record = Record(
@@ -94,24 +107,77 @@ def run_job(job: Job, progress: Progress) -> Record:
         residuals=observed(family, design.y) - fitted,
         notes=tuple(notes),
         details=details,
+        model=Model(family, problem.law, parameters.family, parameters.law, job.given),
+        source=Source(replace(job.problem, design=design), job.engine.component, job.given["engine"], job.se),
     )
-    return record if estimate.draws is None else with_posterior(record, solution, units, job.se)
+    if estimate.draws is not None:
+        record = with_posterior(record, solution, units, method)
+    return record if plan is None else _bootstrapped(record, plan, parameters, eta, progress)
+
+
+def _bootstrapped(
+    record: Record, plan: Bootstrap, parameters: Parameters, eta: FloatArray, progress: Progress
+) -> Record:
+    assert record.source is not None
+    problem, estimable = record.source.problem, ~np.isnan(record.beta)
+    found = resample(plan, record.source.engine, problem, parameters, record.seed, progress)
+    record = replace(
+        record,
+        uncertainty=found.uncertainty and _widened(found.uncertainty, estimable),
+        notes=(*record.notes, *found.notes),
+        details={**record.details, **found.details},
+    )
+    if found.bias is None:
+        return record
+    family, bias = record.model.family, _padded(found.bias, estimable)
+    fitted = family.predict(eta - problem.design.X @ found.bias, parameters.family)
+    return replace(
+        record,
+        beta=record.beta - bias,
+        fitted=fitted,
+        residuals=observed(family, problem.design.y) - fitted,
+        details={**record.details, "bias": pd.Series(bias, list(record.labels.columns), name="bias")},
+    )
+
+
+def refit(record: Record, progress: Progress) -> Record:
+    """The fit without the penalty, on the columns that the penalty kept."""
+    if "penalty" not in record.components:
+        raise MixqrError("refit() takes the penalty off a penalised fit, and this fit has none")
+    source = require_source(record, "refit()")
+    design, kept = source.problem.design, np.flatnonzero(record.beta[~np.isnan(record.beta)])
+    design = replace(
+        design,
+        X=design.X[:, kept],
+        columns=tuple(design.columns[at] for at in kept),
+        column_terms=tuple(design.column_terms[at] for at in kept),
+    )
+    if kept.size >= len(design.y) or len(independent_columns(design.X)) < kept.size:
+        raise MixqrError(
+            f"the {kept.size:,} columns that were kept cannot all be estimated without a penalty; raise lam"
+        )
+    problem = replace(source.problem, design=design, penalty=None)
+    standard, units = standardize(problem)
+    text = (
+        f"A refit without the penalty, on the {kept.size:,} of {record.beta.size:,} columns that it kept. "
+        "Its intervals and p-values ignore that these were selected on the same data, so they are too optimistic."
+    )
+    labels = replace(record.labels, columns=design.columns, notes=(*record.labels.notes, Note(text)))
+    written = {kind: record.components[kind] for kind in ("family", "law")}
+    written["refit"] = f"after {record.components['penalty']}"
+    problem, engine = replace(problem, design=standard), choose_engine(source.asked, problem)
+    job = Job(
+        problem, engine, design, units, labels, written, record.model.given, source.se, None, record.seed
+    )
+    return run_job(job, progress)
 
 
 def _solve(job: Job, progress: Progress) -> Solution:
-    """The solution, for the best of the family's `candidates` if it has several."""
-
     def given(default: Parameters) -> Parameters:
         return job.units.standardize(overlay_start(job.start or {}, job.units.restore(default), job.problem))
 
-    family, engine, start = job.problem.family, job.engine.component, None if job.start is None else given
-    solutions = []
-    for candidate in family.candidates() if hasattr(family, "candidates") else [family]:
-        if (problem := replace(job.problem, family=candidate)).penalty is None:
-            solutions.append(solve(engine, problem, start, job.seed, progress))
-        else:
-            solutions.append(solve_penalized(engine, problem, job.units, start, job.seed, progress))
-    return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
+    start = None if job.start is None else given
+    return solve_tuned(job.engine.component, job.problem, job.units, start, job.seed, progress)
 
 
 def _measures(
@@ -138,6 +204,21 @@ def _count_parameters(problem: Problem, parameters: Parameters) -> int:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
     return coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
+
+
+def _widened(known: Uncertainty, estimable: np.ndarray) -> Uncertainty:
+    """With NaN put in for the coefficients that are not estimable."""
+
+    def wide(rows: FloatArray | None) -> FloatArray | None:
+        if rows is None or estimable.all():
+            return rows
+        padded = np.full((len(rows), estimable.size), np.nan)
+        padded[:, estimable] = rows
+        return padded
+
+    return replace(
+        known, cov=_padded(known.cov, estimable), samples=wide(known.samples), influence=wide(known.influence)
+    )
 
 
 def _padded(values: FloatArray, known: np.ndarray) -> FloatArray:

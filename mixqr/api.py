@@ -1,10 +1,11 @@
-"""`fit`: the way from a formula and a table to a result."""
+"""`fit`, the way from a formula and a table to a result; `load` and `compare`."""
 
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, overload
 
@@ -15,22 +16,25 @@ from mixqr.fitting._checks import check_data, check_law
 from mixqr.fitting._given_start import parameter_names
 from mixqr.fitting._standardize import standardize
 from mixqr.formula._build import build_design
-from mixqr.inference._covariance import check_method
+from mixqr.inference._bootstrap import bootstrap_of
+from mixqr.inference._jobs import map_fits
 from mixqr.io._tables import read_table
 from mixqr.model._capabilities import for_response, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty
 from mixqr.model._design import Design
 from mixqr.model._problem import Problem
+from mixqr.model._record import Record
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._quantiles import components_by_tau, is_grid
 from mixqr.registry._resolve import choose_engine, resolve
-from mixqr.report._progress import progress_display
+from mixqr.report._progress import Display, progress_display
 from mixqr.report._summarize import merged_notes
+from mixqr.report._summary import Summary
 from mixqr.result import QuantileResults, Result
 
-__all__ = ["fit"]
+__all__ = ["compare", "fit", "load"]
 
 
 @overload
@@ -72,11 +76,11 @@ def fit(  # type: ignore[misc]
         weights: A column's name or an array, which multiplies each row's log density.
         group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
         se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' law, `"model"`
-            for those that trust the family, or None.
+            for those that trust the family, `"bootstrap(replicates=200, kind='groups')"` (or `'residual'`), or None.
         missing: `"drop"` leaves out rows with a blank in a column that the model uses; `"raise"` refuses them.
         functions: Further functions that the formula may call, by name.
         start: An earlier result, or a mapping from parameters' names to values.
-        seed: Makes a random engine repeatable. Without one, the seed drawn is kept in the result.
+        seed: Makes a random engine or a bootstrap repeatable. Without one, the seed drawn is kept in the result.
         n_jobs: The number of threads; all cores if left out. It never changes the result.
         progress: Whether to show the progress of long fits on standard error; by default, if that is a terminal.
 
@@ -89,7 +93,7 @@ def fit(  # type: ignore[misc]
         named_penalty = resolve("penalty", penalty)
         penalty, written["penalty"] = named_penalty.component, named_penalty.label
     components = components_by_tau(tau, named_family, named_law)
-    se, seed, threads = check_method(se), _seed(seed), _threads(n_jobs)
+    bootstrap, seed, threads = bootstrap_of(se), _seed(seed), _threads(n_jobs)
     if covariance not in STRUCTURES:
         raise MixqrError(
             f"covariance={covariance!r} is not a structure; {suggestion(covariance, STRUCTURES)}"
@@ -115,20 +119,76 @@ def fit(  # type: ignore[misc]
         problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
         check_law(problems[0])
         engines = [choose_engine(engine, problem) for problem in problems]
+        if bootstrap is not None:
+            bootstrap.check(design)
         standard, units = standardize(problems[0])
-        records = []
-        for at, (problem, chosen) in enumerate(zip(problems, engines, strict=True)):
-            if len(problems) > 1:
-                display.stage(f"tau = {quantile_of(problem.family):g} ({at + 1} of {len(problems)})")
-            problem, values = replace(problem, design=standard), _start_values(start, problem)
-            records.append(
-                run_job(Job(problem, chosen, design, units, labels, written, se, values, seed), display)
+        given = {"family": family, "law": law, "engine": engine}
+        jobs = [
+            Job(
+                replace(each, design=standard),
+                chosen,
+                design,
+                units,
+                labels,
+                written,
+                given,
+                se,
+                _start_values(start, each),
+                seed,
             )
+            for each, chosen in zip(problems, engines, strict=True)
+        ]
+        records = _run(jobs, display, is_resampled=bootstrap is not None)
 
     for note in merged_notes(records):
         if note.warning is not None:
             warnings.warn(note.text, note.warning, stacklevel=2)
     return QuantileResults(records) if is_grid(tau) else Result(records[0])
+
+
+def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
+    """Read a fit that `save` wrote. Nothing in the file is run as code.
+
+    Raises:
+        MixqrError: If the file is damaged, is of a newer format, or needs a plugin that is not installed.
+    """
+    from mixqr.io._loading import load_fits
+
+    records, several = load_fits(path)
+    return QuantileResults(records) if several else Result(records[0])
+
+
+def compare(
+    *results: Result | QuantileResults, names: Sequence[str] | None = None, level: float = 0.95
+) -> Summary:
+    """Fits side by side, each headed by its name, or else by what sets it apart. `tidy()` gives the numbers."""
+    from mixqr.report._compare import side_by_side
+
+    if not results or not all(isinstance(result, Result | QuantileResults) for result in results):
+        raise MixqrError("compare takes one or more results of fit, as in compare(a, b) or compare(*fits)")
+    return side_by_side([record for result in results for record in result._records], names, level)
+
+
+def _run(jobs: Sequence[Job], display: Display, is_resampled: bool) -> list[Record]:
+    """Quantiles run side by side, unless each has replicates of its own to keep the workers busy."""
+    if len(jobs) == 1:
+        return [run_job(jobs[0], display)]
+    if is_resampled:
+        return [_run_at_tau(display, job.problem.threads, job) for job in jobs]
+    records = map_fits(
+        partial(_run_at_tau, display),
+        jobs,
+        jobs[0].problem,
+        lambda done: display("quantiles", done, len(jobs)),
+    )
+    return [replace(record, labels=jobs[0].labels) for record in records]  # not a worker's copy each
+
+
+def _run_at_tau(display: Display, threads: int, job: Job) -> Record:
+    display.stage(f"tau = {quantile_of(job.problem.family):g}")
+    record = run_job(replace(job, problem=replace(job.problem, threads=threads)), display)
+    assert record.source is not None
+    return replace(record, source=replace(record.source, problem=replace(job.problem, design=job.design)))
 
 
 def _suited(family: Family, design: Design, response: str) -> Family:

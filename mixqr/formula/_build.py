@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
@@ -11,11 +12,12 @@ from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import build_groupings, build_terms
-from mixqr.formula._matrices import build_matrix
+from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, parse_formula
 from mixqr.formula._response import two_level_response
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
+from mixqr.model._coding import Coding
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
@@ -58,7 +60,7 @@ def build_design(
     evaluator = Evaluator(Rows(table, used), functions)
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
-    y, coding = (
+    y, which_is_one = (
         two_level_response(parsed.response, evaluator)
         if two_levels
         else (evaluator.numbers(parsed.response), [])
@@ -66,7 +68,7 @@ def build_design(
     design = Design(
         y=y,
         X=fixed.values,
-        offset=_offset(parsed, evaluator),
+        offset=build_offset(parsed.offsets, evaluator),
         weights=by_row["weights"][used] if weights is not None else np.ones(evaluator.size),
         columns=fixed.columns,
         column_terms=fixed.terms,
@@ -82,8 +84,36 @@ def build_design(
     design, aliased = _estimable(design, penalized)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
-    all_notes = tuple(dict.fromkeys([*notes, *coding, *evaluator.notes, *aliased]))
-    return design, Labels(text, parsed.response.label, table.index, used, fixed.columns, groups, all_notes)
+    all_notes = tuple(dict.fromkeys([*notes, *which_is_one, *evaluator.notes, *aliased]))
+    # pandas itself keeps a data frame's later changes from reaching these columns; arrays need a copy.
+    variables = {
+        name: table.column(name).copy(deep=not isinstance(data, pd.DataFrame)) for name in parsed.columns
+    }
+    coding = Coding(
+        names=tuple(table.names),
+        reserved=tuple(reserved),
+        numeric=tuple(name for name, values in variables.items() if values.dtype.kind in "biuf"),
+        states=evaluator.states,
+        levels=evaluator.levels,
+        group_parts={name: each.parts for name, each in groupings.items() if len(each.parts) > 1},
+        terms=dict(zip(fixed.columns, fixed.terms, strict=True)),
+        aliases=_aliases(fixed.values, np.isin(fixed.columns, design.columns)),
+        functions=evaluator.own_functions,
+        pooled=tuple(sorted(evaluator.pooled)),
+    )
+    return design, Labels(
+        formula=text,
+        response=parsed.response.label,
+        index=table.index,
+        used=used,
+        columns=fixed.columns,
+        groups=groups,
+        notes=all_notes,
+        nobs=evaluator.size,
+        coding=coding,
+        variables=variables,
+        weights=design.total_weights,
+    )
 
 
 def _group_weights_by_row(
@@ -122,13 +152,14 @@ def _rows_in_use(
     return used, notes
 
 
-def _offset(parsed: ParsedFormula, evaluator: Evaluator) -> FloatArray:
-    total = np.zeros(evaluator.size)
-    for expression in parsed.offsets:
-        if (values := evaluator.numbers(expression)).ndim != 1:
-            raise FormulaError(f"'{expression.label}' must be a single column")
-        total += values
-    return total
+def _aliases(X: FloatArray, kept: BoolArray) -> FloatArray:
+    """For each column left out, its difference from the kept ones that determine it, in units of a tolerance."""
+    aliases = np.eye(kept.size)[:, ~kept]
+    if kept.all():
+        return aliases
+    sizes = np.abs(X).max(axis=0)
+    aliases[kept] = -np.linalg.lstsq(X[:, kept] / sizes[kept], X[:, ~kept])[0] / sizes[kept, None]
+    return aliases / (10 * np.abs(X @ aliases).max(axis=0) + 1e-7 * sizes[~kept] + 1e-100)
 
 
 def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:

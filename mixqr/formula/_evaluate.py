@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import reduce
 from typing import Any
 
@@ -10,22 +11,36 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms import C
 
-from mixqr._wording import count
-from mixqr.errors import DataError, FormulaError, MixqrError
+from mixqr._wording import count, listing
+from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
 from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, is_factor
 from mixqr.formula._expressions import OPERATORS, Expression
 from mixqr.formula._functions import BUILT_IN, ON_NUMBERS, Factor
+from mixqr.formula._matching import match_labels
 from mixqr.formula._table import Rows
+from mixqr.model._coding import Coding, OwnFunctions
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray
 
 
 class Evaluator:
-    """Walks checked syntax trees. A transform such as `scale` learns its state from the rows in use."""
+    """Walks checked syntax trees. A transform such as `scale` learns its state from the rows in use.
 
-    def __init__(self, rows: Rows, functions: Mapping[str, Callable[..., Any]]) -> None:
+    Given the `coding` of a fit, it takes the states and the factors' levels from there; `new_notes` is then what
+    needs care in these rows.
+    """
+
+    def __init__(
+        self, rows: Rows, functions: Mapping[str, Callable[..., Any]], coding: Coding | None = None
+    ) -> None:
         self.size, self._rows, self._functions = rows.size, rows, functions
         self.notes: list[Note] = []
+        self.new_notes: list[Note] = []
+        self._is_fitted = coding is not None
+        self.states = {} if coding is None else deepcopy(dict(coding.states))
+        self.levels = {} if coding is None else dict(coding.levels)
+        self.own_functions = OwnFunctions()
+        self.pooled: set[str] = set()
 
     def numbers(self, expression: Expression) -> FloatArray:
         """Finite floats, for a response or an offset."""
@@ -51,7 +66,9 @@ class Evaluator:
     def covariate(self, expression: Expression) -> tuple[Any, int]:
         """A value that formulaic can encode, and the most columns that it can take."""
         value = self._value(expression)
-        if isinstance(value, pd.Series) and is_factor(value):
+        if self._is_fitted:
+            value = self._as_fitted(value, expression)
+        elif isinstance(value, pd.Series) and is_factor(value):
             if expression.column is not None and self._rows.is_text(expression.column):
                 self.notes += check_text_is_factor(value, expression.column)
             value = Factor(as_factor(value))
@@ -60,6 +77,7 @@ class Evaluator:
                 raise DataError(
                     f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
                 )
+            self.levels[expression.label] = value.values.cat.categories
             return C(value.values, value.contrasts), len(value.values.cat.categories)
         if isinstance(value, pd.Series):
             return self._finite(as_numbers(value, _described(expression)), expression), 1
@@ -70,6 +88,21 @@ class Evaluator:
             else np.asarray(inner, dtype=float)
         )
         return value, self._finite(matrix, expression).shape[1]
+
+    def _as_fitted(self, value: Any, expression: Expression) -> Any:
+        """A factor with all the levels that it had in the fit, if it was one there."""
+        if (levels := self.levels.get(expression.label)) is None:
+            return value
+        factor = value if isinstance(value, Factor) else Factor(value)
+        if factor.values.isna().any():
+            return factor
+        codes = match_labels(factor.values, levels, _described(expression))
+        if (codes < 0).any():
+            raise DataError(
+                f"{_described(expression)} has {listing(factor.values[codes < 0].unique())}, which the fit has "
+                f"not seen; its levels are {listing(levels)}"
+            )
+        return Factor(pd.Series(pd.Categorical.from_codes(codes, levels)), factor.contrasts)
 
     def _finite(self, values: FloatArray, expression: Expression) -> FloatArray:
         if not np.isfinite(values).all():
@@ -121,10 +154,55 @@ class Evaluator:
                 function = self._functions[name]
                 own = function is not BUILT_IN.get(name)
                 read = self._widened if own else self._number_argument if name in ON_NUMBERS else self._walk
-                return function(
-                    *map(read, args), **{str(keyword.arg): read(keyword.value) for keyword in keywords}
-                )
+                options = {str(keyword.arg): read(keyword.value) for keyword in keywords}
+                if own:
+                    self.own_functions[name] = function
+                return self._call(node, name, list(map(read, args)), options)
         raise AssertionError(f"unchecked node {node!r}")
+
+    def _call(self, node: ast.expr, name: str, args: list[Any], options: dict[str, Any]) -> Any:
+        function, own = self._functions[name], name in self.own_functions
+        if getattr(function, "__is_stateful_transform__", False):
+            text = ast.unparse(node)
+            state = self.states[text] if self._is_fitted else self.states.setdefault(text, {})
+            if self._is_fitted and name == "bs" and not own and "extrapolation" not in options:
+                low, high = state["lower_bound"], state["upper_bound"]
+                options["extrapolation"] = "extend"
+                if outside := np.count_nonzero((args[0] < low) | (args[0] > high)):
+                    text = f"'{text}' was fitted from {low:g} to {high:g}, and is extrapolated for "
+                    self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
+            return function(*args, **options, _state=state)
+        if self._is_fitted and name == "relevel" and not own:  # the fit has settled the order of the levels
+            return BUILT_IN["factor"](args[0] if args else options["values"])
+        if own and not self._is_fitted:
+            return self._call_own(name, args, options)
+        return function(*args, **options)
+
+    def _call_own(self, name: str, args: list[Any], options: dict[str, Any]) -> Any:
+        """Also finds out whether the function treats each row on its own, as prediction needs."""
+
+        def part(value: Any, rows: slice) -> Any:
+            is_by_row = isinstance(value, pd.Series | np.ndarray) and value.shape[:1] == (self.size,)
+            return value[rows].copy() if is_by_row else value
+
+        def on(rows: slice) -> Any:
+            return self._functions[name](
+                *(part(value, rows) for value in args),
+                **{key: part(value, rows) for key, value in options.items()},
+            )
+
+        whole = on(slice(None))
+        for rows in (slice(1), slice(self.size // 2 + 1)):
+            try:
+                alone, together = np.asarray(on(rows)), np.asarray(whole)[rows]
+                is_same = np.array_equal(alone, together) or np.allclose(
+                    alone, together, 1e-9, 0, equal_nan=True
+                )
+            except Exception:  # it needs more rows than these
+                is_same = False
+            if not is_same:
+                self.pooled.add(name)
+        return whole
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         if type(op) in OPERATORS:

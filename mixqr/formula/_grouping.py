@@ -18,10 +18,11 @@ from mixqr.numerics._arrays import IntArray
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Row j belongs to the group `labels[codes[j]]`."""
+    """Row j belongs to the group `labels[codes[j]]`. `parts` holds each group's label in each factor."""
 
     codes: IntArray
     labels: pd.Index
+    parts: tuple[pd.Index, ...]
 
 
 def build_groupings(bars: Sequence[Bar], evaluator: Evaluator) -> dict[str, Grouping]:
@@ -39,11 +40,13 @@ def build_groupings(bars: Sequence[Bar], evaluator: Evaluator) -> dict[str, Grou
 def _grouping(term: Term, evaluator: Evaluator) -> Grouping:
     first, *others = (_factorize(evaluator.labels(factor)) for factor in term)
     codes, labels = first
+    parts = [labels]
     for inner_codes, inner in others:
         codes, pairs = _factorize(pd.Series(codes * len(inner) + inner_codes))
         outer_at, inner_at = np.divmod(pairs.to_numpy(), len(inner))
         labels = labels.astype(str)[outer_at] + ":" + inner.astype(str)[inner_at]
-    return Grouping(codes, labels.rename(term_name(term)))
+        parts = [*(part[outer_at] for part in parts), inner[inner_at]]
+    return Grouping(codes, labels.rename(term_name(term)), tuple(parts))
 
 
 def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:

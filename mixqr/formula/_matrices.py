@@ -14,6 +14,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, FormulaError, MixqrWarning
 from mixqr.formula._evaluate import Evaluator
+from mixqr.formula._expressions import Expression
 from mixqr.formula._parse import Term, term_name
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray
@@ -72,6 +73,15 @@ def build_matrix(terms: Sequence[Term], evaluator: Evaluator) -> Matrix:
             Note(f"{listing(single)} gives no column: a factor in it has one level.", MixqrWarning)
         )
     return Matrix(frame.to_numpy(dtype=float), tuple(frame.columns), tuple(sources))
+
+
+def build_offset(offsets: Sequence[Expression], evaluator: Evaluator) -> FloatArray:
+    total = np.zeros(evaluator.size)
+    for expression in offsets:
+        if (values := evaluator.numbers(expression)).ndim != 1:
+            raise FormulaError(f"'{expression.label}' must be a single column")
+        total += values
+    return total
 
 
 def _check_size(widths: dict[str, int], rows: int) -> None:

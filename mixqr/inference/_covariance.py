@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr._wording import count, listing, suggestion
-from mixqr.errors import MixqrError, MixqrWarning
+from mixqr._wording import count, listing
+from mixqr.errors import MixqrWarning
 from mixqr.fitting._standardize import Units
 from mixqr.inference._jackknife import inverse_root, jackknife
 from mixqr.model._capabilities import is_robust, linear_form, normal_form, takes_quantile
@@ -15,16 +15,6 @@ from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
 from mixqr.model._spreads import spreads
 from mixqr.numerics._arrays import FloatArray
-
-_METHODS = ("auto", "sandwich", "model")
-
-
-def check_method(se: object) -> str | None:
-    if se is None or (isinstance(se, str) and se in _METHODS):
-        return se
-    raise MixqrError(
-        f"se={se!r} is not a way to get standard errors; {suggestion(se, _METHODS)} (None gives none)"
-    )
 
 
 def uncertainty(
@@ -41,7 +31,8 @@ def uncertainty(
         notes.append(Note(f"{text}, so the standard error is too small.", MixqrWarning))
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
     errors = _spread_errors(known.cov[p:, p:], information, problem, units)
-    return replace(known, cov=(cov + cov.T) / 2, spreads=errors), notes
+    influence = None if known.influence is None else known.influence @ beta_map.T
+    return replace(known, cov=(cov + cov.T) / 2, spreads=errors, influence=influence), notes
 
 
 def standard_uncertainty(
@@ -55,14 +46,21 @@ def standard_uncertainty(
     if information.score_variance is None:
         found = jackknife(information, p, problem.threads)
         label = f"jackknife sandwich over {count(found.groups, 'group')}"
-        return Uncertainty(found.cov, found.groups - 1, label), found.lone
+        return Uncertainty(found.cov, found.groups - 1, label, influence=found.influence), found.lone
     cov = _sandwich(information.curvature, information.score_variance, p)
     if design.terms:
         return Uncertainty(
             cov, min(t.n_groups for t in design.terms) - 1, "sandwich for crossed groups"
         ), lone
-    label = "sandwich, with a kernel estimate of the density" if linear_form(family) else "sandwich"
-    return Uncertainty(cov, max(len(design.y) - p, 1), label), lone
+    df = max(len(design.y) - p, 1)
+    if not linear_form(family):
+        return Uncertainty(cov, df, "sandwich"), lone
+    # At every tau, the variance of the score is a multiple of one matrix.
+    T = inverse_root(information.curvature[:p, :p], p)
+    values, vectors = np.linalg.eigh(information.score_variance[:p, :p])
+    influence = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ T @ T.T
+    label = "sandwich, with a kernel estimate of the density"
+    return Uncertainty(cov, df, label, influence=influence, bridged=True), lone
 
 
 def _model_based(information: Information, problem: Problem) -> Uncertainty:

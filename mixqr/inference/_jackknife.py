@@ -13,11 +13,15 @@ _SINGULAR = 1e-7  # the share of the information in some direction that is left 
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """The covariance over `groups` groups. Each row of `lone` is a direction of beta that rests on one group."""
+    """The covariance over `groups` groups. Each row of `lone` is a direction of beta that rests on one group.
+
+    `influence` has a row for each group: its step in beta, scaled so that their products add up to the covariance.
+    """
 
     cov: FloatArray
     groups: int
     lone: FloatArray
+    influence: FloatArray
 
 
 def inverse_root(H: FloatArray, p: int) -> FloatArray:
@@ -36,13 +40,16 @@ def inverse_root(H: FloatArray, p: int) -> FloatArray:
 def jackknife(information: Information, p: int, threads: int) -> Jackknife:
     T = inverse_root(information.curvature, p)
 
-    def part(clusters: Clusters) -> tuple[FloatArray, int, FloatArray]:
+    def part(clusters: Clusters) -> tuple[FloatArray, FloatArray, FloatArray]:
         steps, lone = _steps(*clusters(), T, p)
-        return steps.T @ steps, len(steps), lone
+        return steps.T @ steps, steps[:, :p], lone
 
-    products, counts, lone = zip(*map_threads(part, information.clusters, threads), strict=True)
-    groups = sum(counts)
-    return Jackknife(np.sum(products, axis=0) * (groups - 1) / groups, groups, np.vstack(lone))
+    products, steps, lone = zip(*map_threads(part, information.clusters, threads), strict=True)
+    groups = sum(map(len, steps))
+    shrink = (groups - 1) / groups
+    return Jackknife(
+        np.sum(products, axis=0) * shrink, groups, np.vstack(lone), np.vstack(steps) * shrink**0.5
+    )
 
 
 def _steps(

@@ -1,5 +1,6 @@
-"""Wald intervals and tests for single coefficients."""
+"""Wald intervals and tests for single coefficients, or for single combinations of them."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -7,29 +8,65 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from mixqr.errors import MixqrError
-from mixqr.model._record import Record
+from mixqr.model._record import Record, Uncertainty
+from mixqr.numerics._arrays import FloatArray
+
+NORMAL_DF = 1e12  # t quantiles on this many degrees of freedom are normal ones
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise MixqrError(f"level must be strictly between 0 and 1, such as 0.95, not {level!r}")
+
+
+def critical_value(known: Uncertainty | None, level: float) -> float:
+    """How many standard errors an interval reaches to each side."""
+    check_level(level)
+    return float(-stdtrit(NORMAL_DF if known is None else min(known.df, NORMAL_DF), (1 - level) / 2))
+
+
+def require_uncertainty(record: Record, purpose: str) -> Uncertainty:
+    if record.uncertainty is None:
+        advice = (
+            "a penalised fit has none; use refit(), or se='bootstrap'"
+            if "penalty" in record.components
+            else "this fit was made with se=None"
+        )
+        raise MixqrError(f"{purpose} needs standard errors, and {advice}")
+    return record.uncertainty
 
 
 def coefficient_table(record: Record, level: float = 0.95) -> pd.DataFrame:
     """One row for each coefficient, indexed by its name. Without standard errors, only the estimate is known."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise MixqrError(f"level must be strictly between 0 and 1, such as 0.95, not {level!r}")
     beta, known = record.beta, record.uncertainty
-    se = np.full(beta.size, np.nan) if known is None else np.sqrt(np.maximum(np.diag(known.cov), 0))
-    df = 1e12 if known is None else min(known.df, 1e12)
+    variances = np.full(beta.size, np.nan) if known is None else np.diag(known.cov)
+    samples = None if known is None else known.samples
+    return wald_table(record.labels.columns, beta, variances, samples, known, level)
+
+
+def wald_table(
+    names: Sequence[str],
+    estimates: FloatArray,
+    variances: FloatArray,
+    samples: FloatArray | None,
+    known: Uncertainty | None,
+    level: float,
+) -> pd.DataFrame:
+    """Tests of zero, with intervals from the `samples` if there are any. `known` gives the degrees of freedom."""
+    se = np.sqrt(np.maximum(variances, 0))
+    reach = critical_value(known, level) * se
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = np.where((beta == 0) & (se == 0), 0.0, beta / se)
-    reach = -stdtrit(df, (1 - level) / 2) * se
+        statistic = np.where((estimates == 0) & (se == 0), 0.0, estimates / se)
+    if known is not None and not known.testable:
+        statistic = np.full(se.size, np.nan)
     columns = {
-        "estimate": beta,
+        "estimate": estimates,
         "std_error": se,
         "statistic": statistic,
-        "p_value": 2 * stdtr(df, -np.abs(statistic)),
-        "lower": beta - reach,
-        "upper": beta + reach,
+        "p_value": 2 * stdtr(NORMAL_DF if known is None else min(known.df, NORMAL_DF), -np.abs(statistic)),
+        "lower": estimates - reach,
+        "upper": estimates + reach,
     }
-    if known is not None and known.samples is not None:
-        columns["lower"], columns["upper"] = np.quantile(
-            known.samples, [(1 - level) / 2, (1 + level) / 2], axis=0
-        )
-    return pd.DataFrame(columns, index=pd.Index(record.labels.columns, name="term", dtype=str))
+    if samples is not None:
+        columns["lower"], columns["upper"] = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return pd.DataFrame(columns, index=pd.Index(names, name="term", dtype=str))

@@ -1,7 +1,7 @@
 """One reading of a file: what the caller settled, and what the reader had to choose."""
 
 import codecs
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from importlib import import_module
@@ -68,6 +68,7 @@ class Reading:
 
     name: str
     options: Options
+    as_text: Collection[str] = ()
     _choices: list[str] = field(default_factory=list)
     _doubts: list[Note] = field(default_factory=list)
 

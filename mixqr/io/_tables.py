@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from importlib import import_module
 from pathlib import Path
 
@@ -71,8 +71,11 @@ def read_table(
     return table
 
 
-def table_with_notes(path: str | os.PathLike[str], options: Options) -> tuple[pd.DataFrame, list[Note]]:
-    reading = Reading("standard input" if path == "-" else f"'{os.fspath(path)}'", options)
+def table_with_notes(
+    path: str | os.PathLike[str], options: Options, as_text: Collection[str] = ()
+) -> tuple[pd.DataFrame, list[Note]]:
+    """The columns named in `as_text` stay text, even if all their values look like numbers."""
+    reading = Reading("standard input" if path == "-" else f"'{os.fspath(path)}'", options, as_text)
     content = _unpacked(_content(path, reading), reading)
     if re.match(_R_DATA, content):
         raise reading.error("it is in R's own format; in R, save the table with write.csv")

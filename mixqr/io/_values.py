@@ -39,7 +39,7 @@ def typed_table(named: Sequence[tuple[str, Column]], delimiter: str | None, read
             columns[at] = pd.Series(_narrowed(column), copy=False)
             continue
         found, values = numerals[at], None
-        if found.marks:
+        if found.marks and name not in reading.as_text:
             values = found.numbers(_decimal_mark(name, found, shown, delimiter, reading), reading)
         if values is None:
             values = _words(column, missing_codes(reading))

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mixqr.model._coding import Coding
+from mixqr.model._components import Engine, Family, Law
 from mixqr.model._note import Note
+from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
 if TYPE_CHECKING:
@@ -17,7 +20,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What leads from a Design back to the caller's table. `columns` includes those that are not estimable."""
+    """What leads from a Design back to the caller's table. `columns` includes those that are not estimable.
+
+    `variables` are the table's columns that the formula reads, and `weights` those of the rows in use. A fit that
+    was saved without its rows has neither, and its `index` and `used` are empty.
+    """
 
     formula: str
     response: str
@@ -26,6 +33,10 @@ class Labels:
     columns: tuple[str, ...]
     groups: Mapping[str, pd.Index]
     notes: tuple[Note, ...]
+    nobs: int
+    coding: Coding
+    variables: Mapping[str, pd.Series] | None = None
+    weights: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +48,7 @@ class TermRecord:
     Psi: FloatArray
     means: FloatArray
     covs: FloatArray
+    correlated: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +56,9 @@ class Uncertainty:
     """A covariance, the degrees of freedom that go with it (infinite for normal quantiles), and its method.
 
     `spreads` holds the standard errors of the variance components. If there are `samples` of beta, one to a
-    row, intervals are their quantiles.
+    row, intervals are their quantiles. `cov` is `influence' influence`, where a row of that is a group or a
+    replicate; so the same product of two fits' influences is the covariance between them. If `bridged`, it is
+    that only after multiplying by the correlation of a Brownian bridge at their quantiles.
     """
 
     cov: FloatArray
@@ -52,6 +66,30 @@ class Uncertainty:
     method: str
     spreads: Mapping[str, float] = field(default_factory=dict)
     samples: FloatArray | None = None
+    influence: FloatArray | None = None
+    bridged: bool = False
+    testable: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The family and the law at their estimates. `given` holds both as the caller gave them: strings or objects."""
+
+    family: Family
+    law: Law
+    family_params: FloatArray
+    law_params: FloatArray
+    given: Mapping[str, object]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What it takes to fit again. The problem is in the caller's units, and `asked` is the `engine` argument."""
+
+    problem: Problem
+    engine: Engine
+    asked: object
+    se: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +98,7 @@ class Record:
 
     `components` says how the family, the law and the engine were written. `spreads` holds the variance components
     and the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
+    A loaded fit has no `source`, and holds instead the `measures` and `effect_slopes` that are computed from one.
     """
 
     labels: Labels
@@ -80,10 +119,14 @@ class Record:
     residuals: FloatArray
     notes: tuple[Note, ...]
     details: Mapping[str, object]
+    model: Model
+    source: Source | None = None
+    measures: Mapping[str, float] | None = None
+    effect_slopes: FloatArray | None = None
 
     @property
     def nobs(self) -> int:
-        return self.fitted.size
+        return self.labels.nobs
 
     @property
     def aic(self) -> float | None:

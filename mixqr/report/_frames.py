@@ -1,11 +1,13 @@
 """A record's arrays with their labels on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from mixqr.errors import MixqrError
+from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record, TermRecord
 from mixqr.numerics._arrays import FloatArray
 
@@ -16,7 +18,24 @@ def coefficient_cov(record: Record) -> pd.DataFrame:
     return pd.DataFrame(values, index=names, columns=names)
 
 
+def tidy(records: Sequence[Record], level: float) -> pd.DataFrame:
+    """One row for each coefficient of each fit, with `tau` first where there is one."""
+    tables = [coefficient_table(record, level).reset_index() for record in records]
+    if any(record.tau is not None for record in records):
+        for record, table in zip(records, tables, strict=True):
+            table.insert(0, "tau", record.tau or np.nan)
+    return pd.concat(tables, ignore_index=True)
+
+
+def require_rows(record: Record, purpose: str) -> None:
+    if record.labels.variables is None:
+        raise MixqrError(
+            f"{purpose} needs the fitted rows, and this fit was saved without them; save it with rows=True"
+        )
+
+
 def by_row(record: Record, values: FloatArray, name: str) -> pd.Series:
+    require_rows(record, f"each row's {name} value")
     everywhere = np.full(record.labels.used.size, np.nan)
     everywhere[record.labels.used] = values
     return pd.Series(everywhere, index=record.labels.index, name=name)

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 
 import pandas as pd
 
-from mixqr._wording import count
+from mixqr._wording import count, listing
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.report._frames import tidy
 from mixqr.report._numbers import aligned, p_value, places, significant, written
 from mixqr.report._summary import Grid, Summary
 
 _NOT_ESTIMABLE = "not estimable"
+_LONGEST_CELL = 24  # a longer detail gets a line of its own
 
 
 def summarize(records: Sequence[Record], level: float) -> Summary:
@@ -24,26 +26,64 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
         footing = ["   ".join(f"{name} {value}" for name, value in _measures(first).items())]
     else:
         taus = [f"tau = {record.tau:g}" for record in records]
-        grids = [
-            _coefficients_beside(records, taus, level),
-            _beside(["Variance components", *taus], [_spreads(record) for record in records]),
-            _beside(["Fit", *taus], [_measures(record) for record in records]),
-        ]
+        grids = grids_beside(records, taus, level)
         footing = [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
-    footing.append(_inference(first))
+    footing[:0] = dropped_line(records, "" if len(records) == 1 else " at every tau")
+    for sentences in (list(map(long_details, records)), [[inference(record)] for record in records]):
+        footing += [note.text for note in _merged(records, [list(map(Note, each)) for each in sentences])]
     if methods := {record.approximation for record in records if record.loglik is not None} - {None}:
-        footing.append(f"The log-likelihood is an approximation, by {methods.pop()}.")
+        footing.append(f"The log-likelihood is an approximation, by {min(map(str, methods))}.")
     notes = [note.text for note in merged_notes(records)]
-    return Summary(_title(records), _heading(first), [grid for grid in grids if grid.rows], footing, notes)
+    grids = [grid for grid in grids if grid.rows]
+    return Summary(_title(records), [heading(first)], grids, footing, notes, tidy(records, level))
+
+
+def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[Grid]:
+    return [
+        _coefficients_beside(records, names, level),
+        _beside(["Variance components", *names], [_spreads(record) for record in records]),
+        _beside(["Fit", *names], [_measures(record) for record in records]),
+    ]
+
+
+def dropped_by_all(records: Sequence[Record]) -> list[str]:
+    """The coefficients that a penalty has set to zero in every one of the fits."""
+    zeros = [
+        [name for name, value in zip(record.labels.columns, record.beta, strict=True) if value == 0]
+        if "penalty" in record.components
+        else []
+        for record in records
+    ]
+    common = set(zeros[0]).intersection(*zeros)
+    return [name for name in zeros[0] if name in common]
+
+
+def dropped_line(records: Sequence[Record], where: str) -> list[str]:
+    dropped = dropped_by_all(records)
+    return (
+        [f"Set to zero by the penalty{where} ({len(dropped):,}): {listing(dropped, 12)}."] if dropped else []
+    )
+
+
+def long_details(record: Record) -> list[str]:
+    return [f"{name}: {value}" for name, value in record.details.items() if _is_long(value)]
+
+
+def _is_long(value: object) -> bool:
+    return isinstance(value, str) and (len(value) > _LONGEST_CELL or "\n" in value)
 
 
 def merged_notes(records: Sequence[Record]) -> list[Note]:
     """The notes on the data, then those on the estimates, each with the quantiles that it is about."""
+    return [*records[0].labels.notes, *_merged(records, [record.notes for record in records])]
+
+
+def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[Note]:
     taus: dict[Note, list[str]] = {}
-    for record in records:
-        for note in record.notes:
+    for record, own in zip(records, notes, strict=True):
+        for note in dict.fromkeys(own):
             taus.setdefault(note, []).append(f"{record.tau or 0:g}")
-    return [*records[0].labels.notes] + [
+    return [
         note
         if len(where) == len(records)
         else replace(note, text=f"At tau = {', '.join(where)}: {note.text}")
@@ -61,17 +101,26 @@ def _title(records: Sequence[Record]) -> str:
     return f"{kind}: {first.labels.formula}"
 
 
-def _heading(record: Record) -> list[str]:
+def heading(record: Record) -> str:
     groups = [f"{count(len(labels), 'group')} ({name})" for name, labels in record.labels.groups.items()]
     parts = [f"{kind} {label}" for kind, label in record.components.items() if kind != "law" or record.terms]
-    return [f"{', '.join([count(record.nobs, 'row'), *groups])}; {', '.join(parts)}"]
+    return f"{', '.join([count(record.nobs, 'row'), *groups])}; {', '.join(parts)}"
 
 
-def _inference(record: Record) -> str:
+def inference(record: Record) -> str:
     if (known := record.uncertainty) is None:
+        if "failed_replicates" in record.details:
+            return "No standard errors: too few replicates could be fitted."
+        if "penalty" in record.components and "draws" not in record.details:
+            return (
+                "No standard errors or p-values: they would ignore the selection. refit() fits the kept columns "
+                "without the penalty, and se='bootstrap' gives intervals."
+            )
         return "Standard errors were not asked for."
+    if not known.testable:
+        return f"Standard errors: {known.method}; no p-values, which would ignore the selection."
     quantiles = "normal quantiles" if math.isinf(known.df) else f"t with {known.df:,.0f} df"
-    return f"Standard errors: {known.method}; {quantiles}."
+    return f"Standard errors: {known.method}; {'' if known.samples is None else 'p from '}{quantiles}."
 
 
 def _interval(lower: float, upper: float, decimals: int) -> str:
@@ -79,7 +128,8 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
 
 
 def _coefficients(record: Record, level: float) -> Grid:
-    table = coefficient_table(record, level)
+    whole = coefficient_table(record, level)
+    table = whole.drop(dropped_by_all([record]))
     decimals = aligned(
         [places(row.estimate, row.std_error) for row in table.dropna(subset="estimate").itertuples()]
     )
@@ -91,37 +141,52 @@ def _coefficients(record: Record, level: float) -> Grid:
         d = next(remaining)
         test = [written(statistic, 2) if abs(statistic) < 1e5 else f"{statistic:.2e}", p_value(p)]
         rows.append([name, written(estimate, d), written(se, d), _interval(lower, upper, d), *test])
-    if (known := record.uncertainty) is None:
-        return Grid(["Coefficient", "Estimate"], [row[:2] for row in rows])
-    statistic_name = "z" if math.isinf(known.df) else "t"
-    header = ["Coefficient", "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"]
-    for name, values in record.details.items():  # those that have a value for each coefficient
-        if isinstance(values, pd.Series) and values.index.equals(table.index):
-            header.append(name.capitalize())
-            rows = [[*row, written(value, 2)] for row, value in zip(rows, values, strict=True)]
+    known = record.uncertainty
+    statistic_name = "z" if known is None or math.isinf(known.df) else "t"
+    width = 2 if known is None else 6 if known.testable else 4
+    header = ["Coefficient", "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"][:width]
+    rows = [row[:width] for row in rows]
+    for name, values in record.details.items():  # those that have a number for each coefficient
+        if isinstance(values, pd.Series) and values.dtype.kind in "iuf" and values.index.equals(whole.index):
+            header.append(name.replace("_", " ").capitalize())
+            cells = [
+                written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2)
+                for value in values[table.index]
+            ]
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     return Grid(header, rows)
 
 
-def _coefficients_beside(records: Sequence[Record], taus: Sequence[str], level: float) -> Grid:
-    tables = [coefficient_table(record, level).dropna(subset="estimate") for record in records]
-    wanted = [[places(row.estimate, row.std_error) for row in table.itertuples()] for table in tables]
-    decimals = dict(
-        zip(
-            tables[0].index,
-            aligned([sorted(row)[len(row) // 2] for row in zip(*wanted, strict=True)]),
-            strict=True,
+def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> Grid:
+    """A fit that lacks a coefficient has an empty cell."""
+    tables = [{row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records]
+    dropped = set(dropped_by_all(records))
+    names = [
+        name for name in dict.fromkeys(name for table in tables for name in table) if name not in dropped
+    ]
+
+    def usual_places(name: str) -> int:
+        rows = [table[name] for table in tables if name in table]
+        wanted = sorted(
+            places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
         )
-    )
+        return (
+            wanted[len(wanted) // 2] if wanted else 99
+        )  # past all others, so that it sets no one's decimals
+
+    decimals = dict(zip(names, aligned(list(map(usual_places, names))), strict=True))
 
     def cell(name: str, at: int) -> str:
-        if name not in decimals:
+        if (row := tables[at].get(name)) is None:
+            return ""
+        if math.isnan(row.estimate):
             return _NOT_ESTIMABLE
-        row, d = tables[at].loc[name], decimals[name]
-        interval = [_interval(row.lower, row.upper, d)] if records[at].uncertainty else []
-        return "\n".join([written(row.estimate, d), *interval])
+        interval = [_interval(row.lower, row.upper, decimals[name])] if records[at].uncertainty else []
+        return "\n".join([written(row.estimate, decimals[name]), *interval])
 
-    rows = [[name, *(cell(name, at) for at in range(len(records)))] for name in records[0].labels.columns]
-    return Grid(["Coefficient", *taus], rows)
+    return Grid(
+        ["Coefficient", *heads], [[name, *(cell(name, at) for at in range(len(records)))] for name in names]
+    )
 
 
 def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> Grid:
@@ -149,7 +214,7 @@ def _measures(record: Record) -> dict[str, str]:
     measures = {name: f"{value:.2f}" for name, value in criteria.items() if value is not None}
     measures = measures or {"Objective": significant(record.objective)}
     for name, value in record.details.items():
-        if isinstance(value, str | int):
+        if isinstance(value, str | Integral) and not _is_long(value):
             measures[name] = str(value)
         elif isinstance(value, Real):
             measures[name] = significant(float(value))

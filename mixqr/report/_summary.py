@@ -1,15 +1,19 @@
 """A report made of text and grids, and how it is shown in a terminal, as plain text and as HTML."""
 
 import io
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
+import pandas as pd
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.table import Table
 from rich.text import Text
+
+from mixqr.io import _export
 
 _GAP = 2
 _RULE = box.Box("    \n    \n ── \n    \n    \n    \n    \n    \n")
@@ -24,7 +28,7 @@ class Grid:
     rows: Sequence[Sequence[str]]
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Summary:
     """A fit's report: a rich renderable that also prints as plain text and shows as HTML in a notebook."""
 
@@ -33,6 +37,40 @@ class Summary:
     _grids: Sequence[Grid]
     _footing: Sequence[str]
     _notes: Sequence[str]
+    _table: pd.DataFrame
+
+    def tidy(self) -> pd.DataFrame:
+        """The coefficients at full precision, one to a row."""
+        return self._table.copy()
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """`tidy()` as text. Like the other exports, it is also written to `path`, in UTF-8, if one is given."""
+        return _export.written(_export.as_csv(self._table), path)
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        """`tidy()` as a list of objects."""
+        return _export.written(_export.as_json(self._table), path)
+
+    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The whole report, with pipe tables."""
+        return _export.written(_export.as_markdown(*self._parts()), path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The whole report, as a fragment that needs no package."""
+        return _export.written(_export.as_latex(*self._parts()), path)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The whole report, as a fragment in ASCII, so that it reads the same in a page of any encoding."""
+        return _export.written(self._repr_html_().encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
+
+    def _parts(self) -> tuple[str, Sequence[str], list[list[Sequence[str]]], list[str]]:
+        notes = [f"Note: {note}" for note in self._notes]
+        return (
+            self._title,
+            self._heading,
+            [[grid.header, *grid.rows] for grid in self._grids],
+            [*self._footing, *notes],
+        )
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         yield plain(self._title, "bold")

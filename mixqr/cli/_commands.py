@@ -1,0 +1,154 @@
+"""What each command does. Heavy imports wait until a command needs them."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import mixqr
+
+_EXAMPLE = "example:"
+
+
+def set_output(encoding: str | None = None) -> None:
+    """Letters that the encoding lacks are written as escapes."""
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+def say(kind: str, message: object) -> None:
+    print(f"mixqr: {kind}: {message}", file=sys.stderr)
+
+
+def _table(arguments: argparse.Namespace, as_text: Collection[str] = ()) -> Any:
+    """The table that the arguments name, once standard error has been told how it was read."""
+    from dataclasses import fields
+
+    from mixqr.io._reading import Options, Reading
+    from mixqr.io._tables import table_with_notes
+
+    options = Options(**{option.name: getattr(arguments, option.name) for option in fields(Options)})
+    if arguments.data.startswith(_EXAMPLE):
+        Reading(f"'{arguments.data}'", options).accept_only("a built-in table")
+        return mixqr.datasets.load(arguments.data.removeprefix(_EXAMPLE))
+    table, notes = table_with_notes(arguments.data, options, as_text)
+    for note in notes:
+        say("note" if note.warning is None else "warning", note.text)
+    return table
+
+
+@contextmanager
+def _warnings_said() -> Iterator[list[str]]:
+    """Afterwards, the list holds the warnings, and each has been written once to standard error."""
+    said: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mixqr.MixqrWarning)
+        yield said
+    said += dict.fromkeys(str(warning.message) for warning in caught)
+    for message in said:
+        say("warning", message)
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Before a long fit, not after it."""
+    from mixqr.io._writing import check_writable
+
+    if not 0 < arguments.level < 1:
+        raise mixqr.MixqrError(f"--level must lie between 0 and 1, such as 0.95, not {arguments.level:g}")
+    if arguments.save_rows and arguments.save is None:
+        raise mixqr.MixqrError("--save-rows needs --save FILE")
+    if arguments.plot_kind and arguments.plot is None:
+        raise mixqr.MixqrError("--plot-kind needs --plot FILE")
+    taken = [os.path.realpath(os.path.expanduser(arguments.data))]
+    for path in (path for path in (arguments.save, arguments.plot) if path is not None):
+        if (target := str(check_writable(path))) in taken:
+            raise mixqr.MixqrError(f"'{path}' is already the data or another output; choose another name")
+        taken.append(target)
+    if arguments.plot is not None:
+        from mixqr.report._plots import check_plot
+
+        check_plot(arguments.plot_kind, arguments.plot)
+
+
+def fit(arguments: argparse.Namespace) -> int:
+    from rich.console import Console
+
+    _check_outputs(arguments)
+    passed_on = "tau family law penalty engine covariance weights group_weights missing seed n_jobs"
+    options = {name: getattr(arguments, name) for name in passed_on.split()}
+    if arguments.tau is not None and len(arguments.tau) == 1:
+        options["tau"] = arguments.tau[0]
+    with _warnings_said() as warned:
+        result = mixqr.fit(
+            arguments.formula,
+            _table(arguments),
+            se=None if arguments.se.lower() == "none" else arguments.se,
+            progress=False if arguments.no_progress else None,
+            **options,
+        )
+    if arguments.save is not None:
+        result.save(arguments.save, rows=arguments.save_rows)
+    summary = result.summary(arguments.level)
+    if arguments.format == "table":
+        Console().print(summary)
+    else:
+        for note in result.notes if arguments.format in ("csv", "json") else ():
+            if note not in warned:
+                say("note", note)
+        _write(getattr(summary, f"to_{arguments.format}")())
+    if arguments.plot is not None:
+        with _warnings_said():
+            result.plot(arguments.plot_kind, arguments.plot, level=arguments.level)
+    return 0 if result.converged else 1
+
+
+def _write(text: str) -> None:
+    set_output(encoding="utf-8")  # another program reads this, whatever the terminal can show
+    sys.stdout.write(text)
+
+
+def predict(arguments: argparse.Namespace) -> int:
+    from mixqr.io._export import as_csv, as_json
+
+    result = mixqr.load(arguments.fit)
+    table = _table(arguments, result._records[0].labels.coding.text_columns)
+    if unclear := [name for name in arguments.keep if list(table.columns).count(name) != 1]:
+        raise mixqr.MixqrError(f"--keep: the table has no single column '{unclear[0]}'")
+    options = {"effects": arguments.effects, "new_groups": arguments.new_groups}
+    with _warnings_said():
+        if isinstance(result, mixqr.Result):
+            if arguments.level is None:
+                predicted = result.predict(table, type=arguments.type, **options).to_frame()
+            else:
+                predicted = result.predict_interval(table, arguments.level, type=arguments.type, **options)
+        elif arguments.level is None:
+            predicted = result.predict(
+                table, type=arguments.type, noncrossing=not arguments.allow_crossing, **options
+            )
+            predicted.columns = [f"{tau:g}" for tau in result]
+        elif arguments.type == "class" or arguments.allow_crossing:
+            raise mixqr.MixqrError(
+                "with several tau, --level goes with neither --type class nor --allow-crossing"
+            )
+        else:
+            predicted = result.predict_interval(table, arguments.level, **options)
+    if not result.converged:
+        say("warning", "the saved fit did not converge, so do not rely on these numbers")
+    predicted = table[list(dict.fromkeys(arguments.keep))].join(predicted, lsuffix="_data")
+    _write((as_csv if arguments.format == "csv" else as_json)(predicted))
+    return 0 if result.converged else 1
+
+
+def plugins(arguments: argparse.Namespace) -> int:
+    from rich.console import Console
+
+    from mixqr.registry._discovery import installed
+    from mixqr.report._components import components_table
+
+    Console().print(components_table(installed()))
+    for failure in installed().failures:
+        say("warning", failure.strip("()"))
+    return 0

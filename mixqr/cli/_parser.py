@@ -1,0 +1,159 @@
+"""The command line's arguments."""
+
+import argparse
+
+import mixqr
+from mixqr.cli import _commands
+
+_FIT_EPILOG = """\
+examples:
+  mixqr fit "pain ~ R*T + (1|id)" example:pain --tau 0.25 0.5 0.75
+  mixqr fit "log(wage) ~ age + sex + (1|firm)" wages.csv --law laplace
+  mixqr fit "score ~ week + (1|pupil)" school.xlsx --sheet Scores
+  mixqr fit "y ~ x + (1|id)" study.csv --format csv > coefficients.csv
+  mixqr fit "y ~ x + (1|id)" study.csv --tau 0.1 0.5 0.9 --save study.mixqr --plot study.png
+
+exit status: 0 on success, 1 if a fit did not converge, 2 for bad input"""
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mixqr", description="Quantile mixed models from an R-style formula."
+    )
+    parser.add_argument("--version", action="version", version=f"mixqr {mixqr.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table and print its summary",
+        description="Fit a model to a table and print its summary.",
+        epilog=_FIT_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    fit.set_defaults(run=_commands.fit)
+    fit.add_argument("formula", help='the model, in quotes, such as "y ~ x + (1|id)"')
+    fit.add_argument(
+        "data",
+        help="a CSV, Excel, Parquet, Stata or SPSS file, - for standard input, or example:NAME",
+    )
+
+    model = fit.add_argument_group(
+        "model", "`mixqr plugins` lists the components; write options as name(option=1)."
+    )
+    model.add_argument(
+        "--tau", type=float, nargs="+", help="one or more quantiles between 0 and 1 (default: 0.5)"
+    )
+    model.add_argument("--family", default="ald", help="the law of the response (default: %(default)s)")
+    model.add_argument("--law", default="normal", help="the law of the random effects (default: %(default)s)")
+    model.add_argument("--penalty", help="a penalty on the coefficients, such as lasso")
+    model.add_argument("--engine", default="auto", help="how to estimate (default: the most suitable)")
+    model.add_argument(
+        "--covariance",
+        default="unstructured",
+        help="of a bar term's effects: unstructured (default), diagonal, identity or compound",
+    )
+
+    data = fit.add_argument_group("rows")
+    data.add_argument("--weights", metavar="COLUMN", help="multiplies each row's log density")
+    data.add_argument("--group-weights", metavar="COLUMN", help="multiplies each group's log-likelihood")
+    data.add_argument(
+        "--missing",
+        choices=["drop", "raise"],
+        default="drop",
+        help="drop rows with blanks (default), or refuse",
+    )
+
+    _add_file_options(fit)
+
+    output = fit.add_argument_group("output")
+    output.add_argument(
+        "--se",
+        default="auto",
+        help="standard errors: auto (default), sandwich, model, none, or \"bootstrap(replicates=200, kind='groups')\"",
+    )
+    output.add_argument("--level", type=float, default=0.95, help="of the intervals (default: %(default)s)")
+    output.add_argument(
+        "--format",
+        choices=["table", "csv", "json", "markdown", "latex", "html"],
+        default="table",
+        help="csv and json hold the coefficients alone, the others the whole summary (default: %(default)s)",
+    )
+    output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
+    output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")
+    output.add_argument("--plot", metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
+    output.add_argument(
+        "--plot-kind", metavar="KIND", help="such as curves or residuals (default: what suits the fit)"
+    )
+
+    running = fit.add_argument_group("running")
+    running.add_argument("--seed", type=int, help="makes a random engine or a bootstrap repeatable")
+    running.add_argument("--n-jobs", type=int, metavar="N", help="threads to use (default: every core)")
+    running.add_argument("--no-progress", action="store_true", help="show no progress on a terminal")
+
+    _add_predict(commands)
+
+    description = "List the installed families, laws, penalties and engines, with their options."
+    commands.add_parser(
+        "plugins", help="list the installed components", description=description
+    ).set_defaults(run=_commands.plugins)
+    return parser
+
+
+def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    predict = commands.add_parser(
+        "predict",
+        help="predict for new rows from a saved fit",
+        description="Print one prediction for each row of a table, from a fit that was saved with --save.",
+    )
+    predict.set_defaults(run=_commands.predict)
+    predict.add_argument("fit", help="the saved fit")
+    predict.add_argument("data", help="the new rows, in any form that `mixqr fit` reads")
+    predict.add_argument(
+        "--effects",
+        choices=["group", "population", "marginal"],
+        default="group",
+        help="each group's own effects (default), none, or integrated out",
+    )
+    predict.add_argument(
+        "--new-groups",
+        choices=["warn", "population", "raise"],
+        default="warn",
+        help="an unseen group gets the population value, with a warning (default) or without; or is refused",
+    )
+    predict.add_argument(
+        "--type", choices=["response", "link", "class"], default="response", help="(default: %(default)s)"
+    )
+    predict.add_argument("--level", type=float, help="add intervals at this level, such as 0.95")
+    predict.add_argument(
+        "--allow-crossing", action="store_true", help="do not put each row's quantiles in order"
+    )
+    predict.add_argument(
+        "--keep", nargs="+", default=[], metavar="COLUMN", help="columns of the table to print too"
+    )
+    predict.add_argument("--format", choices=["csv", "json"], default="csv", help="(default: %(default)s)")
+    _add_file_options(predict)
+
+
+def _add_file_options(command: argparse.ArgumentParser) -> None:
+    file = command.add_argument_group(
+        "reading the file", "Each is worked out from the file unless it is given."
+    )
+    file.add_argument("--sheet", help="a workbook's sheet, by name or by number from 1")
+    file.add_argument("--delimiter", metavar="MARK", help="between fields: a mark, or tab or space")
+    file.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    file.add_argument("--encoding", metavar="NAME", help="such as utf-8, cp1252 or cp1256")
+    file.add_argument("--header-row", type=int, metavar="N", help="the row with the column names, from 1")
+    file.add_argument("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
+    file.add_argument(
+        "--na",
+        action="append",
+        metavar="CODE",
+        help="a code for missing, in place of NA and the like; repeatable",
+    )
+    file.add_argument(
+        "--no-value-labels",
+        dest="value_labels",
+        action="store_false",
+        default=None,
+        help="keep the codes of labelled Stata and SPSS columns",
+    )

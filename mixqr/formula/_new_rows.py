@@ -1,0 +1,158 @@
+"""A fit's formula applied to other rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import count, listing
+from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._columns import as_numbers, is_factor
+from mixqr.formula._evaluate import Evaluator
+from mixqr.formula._expressions import Vocabulary
+from mixqr.formula._functions import BUILT_IN
+from mixqr.formula._matching import match_labels
+from mixqr.formula._matrices import build_matrix, build_offset
+from mixqr.formula._parse import ParsedFormula, Term, parse_formula, term_name
+from mixqr.formula._table import Rows, Table
+from mixqr.model._coding import Coding
+from mixqr.model._note import Note
+from mixqr.model._record import Labels
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Arrays for the `used` rows of a table. `X` follows the fit's coefficients; `Z` and `codes` its bar terms.
+
+    A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping.
+    """
+
+    index: pd.Index
+    used: BoolArray
+    X: FloatArray
+    offset: FloatArray
+    Z: tuple[FloatArray, ...]
+    codes: tuple[IntArray, ...]
+    unseen: dict[str, list[str]]
+    notes: tuple[Note, ...]
+
+
+def parsed_again(labels: Labels) -> ParsedFormula:
+    coding = labels.coding
+    return parse_formula(
+        labels.formula, Vocabulary(dict.fromkeys(coding.names), _functions(coding)), coding.reserved
+    )
+
+
+def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool) -> list[str]:
+    """The columns that the fixed part reads, and those of the bar terms' `slopes` and `groups`."""
+    terms = [*parsed.fixed, parsed.offsets]
+    terms += [term for bar in parsed.bars for term in bar.effects if slopes]
+    terms += [bar.grouping for bar in parsed.bars if groups]
+    return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
+
+
+def training_table(labels: Labels, purpose: str) -> pd.DataFrame:
+    """The formula's columns in the rows that were fitted."""
+    if labels.variables is None:
+        raise MixqrError(
+            f"{purpose} the fitted rows, and this fit was saved without them; save it with rows=True"
+        )
+    return pd.DataFrame(labels.variables, copy=False)[labels.used].set_axis(labels.index[labels.used])
+
+
+def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: Sequence[int]) -> NewRows:
+    """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the bar terms."""
+    coding, parsed = labels.coding, parsed_again(labels)
+    if data is not None and coding.pooled:
+        raise MixqrError(
+            f"the value of {listing(coding.pooled)} for one row depends on the other rows, so new rows cannot be "
+            "coded as the fitted ones were; compute it as a column, or use scale(), center() or mean()"
+        )
+    names = needed_columns(parsed, slopes=slopes, groups=groups)
+    if data is None:
+        table = _conformed(Table(training_table(labels, "without data, this needs")), names, coding)
+    else:
+        table = _conformed(Table(data), names, coding)
+    used = np.ones(len(table.index), bool)
+    for name in names:
+        used &= table.column(name).notna().to_numpy()
+    index, everywhere = (labels.index, labels.used.copy()) if data is None else (table.index, used)
+    if not used.any():
+        Z = tuple(np.zeros((0, width)) for width in widths if slopes)
+        codes = tuple(np.zeros(0, np.intp) for _ in widths if groups)
+        return NewRows(index, everywhere, np.zeros((0, len(labels.columns))), np.zeros(0), Z, codes, {}, ())
+
+    evaluator = Evaluator(Rows(table, used), _functions(coding), coding)
+    fixed = build_matrix(parsed.fixed, evaluator)
+    Z = tuple(build_matrix(bar.effects, evaluator).values for bar in parsed.bars if slopes)
+    if fixed.columns != tuple(coding.terms) or (slopes and [z.shape[1] for z in Z] != list(widths)):
+        raise DataError(
+            "these rows do not give the columns that the fit has; check the types of their columns"
+        )
+    found = {bar.grouping: _group_codes(bar.grouping, labels, evaluator) for bar in parsed.bars if groups}
+    offset = build_offset(parsed.offsets, evaluator)
+    notes = list(dict.fromkeys(evaluator.new_notes))
+    limit = 1 + 1e-8 * np.abs(fixed.values) @ np.abs(coding.aliases)
+    if (lost := (np.abs(fixed.values @ coding.aliases) > limit).any(axis=1)).any():
+        offset = np.where(lost, np.nan, offset)
+        text = f"No prediction for {count(int(lost.sum()), 'row')}: it would need a coefficient that is not estimable."
+        notes.append(Note(text, MixqrWarning))
+    return NewRows(
+        index,
+        everywhere,
+        fixed.values[:, [fixed.columns.index(name) for name in labels.columns]],
+        offset,
+        Z,
+        tuple(found[bar.grouping][0] for bar in parsed.bars if groups),
+        {term_name(term): unseen for term, (_, unseen) in found.items() if unseen},
+        tuple(notes),
+    )
+
+
+def _functions(coding: Coding) -> dict[str, Any]:
+    if lost := [name for name, function in coding.functions.items() if function is None]:
+        raise MixqrError(
+            f"the formula calls {listing(lost)}, which could not be pickled with the result; "
+            "define it with def at the top of a module, and fit again"
+        )
+    return {**BUILT_IN, **coding.functions}
+
+
+def _conformed(table: Table, names: Sequence[str], coding: Coding) -> Table:
+    """The columns under the fit's own names, with numbers wherever the fit had numbers."""
+    vocabulary = Vocabulary(table.names, {})
+    found = {name: vocabulary.column(name) for name in names}
+    if lacking := [name for name in names if found[name] is None]:
+        raise DataError(
+            f"the new data lack {listing(lacking)}; this prediction reads {listing(names)}, "
+            f"and they have {listing(table.names) or 'no columns'}"
+        )
+    columns = {name: table.column(str(found[name])) for name in names}
+    for name, values in columns.items():
+        if name in coding.numeric and is_factor(values):
+            columns[name] = pd.Series(as_numbers(values, f"column '{name}'"))
+    return Table(pd.DataFrame(columns, pd.RangeIndex(len(table.index)), copy=False).set_axis(table.index))
+
+
+def _group_codes(term: Term, labels: Labels, evaluator: Evaluator) -> tuple[IntArray, list[str]]:
+    name = term_name(term)
+    parts, values = (
+        labels.coding.group_parts.get(name, (labels.groups[name],)),
+        list(map(evaluator.labels, term)),
+    )
+    old, new = [], []
+    for factor, part, given in zip(term, parts, values, strict=True):
+        places, distinct = pd.factorize(part)
+        old.append(places)
+        new.append(match_labels(given, distinct, f"'{factor.label}'"))
+    codes = (
+        new[0]
+        if len(term) == 1
+        else pd.MultiIndex.from_arrays(old).get_indexer(pd.MultiIndex.from_arrays(new))
+    )
+    strangers = zip(*(given[codes < 0] for given in values), strict=True)
+    return codes, [":".join(map(str, label)) for label in dict.fromkeys(strangers)]

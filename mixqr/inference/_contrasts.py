@@ -1,0 +1,140 @@
+"""Contrasts and joint Wald tests, within one fit or across quantiles."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from mixqr._wording import listing
+from mixqr.errors import MixqrError
+from mixqr.inference._hypotheses import Reader
+from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
+from mixqr.model._record import Record
+from mixqr.numerics._arrays import FloatArray
+
+
+def joint_cov(records: Sequence[Record]) -> FloatArray:
+    """The covariance of the coefficients of all the fits, one fit after another."""
+    known = [require_uncertainty(record, "a joint covariance or a test") for record in records]
+    if len(known) == 1:
+        return known[0].cov
+    influences = [each.influence for each in known if each.influence is not None]
+    if len(influences) < len(known) or len({each.shape for each in influences}) > 1:
+        method = next((each for each in known if each.influence is None), known[0]).method
+        raise MixqrError(
+            f"these standard errors ({method}) say nothing of how fits at different tau vary together; "
+            "use se='bootstrap', or for crossed groups se=\"bootstrap(kind='residual')\""
+        )
+    cov = (stacked := np.hstack(influences)).T @ stacked
+    if known[0].bridged:
+        taus = np.repeat([record.tau or 0.5 for record in records], records[0].beta.size)
+        sd = np.sqrt(taus * (1 - taus))
+        cov *= (np.minimum.outer(taus, taus) - np.outer(taus, taus)) / np.outer(sd, sd)
+    return cov
+
+
+def names_tau(hypotheses: Sequence[object]) -> bool:
+    return any(
+        names_tau(text) if isinstance(text, list | tuple) else re.search(r"@\s*0?\.\d", str(text))
+        for text in hypotheses
+    )
+
+
+def contrast(
+    records: Sequence[Record], hypotheses: Sequence[object], level: float, by_tau: bool = False
+) -> pd.DataFrame:
+    """A row for each statement, which estimates its left side minus its right."""
+    names, rows = _read(records, hypotheses, by_tau)
+    beta, weights = _beta(records, rows), rows[:, :-1]
+    estimates, known = weights @ beta + rows[:, -1], records[0].uncertainty
+    variances, samples = np.full(len(rows), np.nan), None
+    if known is not None:
+        variances = np.einsum("ip,ip->i", weights @ np.nan_to_num(joint_cov(records)), weights)
+        if len(records) == 1 and known.samples is not None:
+            samples = np.nan_to_num(known.samples) @ weights.T + rows[:, -1]
+    return wald_table(names, estimates, variances, samples, known, level).rename_axis("contrast")
+
+
+def wald(
+    records: Sequence[Record], hypotheses: Sequence[object], by_tau: bool = False, equal: bool = False
+) -> pd.Series:
+    """The F test that all the statements hold: at every tau, or if `equal`, that their values are the same at all."""
+    first = records[0]
+    if equal and (by_tau or len(records) < 2):
+        raise MixqrError(
+            "equal=True compares all the quantiles, so it needs two or more, and no '@' in the text"
+        )
+    if not hypotheses:
+        names = [
+            name for name, value in zip(first.labels.columns, first.beta, strict=True) if not np.isnan(value)
+        ]
+        if not (hypotheses := [name for name in names if name != "Intercept"]):
+            raise MixqrError("the model has no coefficient but the intercept; say what to test")
+    rows = _read(records, hypotheses, by_tau, whole_terms=True)[1]
+    if not by_tau:
+        across = np.diff(np.eye(len(records)), axis=0) if equal else np.eye(len(records))
+        rows = np.column_stack([np.kron(across, rows[:, :-1]), np.kron(across.sum(axis=1), rows[:, -1])])
+    cov, known = np.nan_to_num(joint_cov(records)), require_uncertainty(first, "a test")
+    if not known.testable:
+        raise MixqrError("a penalised fit has no tests, since they would ignore the selection; see refit()")
+    beta = _beta(records, rows)
+    rows = _independent(rows)
+    gaps, spread = rows[:, :-1] @ beta + rows[:, -1], rows[:, :-1] @ cov @ rows[:, :-1].T
+    q, sd, df = (
+        len(rows),
+        np.sqrt(np.maximum(np.diag(spread), 0)),
+        min(r.uncertainty.df for r in records if r.uncertainty),
+    )
+    # A covariance that is itself a sum over groups or replicates calls for Hotelling's law.
+    denominator = df - q + 1 if known.influence is not None and not known.bridged else df
+    if denominator < 1 or not sd.all() or np.linalg.eigvalsh(spread / np.outer(sd, sd))[0] < 1e-13:
+        raise MixqrError(
+            f"the covariance of these {q} restrictions is singular, as with too few groups or replicates; test fewer"
+        )
+    statistic = (gaps / sd) @ np.linalg.solve(spread / np.outer(sd, sd), gaps / sd) / q
+    statistic *= denominator / df if np.isfinite(df) else 1
+    p_value = fdtrc(q, min(denominator, NORMAL_DF), statistic)
+    return pd.Series(
+        {"statistic": statistic, "df": q, "df_denominator": denominator, "p_value": p_value}, name="wald"
+    )
+
+
+def _read(
+    records: Sequence[Record], hypotheses: Sequence[object], by_tau: bool, whole_terms: bool = False
+) -> tuple[list[str], FloatArray]:
+    """With `whole_terms`, a term stands for those of its columns that are estimable."""
+    labels, taus = records[0].labels, [record.tau or 0.5 for record in records] if by_tau else []
+    terms = dict(labels.coding.terms)
+    if whole_terms:
+        terms |= {
+            name: name for name, value in zip(labels.columns, records[0].beta, strict=True) if np.isnan(value)
+        }
+    if not (found := Reader(labels.columns, terms, taus).read(hypotheses)):
+        raise MixqrError("give at least one hypothesis, such as 'a + 2*b = 0' or the name of a term")
+    return [name for name, _ in found], np.array([row for _, row in found])
+
+
+def _beta(records: Sequence[Record], rows: FloatArray) -> FloatArray:
+    beta = np.concatenate([record.beta for record in records])
+    if (lost := np.isnan(beta) & rows[:, :-1].any(axis=0)).any():
+        names = np.tile(records[0].labels.columns, len(records))[lost]
+        raise MixqrError(f"{listing(dict.fromkeys(names))} is not estimable, so nothing can be said of it")
+    return np.nan_to_num(beta)
+
+
+def _independent(rows: FloatArray) -> FloatArray:
+    """The restrictions without those that earlier ones imply."""
+    sizes = np.abs(rows).max(axis=0)
+    scaled = rows / np.where(sizes > 0, sizes, 1)
+    rank = np.linalg.matrix_rank(scaled[:, :-1])
+    if np.linalg.matrix_rank(scaled) > rank:
+        raise MixqrError("these hypotheses contradict each other")
+    if rank == len(rows):
+        return rows
+    kept: list[int] = []
+    for at in range(len(rows)):
+        if np.linalg.matrix_rank(scaled[[*kept, at], :-1]) > len(kept):
+            kept.append(at)
+    return rows[kept]

@@ -1,0 +1,110 @@
+"""A model solved with all its tuning, on its own rows or on others made from them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.errors import MixqrError
+from mixqr.fitting._penalized import solve_penalized
+from mixqr.fitting._run import Solution, solve
+from mixqr.fitting._separation import check_separation
+from mixqr.fitting._standardize import Units, standardize
+from mixqr.inference._robust import least_squared_error
+from mixqr.model._components import Engine, Progress
+from mixqr.model._design import Design
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import IntArray
+from mixqr.numerics._columns import independent_columns, informative_columns
+from mixqr.numerics._groups import group_starts, take_rows
+
+
+def solve_tuned(
+    engine: Engine,
+    problem: Problem,
+    units: Units,
+    start: Callable[[Parameters], Parameters] | None,
+    seed: int,
+    progress: Progress,
+) -> Solution:
+    """The solution of a standardised problem, for the best of the family's `candidates` if it has several."""
+    family, solutions = problem.family, []
+    for candidate in family.candidates() if hasattr(family, "candidates") else [family]:
+        if (each := replace(problem, family=candidate)).penalty is None:
+            solutions.append(solve(engine, each, start, seed, progress))
+        else:
+            solutions.append(solve_penalized(engine, each, units, start, seed, progress))
+    return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
+
+
+def estimate_again(engine: Engine, problem: Problem, start: Parameters, seed: int) -> Parameters | str:
+    """The estimate in the caller's units, as the problem and the start are; or else the reason why there is none."""
+    design = problem.design
+    kept = (independent_columns if problem.penalty is None else informative_columns)(design.X)
+    if len(kept) < len(design.columns) or not all(term.Z.any(axis=0).all() for term in design.terms):
+        return "a coefficient was not estimable"
+    try:
+        problem.family.check_response(design.y)
+        standard, units = standardize(problem)
+        solution = solve_tuned(
+            engine,
+            replace(problem, design=standard),
+            units,
+            lambda _: units.standardize(start),
+            seed,
+            _silent,
+        )
+    except (MixqrError, np.linalg.LinAlgError, FloatingPointError) as error:
+        return str(error)
+    parameters = units.restore(solution.estimate.parameters)
+    if not solution.estimate.converged or not np.isfinite(parameters.beta).all():
+        return "the fit did not converge"
+    eta = design.X @ parameters.beta + design.offset
+    if problem.penalty is None and check_separation(design, solution.problem.family, parameters, eta):
+        return "a covariate separated the responses"
+    return parameters
+
+
+def _silent(activity: str, done: int | None = None, total: int | None = None) -> None:
+    """The progress of one fit among many is not shown."""
+
+
+class Clusters:
+    """A design's independent units: its outermost groups, or its rows if it has no bar terms."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, outer = design, design.outermost
+        self.codes = np.arange(len(design.y)) if outer is None else outer.codes
+        self.size = len(design.y) if outer is None else outer.n_groups
+        self._order, self._starts = np.argsort(self.codes, kind="stable"), group_starts(self.codes, self.size)
+
+    def design(self, chosen: IntArray) -> Design:
+        """The design of the chosen clusters. One that is chosen twice is two, and so are the groups within it."""
+        sizes = np.diff(self._starts)[chosen]
+        copy = np.repeat(np.arange(chosen.size), sizes)
+        rows = self._order[np.arange(copy.size) + (self._starts[chosen] - (np.cumsum(sizes) - sizes))[copy]]
+        return rows_of(self._design, rows, copy, chosen)
+
+
+def rows_of(
+    design: Design, rows: IntArray, copy: IntArray | None = None, chosen: IntArray | None = None
+) -> Design:
+    """Some rows, with their groups numbered afresh. Row j is from the outermost group `chosen[copy[j]]`, if given."""
+    terms = []
+    for term in design.terms:
+        if copy is not None and design.outermost is not None and term.n_groups == design.outermost.n_groups:
+            codes = copy
+        else:
+            keys = term.codes[rows] + (0 if copy is None else copy * term.n_groups)
+            codes = np.unique(keys, return_inverse=True)[1]
+        terms.append(replace(term, Z=take_rows(term.Z, rows), codes=codes, n_groups=int(codes.max()) + 1))
+    return replace(
+        design,
+        y=take_rows(design.y, rows),
+        X=take_rows(design.X, rows),
+        offset=design.offset[rows],
+        weights=design.weights[rows],
+        terms=tuple(terms),
+        group_weights=None if design.group_weights is None else design.group_weights[chosen],
+    )

@@ -1,0 +1,122 @@
+"""New responses for a design, drawn from its fit: the data of the residual bootstrap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.errors import DataError
+from mixqr.model._capabilities import linear_form, normal_form, piecewise_form
+from mixqr.model._components import Law
+from mixqr.model._design import Design, RandomTerm
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+
+
+class Simulator:
+    """With a check loss or least squares, errors are resampled from the residuals; otherwise the family draws them."""
+
+    def __init__(self, problem: Problem, estimate: Parameters) -> None:
+        design = problem.design
+        self._problem, self._estimate, self._Psi = problem, estimate, estimate.Psi
+        self._fixed = design.X @ estimate.beta + design.offset
+        self._errors = None
+        if (form := linear_form(problem.family)) or normal_form(problem.family):
+            residuals = design.y - self._fixed
+            if len(design.terms) == 1:
+                errors, Psi = _within_groups(residuals, design.terms[0])
+                if piecewise_form(problem.law):  # another law's Psi need not be a variance
+                    structure = design.terms[0].structure(problem.covariance)
+                    L = np.tensordot(structure.coefficients(Psi), structure.basis, 1)
+                    self._Psi = (L @ L.T,)
+            else:
+                errors = _within_all(residuals, design.terms)
+            self._errors = errors - (np.quantile(errors, form.tau) if form else errors.mean())
+
+    def __call__(self, rng: np.random.Generator) -> Design:
+        problem, design, params, eta = self._problem, self._problem.design, self._estimate.family, self._fixed
+        for term, Psi in zip(design.terms, self._Psi, strict=True):
+            correlated = term.structure(problem.covariance).correlated
+            b = draw_effects(problem.law, self._estimate.law, Psi, correlated, term.n_groups, rng)
+            eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
+        if self._errors is not None:
+            return replace(design, y=eta + rng.choice(self._errors, eta.size))
+        if design.y.ndim > 1 and hasattr(problem.family, "sample_like"):
+            return replace(design, y=problem.family.sample_like(design.y, eta, params, rng))
+        return replace(design, y=np.asarray(problem.family.sample(eta, params, rng), float))
+
+
+def draw_effects(
+    law: Law, params: FloatArray, Psi: FloatArray, correlated: bool, groups: int, rng: np.random.Generator
+) -> FloatArray:
+    """Effects (groups, q). Those that are not `correlated` are independent, whatever the law."""
+    if not correlated:
+        return law.sample((groups * len(Psi), 1), params, rng).reshape(groups, -1) * np.sqrt(np.diag(Psi))
+    return law.sample((groups, len(Psi)), params, rng) @ _clipped(Psi, 0.5)
+
+
+def _clipped(matrix: FloatArray, power: float) -> FloatArray:
+    """A power of a symmetric matrix, with its negative eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0) ** power) @ vectors.T
+
+
+def group_crossproducts(term: RandomTerm, right: FloatArray) -> FloatArray:
+    """`Z' right` in each group, as (groups, q, columns)."""
+    sums = [[np.bincount(term.codes, z * column, term.n_groups) for column in right.T] for z in term.Z.T]
+    return np.array(sums).reshape(term.Z.shape[1], right.shape[1], term.n_groups).transpose(2, 0, 1)
+
+
+def group_inverses(term: RandomTerm) -> FloatArray:
+    """The pseudo-inverse of each group's `Z'Z`, taken in units in which the columns are alike."""
+    units = np.outer(*[np.sqrt(np.mean(term.Z**2, axis=0))] * 2)
+    return np.linalg.pinv(group_crossproducts(term, term.Z) / units, 1e-12, hermitian=True) / units
+
+
+def _within_groups(residuals: FloatArray, term: RandomTerm) -> tuple[FloatArray, FloatArray]:
+    """The residuals about each group's own least-squares fit, and the covariance that those fits imply.
+
+    Each is divided by `sqrt(1 - leverage)`, which for an intercept multiplies it by `sqrt(n / (n - 1))`.
+    """
+    inverses = group_inverses(term)
+    own = (inverses @ group_crossproducts(term, residuals[:, None]))[:, :, 0]
+    free = 1 - np.einsum("ja,jab,jb->j", term.Z, inverses[term.codes], term.Z)
+    errors = (residuals - np.einsum("jk,jk->j", term.Z, own[term.codes]))[free > 1e-6] / np.sqrt(
+        free[free > 1e-6]
+    )
+    whole = np.bincount(term.codes, 1 - free, term.n_groups) > len(term.names) - 0.5
+    _check_enough(min(errors.size, int(whole.sum())))
+    Psi = np.atleast_2d(np.cov(own[whole].T)) - np.mean(errors**2) * inverses[whole].mean(axis=0)
+    return errors, _clipped(Psi, 1)
+
+
+def _within_all(residuals: FloatArray, terms: tuple[RandomTerm, ...]) -> FloatArray:
+    """The residuals about the least-squares fit of every term, scaled up for the freedom that it takes."""
+    if not terms:
+        return residuals
+    from scipy.sparse import csr_array, hstack
+    from scipy.sparse.linalg import lsmr
+
+    rows = np.arange(residuals.size)
+    blocks = [
+        csr_array((z / np.sqrt(np.bincount(term.codes, z * z) + 1e-300)[term.codes], (rows, term.codes)))
+        for term in terms
+        for z in term.Z.T
+    ]
+    Z = hstack(blocks, format="csr")
+
+    def left(values: FloatArray) -> FloatArray:
+        return values - Z @ lsmr(Z, values, atol=1e-10, btol=1e-10, maxiter=1000)[0]
+
+    # Nested and crossed terms overlap, so the freedom of each row is measured on random signs.
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (20, rows.size))
+    free = np.mean([left(probe) ** 2 for probe in probes], axis=0)
+    _check_enough(int(np.count_nonzero(free > 1e-6)))
+    return left(residuals)[free > 1e-6] / np.sqrt(free[free > 1e-6].mean())
+
+
+def _check_enough(number: int) -> None:
+    if number < 2:
+        raise DataError(
+            "the residual bootstrap needs groups with more rows than random effects; use se='bootstrap' instead"
+        )

@@ -1,0 +1,70 @@
+"""Any fits side by side."""
+
+from collections.abc import Sequence
+
+from mixqr.errors import MixqrError
+from mixqr.model._record import Record
+from mixqr.report._frames import tidy
+from mixqr.report._summarize import dropped_line, grids_beside, heading, inference, long_details
+from mixqr.report._summary import Summary
+
+_LONGEST_NAME = 32
+
+
+def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: float) -> Summary:
+    names = _names(records) if names is None else [names] if isinstance(names, str) else list(map(str, names))
+    if len(set(names)) != len(names) or len(names) != len(records):
+        raise MixqrError(
+            f"names must hold {len(records)} different names, one for each fit (each tau is a fit)"
+        )
+
+    def shared(sentences: Sequence[Sequence[str]]) -> list[str]:
+        """Each sentence once, after the names of its fits unless it is true of all."""
+        whose: dict[str, list[str]] = {}
+        for name, own in zip(names, sentences, strict=True):
+            for sentence in dict.fromkeys(own):
+                whose.setdefault(sentence, []).append(name)
+        return [
+            text if len(who) == len(names) else f"{', '.join(who)}: {text}" for text, who in whose.items()
+        ]
+
+    footing = dropped_line(records, " in every fit")
+    if any(record.uncertainty for record in records):
+        footing.append(f"In brackets: {100 * level:g}% intervals.")
+    footing += shared([[*long_details(record), inference(record)] for record in records])
+    footing += shared(
+        [
+            [f"The log-likelihood is an approximation, by {r.approximation}."]
+            if r.approximation and r.loglik
+            else []
+            for r in records
+        ]
+    )
+    notes = shared([[note.text for note in (*record.labels.notes, *record.notes)] for record in records])
+    if len({(record.labels.response, record.nobs, record.tau) for record in records if record.loglik}) > 1:
+        notes.append(
+            "These fits differ in their response, rows or tau, so their likelihoods and criteria do not compare."
+        )
+    table = tidy(records, level)
+    table.insert(0, "fit", [name for name, record in zip(names, records, strict=True) for _ in record.beta])
+    lines = shared([[record.labels.formula] for record in records]) + shared(
+        [[heading(record)] for record in records]
+    )
+    grids = [grid for grid in grids_beside(records, names, level) if grid.rows]
+    return Summary("Comparison of fits", lines, grids, footing, notes, table)
+
+
+def _names(records: Sequence[Record]) -> list[str]:
+    """The first thing that is short and tells all the fits apart; failing that, their numbers."""
+    taus = ["" if record.tau is None else f"tau = {record.tau:g}" for record in records]
+    alphas = [
+        f"alpha = {r.details['alpha']}" if "alpha" in r.details else r.components["family"] for r in records
+    ]
+    kinds = [
+        [record.components.get(kind, f"no {kind}") for record in records]
+        for kind in ("law", "penalty", "engine")
+    ]
+    for names in (alphas, taus, *kinds):
+        if len(set(names)) == len(records) and all(0 < len(name) <= _LONGEST_NAME for name in names):
+            return names
+    return [f"({at}) {tau if len(set(taus)) > 1 else ''}".strip() for at, tau in enumerate(taus, 1)]

@@ -1,0 +1,85 @@
+"""Pictures of a fit. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mixqr._wording import listing, suggestion
+from mixqr.errors import MixqrError
+from mixqr.io._writing import check_writable, write_whole
+from mixqr.model._record import Record
+from mixqr.report._plots import _estimates, _rows, _runs
+from mixqr.report._plots._layout import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Request", "check_plot", "plot"]
+
+_KINDS: dict[str, Callable[[Figure, Sequence[Record], Request], None]] = {
+    "coefficients": _estimates.coefficients,
+    "effects": _estimates.effects,
+    "qq": _estimates.effects_qq,
+    "curves": _rows.curves,
+    "residuals": _rows.residuals,
+    "weights": _rows.weights,
+    "path": _runs.path,
+    "trace": _runs.trace,
+    "autocorrelation": _runs.autocorrelation,
+    "history": _runs.history,
+}
+_SUITED = {"draws": "trace", "path": "path", "history": "history", "robust_weights": "weights"}
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
+
+
+def check_plot(kind: str | None, path: str | os.PathLike[str] | None) -> None:
+    if kind is not None and str(kind) not in _KINDS:
+        raise MixqrError(f"{kind!r} is not a kind of plot; {suggestion(kind, _KINDS)}")
+    if path is not None:
+        check_writable(path)
+        if _format(path) not in _FORMATS:
+            raise MixqrError(
+                f"the name of a plot's file ends in one of {listing(_FORMATS)}, unlike '{os.fspath(path)}'"
+            )
+    if find_spec("matplotlib") is None:
+        raise MixqrError("plots need matplotlib: pip install 'mixqr[plot]'")
+
+
+def _format(path: str | os.PathLike[str]) -> str:
+    return Path(path).suffix[1:].lower()
+
+
+def plot(
+    records: Sequence[Record], kind: str | None, path: str | os.PathLike[str] | None, request: Request
+) -> Figure:
+    check_plot(kind, path)
+    kind = kind or ("curves" if request.x or request.by else _suited(records))
+    if kind != "curves" and (request.x or request.by):
+        raise MixqrError(f"x and by belong to the plot 'curves', not to '{kind}'")
+    if path is not None:  # pyplot would keep the figure, and may look for a screen
+        from matplotlib.figure import Figure
+
+        _KINDS[kind](figure := Figure(layout="constrained"), records, request)
+        figure.savefig(picture := io.BytesIO(), format=_format(path), dpi=150)
+        write_whole(path, picture.getvalue())
+        return figure
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained")
+    try:
+        _KINDS[kind](figure, records, request)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+    return figure
+
+
+def _suited(records: Sequence[Record]) -> str:
+    details = records[0].details if len(records) == 1 else {}
+    shown = (kind for name, kind in _SUITED.items() if len(getattr(details.get(name), "index", ())) > 1)
+    return next(shown, "coefficients")

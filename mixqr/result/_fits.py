@@ -1,0 +1,162 @@
+"""What one fit and several share."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mixqr.formula._new_rows import NewRows
+from mixqr.inference import _predict
+from mixqr.inference._grid import Grid
+from mixqr.io._reading import Options
+from mixqr.io._tables import table_with_notes
+from mixqr.model._note import Note
+from mixqr.model._record import Record
+from mixqr.report._summarize import merged_notes, summarize
+from mixqr.report._summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def warn(notes: Iterable[Note], depth: int = 3) -> None:
+    for note in dict.fromkeys(notes):
+        if note.warning is not None:
+            warnings.warn(note.text, note.warning, stacklevel=depth)
+
+
+def _table(data: Any, record: Record) -> Any:
+    if not isinstance(data, str | os.PathLike):
+        return data
+    table, notes = table_with_notes(data, Options(), record.labels.coding.text_columns)
+    warn(notes, depth=5)
+    return table
+
+
+class Fits:
+    """The base of both kinds of result."""
+
+    _records: tuple[Record, ...]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The report. `print` it for plain text, hand it to rich for colour, or let a notebook show it."""
+        return summarize(self._records, level)
+
+    @property
+    def formula(self) -> str:
+        return self._records[0].labels.formula
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._records[0].nobs
+
+    @property
+    def ngroups(self) -> dict[str, int]:
+        """The number of groups of each grouping factor."""
+        return {name: len(labels) for name, labels in self._records[0].labels.groups.items()}
+
+    @property
+    def converged(self) -> bool:
+        return all(record.converged for record in self._records)
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that made the fit."""
+        return self._records[0].engine
+
+    @property
+    def seed(self) -> int:
+        return self._records[0].seed
+
+    @property
+    def notes(self) -> list[str]:
+        """Whatever needs care, as the summary words it."""
+        return [note.text for note in merged_notes(self._records)]
+
+    def estimates(
+        self,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        *,
+        effects: str = "population",
+        type: str = "response",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The prediction at each combination of the values in `at`, with its interval.
+
+        It is averaged over the other covariates: those of `data`, or else of the fitted rows.
+        """
+        rows = _table(data, self._records[0])
+        grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
+        table = self._stacked([grid.estimates(level) for grid in grids])
+        warn(grids[0].notes)
+        return table
+
+    def average_effects(
+        self,
+        variable: str,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        *,
+        effects: str = "population",
+        type: str = "response",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """How `estimates` changes with a covariate: its slope, or each level's difference from the first."""
+        rows = _table(data, self._records[0])
+        grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
+        table = self._stacked([grid.effects(variable, level) for grid in grids])
+        warn(grids[0].notes)
+        return table
+
+    def plot(
+        self,
+        kind: str | None = None,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        x: str | None = None,
+        by: str | None = None,
+        terms: Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> Figure:
+        """A matplotlib figure, which is written to `path` if one is given, and is otherwise left open in pyplot.
+
+        Args:
+            kind: `coefficients`, `curves`, `effects`, `qq`, `residuals`, `path`, `trace`, `autocorrelation`,
+                `history` or `weights`; by default, the one that suits the fit.
+            x, by: For `curves`, the covariate along the axis, and one with a panel for each of its values.
+            terms: The coefficients or parameters to show.
+        """
+        from mixqr.report._plots import Request, plot
+
+        return plot(self._records, kind, path, Request(x, by, terms, level))
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = False) -> None:
+        """Write a file for `mixqr.load` and `mixqr predict`. It holds the fitted rows only if `rows` is true."""
+        from mixqr.io._saving import save_fits
+
+        save_fits(self._records, isinstance(self, Mapping), path, rows)
+
+    def _rows(self, data: Any, target: _predict.Target) -> NewRows:
+        table = _table(data, self._records[0])
+        rows, notes = _predict.rows_for(self._records[0], table, target)
+        warn(notes, depth=4)
+        return rows
+
+    def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """One table of those of all the records."""
+        return tables[0]
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def __rich__(self) -> Summary:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,202 @@
+"""The result of one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import pandas as pd
+
+from mixqr import _assemble
+from mixqr.inference import _contrasts, _measures, _predict
+from mixqr.inference._wald import coefficient_table
+from mixqr.model._record import Record
+from mixqr.numerics._blas import serial_blas
+from mixqr.report import _frames
+from mixqr.report._progress import progress_display
+from mixqr.result._fits import Fits, warn
+
+
+class Result(Fits):
+    """One fitted model."""
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._records = record, (record,)
+
+    def __repr__(self) -> str:
+        return f"<mixqr.Result {self.formula!r}{'' if self.tau is None else f' at tau = {self.tau:g}'}>"
+
+    @property
+    def tau(self) -> float | None:
+        return self._record.tau
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients; NaN for one that is not estimable."""
+        return coefficient_table(self._record)["estimate"]
+
+    @property
+    def se(self) -> pd.Series:
+        """The coefficients' standard errors; NaN after `se=None`."""
+        return coefficient_table(self._record)["std_error"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the Wald tests that each coefficient is zero."""
+        return coefficient_table(self._record)["p_value"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance."""
+        return _frames.coefficient_cov(self._record)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient's interval, as `lower` and `upper`."""
+        return coefficient_table(self._record, level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row a coefficient: `term`, `estimate`, `std_error`, `statistic`, `p_value`, `lower`, `upper`."""
+        return coefficient_table(self._record, level).reset_index()
+
+    @property
+    def scale(self) -> float | None:
+        """The family's sigma, if it has one."""
+        return self._record.spreads.get("scale")
+
+    @property
+    def random_cov(self) -> dict[str, pd.DataFrame]:
+        """The covariance of the effects, for each grouping factor."""
+        return _frames.random_cov(self._record)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The effects' means given the data, with one row a group, for each grouping factor."""
+        return _frames.random_effects(self._record)
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """The effects' standard deviations given the data, laid out as `random_effects`."""
+        return _frames.random_effects_sd(self._record)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Standard deviations, correlations and the scale, as `estimate` and `std_error`."""
+        return _frames.variance_components(self._record)
+
+    @property
+    def group_coef(self) -> dict[str, pd.DataFrame]:
+        """Each group's own coefficients, fixed plus random, for each grouping factor."""
+        return _frames.group_coef(self._record)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Fitted values with each group's effects, on the caller's index; NaN for a dropped row."""
+        return _frames.by_row(self._record, self._record.fitted, "fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response minus `fitted`."""
+        return _frames.by_row(self._record, self._record.residuals, "residual")
+
+    @property
+    def loglik(self) -> float | None:
+        """The marginal log-likelihood, with all its constants."""
+        return self._record.loglik
+
+    @property
+    def aic(self) -> float | None:
+        return self._record.aic
+
+    @property
+    def bic(self) -> float | None:
+        """With the logarithm of the number of rows."""
+        return self._record.bic
+
+    @property
+    def objective(self) -> float:
+        """What was minimised: minus the log-likelihood; without bar terms, the summed loss or divergence."""
+        return self._record.objective
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """What the components add."""
+        return MappingProxyType({name: self._detail(name) for name in self._record.details})
+
+    def _detail(self, name: str) -> Any:
+        value: Any = self._record.details.get(name)
+        return value.copy() if isinstance(value, pd.Series | pd.DataFrame) else value
+
+    @property
+    def lam(self) -> float | None:
+        """The penalty's weight, if there is one."""
+        return self._detail("lam")
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """A penalised fit's coefficients, `df` and `criterion` at each `lam` that was tried."""
+        return self._detail("path")
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """A sampler's draws, indexed by chain and draw."""
+        return self._detail("draws")
+
+    @property
+    def diagnostics(self) -> pd.DataFrame | None:
+        """A sampler's `ess_bulk`, `ess_tail`, `r_hat` and `mcse` for each parameter."""
+        return self._detail("diagnostics")
+
+    def refit(self, *, progress: bool | None = None) -> Result:
+        """The fit without the penalty, on the columns with nonzero coefficients. Its intervals ignore the selection."""
+        with progress_display(progress) as display, serial_blas():
+            record = _assemble.refit(self._record, display)
+        warn(record.notes)
+        return Result(record)
+
+    def predict(
+        self, data: Any = None, effects: str = "group", new_groups: str = "warn", type: str = "response"
+    ) -> pd.Series:
+        """A prediction for each row of `data`, or of the fitted table; NaN for a row with a blank.
+
+        Args:
+            effects: `"group"` adds each group's own effects, `"population"` sets them to zero, and `"marginal"`
+                integrates them out.
+            new_groups: A group that the fit has not seen gets effects of zero, with a warning (`"warn"`) or
+                without (`"population"`), unless this is `"raise"`.
+            type: `"response"` is the quantile, the mean or the probability; `"link"` the linear predictor; and
+                `"class"` is 1 where that is positive, for a response with two levels.
+        """
+        target = _predict.Target(effects, type, new_groups)
+        return _predict.predict(self._record, self._rows(data, target), target)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        level: float = 0.95,
+        effects: str = "group",
+        new_groups: str = "warn",
+        type: str = "response",
+    ) -> pd.DataFrame:
+        """`predict` as `estimate`, with a confidence interval for it; several tau give a response's range."""
+        target = _predict.Target(effects, type, new_groups)
+        return _predict.confidence_interval(self._record, self._rows(data, target), target, level)
+
+    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """An estimate, an interval and a test for each statement, such as `"R + 3*R:T = 0"` or a term's name."""
+        return _contrasts.contrast(self._records, hypotheses, level)
+
+    def wald(self, *hypotheses: str | Sequence[str]) -> pd.Series:
+        """The F test that all the statements hold; without any, that all coefficients but the intercept are zero."""
+        return _contrasts.wald(self._records, hypotheses)
+
+    def measures(self) -> pd.Series:
+        """The mean loss, the pseudo-R2, the share of rows below a fitted quantile, and the intraclass correlation."""
+        return pd.Series(_measures.measures(self._record), name="measure", dtype=float)
+
+    def cross_validate(
+        self, folds: int = 5, *, effects: str = "marginal", seed: int = 0, progress: bool | None = None
+    ) -> pd.Series:
+        """The mean `loss` on whole groups that are left out in turn, and its `std_error`. `seed` draws the folds."""
+        with progress_display(progress) as display:
+            return _measures.cross_validate(self._record, folds, effects, seed, display)

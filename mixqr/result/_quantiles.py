@@ -1,0 +1,180 @@
+"""The results of one model at several quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from mixqr.inference import _contrasts, _predict
+from mixqr.model._record import Record
+from mixqr.registry._quantiles import tidy_tau
+from mixqr.report import _frames
+from mixqr.result._fits import Fits
+from mixqr.result._one import Result
+
+
+class QuantileResults(Fits, Mapping[float, Result]):
+    """One model at several quantiles: a mapping from tau to `Result`, whose own tables hold them all.
+
+    What is a Series on a `Result` gains a column for each tau, what is a DataFrame gains an outer index
+    level, and a number becomes a Series.
+    """
+
+    def __init__(self, records: Sequence[Record]) -> None:
+        self._records = tuple(records)
+        self._results = {record.tau: Result(record) for record in records if record.tau is not None}
+
+    def __getitem__(self, tau: float) -> Result:
+        return self._results[tidy_tau(float(tau)) if isinstance(tau, Real) else tau]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"<mixqr.QuantileResults {self.formula!r} at tau = {', '.join(f'{tau:g}' for tau in self)}>"
+
+    def _beside(self, name: str) -> pd.DataFrame:
+        return pd.concat({tau: getattr(result, name) for tau, result in self.items()}, axis=1, names=["tau"])
+
+    def _numbers(self, name: str) -> pd.Series:
+        return pd.Series({tau: getattr(result, name) for tau, result in self.items()}, name=name).rename_axis(
+            "tau"
+        )
+
+    def _by_group(self, name: str) -> dict[str, pd.DataFrame]:
+        tables = {tau: getattr(result, name) for tau, result in self.items()}
+        return {
+            group: pd.concat({tau: tables[tau][group] for tau in self}, names=["tau"])
+            for group in self.ngroups
+        }
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        return self._beside("coef")
+
+    @property
+    def se(self) -> pd.DataFrame:
+        return self._beside("se")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return self._beside("pvalues")
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        return self._beside("fitted")
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._beside("residuals")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return pd.concat({tau: result.conf_int(level) for tau, result in self.items()}, names=["tau"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """`Result.tidy` for every tau, with `tau` as the first column."""
+        return _frames.tidy(self._records, level)
+
+    def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        table = pd.concat(tables, keys=list(self), names=["tau"])
+        return table.reset_index("tau", allow_duplicates=True).reset_index(drop=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the coefficients at all the quantiles, indexed by tau and term."""
+        index = pd.MultiIndex.from_product(
+            [list(self), self._records[0].labels.columns], names=["tau", "term"]
+        )
+        return pd.DataFrame(_contrasts.joint_cov(self._records).copy(), index, index)
+
+    def predict(
+        self,
+        data: Any = None,
+        effects: str = "group",
+        new_groups: str = "warn",
+        type: str = "response",
+        noncrossing: bool = True,
+    ) -> pd.DataFrame:
+        """`Result.predict` with a column for each tau. With `noncrossing`, each row's quantiles are put in order."""
+        target = _predict.Target(effects, type, new_groups)
+        return _predict.predict_quantiles(self._records, self._rows(data, target), target, noncrossing)
+
+    def predict_interval(
+        self, data: Any = None, level: float | None = None, effects: str = "group", new_groups: str = "warn"
+    ) -> pd.DataFrame:
+        """The range that holds a new response with probability `level`, and its median as `estimate`.
+
+        The fits must include those three quantiles. By default, the range runs from the lowest tau to the highest.
+        """
+        target = _predict.Target(effects, "response", new_groups)
+        return _predict.response_interval(self._records, self._rows(data, target), target, level)
+
+    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """`Result.contrast` at each tau; or across them, if the text names them, as in `"R@0.9 - R@0.1"`."""
+        if _contrasts.names_tau(hypotheses):
+            return _contrasts.contrast(self._records, hypotheses, level, by_tau=True)
+        return pd.concat(
+            {tau: result.contrast(*hypotheses, level=level) for tau, result in self.items()}, names=["tau"]
+        )
+
+    def wald(self, *hypotheses: str | Sequence[str], equal: bool = False) -> pd.Series:
+        """The F test that the statements hold at every tau; or with `equal`, that their values are the same at all."""
+        return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
+
+    def measures(self) -> pd.DataFrame:
+        return pd.concat({tau: result.measures() for tau, result in self.items()}, axis=1, names=["tau"])
+
+    def cross_validate(self, folds: int = 5, **options: Any) -> pd.DataFrame:
+        """`Result.cross_validate` at each tau, on the same folds."""
+        found = {tau: result.cross_validate(folds, **options) for tau, result in self.items()}
+        return pd.concat(found, axis=1, names=["tau"])
+
+    @property
+    def lam(self) -> pd.Series:
+        return self._numbers("lam")
+
+    @property
+    def scale(self) -> pd.Series:
+        return self._numbers("scale")
+
+    @property
+    def loglik(self) -> pd.Series:
+        return self._numbers("loglik")
+
+    @property
+    def aic(self) -> pd.Series:
+        return self._numbers("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        return self._numbers("bic")
+
+    @property
+    def objective(self) -> pd.Series:
+        return self._numbers("objective")
+
+    @property
+    def random_cov(self) -> dict[str, pd.DataFrame]:
+        return self._by_group("random_cov")
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        return self._by_group("random_effects")
+
+    @property
+    def group_coef(self) -> dict[str, pd.DataFrame]:
+        return self._by_group("group_coef")
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        return self._by_group("random_effects_sd")
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        return pd.concat({tau: result.variance_components for tau, result in self.items()}, names=["tau"])
