@@ -215,3 +215,53 @@ def test_under_an_ascii_locale_a_summary_has_escapes_and_csv_is_utf8(name, term)
     )
     assert (done.returncode, done.stderr) == (0, b"")
     assert term in done.stdout.decode()
+
+
+def test_a_saved_fit_predicts_for_a_file_in_which_ids_keep_their_zeros(run, tmp_path):
+    data = DATA.assign(Subject=DATA.Subject.replace({"M01": "007", "M02": "7"}))
+    data.to_csv(old := tmp_path / "old.csv", index=False)
+    data.iloc[:4].drop(columns="distance").to_csv(new := tmp_path / "new.csv", index=False)
+    assert run("fit", FORMULA, old, "--save", saved := tmp_path / "fit.mixqr")[0] == 0
+    status, out, _ = run("predict", saved, new, "--keep", "Subject")
+    assert (status, out.splitlines()[1][:4]) == (0, "007,")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).prediction, mixqr.fit(FORMULA, data).fitted[:4])
+
+
+def test_several_quantiles_are_plotted_saved_and_predicted_in_columns(run, path, tmp_path):
+    saved, picture = tmp_path / "fit.mixqr", tmp_path / "fit.png"
+    status, out, _ = run(
+        "fit",
+        FORMULA,
+        path,
+        "--tau",
+        0.25,
+        0.5,
+        0.75,
+        "--save",
+        saved,
+        "--plot",
+        picture,
+        "--format",
+        "latex",
+    )
+    assert (status, picture.read_bytes()[1:4], out.count(r"\begin{tabular}")) == (0, b"PNG", 3)
+    assert run("predict", saved, path)[1].splitlines()[0] == "0.25,0.5,0.75"
+    assert list(json.loads(run("predict", saved, path, "--level", 0.5, "--format", "json")[1])[0]) == [
+        "estimate",
+        "lower",
+        "upper",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flag", "name", "message"),
+    [
+        ("--save", "growth.csv", "already the data"),
+        ("--save", "no/fit", "folder"),
+        ("--plot", "a.txt", "'png'"),
+    ],
+)
+def test_an_output_that_cannot_be_written_is_refused_before_the_fit(run, path, flag, name, message):
+    status, out, err = run("fit", FORMULA, path, flag, path.parent / name)
+    assert (status, out, message in err) == (2, "", True)
+    assert pd.read_csv(path).shape == DATA.shape

@@ -20,6 +20,8 @@ _SAMPLER = "a sampled fit, as from engine='smcmc'"
 def path(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """The coefficients and the criterion against lam. The largest of those that were kept have a colour."""
     table, record = detail(records, "path", "path", "a penalised fit").sort_index(), records[0]
+    # A coefficient may itself be called criterion; it then comes first.
+    table, measures = (table.loc[:, ~table.columns.duplicated(keep)] for keep in ("first", "last"))
     sizes = dict(zip(record.labels.columns, np.nan_to_num(np.abs(record.beta)), strict=True))
     names = [name for name in sizes if name in table and (name != "Intercept" or request.terms)]
     names = sorted(request.chosen(figure, names, len(names)), key=lambda name: -sizes[name])
@@ -35,9 +37,9 @@ def path(figure: Figure, records: Sequence[Record], request: Request) -> None:
         left.plot(lam, table[others].to_numpy(), color=GREY, linewidth=0.6, alpha=0.6, marker=marker)
     lines = [left.plot(lam, table[name].to_numpy(), marker=marker)[0] for name in named]
     for axes in right:
-        axes.plot(lam, values := table["criterion"].to_numpy(), "o-", color=INK, markersize=3)
+        axes.plot(lam, values := measures["criterion"].to_numpy(), "o-", color=INK, markersize=3)
         if "criterion_se" in table:
-            se = table["criterion_se"].to_numpy()
+            se = measures["criterion_se"].to_numpy()
             axes.fill_between(lam, values - se, values + se, color=INK, alpha=0.2, linewidth=0)
     for axes in every:
         chosen = axes.axvline(

@@ -1,0 +1,46 @@
+"""Predictions, tests across tau and the residual bootstrap, over many studies. Each prints its figure."""
+
+import numpy as np
+import pytest
+
+import mixqr
+import simulate
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")]
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+def test_the_share_of_new_rows_under_the_predicted_quantile_is_tau(tau):
+    data = simulate.intercept(size=40, tau=tau, errors="normal")
+    old, new = data[data.index % 40 < 20], data[data.index % 40 >= 20]
+    share = np.mean(new.y < mixqr.fit(simulate.INTERCEPT, old, tau=tau).predict(new))
+    print(f"\nshare of new rows under the quantile at tau {tau}: {share:.3f}")
+    assert share == pytest.approx(tau, abs=0.03)
+
+
+@pytest.mark.parametrize("formula", [simulate.INTERCEPT, "y ~ x1 + x2 + x3 + x4"])
+def test_equal_effects_across_tau_are_rejected_at_the_stated_rate(formula):
+    studies = (
+        simulate.intercept(100, errors="normal", sd=float("|" in formula), seed=seed) for seed in range(1000)
+    )
+    fits = (mixqr.fit(formula, data, tau=[0.25, 0.5, 0.75]) for data in studies)
+    rates = np.mean(
+        [[fit.wald(*terms, equal=True).p_value < 0.05 for terms in (["x1"], ["x3"], [])] for fit in fits],
+        axis=0,
+    )
+    print(f"\n{formula}: equal effects rejected for x1, x3 and all slopes in {rates}")
+    assert np.all((rates >= 0.03) & (rates <= 0.08))
+
+
+def test_the_residual_bootstrap_halves_the_intercepts_bias():
+    before, after = [], []
+    for seed in range(150):
+        data = simulate.intercept(300, 4, tau=0.1, errors="normal", sigma=1.0, seed=seed)
+        result = mixqr.fit(
+            "I(y - x1 + x2 - x3 / 2) ~ x4 + (1|id)", data, tau=0.1, se="bootstrap(20, 'residual')", seed=seed
+        )
+        after.append(result.coef.Intercept - 2)
+        before.append(after[-1] + result.details["bias"].Intercept)
+    error = np.std(after) / np.sqrt(len(after))
+    print(f"\nintercept's bias: {np.mean(before):.3f} before, {np.mean(after):.3f} after (error {error:.3f})")
+    assert abs(np.mean(after)) <= abs(np.mean(before)) / 2
