@@ -137,7 +137,8 @@ def predict(arguments: argparse.Namespace) -> int:
             predicted = result.predict_interval(table, arguments.level, **options)
     if not result.converged:
         say("warning", "the saved fit did not converge, so do not rely on these numbers")
-    predicted = table[list(dict.fromkeys(arguments.keep))].join(predicted, lsuffix="_data")
+    kept = table[list(dict.fromkeys(arguments.keep))]
+    predicted = kept.rename(columns={name: f"{name}_data" for name in predicted}).join(predicted)
     _write((as_csv if arguments.format == "csv" else as_json)(predicted))
     return 0 if result.converged else 1
 
