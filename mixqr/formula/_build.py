@@ -60,11 +60,13 @@ def build_design(
     evaluator = Evaluator(Rows(table, used), functions)
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
+    pooled = set(evaluator.pooled)
     y, which_is_one = (
         two_level_response(parsed.response, evaluator)
         if two_levels
         else (evaluator.numbers(parsed.response), [])
     )
+    evaluator.pooled = pooled  # prediction never computes the response
     design = Design(
         y=y,
         X=fixed.values,

@@ -107,6 +107,8 @@ class Grid:
                 raise DataError(f"the data lack {listing(lacking)}; add the column, or give it a value in at")
             rows = pd.DataFrame({name: table.column(name) for name in names})
             self._rows = rows.dropna()
+            if self._rows.empty:
+                raise DataError(f"every row of the data has a blank among {listing(names)}")
             if blank := len(rows) - len(self._rows):
                 self.notes.append(
                     Note(f"The average leaves out {count(blank, 'row')} with blanks.", MixqrWarning)
@@ -138,9 +140,9 @@ class Grid:
             slopes = np.ones(eta.size)
         else:
             slopes = (predictor(eta + 1e-3) - predictor(eta - 1e-3)) / 2e-3
-        value = float(np.average(predictor(eta), weights=self._weights))
+        shares = np.ones(eta.size) if self._weights is None else self._weights
         return _Average(
-            value, np.average(slopes[:, None] * rows.X, axis=0, weights=self._weights) + 0 * value
+            float(shares @ predictor(eta) / shares.sum()), (shares * slopes) @ rows.X / shares.sum()
         )
 
     def _table(self, points: list[dict[str, Any]], averages: list[_Average], level: float) -> pd.DataFrame:
@@ -153,6 +155,7 @@ class Grid:
         )
         if known is not None:
             variances = np.einsum("ip,ip->i", gradients @ np.nan_to_num(known.cov), gradients)
+            variances[np.isnan(estimates)] = np.nan
             if known.samples is not None:
                 samples = estimates + np.nan_to_num(known.samples - self._record.beta) @ gradients.T
         table = wald_table([""] * len(points), estimates, variances, samples, known, level).reset_index(

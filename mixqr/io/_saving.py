@@ -103,7 +103,7 @@ def _influences(records: Sequence[Record]) -> list[FloatArray | None]:
     """The fits' influences, turned so that they keep their products and no longer have a row for each group."""
     found = [None if record.uncertainty is None else record.uncertainty.influence for record in records]
     known = [each for each in found if each is not None]
-    if len(known) < len(found) or len({each.shape for each in known}) > 1:
+    if len(known) < len(found) or len({each.shape for each in known}) > 1 or not known[0].size:
         return [None] * len(found)
     stacked = np.hstack(known)
     turned = np.linalg.qr(np.nan_to_num(stacked), mode="r") + 0 * stacked[0]

@@ -148,13 +148,14 @@ def _coefficients(record: Record, level: float) -> Grid:
     rows = [row[:width] for row in rows]
     for name, values in record.details.items():  # those that have a number for each coefficient
         if isinstance(values, pd.Series) and values.dtype.kind in "iuf" and values.index.equals(whole.index):
-            header.append(name.replace("_", " ").capitalize())
-            cells = [
-                written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2)
-                for value in values[table.index]
-            ]
-            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+            header.append(name[:1].upper() + name[1:].replace("_", " "))
+            rows = [[*row, _brief(value)] for row, value in zip(rows, values[table.index], strict=True)]
     return Grid(header, rows)
+
+
+def _brief(value: float) -> str:
+    """Two decimals; more for a small value, and none for a large one."""
+    return written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2 if abs(value) < 100 else 0)
 
 
 def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> Grid:

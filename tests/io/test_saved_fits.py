@@ -223,3 +223,10 @@ def test_a_wrong_field_under_a_right_checksum_gives_a_result_or_an_error(tmp_pat
         assert "Coefficient" in result.summary().to_markdown()
     except mixqr.MixqrError as error:
         assert str(error)
+
+
+def test_a_model_without_coefficients_is_saved_too(study, tmp_path):
+    (result := mixqr.fit("y ~ 0 + (1|id)", study)).save(tmp_path / "fit")
+    loaded = mixqr.load(tmp_path / "fit")
+    np.testing.assert_allclose(loaded.predict(study), result.fitted)
+    assert loaded.estimates().estimate.item() == 0
