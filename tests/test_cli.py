@@ -221,7 +221,8 @@ def test_a_saved_fit_predicts_for_a_file_in_which_ids_keep_their_zeros(run, tmp_
     data = DATA.assign(Subject=DATA.Subject.replace({"M01": "007", "M02": "7"}))
     data.to_csv(old := tmp_path / "old.csv", index=False)
     data.iloc[:4].drop(columns="distance").to_csv(new := tmp_path / "new.csv", index=False)
-    assert run("fit", FORMULA, old, "--save", saved := tmp_path / "fit.mixqr")[0] == 0
+    saved = tmp_path / "fit.mixqr"
+    assert run("fit", FORMULA, old, "--save", saved)[0] == 0
     status, out, _ = run("predict", saved, new, "--keep", "Subject")
     assert (status, out.splitlines()[1][:4]) == (0, "007,")
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).prediction, mixqr.fit(FORMULA, data).fitted[:4])

@@ -95,11 +95,8 @@ def _spread_errors(
 
     theta, here = information.theta, at(information.theta)
     steps = 1e-6 * np.eye(theta.size)[theta.size - len(cov) :]
-    slopes = (
-        np.array([np.subtract(*(list(at(theta + h).values()) for h in (step, -step))) for step in steps])
-        / 2e-6
-    )
-    slopes = slopes.reshape(len(cov), len(here))
+    rises = [np.subtract(list(at(theta + h).values()), list(at(theta - h).values())) for h in steps]
+    slopes = np.reshape(rises, (len(cov), len(here))) / 2e-6
     errors = np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, cov, slopes), 0))
     return {name: float(error) or np.nan for name, error in zip(here, errors, strict=True)} | {
         name: np.nan
