@@ -16,7 +16,7 @@ import mixqr
 import simulate
 import strangers
 from mixqr.io._json_values import checksum, decode, encode
-from mixqr.registry._discovery import installed
+from mixqr.registry._discovery import _from_entry_points, installed
 from mixqr_plugins.families.binomial import Binomial
 
 VERSION_1 = Path(__file__).with_name("version-1.mixqr")
@@ -138,7 +138,7 @@ def test_a_strangers_components_are_rebuilt_and_named_when_they_are_gone(study, 
     try:
         with monkeypatch.context() as patch:
             patch.syspath_prepend(tmp_path)
-            installed.cache_clear()
+            _from_entry_points.cache_clear()
             (result := mixqr.fit(simulate.COUNTS, study, family="tally", law="bell")).save(tmp_path / "fit")
             assert (
                 mixqr.load(tmp_path / "fit")
@@ -146,7 +146,7 @@ def test_a_strangers_components_are_rebuilt_and_named_when_they_are_gone(study, 
                 .equals(result.predict(study, "marginal"))
             )
     finally:
-        installed.cache_clear()
+        _from_entry_points.cache_clear()
     with pytest.raises(mixqr.MixqrError, match="no family called 'tally' is installed"):
         mixqr.load(tmp_path / "fit")
 
