@@ -137,7 +137,10 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
     _require(
         all(len(values) == labels.used.size for values in (labels.variables or {}).values()), "variables"
     )
-    _require(all(levels.is_unique and len(levels) for levels in coding.levels.values()), "levels")
+    _require(
+        all(levels.is_unique and len(levels) and not levels.hasnans for levels in coding.levels.values()),
+        "levels",
+    )
     for bar in parsed_again(labels).bars:
         groups = labels.groups[name := term_name(bar.grouping)]
         sizes = list(map(len, coding.group_parts.get(name, [groups])))
