@@ -20,6 +20,7 @@ from mixqr.registry._hooks import hookimpl
 if TYPE_CHECKING:
     from mixqr import datasets
     from mixqr.api import compare, fit, load
+    from mixqr.registry._discovery import register
     from mixqr.result import QuantileResults, Result
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "fit",
     "hookimpl",
     "load",
+    "register",
 ]
 
 # pandas and numba take most of a second to import; `mixqr --help` and a plugin's hooks need neither.
@@ -45,6 +47,7 @@ _LAZY = {
     "compare": "mixqr.api",
     "fit": "mixqr.api",
     "load": "mixqr.api",
+    "register": "mixqr.registry._discovery",
     "Result": "mixqr.result",
     "QuantileResults": "mixqr.result",
 }
