@@ -12,7 +12,7 @@ from mixqr.fitting._checks import check_estimate
 from mixqr.fitting._given_start import overlay_start
 from mixqr.fitting._run import Solution
 from mixqr.fitting._separation import check_separation
-from mixqr.fitting._standardize import Units, standardize
+from mixqr.fitting._standardize import standardize
 from mixqr.inference._bootstrap import Bootstrap, bootstrap_of, resample
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
@@ -28,6 +28,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Labels, Model, Record, Source, TermRecord, Uncertainty
 from mixqr.model._spreads import spreads
+from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns
 from mixqr.registry._resolve import Named, choose_engine
@@ -71,12 +72,15 @@ def run_job(job: Job, progress: Progress) -> Record:
     loglik, objective = _measures(job, solution, parameters, eta)
 
     notes = [*check_estimate(estimate, problem, tau, job.engine.name), *estimate.notes]
-    notes += check_separation(design, family, parameters, eta)
+    if problem.penalty is None:  # a penalty keeps the coefficients finite
+        notes += check_separation(design, family, parameters, eta)
     details = {**getattr(family, "details", {}), **estimate.details}
     if estimate.trace is not None:
         details |= trace_details(estimate.trace, problem, units)
     if hasattr(family, "robust_weights"):
-        robust_details, robust_notes = robustness(family, design, eta, parameters.family, job.labels)
+        kept = design if problem.penalty is None else design.with_columns(np.flatnonzero(parameters.beta))
+        kept = kept.with_columns(np.array(independent_columns(kept.X), np.intp))
+        robust_details, robust_notes = robustness(family, kept, eta, parameters.family, job.labels)
         details, notes = details | robust_details, notes + robust_notes
 
     estimable = np.isin(job.labels.columns, design.columns)
@@ -99,7 +103,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         terms=tuple(terms),
         loglik=loglik,
         approximation=integrator.approximation,
-        objective=objective if solution.objective is None else solution.objective,
+        objective=objective,
         n_parameters=_count_parameters(problem, parameters),
         converged=bool(estimate.converged),
         seed=job.seed,
@@ -146,12 +150,7 @@ def refit(record: Record, progress: Progress) -> Record:
         raise MixqrError("refit() takes the penalty off a penalised fit, and this fit has none")
     source = require_source(record, "refit()")
     design, kept = source.problem.design, np.flatnonzero(record.beta[~np.isnan(record.beta)])
-    design = replace(
-        design,
-        X=design.X[:, kept],
-        columns=tuple(design.columns[at] for at in kept),
-        column_terms=tuple(design.column_terms[at] for at in kept),
-    )
+    design = design.with_columns(kept)
     if kept.size >= len(design.y) or len(independent_columns(design.X)) < kept.size:
         raise MixqrError(
             f"the {kept.size:,} columns that were kept cannot all be estimated without a penalty; raise lam"
@@ -177,7 +176,7 @@ def _solve(job: Job, progress: Progress) -> Solution:
         return job.units.standardize(overlay_start(job.start or {}, job.units.restore(default), job.problem))
 
     start = None if job.start is None else given
-    return solve_tuned(job.engine.component, job.problem, job.units, start, job.seed, progress)
+    return solve_tuned(job.engine.component, job.problem, start, job.seed, progress)
 
 
 def _measures(
@@ -186,17 +185,24 @@ def _measures(
     """The log-likelihood, if there is one, and the objective, in the caller's units."""
     design, estimate, standard = job.design, solution.estimate, solution.estimate.parameters
     family: Any = solution.problem.family
-    value = solution.integrator.loglik(standard)
+    value, shrinkage = solution.integrator.loglik(standard), solution.problem.shrinkage
+    penalty, dispersion = (
+        shrinkage.value(standard.beta) if shrinkage else 0.0,
+        family.dispersion(standard.family),
+    )
     if is_robust(family):
-        if design.terms:  # with its working weights, q has no units
-            return None, float(-value - solution.problem.design.total_weights.sum() * family.constant)
+        if design.terms or shrinkage:  # with its working weights, q has no units
+            total = solution.problem.design.total_weights.sum()
+            return None, float(penalty / dispersion - value - total * family.constant)
         q = family.log_density(design.y, eta, parameters.family) + family.constant
         return None, float(-(1 + family.alpha) * design.total_weights @ q)
     jacobian = design.total_weights.sum() * np.log(job.units.spread)
     if estimate.loss is not None:
-        objective = estimate.loss * family.dispersion(parameters.family) / family.dispersion(standard.family)
+        objective = (estimate.loss + penalty) * family.dispersion(parameters.family) / dispersion
     else:
-        objective = jacobian - (value if estimate.maximised is None else estimate.maximised)
+        objective = (
+            jacobian - (value if estimate.maximised is None else estimate.maximised) + penalty / dispersion
+        )
     return float(value - jacobian), float(objective)
 
 

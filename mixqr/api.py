@@ -14,10 +14,10 @@ from mixqr._wording import suggestion
 from mixqr.errors import DataError, MixqrError
 from mixqr.fitting._checks import check_data, check_law
 from mixqr.fitting._given_start import parameter_names
+from mixqr.fitting._jobs import map_fits
 from mixqr.fitting._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
-from mixqr.inference._jobs import map_fits
 from mixqr.io._tables import read_table
 from mixqr.model._capabilities import for_response, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty

@@ -11,6 +11,7 @@ import pandas as pd
 from mixqr._wording import suggestion
 from mixqr.errors import DataError, MixqrError
 from mixqr.fitting import _tuning as tuning
+from mixqr.fitting._jobs import map_fits, silent
 from mixqr.fitting._path import Fitter, largest_lam, loss_score, null_start, widened
 from mixqr.fitting._run import Solution, solve_from, with_effect_weights
 from mixqr.model._capabilities import has_location_scale, is_robust
@@ -19,9 +20,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
-from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._parallel import map_jobs
 
 _STEP = 0.82  # from one lam to the next
 _MOST_STEPS = 60
@@ -31,7 +30,6 @@ _HOPELESS = 15  # coefficients' worth of BIC above the best, where a path ends
 def solve_penalized(
     engine: Engine,
     problem: Problem,
-    units: Units,
     given: Callable[[Parameters], Parameters] | None,
     seed: int,
     progress: Progress,
@@ -63,7 +61,7 @@ def solve_penalized(
     assert solution.problem.shrinkage is not None
     details = {"lam": solution.problem.shrinkage.lam, **details, **solution.estimate.details}
     solution = replace(solution, estimate=replace(solution.estimate, details=details))
-    return replace(with_effect_weights(solution), objective=_objective(solution, units))
+    return with_effect_weights(solution)
 
 
 def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndarray | None = None) -> Problem:
@@ -107,7 +105,7 @@ def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
     columns = np.arange(p)
     if p > n / 5 or (p > 50 and problem.design.terms):
         first = replace(problem, penalty=problem.penalty.pilot)  # type: ignore[union-attr]
-        solution = solve_penalized(fitter.engine, first, problem.units, None, fitter.seed, fitter.progress)
+        solution = solve_penalized(fitter.engine, first, None, fitter.seed, fitter.progress)
         sizes = np.where(shrinkage.penalized, np.abs(solution.estimate.parameters.beta), np.inf)
         columns = np.argsort(-sizes)[
             : np.clip(np.count_nonzero(sizes), np.sum(~shrinkage.penalized) + 1, n // 3)
@@ -218,13 +216,10 @@ def _cross_validation(
     folds = tuning.folds(problem.design, fitter.seed)
     if folds.max() < 2:
         raise DataError("cross-validation needs at least three groups; choose lam by 'bic', or give it")
-    quiet = replace(fitter, progress=_say_nothing)
-    job = partial(_held_out, replace(problem, threads=1), lams, start, quiet)
+    job = partial(_held_out, problem, lams, start, replace(fitter, progress=silent))
     masks = [folds == fold for fold in range(folds.max() + 1)]
     losses = np.array(
-        map_jobs(
-            job, masks, problem.threads, lambda done: fitter.progress("cross-validating", done, len(masks))
-        )
+        map_fits(job, masks, problem, lambda done: fitter.progress("cross-validating", done, len(masks)))
     )
     return losses.sum(axis=0), (losses - losses.mean(axis=1, keepdims=True)).std(axis=0, ddof=1) * np.sqrt(
         len(masks)
@@ -232,14 +227,14 @@ def _cross_validation(
 
 
 def _held_out(
-    problem: Problem, lams: list[float], start: Parameters, fitter: Fitter, out: np.ndarray
+    problem: Problem, lams: list[float], start: Parameters, fitter: Fitter, threads: int, out: np.ndarray
 ) -> list[float]:
     """A fold has a pilot of its own, and its share of each `lam`, which is in units of the summed loss."""
     design, shrinkage = problem.design, problem.shrinkage
     assert shrinkage is not None
     kept, left = (
-        replace(problem, design=design.with_rows(~out)),
-        replace(problem, design=design.with_rows(out)),
+        replace(problem, design=design.with_rows(np.flatnonzero(~out)), threads=threads),
+        replace(problem, design=design.with_rows(np.flatnonzero(out))),
     )
     kept = _bound(kept, fitter, free=~shrinkage.penalized)
     share, ground = (
@@ -251,21 +246,3 @@ def _held_out(
     )
     path = fitter.along(kept, [lam * share for lam in lams], start)
     return [tuning.deviance(ground, solution.estimate.parameters) + jacobian for solution in path]
-
-
-def _say_nothing(activity: str, done: int | None = None, total: int | None = None) -> None:
-    """Progress for a job that may run elsewhere."""
-
-
-def _objective(solution: Solution, units: Units) -> float:
-    """The loss plus the penalty; or minus the log-likelihood plus the penalty over the dispersion."""
-    problem, estimate, shrinkage = solution.problem, solution.estimate, solution.problem.shrinkage
-    assert shrinkage is not None
-    penalty, total = shrinkage.value(estimate.parameters.beta), problem.design.total_weights.sum()
-    if estimate.loss is not None:
-        return (estimate.loss + penalty) * shrinkage.loss_unit
-    loglik = (
-        solution.integrator.loglik(estimate.parameters) if estimate.maximised is None else estimate.maximised
-    )
-    shift = -total * problem.family.constant if is_robust(problem.family) else total * np.log(units.spread)  # type: ignore[attr-defined]
-    return float(shift - loglik + penalty / problem.family.dispersion(estimate.parameters.family))

@@ -19,15 +19,11 @@ _STEADY = 1e-4  # the relative change in working weights
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An estimate, the problem that it solves (working weights included), and an integrator for that.
-
-    `objective` is set, in the caller's units, if a penalty is part of it.
-    """
+    """An estimate, the problem that it solves (working weights included), and an integrator for that."""
 
     problem: Problem
     estimate: Estimate
     integrator: Integrator
-    objective: float | None = None
 
     def information(self) -> Information:
         return steady_information(self.problem, self.integrator, self.estimate.parameters)

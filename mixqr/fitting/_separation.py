@@ -10,7 +10,7 @@ from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._columns import independent_columns, whitening
+from mixqr.numerics._columns import whitening
 
 _CERTAIN = 1e-3  # the fitted probability of anything but what was seen
 
@@ -23,8 +23,6 @@ def check_separation(design: Design, family: Family, parameters: Parameters, eta
         log_f = getattr(family, "likelihood", family).log_density(design.y, eta, parameters.family)
     if not (certain := (log_f > -_CERTAIN) & (log_f <= 1e-12)).any():
         return []
-    if len(independent_columns(design.X)) < parameters.beta.size:
-        return []  # only a penalty allows that, and it keeps beta finite
     A = whitening(design.X)
     doubtful = design.X[~certain] @ A
     values, vectors = np.linalg.eigh(doubtful.T @ doubtful)

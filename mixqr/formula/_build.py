@@ -186,10 +186,5 @@ def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
         f"Not estimable, and left out: {listing(lost)}. "
         "Such a column is empty, or a combination of earlier ones."
     )
-    reduced = replace(
-        design,
-        X=design.X[:, kept],
-        columns=tuple(design.columns[index] for index in kept),
-        column_terms=tuple(design.column_terms[index] for index in kept),
-    )
+    reduced = design.with_columns(np.array(kept, np.intp))
     return reduced, [Note(text, MixqrWarning)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mixqr._wording import count, suggestion
 from mixqr.errors import IncompatibleError, MixqrError, MixqrWarning
-from mixqr.inference._jobs import map_fits
+from mixqr.fitting._jobs import map_fits
 from mixqr.inference._refitting import Clusters, estimate_again
 from mixqr.inference._simulation import Simulator
 from mixqr.model._components import Engine, Progress

@@ -6,7 +6,6 @@ import numpy as np
 
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
-from mixqr.fitting._standardize import Units
 from mixqr.inference._jackknife import inverse_root, jackknife
 from mixqr.model._capabilities import is_robust, linear_form, normal_form, takes_quantile
 from mixqr.model._integrator import Information
@@ -14,6 +13,7 @@ from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
 from mixqr.model._spreads import spreads
+from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixqr.errors import MixqrError
-from mixqr.inference._jobs import map_fits
+from mixqr.fitting._jobs import map_fits
 from mixqr.inference._marginal import Marginal, predicts_quantile
-from mixqr.inference._refitting import Clusters, estimate_again, rows_of
+from mixqr.inference._refitting import estimate_again
 from mixqr.inference._simulation import draw_effects
 from mixqr.model._capabilities import linear_form, normal_form, observed
 from mixqr.model._components import Progress
@@ -135,10 +135,7 @@ def _held_out(
     assert record.source is not None
     problem, model, is_out = record.source.problem, record.model, fold[codes] == number
     design = problem.design
-    if design.outermost is None:
-        rest = rows_of(design, np.flatnonzero(~is_out))
-    else:
-        rest = Clusters(design).design(np.flatnonzero(fold != number))
+    rest = design.with_rows(np.flatnonzero(~is_out))
     Psi = tuple(term.Psi for term in record.terms)
     start = Parameters(record.beta[~np.isnan(record.beta)], model.family_params, Psi, model.law_params)
     fit = estimate_again(record.source.engine, replace(problem, design=rest, threads=threads), start, seed)

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.errors import MixqrError
+from mixqr.fitting._jobs import silent
 from mixqr.fitting._penalized import solve_penalized
 from mixqr.fitting._run import Solution, solve
 from mixqr.fitting._separation import check_separation
-from mixqr.fitting._standardize import Units, standardize
+from mixqr.fitting._standardize import standardize
 from mixqr.inference._robust import least_squared_error
 from mixqr.model._components import Engine, Progress
 from mixqr.model._design import Design
@@ -23,7 +24,6 @@ from mixqr.numerics._groups import group_starts, take_rows
 def solve_tuned(
     engine: Engine,
     problem: Problem,
-    units: Units,
     start: Callable[[Parameters], Parameters] | None,
     seed: int,
     progress: Progress,
@@ -34,7 +34,7 @@ def solve_tuned(
         if (each := replace(problem, family=candidate)).penalty is None:
             solutions.append(solve(engine, each, start, seed, progress))
         else:
-            solutions.append(solve_penalized(engine, each, units, start, seed, progress))
+            solutions.append(solve_penalized(engine, each, start, seed, progress))
     return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
 
 
@@ -50,10 +50,9 @@ def estimate_again(engine: Engine, problem: Problem, start: Parameters, seed: in
         solution = solve_tuned(
             engine,
             replace(problem, design=standard),
-            units,
             lambda _: units.standardize(start),
             seed,
-            _silent,
+            silent,
         )
     except (MixqrError, np.linalg.LinAlgError, FloatingPointError) as error:
         return str(error)
@@ -64,10 +63,6 @@ def estimate_again(engine: Engine, problem: Problem, start: Parameters, seed: in
     if problem.penalty is None and check_separation(design, solution.problem.family, parameters, eta):
         return "a covariate separated the responses"
     return parameters
-
-
-def _silent(activity: str, done: int | None = None, total: int | None = None) -> None:
-    """The progress of one fit among many is not shown."""
 
 
 class Clusters:
@@ -84,27 +79,15 @@ class Clusters:
         sizes = np.diff(self._starts)[chosen]
         copy = np.repeat(np.arange(chosen.size), sizes)
         rows = self._order[np.arange(copy.size) + (self._starts[chosen] - (np.cumsum(sizes) - sizes))[copy]]
-        return rows_of(self._design, rows, copy, chosen)
-
-
-def rows_of(
-    design: Design, rows: IntArray, copy: IntArray | None = None, chosen: IntArray | None = None
-) -> Design:
-    """Some rows, with their groups numbered afresh. Row j is from the outermost group `chosen[copy[j]]`, if given."""
-    terms = []
-    for term in design.terms:
-        if copy is not None and design.outermost is not None and term.n_groups == design.outermost.n_groups:
-            codes = copy
-        else:
-            keys = term.codes[rows] + (0 if copy is None else copy * term.n_groups)
-            codes = np.unique(keys, return_inverse=True)[1]
-        terms.append(replace(term, Z=take_rows(term.Z, rows), codes=codes, n_groups=int(codes.max()) + 1))
-    return replace(
-        design,
-        y=take_rows(design.y, rows),
-        X=take_rows(design.X, rows),
-        offset=design.offset[rows],
-        weights=design.weights[rows],
-        terms=tuple(terms),
-        group_weights=None if design.group_weights is None else design.group_weights[chosen],
-    )
+        terms, outer = [], self._design.outermost
+        for term in self._design.terms:
+            is_outer = outer is not None and term.n_groups == outer.n_groups
+            codes = (
+                copy
+                if is_outer
+                else np.unique(term.codes[rows] + copy * term.n_groups, return_inverse=True)[1]
+            )
+            terms.append(replace(term, Z=take_rows(term.Z, rows), codes=codes, n_groups=int(codes.max()) + 1))
+        weights = self._design.group_weights
+        plain = replace(self._design, terms=(), group_weights=None).with_rows(rows)
+        return replace(plain, terms=tuple(terms), group_weights=None if weights is None else weights[chosen])

@@ -82,7 +82,7 @@ class Design:
         names, terms = (tuple(labels[at] for at in columns) for labels in (self.columns, self.column_terms))
         return replace(self, X=self.X[:, columns], columns=names, column_terms=terms, units=units)
 
-    def with_rows(self, rows: BoolArray) -> "Design":
+    def with_rows(self, rows: IntArray) -> "Design":
         """The design with only these rows, and the groups that they are in."""
         terms, group_weights = [], None
         for term in self.terms:
@@ -90,5 +90,5 @@ class Design:
             terms.append(replace(term, Z=term.Z[rows], codes=codes, n_groups=seen.size))
             if term is self.outermost and self.group_weights is not None:
                 group_weights = self.group_weights[seen]
-        arrays = {name: getattr(self, name)[rows] for name in ("y", "X", "offset", "weights")}
+        arrays = {name: getattr(self, name).take(rows, axis=0) for name in ("y", "X", "offset", "weights")}
         return replace(self, **arrays, terms=tuple(terms), group_weights=group_weights)

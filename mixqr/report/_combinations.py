@@ -27,7 +27,7 @@ class Refusal:
 
 def _designs() -> dict[str, Design]:
     rows = np.arange(12)
-    X, Z = np.column_stack([np.ones(12), rows]), np.ones((12, 1))
+    X, Z = np.column_stack([np.ones(12), rows]).astype(float), np.ones((12, 1))
     level, other = (
         RandomTerm("g", ("Intercept",), Z, rows % 4, 4),
         RandomTerm("h", ("Intercept",), Z, rows % 3, 3),
@@ -41,7 +41,7 @@ def _designs() -> dict[str, Design]:
     }
     names = ("Intercept", "x")
     return {
-        name: Design(rows % 2.0, X, 0 * Z[:, 0], Z[:, 0], names, names, terms)
+        name: Design(X[:, 1] % 2, X, 0 * Z[:, 0], Z[:, 0], names, names, terms)
         for name, terms in shapes.items()
     }
 
@@ -49,7 +49,8 @@ def _designs() -> dict[str, Design]:
 def verdicts() -> dict[tuple[str, ...], list[str]]:
     """The obstacles to each (formula, family, law, penalty, engine), all with their default options."""
     penalties = [Named(None, NO_PENALTY, NO_PENALTY), *with_defaults("penalty")]
-    found, engines = {}, with_defaults("engine")
+    engines = with_defaults("engine")
+    found: dict[tuple[str, ...], list[str]] = {}
     for (shape, design), family, law in product(
         _designs().items(), with_defaults("family"), with_defaults("law")
     ):

@@ -148,7 +148,9 @@ def _coefficients(record: Record, level: float) -> Grid:
     rows = [row[:width] for row in rows]
     for name, values in record.details.items():  # those that have a number for each coefficient
         if isinstance(values, pd.Series) and values.dtype.kind in "iuf" and values.index.equals(whole.index):
-            header.append(name.capitalize() if name.isalpha() and name.islower() else name)
+            header.append(
+                name.capitalize() if name.isalpha() and name.islower() else name.replace("mc_", "MC ")
+            )
             rows = [[*row, _brief(value)] for row, value in zip(rows, values[table.index], strict=True)]
     return Grid(header, rows)
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 import peers
+from timing import beside, header, row, warm_time
 
 import simulate
 
 
 def after_fit():
-    from run import beside, header, row, warm_time  # run.py imports this module
-
     data = simulate.intercept(groups=1000)
     header("10,000 rows", "one fit", "mixqr's many fits")
     lmer = peers.lme4(simulate.INTERCEPT, data, ["id"], 5)

@@ -47,7 +47,7 @@ def check_plot(kind: str | None, path: str | os.PathLike[str] | None) -> None:
                 f"the name of a plot's file ends in one of {listing(_FORMATS)}, unlike '{os.fspath(path)}'"
             )
     if find_spec("matplotlib") is None:
-        raise MixqrError("plots need matplotlib: pip install 'mixqr[plot]'")
+        raise MixqrError("plots need matplotlib: pip install matplotlib")
 
 
 def _format(path: str | os.PathLike[str]) -> str:

@@ -45,3 +45,7 @@ def _has_backend() -> bool:
     from joblib.parallel import ThreadingBackend, get_active_backend
 
     return type(get_active_backend(prefer="threads")[0]) is not ThreadingBackend
+
+
+def silent(activity: str, done: int | None = None, total: int | None = None) -> None:
+    """The progress of one fit among many is not shown."""
