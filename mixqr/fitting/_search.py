@@ -14,7 +14,7 @@ from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
-from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
+from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
 
 _PATIENCE = 40  # steps
 _NEAR_ZERO = 1e-4  # for an entry of theta
@@ -61,22 +61,29 @@ def fit_at_zero(problem: Problem, reference: Parameters) -> tuple[Estimate, floa
 
 
 def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
-    """Whether a check loss's maximum clearly beats variance zero, going by a linear program on some rows.
+    """Whether a check loss's maximum clearly beats variance zero, going by a bound on the linear program's loss.
 
-    Under a penalty, the fit's own beta stands in for the program's.
+    Under a penalty, the loss at the fit's own beta stands in for the program's.
     """
-    design, form, loglik = problem.design, linear_form(problem.family), found.evaluation.value
+    design, form = problem.design, linear_form(problem.family)
     assert form is not None
-    X, y, weights = design.X, design.y - design.offset, design.total_weights
-    some = np.linspace(0, y.size - 1, min(y.size, 500 + 20 * X.shape[1])).astype(int)
-    if problem.shrinkage is None:
-        beta = solve_quantile_lp(X[some], y[some], weights[some], form.tau, tol=1e-2).beta
-    else:
-        beta = found.theta[: X.shape[1]]
-        y = y - design.is_constant.any() * np.quantile(y - X @ beta, form.tau)
-    sigma = max(form.kink * weights @ check_loss(y - X @ beta, form.tau) / weights.sum(), SMALLEST_SCALE)
-    allowance = 0.01 + 2 * (1 + np.count_nonzero(beta)) / some.size
-    return bool(loglik > weights.sum() * (form.constant - np.log(sigma) - 1 + allowance))
+    X, weights, total = design.X, design.total_weights, design.total_weights.sum()
+    residuals = design.y - design.offset - X @ found.theta[: X.shape[1]]
+
+    def beats(loss: float, allowance: float) -> bool:
+        sigma = max(form.kink * loss / total, SMALLEST_SCALE)
+        return bool(found.evaluation.value > total * (form.constant - np.log(sigma) - 1 + allowance))
+
+    if problem.shrinkage is not None:
+        residuals -= design.is_constant.any() * np.quantile(residuals, form.tau)
+        return beats(float(weights @ check_loss(residuals, form.tau)), 0.02)
+    if beats(loss_bound(X, residuals, weights, form.tau), 0.0):
+        return True
+    some = np.linspace(0, len(X) - 1, min(len(X), 500 + 20 * X.shape[1])).astype(int)
+    shift = solve_quantile_lp(X[some], residuals[some], weights[some], form.tau, tol=1e-2).beta
+    return beats(
+        float(weights @ check_loss(residuals - X @ shift, form.tau)), 0.01 + 2 * (1 + shift.size) / some.size
+    )
 
 
 def _inside(where: Coordinates, start: Parameters) -> FloatArray:

@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 # A thread is worth starting for the smaller number; the larger keeps a chunk in the processor's cache.
-_FEWEST_ROWS, _MOST_ROWS = 2500, 20_000
+_FEWEST_ROWS, _MOST_ROWS = 10_000, 20_000
 _MOST_FLOATS = 2_000_000
 
 

@@ -38,6 +38,17 @@ def solve_quantile_lp(
     return QuantileSolution(beta, float(check_loss(y - X @ beta, tau).sum()), converged, iterations)
 
 
+def loss_bound(X: FloatArray, y: FloatArray, weights: FloatArray, tau: float) -> float:
+    """A quick lower bound on the least loss, which is close if X explains little of y but its level.
+
+    Any slopes from `tau - 1` to `tau` that are orthogonal to X give one. These are y's own, projected and shrunk.
+    """
+    sample = y[:: max(1, y.size // 20_000)]
+    slopes, weighted = tau - (y < np.partition(sample, rank := int(tau * sample.size))[rank]), X.T * weights
+    slopes -= X @ (_solver(weighted @ X) @ (weighted @ slopes)) if X.size else 0
+    return float((weights * slopes) @ y / max(slopes.max() / tau, slopes.min() / (tau - 1), 1))
+
+
 def _solve(
     X: FloatArray, y: FloatArray, tau: float, max_iter: int, tol: float
 ) -> tuple[FloatArray, bool, int]:
