@@ -1,6 +1,9 @@
 """Arrays in, arrays out. The names listed here are public, for engines to build on."""
 
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._block_steps import PatternArrays, backward_blocks, backward_dense, expand_blocks, factor_blocks, factor_dense, fill_blocks, forward_blocks, forward_dense
+from mixqr.numerics._loops import compiled_loop, loop_step
+from mixqr.numerics._variance_mixture import VarianceMixture
 from mixqr.numerics._blocks import BlockCholesky, BlockPattern, Factor
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
 from mixqr.numerics._newton import Evaluation, Maximum, maximize
@@ -8,6 +11,18 @@ from mixqr.numerics._parallel import map_jobs
 from mixqr.numerics._quantile_lp import QuantileSolution, check_loss, solve_quantile_lp
 
 __all__ = [
+    "PatternArrays",
+    "backward_blocks",
+    "backward_dense",
+    "expand_blocks",
+    "factor_blocks",
+    "factor_dense",
+    "fill_blocks",
+    "forward_blocks",
+    "forward_dense",
+    "compiled_loop",
+    "loop_step",
+    "VarianceMixture",
     "BlockCholesky",
     "BlockPattern",
     "Evaluation",

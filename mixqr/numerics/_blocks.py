@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from mixqr.errors import IncompatibleError
 from mixqr.numerics import _block_kernels as kernels
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._block_steps import PatternArrays
 from mixqr.numerics._groups import group_parents
 
 MOST_DENSE_EFFECTS = 8000
@@ -90,6 +91,14 @@ class BlockPattern:
         self._rows, self._heads = np.concatenate(rows), np.concatenate(heads)
         self._diagonal = np.cumsum(np.concatenate([[0], *lengths, np.full(self._dense, self._dense + 1)]))
         return slots
+
+    @property
+    def arrays(self) -> PatternArrays:
+        """The pattern for `factor_blocks` and the other steps of a compiled loop."""
+        entries = int(self._diagonal[self._heads.size]) + self._dense**2
+        indices = self._diagonal, self._heads, self._rows, self._addresses, self.index
+        diagonal, heads, rows, addresses, effects = (np.ascontiguousarray(each) for each in indices)
+        return PatternArrays(diagonal, heads, rows, addresses, effects, int(self._dense), entries)
 
     def by_factor(self, effects: np.ndarray) -> list[np.ndarray]:
         """Views of a vector of all effects, as (groups, size) for each factor."""

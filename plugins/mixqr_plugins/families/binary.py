@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from mixqr import DataError
-from mixqr.model import Note, check_tau
+from mixqr.model import Note, PiecewiseForm, check_tau
 from mixqr.numerics import FloatArray
 
 
@@ -30,6 +30,12 @@ class Binary:
 
     def at_tau(self, tau: float) -> "Binary":
         return Binary(tau)
+
+    @property
+    def latent_error(self) -> PiecewiseForm:
+        """The law of e, for a sampler that draws the latent response."""
+        tau = 0.5 if self.tau is None else self.tau
+        return PiecewiseForm(np.log(tau * (1 - tau)), right=tau, left=1 - tau)
 
     def check_response(self, y: FloatArray) -> list[Note]:
         if not np.array_equal(np.unique(y), [0, 1]):

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr.model import PiecewiseForm
-from mixqr.numerics import FloatArray
+from mixqr.numerics import FloatArray, VarianceMixture
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class LaplaceLaw:
     parameters: ClassVar = ()
     name: ClassVar = "laplace"
     piecewise: ClassVar = PiecewiseForm(-np.log(2) / 2, right=np.sqrt(2), left=np.sqrt(2))
+    variance_mixture: ClassVar = VarianceMixture(rate=1.0)
 
     def log_density(self, u: FloatArray, params: FloatArray) -> FloatArray:
         q, reach = u.shape[-1], np.sqrt(2 * np.sum(u * u, axis=-1))

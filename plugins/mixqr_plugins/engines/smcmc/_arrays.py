@@ -1,0 +1,144 @@
+"""The model and a chain as named tuples of arrays, which compiled code can take.
+
+There are n rows, p coefficients and Q columns of Z. The effects are `b = L u`, with L block diagonal by term.
+"""
+
+from typing import NamedTuple
+
+from mixqr.numerics import FloatArray, IntArray
+
+SCALE, RATE, LAM = 0, 1, 2
+"""The entries of `State.scalars`: the family's scale, `lam / dispersion`, and lam."""
+
+UPDATES = ("cholesky", "whitened", "dense", "single")
+CHOLESKY, WHITENED, DENSE, SINGLE = range(4)
+
+
+class Rows(NamedTuple):
+    """The data, with X as (p, n) and Z as (Q, n), and the piecewise form of the errors.
+
+    If `is_latent`, y says only whether `eta + error` is positive.
+    """
+
+    y: FloatArray
+    offset: FloatArray
+    weights: FloatArray
+    X: FloatArray
+    Z: FloatArray
+    precision: float
+    right: float
+    left: float
+    is_latent: bool
+
+
+class Columns(NamedTuple):
+    """For each column of Z: group g has the effect `first + g * stride`, of `groups`.
+
+    The law ties the columns `low:high` together. `place` counts the earlier columns of the same factor.
+    """
+
+    first: IntArray
+    stride: IntArray
+    groups: IntArray
+    low: IntArray
+    high: IntArray
+    place: IntArray
+
+
+class Mixture(NamedTuple):
+    """The law: `-precision u^2 / 2 + skew u` in the log density, and a normal whose variance w is exponential.
+
+    `reach^2 / 2` is the rate of w, or the mean rate if `shape` is finite. With no reach there is no w.
+    """
+
+    precision: float
+    skew: float
+    reach: float
+    shape: float
+
+
+class Spreads(NamedTuple):
+    """L's free directions and their prior. Term t has `column_bounds[t]:column_bounds[t + 1]`, and likewise `basis`.
+
+    A matrix of `basis` (K, Q, Q) is a projection of that `rank`, or has rank 0 and one entry below the diagonal.
+    `L @ basis[k]` holds `scaled[k]` of L's coordinates. The prior's log density in those coordinates is the
+    sum of `powers[k] log(coordinate k)` and of the `size_log_density`, with `sizes[c]`, of each row c of `units @ L`.
+    """
+
+    column_bounds: IntArray
+    basis_bounds: IntArray
+    basis: FloatArray
+    rank: FloatArray
+    scaled: FloatArray
+    powers: FloatArray
+    units: FloatArray
+    sizes: FloatArray
+
+
+class Coefficients(NamedTuple):
+    """beta's log prior: `-beta' precision beta / 2 + shift' beta - rate sum(l1 |beta| + l2 beta^2 / 2)`.
+
+    `root' root = precision`. The rate is one of `lams` over the dispersion `unit * scale^power`; with no lams
+    it is free. `sizes` has the priors of the scale and of 1 / rate.
+    """
+
+    precision: FloatArray
+    root: FloatArray
+    shift: FloatArray
+    l1: FloatArray
+    l2: FloatArray
+    lams: FloatArray
+    sizes: FloatArray
+    unit: float
+    power: float
+    is_shrunk: bool
+
+
+class State(NamedTuple):
+    """Where a chain is. `eta` lacks the offset, and `mixing` is each effect's prior precision given its w."""
+
+    beta: FloatArray
+    u: FloatArray
+    L: FloatArray
+    scalars: FloatArray
+    eta: FloatArray
+    mixing: FloatArray
+
+
+class Regression(NamedTuple):
+    """The normal model given the mixing variables: a row's log density is `target eta - W eta^2 / 2`.
+
+    `ZZ` holds Z' W Z. `ZX` (effects, p + 1) and `XX` (p, p + 1) hold the products with W X and, last, with
+    the target. `ridge` is what shrinkage adds to beta's precision, and `inverse` is that of L.
+    """
+
+    W: FloatArray
+    target: FloatArray
+    ZZ: FloatArray
+    ZX: FloatArray
+    XX: FloatArray
+    ridge: FloatArray
+    inverse: FloatArray
+
+
+class Scratch(NamedTuple):
+    """Room to work in. `solved` is (p + 1, effects), `direction` is (Q, Q), and `square` holds dense matrices."""
+
+    b: FloatArray
+    by_row: FloatArray
+    values: FloatArray
+    solved: FloatArray
+    direction: FloatArray
+    square: FloatArray
+    vector: FloatArray
+
+
+class Kept(NamedTuple):
+    """Draws, one to a row; and running sums of the effects and of each one's products with the rest of its group."""
+
+    beta: FloatArray
+    L: FloatArray
+    scalars: FloatArray
+    b: FloatArray
+    sums: FloatArray
+    products: FloatArray

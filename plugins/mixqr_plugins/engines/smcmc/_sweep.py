@@ -1,0 +1,113 @@
+"""The compiled loop of the Gibbs sampler."""
+
+import numpy as np
+
+from mixqr.numerics import FloatArray, PatternArrays, compiled_loop, loop_step
+from mixqr_plugins.engines.smcmc._arrays import (
+    DENSE,
+    SCALE,
+    SINGLE,
+    WHITENED,
+    Coefficients,
+    Columns,
+    Kept,
+    Mixture,
+    Regression,
+    Rows,
+    Scratch,
+    Spreads,
+    State,
+)
+from mixqr_plugins.engines.smcmc._mixing import draw_coefficient_mixing, draw_effect_mixing, draw_row_mixing
+from mixqr_plugins.engines.smcmc._updates import (
+    add_whitened_noise,
+    assemble,
+    cross_products,
+    draw_by_blocks,
+    draw_by_inversion,
+    draw_in_turn,
+    invert_root,
+    predict,
+    transform,
+)
+from mixqr_plugins.engines.smcmc._variances import draw_centred, draw_noncentred, draw_rate, draw_scale, rescale
+
+
+@loop_step
+def _keep(columns: Columns, state: State, b: FloatArray, kept: Kept, draw: int) -> None:
+    for at in range(state.beta.size):
+        kept.beta[draw, at] = state.beta[at]
+    for at in range(state.scalars.size):
+        kept.scalars[draw, at] = state.scalars[at]
+    for at in range(kept.b.shape[1]):
+        kept.b[draw, at] = b[at]
+    for a in range(len(state.L)):
+        for c in range(len(state.L)):
+            kept.L[draw, a, c] = state.L[a, c]
+        for group in range(columns.groups[a]):
+            at = columns.first[a] + group * columns.stride[a]
+            kept.sums[at] += b[at]
+            for c in range(columns.stride[a]):
+                kept.products[at, c] += b[at] * b[at - columns.place[a] + c]
+
+
+@compiled_loop
+def sweep(
+    rows: Rows,
+    pattern: PatternArrays,
+    columns: Columns,
+    law: Mixture,
+    spreads: Spreads,
+    prior: Coefficients,
+    update: int,
+    state: State,
+    normal: Regression,
+    scratch: Scratch,
+    kept: Kept,
+    keep: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """One iteration for each entry of `keep`, which says whether it is kept.
+
+    With normal errors, `normal` must come with its W and target at scale 1.
+    """
+    is_normal, draw = rows.right + rows.left == 0, 0
+    for iteration in range(keep.size):
+        if not is_normal:
+            draw_row_mixing(rows, state, normal, rng)
+        if law.reach > 0:
+            draw_effect_mixing(columns, law, state, rng)
+        if prior.is_shrunk:
+            draw_coefficient_mixing(prior, state, normal, rng)
+
+        gain = 1 / state.scalars[SCALE] ** 2 if is_normal else 1.0
+        if iteration == 0 or not is_normal:
+            cross_products(rows, pattern, normal, scratch.by_row)
+        invert_root(state.L, normal.inverse)
+        assemble(pattern, columns, law.skew, prior, state, normal, gain, scratch)
+        if update == SINGLE:
+            transform(columns, state.L, state.u, scratch.b)
+            draw_in_turn(rows, pattern, columns, state, normal.W, gain, scratch, rng)
+        elif update == DENSE:
+            draw_by_inversion(pattern, state.beta, scratch, rng)
+        else:
+            if update == WHITENED:
+                add_whitened_noise(rows, pattern, columns, prior, state, normal, gain, scratch, rng)
+            draw_by_blocks(pattern, state.beta, scratch, update != WHITENED, rng)
+        predict(rows, pattern, state.beta, scratch.b, state.eta)
+        transform(columns, normal.inverse, scratch.b, state.u)
+
+        draw_centred(columns, law, spreads, prior, state, scratch, rng)
+        if update != SINGLE:
+            draw_noncentred(rows.Z, pattern, spreads, prior, state, normal, gain, scratch.by_row, rng)
+        if not rows.is_latent:
+            draw_scale(rows, spreads, prior, state, scratch.direction, rng)
+        elif update != SINGLE:
+            rescale(rows, spreads, prior, state, rng)
+        if prior.is_shrunk:
+            draw_rate(spreads, prior, state, scratch.direction, rng)
+
+        if keep[iteration]:
+            transform(columns, state.L, state.u, scratch.b)
+            _keep(columns, state, scratch.b, kept, draw)
+            draw += 1

@@ -1,0 +1,236 @@
+"""Draws of L, the family's scale and the penalty's rate.
+
+Each is a move along one line. A few sums give the likelihood all along it, so slice sampling is cheap and
+any prior will do.
+"""
+
+import math
+
+import numpy as np
+
+from mixqr.numerics import FloatArray, PatternArrays, loop_step
+from mixqr_plugins.engines.smcmc._arrays import (
+    LAM,
+    RATE,
+    SCALE,
+    Coefficients,
+    Columns,
+    Mixture,
+    Regression,
+    Rows,
+    Scratch,
+    Spreads,
+    State,
+)
+from mixqr_plugins.engines.smcmc._densities import (
+    normal_log_density,
+    shrinkage_log_density,
+    size_log_density,
+    spread_log_density,
+)
+from mixqr_plugins.engines.smcmc._updates import transform
+
+_WIDTH = 4.0  # of a slice's first interval, in standard deviations of the likelihood
+_MOST_WIDTHS = 30
+_MOST_SHRINKS = 200
+_OF_SCALE, _OF_RATE = -1, -2  # what a line moves, if not a term's L
+
+Line = tuple[int, bool, float, float, float]
+"""What moves; whether it is multiplied by e^t; and a, b, c of the log-likelihood `a t + b g + c g^2`.
+
+g is e^-t if it is multiplied, and t if not.
+"""
+
+
+@loop_step
+def _height(line: Line, t: float, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray) -> float:
+    moved, is_stretch, a, b, c = line
+    stretch = math.exp(t) if is_stretch else 1.0
+    g = 1 / stretch if is_stretch else t
+    value = a * t + g * (b + c * g)
+    if moved >= 0:
+        return value + spread_log_density(spreads, moved, state.L, D, stretch - 1 if is_stretch else t)
+    if moved == _OF_RATE:
+        rate = state.scalars[RATE] * g
+        return value + size_log_density(prior.sizes, RATE, 1 / rate) + shrinkage_log_density(prior, state.beta, 1.0, rate)
+    if prior.lams.size:
+        value += shrinkage_log_density(prior, state.beta, 1.0, state.scalars[RATE] * g**prior.power)
+    return value + size_log_density(prior.sizes, SCALE, state.scalars[SCALE] * stretch)
+
+
+@loop_step
+def _slide(
+    line: Line,
+    information: float,
+    spreads: Spreads,
+    prior: Coefficients,
+    state: State,
+    D: FloatArray,
+    rng: np.random.Generator,
+) -> float:
+    """Neal's slice sampler, with stepping out, from t = 0. `information` must be the same all along the line."""
+    width, t = _WIDTH / math.sqrt(information), 0.0
+    level = _height(line, t, spreads, prior, state, D) - rng.standard_exponential()
+    low, steps = -width * rng.random(), int(_MOST_WIDTHS * rng.random())
+    high, others = low + width, _MOST_WIDTHS - 1 - steps
+    while steps > 0 and _height(line, low, spreads, prior, state, D) > level:
+        low, steps = low - width, steps - 1
+    while others > 0 and _height(line, high, spreads, prior, state, D) > level:
+        high, others = high + width, others - 1
+    for _ in range(_MOST_SHRINKS):
+        t = low + (high - low) * rng.random()
+        if _height(line, t, spreads, prior, state, D) > level:
+            return t
+        low, high = (t, high) if t < 0 else (low, t)
+    return 0.0
+
+
+@loop_step
+def _add(L: FloatArray, t: float, direction: FloatArray) -> None:
+    for a in range(len(L)):
+        for b in range(len(L)):
+            L[a, b] += t * direction[a, b]
+
+
+@loop_step
+def draw_scale(
+    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator
+) -> None:
+    """With the mixing variables of the rows and of beta integrated out."""
+    total, loss, squares = 0.0, 0.0, 0.0
+    for row in range(rows.y.size):
+        r, weight = rows.y[row] - rows.offset[row] - state.eta[row], rows.weights[row]
+        total += weight
+        loss += weight * r * (rows.right if r > 0 else -rows.left)
+        squares += weight * r * r
+    scale = state.scalars[SCALE]
+    line = _OF_SCALE, True, 1 - total, -loss / scale, -rows.precision * squares / (2 * scale * scale)
+    t = _slide(line, 1 + total, spreads, prior, state, D, rng)
+    state.scalars[SCALE] *= math.exp(t)
+
+
+@loop_step
+def draw_rate(spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator) -> None:
+    """With beta's mixing variables integrated out. From a list, lam is drawn by the Gumbel trick."""
+    scalars, best = state.scalars, -math.inf
+    dispersion = prior.unit * scalars[SCALE] ** prior.power
+    if prior.lams.size == 0:
+        t = _slide((_OF_RATE, True, 1.0, 0.0, 0.0), 1.0 + state.beta.size, spreads, prior, state, D, rng)
+        scalars[LAM] = scalars[RATE] * math.exp(-t) * dispersion
+    for at in range(prior.lams.size):
+        value = shrinkage_log_density(prior, state.beta, 1.0, prior.lams[at] / dispersion)
+        value -= math.log(rng.standard_exponential())
+        if value > best:
+            best, scalars[LAM] = value, prior.lams[at]
+    scalars[RATE] = scalars[LAM] / dispersion
+
+
+@loop_step
+def draw_centred(
+    columns: Columns,
+    law: Mixture,
+    spreads: Spreads,
+    prior: Coefficients,
+    state: State,
+    scratch: Scratch,
+    rng: np.random.Generator,
+) -> None:
+    """L given b: for each B of the basis, L becomes `L (I + f B)` and u changes to match.
+
+    A single effect's w is integrated out if its law is piecewise.
+    """
+    u, v, L, D = state.u, scratch.b, state.L, scratch.direction
+    for term in range(spreads.column_bounds.size - 1):
+        low, high = spreads.column_bounds[term], spreads.column_bounds[term + 1]
+        groups, is_piecewise = columns.groups[low], columns.high[low] == low + 1 and law.shape == math.inf
+        for k in range(spreads.basis_bounds[term], spreads.basis_bounds[term + 1]):
+            transform(columns, spreads.basis[k], u, v)
+            squares, products, linear = 0.0, 0.0, 0.0
+            for a in range(low, high):
+                for group in range(groups):
+                    at = columns.first[a] + group * columns.stride[a]
+                    squares += (law.precision if is_piecewise else state.mixing[at]) * v[at] ** 2
+                    products += state.mixing[at] * v[at] * u[at]
+                    linear += law.skew * v[at] - (law.reach * abs(v[at]) if is_piecewise else 0.0)
+            for a in range(len(L)):
+                for b in range(len(L)):
+                    D[a, b] = 0.0
+                    for c in range(low, high):
+                        D[a, b] += L[a, c] * spreads.basis[k, c, b]
+            count = groups * spreads.rank[k]
+            line = term, count > 0, spreads.scaled[k] - count, linear if count > 0 else products, -squares / 2
+            t = _slide(line, 2 * count if count > 0 else squares, spreads, prior, state, D, rng)
+            _add(L, math.exp(t) - 1 if count > 0 else t, D)
+            change = math.exp(-t) - 1 if count > 0 else -t
+            for at in range(u.size):
+                u[at] += change * v[at]
+
+
+@loop_step
+def draw_noncentred(
+    Z: FloatArray,
+    pattern: PatternArrays,
+    spreads: Spreads,
+    prior: Coefficients,
+    state: State,
+    normal: Regression,
+    gain: float,
+    v: FloatArray,
+    rng: np.random.Generator,
+) -> None:
+    """L given u, in which eta is linear. This is the step that mixes when the effects are weakly informed."""
+    for term in range(spreads.column_bounds.size - 1):
+        low, high = spreads.column_bounds[term], spreads.column_bounds[term + 1]
+        for k in range(spreads.basis_bounds[term], spreads.basis_bounds[term + 1]):
+            for row in range(v.size):
+                v[row] = 0.0
+            for a in range(low, high):
+                for b in range(low, high):
+                    entry = spreads.basis[k, a, b]
+                    for row in range(v.size if entry != 0 else 0):
+                        v[row] += entry * Z[a, row] * state.u[np.uintp(pattern.effects[b, row])]
+            slope, bend = 0.0, 0.0
+            for row in range(v.size):
+                slope += v[row] * (normal.target[row] - normal.W[row] * state.eta[row])
+                bend += v[row] * v[row] * normal.W[row]
+            line = term, False, 0.0, gain * slope, -gain * bend / 2
+            t = _slide(line, gain * bend + 0.01, spreads, prior, state, spreads.basis[k], rng)
+            _add(state.L, t, spreads.basis[k])
+            for row in range(v.size):
+                state.eta[row] += t * v[row]
+
+
+@loop_step
+def _stretched_height(rows: Rows, spreads: Spreads, prior: Coefficients, state: State, stretch: float) -> float:
+    value, product = normal_log_density(prior, state.beta, stretch), 1.0
+    value += shrinkage_log_density(prior, state.beta, stretch, state.scalars[RATE])
+    for term in range(spreads.column_bounds.size - 1):
+        value += spread_log_density(spreads, term, state.L, state.L, stretch - 1)
+    inverse = 1 / (rows.right + rows.left)
+    for row in range(rows.y.size):
+        x = stretch * state.eta[row] + rows.offset[row]
+        x, up, down = (x, rows.right, rows.left) if rows.y[row] > 0 else (-x, rows.left, rows.right)
+        if x > 0:
+            product *= 1 - up * inverse * math.exp(-down * x)
+        else:
+            value, product = value + up * x, product * down * inverse
+        if product < 1e-200:
+            value, product = value + math.log(product), 1.0
+    return value + math.log(product)
+
+
+@loop_step
+def rescale(rows: Rows, spreads: Spreads, prior: Coefficients, state: State, rng: np.random.Generator) -> None:
+    """Stretch beta and L together, by a Metropolis step with the latent responses integrated out.
+
+    Yes-or-no data say little of that size, while the latent responses would pin it down.
+    """
+    t = min(4 / math.sqrt(rows.y.size), 1.0) * (0.5 + rng.random()) * (1 if rng.random() < 0.5 else -1)
+    stretch, dimension = math.exp(t), state.beta.size + len(spreads.basis)
+    gain = _stretched_height(rows, spreads, prior, state, stretch) - _stretched_height(rows, spreads, prior, state, 1.0)
+    if gain + dimension * t > -rng.standard_exponential():
+        _add(state.L, stretch - 1, state.L)
+        for at in range(state.beta.size):
+            state.beta[at] *= stretch
+        for row in range(state.eta.size):
+            state.eta[row] *= stretch
