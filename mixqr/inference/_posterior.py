@@ -1,17 +1,184 @@
-"""A sampler's draws, in the caller's units."""
+"""A sampler's draws, in the caller's units, and what is reported from them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
+from mixqr._wording import count
 from mixqr.fitting._run import Solution
-from mixqr.fitting._standardize import Units
+from mixqr.inference._covariance import uncertainty
+from mixqr.inference._diagnostics import diagnose, judge
+from mixqr.model._capabilities import is_robust, linear_form, observed
+from mixqr.model._draws import Draws
+from mixqr.model._integrator import Information
+from mixqr.model._note import Note
+from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
+from mixqr.model._spreads import spreads
+from mixqr.model._units import Units
+from mixqr.numerics._arrays import FloatArray
 
 
 def with_posterior(record: Record, solution: Solution, units: Units, se: str | None) -> Record:
     """The record, which has no uncertainty yet, completed from the solution's draws."""
-    assert solution.estimate.draws is not None
-    samples = units.origin + units.spread * np.vstack(list(solution.estimate.draws.beta)) @ units.X_map.T
-    known = Uncertainty(np.atleast_2d(np.cov(samples.T)), np.inf, "posterior", samples=samples)
-    return replace(record, uncertainty=None if se is None else known)
+    problem, draws = solution.problem, solution.estimate.draws
+    assert draws is not None
+    beta = units.origin + units.spread * draws.beta @ units.X_map.T
+    components = _components(problem, draws, units)
+    columns = dict(zip(problem.design.columns, np.moveaxis(beta, 2, 0), strict=True))
+    for name, values in {**components, **draws.others}.items():
+        columns[f"{name}_" if name in columns else name] = values
+    diagnostics = diagnose(columns)
+    # lam may rightly never leave the best value of its list.
+    is_mixed, notes = judge(
+        diagnostics.drop([name for name, values in draws.others.items() if not np.ptp(values)])
+    )
+
+    known = None
+    if se is not None:
+        known = _raw(beta, components)
+        if se == "sandwich" or (se == "auto" and (linear_form(problem.family) or is_robust(problem.family))):
+            known, doubts = _corrected(solution, units, beta, components)
+            notes += doubts
+        known = _padded(known, np.isin(record.labels.columns, problem.design.columns))
+
+    index = pd.MultiIndex.from_product([range(size) for size in beta.shape[:2]], names=["chain", "draw"])
+    by_coefficient = diagnostics[: beta.shape[2]].reindex(
+        pd.Index(record.labels.columns, name="term", dtype=str)
+    )
+    details = {
+        **record.details,
+        "draws": pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index),
+        "diagnostics": diagnostics,
+        "ESS": by_coefficient["ess_bulk"],
+        "R-hat": by_coefficient["r_hat"],
+    }
+    if draws.effect_draws:
+        details["effect_draws"] = _effect_draws(record, draws, units).set_axis(index)
+    said = (
+        f"Estimates are posterior means, from {count(len(beta), 'chain')} of {count(beta.shape[1], 'draw')}"
+    )
+    said += "." if record.loglik is None else "; the log-likelihood is taken at them."
+    return replace(
+        _with_effects(record, solution, units),
+        uncertainty=known,
+        spreads={**record.spreads, **{name: float(values.mean()) for name, values in components.items()}},
+        converged=record.converged and is_mixed,
+        notes=(*record.notes, Note(said), *notes),
+        details=details,
+    )
+
+
+def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, FloatArray]:
+    """Each draw's `spreads`."""
+    values: dict[str, FloatArray] = {}
+    for term, standard, A in zip(problem.design.terms, draws.Psi, units.Z_maps, strict=False):
+        Psi = units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
+        sd = np.sqrt(np.einsum("cdii->icd", Psi))
+        values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}
+        for a, b in combinations(range(len(A)), 2) if term.structure(problem.covariance).correlated else ():
+            values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = Psi[..., a, b] / sd[a] / sd[b]
+    if draws.law is not None and problem.design.terms:
+        values |= {parameter.name: draws.law[..., at] for at, parameter in enumerate(problem.law.parameters)}
+    if draws.family is not None:
+        for at, parameter in enumerate(problem.family.parameters):
+            values[parameter.name] = draws.family[..., at] * (1 if at else units.spread)
+    return values
+
+
+def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
+    """The effects' posterior moments, and the fitted values that go with them."""
+    design, family, estimate = solution.problem.design, solution.problem.family, solution.estimate
+    if estimate.draws is None or not estimate.draws.effects:
+        return record
+    eta, terms = design.X @ estimate.parameters.beta + design.offset, []
+    for term, old, effects, A in zip(
+        design.terms, record.terms, estimate.draws.effects, units.Z_maps, strict=True
+    ):
+        eta += np.einsum("jk,jk->j", term.Z, effects.mean[term.codes])
+        own = effects.mapped(units.spread * A)
+        terms.append(replace(old, means=own.mean, covs=own.cov))
+    residuals = units.spread * (observed(family, design.y) - family.predict(eta, estimate.parameters.family))
+    fitted = record.fitted + record.residuals - residuals
+    return replace(record, terms=tuple(terms), fitted=fitted, residuals=residuals)
+
+
+def _effect_draws(record: Record, draws: Draws, units: Units) -> pd.DataFrame:
+    """Columns are named like `id[17]:Intercept`."""
+    tables = []
+    for term, values, A in zip(record.terms, draws.effect_draws, units.Z_maps, strict=True):
+        names = [
+            f"{term.group}[{label}]:{name}"
+            for label in record.labels.groups[term.group]
+            for name in term.names
+        ]
+        tables.append(pd.DataFrame((values @ (units.spread * A.T)).reshape(-1, len(names)), columns=names))
+    return pd.concat(tables, axis=1)
+
+
+def _raw(beta: FloatArray, components: Mapping[str, FloatArray]) -> Uncertainty:
+    samples = np.concatenate(beta)
+    centred = samples - samples.mean(axis=0)
+    errors = {name: float(values.std(ddof=1)) for name, values in components.items()}
+    method = "posterior standard deviations, with the draws' quantiles as intervals"
+    return Uncertainty(centred.T @ centred / (len(samples) - 1), np.inf, method, errors, samples)
+
+
+def _corrected(
+    solution: Solution, units: Units, beta: FloatArray, components: Mapping[str, FloatArray]
+) -> tuple[Uncertainty, list[Note]]:
+    """The infinitesimal jackknife: a group's influence is its marginal log-likelihood's posterior covariance.
+
+    That log-likelihood is taken to first order, as its score times theta. Covariances with its draws would
+    each carry Monte Carlo error, whose squares add up over the groups.
+    """
+    problem, draws, information, p = (
+        solution.problem,
+        solution.estimate.draws,
+        solution.information(),
+        beta.shape[2],
+    )
+    assert draws is not None
+    reported = np.concatenate(np.dstack([beta, *components.values()]))
+    reported -= reported.mean(axis=0)
+    sizes = reported[:, p:].std(axis=0) + 1e-300
+    slopes = _slopes(information, problem, units, list(components)) / sizes[:, None]
+    theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
+    C = reported.T @ theta / (len(theta) - 1)
+
+    if information.score_variance is None:
+        scores = np.vstack([clusters()[0] for clusters in information.clusters])
+        influences, df = (scores - scores.mean(axis=0)) @ C.T, len(scores) - 1
+        cov, over = influences.T @ influences * len(scores) / df, f"over {count(len(scores), 'group')}"
+    else:
+        cov, terms = C @ information.score_variance @ C.T, problem.design.terms
+        df = min(term.n_groups for term in terms) - 1 if terms else max(len(problem.design.y) - p, 1)
+        over = "for crossed groups" if terms else "over the rows"
+    errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
+    doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
+    return Uncertainty(cov[:p, :p], df, f"the posterior's infinitesimal jackknife {over}", errors), doubts
+
+
+def _slopes(information: Information, problem: Problem, units: Units, names: list[str]) -> FloatArray:
+    """The derivatives of the named components in the entries of theta that follow beta."""
+
+    def at(theta: FloatArray) -> FloatArray:
+        values = spreads(problem, units.restore(information.unpack(theta)))
+        return np.array([values[name] for name in names])
+
+    steps = 1e-6 * np.eye(information.theta.size)[len(units.X_map) :]
+    rises = [at(information.theta + step) - at(information.theta - step) for step in steps]
+    return np.reshape(rises, (len(steps), len(names))).T / 2e-6
+
+
+def _padded(known: Uncertainty, estimable: np.ndarray) -> Uncertainty:
+    """With NaN for the columns that are not estimable."""
+    cov, samples = np.full((estimable.size,) * 2, np.nan), None
+    cov[np.ix_(estimable, estimable)] = known.cov
+    if known.samples is not None:
+        samples = np.full((len(known.samples), estimable.size), np.nan)
+        samples[:, estimable] = known.samples
+    return replace(known, cov=cov, samples=samples)

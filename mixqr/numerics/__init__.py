@@ -1,28 +1,27 @@
 """Arrays in, arrays out. The names listed here are public, for engines to build on."""
 
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._block_steps import PatternArrays, backward_blocks, backward_dense, expand_blocks, factor_blocks, factor_dense, fill_blocks, forward_blocks, forward_dense
-from mixqr.numerics._loops import compiled_loop, loop_step
-from mixqr.numerics._variance_mixture import VarianceMixture
-from mixqr.numerics._blocks import BlockCholesky, BlockPattern, Factor
+from mixqr.numerics._block_steps import (
+    PatternArrays,
+    backward_blocks,
+    backward_dense,
+    expand_blocks,
+    factor_blocks,
+    factor_dense,
+    fill_blocks,
+    forward_blocks,
+    forward_dense,
+)
+from mixqr.numerics._blocks import MOST_DENSE_EFFECTS, BlockCholesky, BlockPattern, Factor
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
+from mixqr.numerics._loops import compiled_loop, loop_step
 from mixqr.numerics._newton import Evaluation, Maximum, maximize
 from mixqr.numerics._parallel import map_jobs
 from mixqr.numerics._quantile_lp import QuantileSolution, check_loss, solve_quantile_lp
+from mixqr.numerics._variance_mixture import VarianceMixture
 
 __all__ = [
-    "PatternArrays",
-    "backward_blocks",
-    "backward_dense",
-    "expand_blocks",
-    "factor_blocks",
-    "factor_dense",
-    "fill_blocks",
-    "forward_blocks",
-    "forward_dense",
-    "compiled_loop",
-    "loop_step",
-    "VarianceMixture",
+    "MOST_DENSE_EFFECTS",
     "BlockCholesky",
     "BlockPattern",
     "Evaluation",
@@ -30,10 +29,22 @@ __all__ = [
     "FloatArray",
     "IntArray",
     "Maximum",
+    "PatternArrays",
     "QuantileSolution",
+    "VarianceMixture",
+    "backward_blocks",
+    "backward_dense",
     "check_loss",
+    "compiled_loop",
+    "expand_blocks",
+    "factor_blocks",
+    "factor_dense",
+    "fill_blocks",
+    "forward_blocks",
+    "forward_dense",
     "inlined",
     "kernel",
+    "loop_step",
     "map_jobs",
     "maximize",
     "solve_quantile_lp",

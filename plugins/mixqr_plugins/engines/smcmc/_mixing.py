@@ -5,11 +5,20 @@ import math
 import numpy as np
 
 from mixqr.numerics import loop_step
-from mixqr_plugins.engines.smcmc._arrays import RATE, SCALE, Coefficients, Columns, Mixture, Regression, Rows, State
+from mixqr_plugins.engines.smcmc._arrays import (
+    RATE,
+    SCALE,
+    Coefficients,
+    Columns,
+    Mixture,
+    Regression,
+    Rows,
+    State,
+)
 
 
 @loop_step
-def _precision(size: float, reach: float, rng: np.random.Generator) -> float:
+def draw_precision(size: float, reach: float, rng: np.random.Generator) -> float:
     """1 / w, where `exp(-reach |x|)` mixes N(0, w) and |x| = size: inverse Gaussian with mean `reach / size`.
 
     This is Michael, Schucany and Haas's method, rearranged so that it holds at size 0.
@@ -56,7 +65,7 @@ def draw_row_mixing(rows: Rows, state: State, normal: Regression, rng: np.random
             error = _error_above(-eta, rows.right, rows.left, rng)
         else:
             error = -_error_above(eta, rows.left, rows.right, rng)
-        W = weight * rows.precision * inverse * inverse + _precision(abs(error), weight * reach, rng)
+        W = weight * rows.precision * inverse * inverse + draw_precision(abs(error), weight * reach, rng)
         normal.W[row], normal.target[row] = W, W * (state.eta[row] + error) - weight * skew
 
 
@@ -76,13 +85,15 @@ def draw_effect_mixing(columns: Columns, law: Mixture, state: State, rng: np.ran
                 rate = _gamma(law.shape + 1, rng) / (law.shape / rate + 1 / state.mixing[at])
             if q > 1:
                 rate += _gamma((q - 1) / 2, rng) * state.mixing[at]
-            precision = law.precision + _precision(math.sqrt(squares), math.sqrt(2 * rate), rng)
+            precision = law.precision + draw_precision(math.sqrt(squares), math.sqrt(2 * rate), rng)
             for a in range(q):
                 state.mixing[at + a] = precision
 
 
 @loop_step
-def draw_coefficient_mixing(prior: Coefficients, state: State, normal: Regression, rng: np.random.Generator) -> None:
+def draw_coefficient_mixing(
+    prior: Coefficients, state: State, normal: Regression, rng: np.random.Generator
+) -> None:
     rate = state.scalars[RATE]
     for at in range(state.beta.size):
-        normal.ridge[at] = rate * prior.l2[at] + _precision(abs(state.beta[at]), rate * prior.l1[at], rng)
+        normal.ridge[at] = rate * prior.l2[at] + draw_precision(abs(state.beta[at]), rate * prior.l1[at], rng)

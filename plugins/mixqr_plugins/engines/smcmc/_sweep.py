@@ -30,7 +30,13 @@ from mixqr_plugins.engines.smcmc._updates import (
     predict,
     transform,
 )
-from mixqr_plugins.engines.smcmc._variances import draw_centred, draw_noncentred, draw_rate, draw_scale, rescale
+from mixqr_plugins.engines.smcmc._variances import (
+    draw_centred,
+    draw_noncentred,
+    draw_rate,
+    draw_scale,
+    rescale,
+)
 
 
 @loop_step

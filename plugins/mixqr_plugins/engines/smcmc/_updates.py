@@ -195,7 +195,9 @@ def add_whitened_noise(
 
 
 @loop_step
-def draw_by_inversion(pattern: PatternArrays, beta: FloatArray, scratch: Scratch, rng: np.random.Generator) -> None:
+def draw_by_inversion(
+    pattern: PatternArrays, beta: FloatArray, scratch: Scratch, rng: np.random.Generator
+) -> None:
     """Invert the whole precision, and draw with a root of that covariance."""
     p, m = beta.size, scratch.b.size
     d = m + p

@@ -43,7 +43,9 @@ g is e^-t if it is multiplied, and t if not.
 
 
 @loop_step
-def _height(line: Line, t: float, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray) -> float:
+def _height(
+    line: Line, t: float, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray
+) -> float:
     moved, is_stretch, a, b, c = line
     stretch = math.exp(t) if is_stretch else 1.0
     g = 1 / stretch if is_stretch else t
@@ -52,7 +54,11 @@ def _height(line: Line, t: float, spreads: Spreads, prior: Coefficients, state: 
         return value + spread_log_density(spreads, moved, state.L, D, stretch - 1 if is_stretch else t)
     if moved == _OF_RATE:
         rate = state.scalars[RATE] * g
-        return value + size_log_density(prior.sizes, RATE, 1 / rate) + shrinkage_log_density(prior, state.beta, 1.0, rate)
+        return (
+            value
+            + size_log_density(prior.sizes, RATE, 1 / rate)
+            + shrinkage_log_density(prior, state.beta, 1.0, rate)
+        )
     if prior.lams.size:
         value += shrinkage_log_density(prior, state.beta, 1.0, state.scalars[RATE] * g**prior.power)
     return value + size_log_density(prior.sizes, SCALE, state.scalars[SCALE] * stretch)
@@ -110,7 +116,9 @@ def draw_scale(
 
 
 @loop_step
-def draw_rate(spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator) -> None:
+def draw_rate(
+    spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator
+) -> None:
     """With beta's mixing variables integrated out. From a list, lam is drawn by the Gumbel trick."""
     scalars, best = state.scalars, -math.inf
     dispersion = prior.unit * scalars[SCALE] ** prior.power
@@ -201,7 +209,9 @@ def draw_noncentred(
 
 
 @loop_step
-def _stretched_height(rows: Rows, spreads: Spreads, prior: Coefficients, state: State, stretch: float) -> float:
+def _stretched_height(
+    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, stretch: float
+) -> float:
     value, product = normal_log_density(prior, state.beta, stretch), 1.0
     value += shrinkage_log_density(prior, state.beta, stretch, state.scalars[RATE])
     for term in range(spreads.column_bounds.size - 1):
@@ -220,14 +230,18 @@ def _stretched_height(rows: Rows, spreads: Spreads, prior: Coefficients, state: 
 
 
 @loop_step
-def rescale(rows: Rows, spreads: Spreads, prior: Coefficients, state: State, rng: np.random.Generator) -> None:
+def rescale(
+    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, rng: np.random.Generator
+) -> None:
     """Stretch beta and L together, by a Metropolis step with the latent responses integrated out.
 
     Yes-or-no data say little of that size, while the latent responses would pin it down.
     """
     t = min(4 / math.sqrt(rows.y.size), 1.0) * (0.5 + rng.random()) * (1 if rng.random() < 0.5 else -1)
     stretch, dimension = math.exp(t), state.beta.size + len(spreads.basis)
-    gain = _stretched_height(rows, spreads, prior, state, stretch) - _stretched_height(rows, spreads, prior, state, 1.0)
+    gain = _stretched_height(rows, spreads, prior, state, stretch) - _stretched_height(
+        rows, spreads, prior, state, 1.0
+    )
     if gain + dimension * t > -rng.standard_exponential():
         _add(state.L, stretch - 1, state.L)
         for at in range(state.beta.size):

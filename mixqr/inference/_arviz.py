@@ -1,0 +1,23 @@
+"""Draws in ArviZ's form."""
+
+from typing import Any
+
+import pandas as pd
+
+from mixqr.errors import MixqrError
+
+
+def to_arviz(draws: pd.DataFrame) -> Any:
+    """A table indexed by chain and draw as ArviZ's container, whose posterior has a variable for each column."""
+    try:
+        import arviz
+    except ImportError:
+        raise MixqrError("to_arviz needs ArviZ; install it with: pip install 'mixqr[arviz]'") from None
+    chains = draws.index.get_level_values("chain").nunique()
+    # A slash separates groups in xarray's trees and in netCDF files.
+    posterior = {
+        name.replace("/", "\N{DIVISION SLASH}"): draws[name].to_numpy().reshape(chains, -1) for name in draws
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior)
+    return arviz.from_dict({"posterior": posterior})

@@ -1,0 +1,147 @@
+"""The engine: its options, and the steps of a fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from mixqr import MixqrError
+from mixqr.model import Draws, Effects, Estimate, Note, Parameters, Problem, Progress, is_robust
+from mixqr.numerics import MOST_DENSE_EFFECTS
+from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
+from mixqr_plugins.engines.smcmc._chains import Chain, Model, run_chains
+from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
+from mixqr_plugins.engines.smcmc._layout import count_effects, factors_in_order, lay_out, with_groups_repeated
+from mixqr_plugins.engines.smcmc._metropolis import MetropolisChain
+from mixqr_plugins.engines.smcmc._priors import make_priors, read_priors
+from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
+
+_MOST_INVERTED = 500
+_MOST_REPEATED_ROWS = 10_000_000
+_MOST_KEPT_EFFECTS = 250_000_000  # 2 GB
+
+
+@dataclass(frozen=True)
+class StructuredMCMC:
+    """Draws from the posterior, with the coefficients and the random effects as one block.
+
+    Each of `chains` chains discards `warmup` iterations and then keeps every `thin`-th until it has `draws`.
+    `update` says how the block is drawn. `priors` is "weak", "vague", or a mapping from names to priors.
+    Of the effects only means and covariances are kept, unless `keep_effects`.
+    """
+
+    draws: int = 2000
+    warmup: int = 1000
+    thin: int = 1
+    chains: int = 4
+    update: str = "cholesky"
+    priors: str | Mapping[str, str] = "weak"
+    keep_effects: bool = False
+    name: ClassVar = "smcmc"
+    is_random: ClassVar = True
+    samples_lam: ClassVar = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 8), ("warmup", 0), ("thin", 1), ("chains", 1)):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+                raise MixqrError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if self.update not in UPDATES:
+            raise MixqrError(f"update must be one of {', '.join(map(repr, UPDATES))}, not {self.update!r}")
+        if not isinstance(self.keep_effects, bool):
+            raise MixqrError(f"keep_effects must be True or False, not {self.keep_effects!r}")
+        read_priors(self.priors)
+
+    def check(self, problem: Problem) -> list[str]:
+        design, obstacles = problem.design, penalty_obstacles(problem.penalty)
+        if (weights := design.group_weights) is not None and design.outermost is not None:
+            if np.any(weights != np.round(weights)):
+                return [
+                    *obstacles,
+                    "a group's weight says how often the group occurs, so it must be a whole number",
+                ]
+            if (rows := weights[design.outermost.codes].sum()) > _MOST_REPEATED_ROWS:
+                return [
+                    *obstacles,
+                    f"the group weights make {rows:,.0f} rows, and the limit is {_MOST_REPEATED_ROWS:,}",
+                ]
+            design = with_groups_repeated(design)
+        effects, crossed = count_effects(design.terms), factors_in_order(design)[1]
+        size, kept = effects + design.X.shape[1], effects * self.draws * self.chains * self.keep_effects
+        limits = [
+            (
+                "update='dense' would invert a matrix of order {:,}",
+                size * (self.update == "dense"),
+                _MOST_INVERTED,
+            ),
+            ("beyond the largest of the crossed factors there are {:,} effects", crossed, MOST_DENSE_EFFECTS),
+            ("keep_effects would keep {:,} numbers", kept, _MOST_KEPT_EFFECTS),
+        ]
+        return obstacles + [
+            f"{text.format(n)}, and the limit is {most:,}" for text, n, most in limits if n > most
+        ]
+
+    def fit(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Estimate:
+        repeated = replace(problem, design=with_groups_repeated(problem.design))
+        layout = lay_out(repeated)
+        priors = make_priors(repeated, layout, self.priors)
+        model = Model(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
+
+        chains: list[Chain]
+        if is_exact := is_normal_mixture(model):
+            rows = compiled_rows(model)
+            chains = [GibbsChain(model, rows, start, own) for own in rng.spawn(self.chains)]
+        else:
+            chains = [MetropolisChain(model, self.warmup, start, own) for own in rng.spawn(self.chains)]
+        keep = np.zeros(self.warmup + self.draws * self.thin, bool)
+        keep[self.warmup + self.thin - 1 :: self.thin] = True
+        draws = _gathered(problem, model, run_chains(chains, keep, problem.threads, progress))
+
+        assert draws.family is not None and draws.law is not None
+        beta, family, law, *Psi = (
+            each.mean(axis=(0, 1)) for each in (draws.beta, draws.family, draws.law, *draws.Psi)
+        )
+        means = Parameters(beta, family, tuple(Psi), law if problem.design.terms else start.law)
+        details: dict[str, object] = {"priors": priors.text}
+        if problem.shrinkage is not None:
+            fixed = priors.coefficients.lams.sum()
+            details["lam"] = float(draws.others["lam"].mean() if "lam" in draws.others else fixed)
+        return Estimate(
+            means, iterations=keep.size, notes=_notes(model, is_exact), details=details, draws=draws
+        )
+
+
+def _gathered(problem: Problem, model: Model, chains: Sequence[Kept]) -> Draws:
+    """The chains side by side, term by term."""
+    beta, L, scalars, b, sums, products = (np.array(each) for each in zip(*chains, strict=True))
+    count, layout, split = beta.shape[0] * beta.shape[1], model.layout, len(problem.family.parameters)
+    sums, products = sums.sum(axis=0) / count, products.sum(axis=0) / count
+    Psi, moments, effect_draws = [], [], []
+    for term, span in zip(problem.design.terms, layout.spans, strict=True):
+        Psi.append(np.einsum("cdik,cdjk->cdij", L[..., span, span], L[..., span, span]))
+        own = layout.effects_of(span, term.n_groups)
+        mean = sums[own]
+        moments.append(
+            Effects(mean, products[own][..., layout.columns.place[span]] - mean[:, :, None] * mean[:, None])
+        )
+        effect_draws += [b[..., own]] if model.keep_effects else []
+    is_sampled = model.priors.penalty is not None and model.priors.penalty.lams.size != 1
+    others = {"lam": scalars[..., -1]} if is_sampled else {}
+    family, law = scalars[..., :split], scalars[..., split:-1]
+    return Draws(beta, family, tuple(Psi), law, tuple(moments), tuple(effect_draws), others)
+
+
+def _notes(model: Model, is_exact: bool) -> tuple[Note, ...]:
+    notes = {
+        "This is a generalised posterior: a divergence stands in for the likelihood.": is_robust(
+            model.problem.family
+        ),
+        f"This model is no normal mixture, so Metropolis steps replace update='{UPDATES[model.update]}'.": (
+            not is_exact and model.update in (WHITENED, DENSE)
+        ),
+    }
+    return tuple(Note(text) for text, applies in notes.items() if applies)

@@ -1,0 +1,102 @@
+"""The chain for a model that is normal given its mixing variables."""
+
+import math
+
+import numpy as np
+
+from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form
+from mixqr_plugins.engines.smcmc._arrays import (
+    DENSE,
+    LAM,
+    SCALE,
+    Kept,
+    Mixture,
+    Regression,
+    Rows,
+    Scratch,
+    State,
+)
+from mixqr_plugins.engines.smcmc._chains import Chain, Model, writable
+from mixqr_plugins.engines.smcmc._sweep import sweep
+
+
+def is_normal_mixture(model: Model) -> bool:
+    """Whether the family, the law and the penalty all are."""
+    problem, penalty = model.problem, model.priors.penalty
+    return None not in (_error_form(problem), _mixture(problem)) and (
+        penalty is None or penalty.weights is not None
+    )
+
+
+def _error_form(problem: Problem) -> PiecewiseForm | None:
+    """The law of the errors, seen or latent. A power of a latent response's probability is no mixture."""
+    latent = getattr(problem.family, "latent_error", None)
+    if latent is None or latent.precision or problem.family.parameters:
+        return piecewise_form(problem.family)
+    return latent if np.all(problem.design.weights == 1) else None
+
+
+def _mixture(problem: Problem) -> Mixture | None:
+    if not problem.design.terms:
+        return Mixture(1.0, 0.0, 0.0, math.inf)
+    if problem.law.parameters:
+        return None
+    if (own := getattr(problem.law, "variance_mixture", None)) is not None:
+        return Mixture(0.0, 0.0, math.sqrt(2 * own.rate), float(own.shape))
+    form = piecewise_form(problem.law)
+    is_tied = any(term.structure(problem.covariance).correlated for term in problem.design.terms)
+    if form is None or (form.kink and is_tied):
+        return None
+    return Mixture(float(form.precision), float(form.left - form.right) / 2, float(form.kink) / 2, math.inf)
+
+
+def compiled_rows(model: Model) -> Rows:
+    design, form = model.problem.design, _error_form(model.problem)
+    assert form is not None
+    y, offset, weights, X = (
+        np.ascontiguousarray(a, float) for a in (design.y, design.offset, design.weights, design.X.T)
+    )
+    precision, right, left = float(form.precision), float(form.right), float(form.left)
+    return Rows(
+        y, offset, weights, X, model.layout.Z, precision, right, left, not model.problem.family.parameters
+    )
+
+
+class GibbsChain(Chain):
+    """It starts from effects drawn from a normal law, with beta and every scale thrown off the start."""
+
+    def __init__(self, model: Model, rows: Rows, start: Parameters, rng: np.random.Generator) -> None:
+        super().__init__(model, rng)
+        law, layout, prior = _mixture(model.problem), model.layout, model.priors.coefficients
+        assert law is not None
+        self.rows, self.law, (p, n) = rows, law, rows.X.shape
+        beta = start.beta + model.priors.unit * rng.standard_normal(p) / np.sqrt(max(p, 4))
+        L, u = self._dispersed_root(start), rng.standard_normal(layout.size)
+        eta = beta @ rows.X + (0 if layout.pattern is None else layout.pattern.to_rows(L.T @ layout.Z, u))
+        scale = 1.0 if rows.is_latent else start.family[0] * np.exp(rng.uniform(-1, 1))
+        lam = self._first_lam(dispersion := prior.unit * scale**prior.power)
+        mixing = np.full(layout.size, law.precision or 1.0)
+        self.state = State(beta, u, L, np.array([scale, lam / dispersion, lam]), eta, mixing)
+        cubed = (layout.size + p if model.update == DENSE else layout.arrays.dense + p) ** 3
+        self.cost = 5e-6 + n * (5e-8 + 1e-9 * (p + len(L)) ** 2) + 1e-9 * cubed
+
+    def advance(self, keep: np.ndarray) -> Kept:
+        model, priors, rows = self.model, self.model.priors, writable(self.rows)
+        self.state, kept = writable(self.state), self._room(int(keep.sum()), self.state.scalars.size)
+        pattern, columns = writable(model.layout.arrays), writable(model.layout.columns)
+        (p, n), Q, size = rows.X.shape, len(rows.Z), model.layout.size
+        W, d = rows.precision * rows.weights, size + p if model.update == DENSE else max(p, Q)
+        normal = Regression(
+            W=W,
+            target=W * (rows.y - rows.offset),
+            ZZ=np.empty(pattern.entries),
+            ZX=np.empty((size, p + 1)),
+            XX=np.empty((p, p + 1)),
+            ridge=np.zeros(p),
+            inverse=np.empty((Q, Q)),
+        )
+        shapes = size, n, pattern.entries, (p + 1, size), (Q, Q), 3 * d * d, 2 * d
+        scratch = Scratch(*(np.empty(shape) for shape in shapes))
+        fixed = rows, pattern, columns, self.law, writable(priors.spreads), writable(priors.coefficients)
+        sweep(*fixed, model.update, self.state, normal, scratch, kept, np.array(keep), self.rng)
+        return kept._replace(scalars=kept.scalars[:, [LAM] if rows.is_latent else [SCALE, LAM]])

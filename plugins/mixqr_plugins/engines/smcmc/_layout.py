@@ -1,0 +1,89 @@
+"""A design's effects in the order of elimination."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from mixqr.model import Design, Problem, RandomTerm
+from mixqr.numerics import BlockPattern, Factor, FloatArray, IntArray, PatternArrays
+from mixqr_plugins.engines.smcmc._arrays import Columns
+
+
+def factors_in_order(design: Design) -> tuple[list[list[RandomTerm]], int]:
+    """The terms of each grouping factor, from the inside out or else the largest first; and the dense effects."""
+    gathered: dict[str, list[RandomTerm]] = {}
+    for term in design.terms:
+        gathered.setdefault(term.group, []).append(term)
+    factors = sorted(gathered.values(), key=lambda terms: -terms[0].n_groups)
+    if all(inner[0].is_within(outer[0]) for inner, outer in pairwise(factors)):
+        return factors, 0
+    factors.sort(key=lambda terms: -count_effects(terms))
+    return factors, sum(count_effects(terms) for terms in factors[1:])
+
+
+def count_effects(terms: list[RandomTerm] | tuple[RandomTerm, ...]) -> int:
+    return sum(term.n_groups * len(term.names) for term in terms)
+
+
+def with_groups_repeated(design: Design) -> Design:
+    """Each group as often as its whole-number weight says, with effects of its own. The originals keep their codes."""
+    if design.group_weights is None or design.outermost is None:
+        return design
+    times = design.group_weights.astype(np.intp)[design.outermost.codes]
+    rows = np.repeat(np.arange(times.size), times)
+    copy = np.arange(rows.size) - (np.cumsum(times) - times)[rows]
+    terms = []
+    for term in design.terms:
+        seen, codes = np.unique(copy * term.n_groups + term.codes[rows], return_inverse=True)
+        terms.append(replace(term, Z=term.Z[rows], codes=codes, n_groups=seen.size))
+    arrays = {name: getattr(design, name)[rows] for name in ("y", "X", "offset", "weights")}
+    return replace(design, **arrays, terms=tuple(terms), group_weights=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Z as (Q, n), and its pattern if it has columns. `spans` has each term's columns, in the design's order."""
+
+    Z: FloatArray
+    pattern: BlockPattern | None
+    columns: Columns
+    spans: tuple[slice, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of effects."""
+        return 0 if self.pattern is None else self.pattern.size
+
+    @property
+    def arrays(self) -> PatternArrays:
+        if self.pattern is not None:
+            return self.pattern.arrays
+        none, by_row = np.zeros(0, np.intp), np.zeros(self.Z.shape, np.intp)
+        return PatternArrays(np.zeros(1, np.intp), none, none, by_row, by_row, 0, 0)
+
+    def effects_of(self, span: slice, groups: int) -> IntArray:
+        """The numbers of these columns' effects in the first so many groups, as (groups, q)."""
+        return self.columns.first[span] + np.arange(groups)[:, None] * self.columns.stride[span]
+
+
+def lay_out(problem: Problem) -> Layout:
+    design, factors, first = problem.design, [], 0
+    table: list[tuple[int, ...]] = []
+    spans, Z = {}, [np.zeros((0, len(design.y)))]
+    for terms in factors_in_order(design)[0]:
+        size, groups, start = sum(len(term.names) for term in terms), terms[0].n_groups, len(table)
+        factors.append(Factor(terms[0].codes, groups, size))
+        for term in terms:
+            low, high = len(table), len(table) + len(term.names)
+            spans[id(term)], is_tied = slice(low, high), term.structure(problem.covariance).correlated
+            Z.append(term.Z.T)
+            for at in range(low, high):
+                tied = (low, high) if is_tied else (at, at + 1)
+                table.append((first + at - start, size, groups, *tied, at - start))
+        first += size * groups
+    columns = Columns(*np.array(table, np.intp).reshape(-1, len(Columns._fields)).T.copy())
+    pattern = BlockPattern(factors) if factors else None
+    return Layout(
+        np.ascontiguousarray(np.vstack(Z)), pattern, columns, tuple(spans[id(t)] for t in design.terms)
+    )

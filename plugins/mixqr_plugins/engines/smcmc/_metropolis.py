@@ -1,0 +1,324 @@
+"""The chain for any model: the same blocks, drawn from a normal approximation and accepted or not."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mixqr.model import Parameters
+from mixqr.numerics import FloatArray
+from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
+from mixqr_plugins.engines.smcmc._chains import Chain, Model
+from mixqr_plugins.engines.smcmc._mixing import draw_precision
+from mixqr_plugins.engines.smcmc._proposals import Proposals
+from mixqr_plugins.engines.smcmc._target import Target
+
+Move = Callable[[float], tuple[FloatArray, FloatArray, float]]
+
+_CLIMBS = 25
+_REPEATS = 2  # of each cheap step along a line
+
+
+class MetropolisChain(Chain):
+    """`W` holds the rows' weights in the normal approximation, which follow the chain during the warm-up.
+
+    `free` holds the family's parameters and the law's. `log_f` is each row's log density at `eta`.
+    """
+
+    def __init__(self, model: Model, warmup: int, start: Parameters, rng: np.random.Generator) -> None:
+        super().__init__(model, rng)
+        self.target, self.proposals = Target(model), Proposals(rng)
+        self.warmup, self.done, self.split = warmup, 0, start.family.size
+        self.beta, self.u, self.L = start.beta, np.zeros(model.layout.size), self._dispersed_root(start)
+        given = np.concatenate([start.family, start.law])[: len(self.target.parameters)]
+        self.free = np.array(
+            [self.target.moved(at, x, rng.uniform(-0.5, 0.5))[0] for at, x in enumerate(given)]
+        )
+        self.lam = self._first_lam(dispersion := model.problem.family.dispersion(self.family))
+        self.rate = self.lam / dispersion
+        self.cost = 1e-3 + 1e-6 * len(model.problem.design.y)
+        with np.errstate(all="ignore"):
+            self._climb()
+
+    @property
+    def family(self) -> FloatArray:
+        return self.free[: self.split]
+
+    @property
+    def law(self) -> FloatArray:
+        return self.free[self.split :]
+
+    def advance(self, keep: np.ndarray) -> Kept:
+        kept, draw = self._room(int(keep.sum()), self.free.size + 1), 0
+        for is_kept in keep:
+            self._iterate()
+            if is_kept:
+                kept.beta[draw], kept.L[draw], kept.scalars[draw] = self.beta, self.L, [*self.free, self.lam]
+                for factor, (effects, columns, _) in enumerate(self.target.factors):
+                    b = self.target.by_group(self.u, factor) @ self.L[columns, columns].T
+                    kept.sums[effects] += b.ravel()
+                    kept.products[effects, : b.shape[1]] += (b[:, :, None] * b[:, None]).reshape(b.size, -1)
+                    if self.model.keep_effects:
+                        kept.b[draw, effects] = b.ravel()
+                draw += 1
+        return kept
+
+    def _iterate(self) -> None:
+        self.done += 1
+        self.proposals.gain = gain = (self.done <= self.warmup) * min(0.5, 2 / self.done**0.6)
+        if gain:
+            self._set_weights(
+                (1 - gain / 2) * self.W + gain / 2 * self.target.curvatures(self.eta, self.family)
+            )
+        for factor in range(len(self.target.factors)):
+            self._draw_effects(factor)
+        if self.beta.size:
+            self._draw_beta()
+        for k in range(len(self.model.priors.spreads.basis)):
+            for _ in range(_REPEATS):
+                self._draw_centred(k)
+            if self.model.update != SINGLE:
+                self._try("non-centred", k, partial(self._shifted, k))
+        if self.model.update != SINGLE and getattr(self.model.problem.family, "two_levels", False):
+            self._try("stretch", 0, self._stretched)
+        for _ in range(_REPEATS):
+            for at in range(self.free.size):
+                self._draw_free(at)
+            if self.model.priors.penalty is not None:
+                self._draw_rate()
+
+    def _climb(self) -> None:
+        """Newton's steps to the mode of beta and the effects, as if these were normal; then a throw of two sds."""
+        target, prior, X = self.target, self.model.priors.coefficients, self.target.design.X
+        ridge = self._rough_ridge()
+
+        def height(beta: FloatArray, u: FloatArray) -> float:
+            log_f = target.rows.log_density(self._eta(beta, self.L, u), self.family)
+            return log_f.sum() + target.normal_density(beta) - (u @ u + ridge @ beta**2) / 2
+
+        for done in range(_CLIMBS + 1):
+            self.eta = self._eta(self.beta, self.L, self.u)
+            if done == 0:
+                target.rows.calibrate(self.eta, self.family)
+            self._set_weights(target.curvatures(self.eta, self.family))
+            B, H = self._margin(True)
+            H, first = H + np.diag(ridge), target.rows.derivatives(self.eta, self.family)[0]
+            pull = self._to_effects(first) - self.u
+            slope = X.T @ first - B.T @ pull + prior.shift - prior.precision @ self.beta - ridge * self.beta
+            step, here = np.linalg.solve(H, slope), height(self.beta, self.u)
+            shift = self._solve(pull[:, None])[:, 0] - B @ step
+            size = next(
+                (s for s in 0.5 ** np.arange(20) if height(self.beta + s * step, self.u + s * shift) > here),
+                0,
+            )
+            self.beta, self.u = self.beta + size * step, self.u + size * shift
+            if size * (slope @ step + pull @ shift) < 0.1:
+                break
+        step = 2 * np.linalg.solve(np.linalg.cholesky(H).T, self.rng.standard_normal(self.beta.size))
+        step /= max(np.abs(X @ step).mean() / self.model.priors.unit, 1)
+        self.beta, self.u = self.beta + step, self.u - B @ step + 1e-6 * self.rng.standard_normal(self.u.size)
+        self.eta = self._eta(self.beta, self.L, self.u)
+        self.log_f = target.rows.log_density(self.eta, self.family)
+
+    def _draw_effects(self, factor: int) -> None:
+        """Every group of a factor at once, since given the rest they are independent."""
+        target, layout = self.target, self.model.layout
+        assert layout.pattern is not None
+        (effects, columns, _), codes = target.factors[factor], layout.pattern.factors[factor].codes
+        U, L = target.by_group(self.u, factor), self.L[columns, columns]
+        Z, eta, log_f = L.T @ layout.Z[columns], self.eta, self.log_f
+
+        def gradient(U: FloatArray, eta: FloatArray) -> FloatArray:
+            first = target.rows.derivatives(eta, self.family)[0]
+            sums = np.array([np.bincount(codes, z * first, len(U)) for z in Z]).T
+            return sums + target.law_gradient(U, factor, self.law)
+
+        def trial(steps: FloatArray) -> tuple[FloatArray, FloatArray]:
+            nonlocal eta, log_f
+            eta = self.eta + np.einsum("an,na->n", Z, steps[codes])
+            log_f = target.rows.log_density(eta, self.family)
+            rise = target.law_density(U + steps, factor, self.law) - target.law_density(U, factor, self.law)
+            return rise + np.bincount(codes, log_f - self.log_f, len(U)), gradient(U + steps, eta)
+
+        precision = L.T @ self.grams[factor] @ L + np.eye(len(L))
+        steps, accepted = self.proposals.langevin(factor, precision, gradient(U, eta), trial)
+        self.u = self.u.copy()
+        self.u[effects] += (steps * accepted[:, None]).ravel()
+        self.eta, self.log_f = (
+            np.where(accepted[codes], eta, self.eta),
+            np.where(accepted[codes], log_f, self.log_f),
+        )
+
+    def _draw_beta(self) -> None:
+        """beta, with the effects following their conditional mean: in a normal model, a draw from its margin."""
+        target, prior, penalty = self.target, self.model.priors.coefficients, self.model.priors.penalty
+        B, H = self._margin(self.model.update != SINGLE)
+        is_opaque = penalty is not None and penalty.weights is None
+        ridge = np.zeros(len(H)) if is_opaque else self._drawn_ridge()
+        H, proposed = H + np.diag(self._rough_ridge() if is_opaque else ridge), [self.eta, self.log_f]
+
+        def height_and_gradient(beta: FloatArray, u: FloatArray, eta: FloatArray) -> tuple[float, FloatArray]:
+            first = target.rows.derivatives(eta, self.family)[0]
+            pull = self._to_effects(first)
+            for factor, (effects, _, _) in enumerate(target.factors):
+                pull[effects] += target.law_gradient(target.by_group(u, factor), factor, self.law).ravel()
+            height = target.law_total(u, self.law) + target.normal_density(beta) - ridge @ beta**2 / 2
+            gradient = (
+                first @ target.design.X - pull @ B + prior.shift - prior.precision @ beta - ridge * beta
+            )
+            if is_opaque:
+                height += target.penalty_density(beta, self.rate)
+                gradient += target.penalty_gradient(beta, self.rate, np.diag(H) ** -0.5)
+            return height, gradient[None]
+
+        def trial(steps: FloatArray) -> tuple[FloatArray, FloatArray]:
+            beta, u = self.beta + steps[0], self.u - B @ steps[0]
+            proposed[0] = self._eta(beta, self.L, u)
+            proposed[1] = target.rows.log_density(proposed[0], self.family)
+            height, gradient = height_and_gradient(beta, u, proposed[0])
+            return np.array([height - here + (proposed[1] - self.log_f).sum()]), gradient
+
+        here, gradient = height_and_gradient(self.beta, self.u, self.eta)
+        steps, accepted = self.proposals.langevin("beta", H[None], gradient, trial)
+        if accepted[0]:
+            self.beta, self.u, (self.eta, self.log_f) = self.beta + steps[0], self.u - B @ steps[0], proposed
+
+    def _draw_centred(self, k: int) -> None:
+        """L given b, along the k-th matrix of the basis."""
+        target, spreads = self.target, self.model.priors.spreads
+        B, rank = spreads.basis[k], spreads.rank[k]
+        factor = next(at for at, (_, columns, _) in enumerate(target.factors) if B[columns].any())
+        (effects, columns, _), U = target.factors[factor], target.by_group(self.u, factor)
+        V = U @ B[columns, columns].T
+
+        def moved(t: float) -> tuple[FloatArray, FloatArray]:
+            return self.L + (np.expm1(t) if rank else t) * self.L @ B, U + (np.expm1(-t) if rank else -t) * V
+
+        def rise(t: float) -> float:
+            L, new = moved(t)
+            law = target.law_density(new, factor, self.law) - target.law_density(U, factor, self.law)
+            jacobian = (spreads.scaled[k] - len(U) * rank) * t
+            return law.sum() + jacobian + target.spread_density(L) - target.spread_density(self.L)
+
+        if (t := self.proposals.walk(("centred", k), 2 / np.sqrt(len(U)), rise)) is not None:
+            self.u = self.u.copy()
+            self.L, new = moved(t)
+            self.u[effects] = new.ravel()
+
+    def _shifted(self, k: int, t: float) -> tuple[FloatArray, FloatArray, float]:
+        return self.beta, self.L + t * self.model.priors.spreads.basis[k], 0.0
+
+    def _stretched(self, t: float) -> tuple[FloatArray, FloatArray, float]:
+        return (
+            np.exp(t) * self.beta,
+            np.exp(t) * self.L,
+            (self.beta.size + len(self.model.priors.spreads.basis)) * t,
+        )
+
+    def _try(self, name: str, k: int, moved: Move) -> None:
+        """A step of beta and L given u. `moved(t)` gives them, and the log of the step's Jacobian."""
+        target, proposed = self.target, [self.eta, self.log_f]
+
+        def prior(beta: FloatArray, L: FloatArray) -> float:
+            return (
+                target.normal_density(beta)
+                + target.penalty_density(beta, self.rate)
+                + target.spread_density(L)
+            )
+
+        def rise(t: float) -> float:
+            beta, L, jacobian = moved(t)
+            proposed[0] = self._eta(beta, L, self.u)
+            proposed[1] = target.rows.log_density(proposed[0], self.family)
+            return (proposed[1] - self.log_f).sum() + jacobian + prior(beta, L) - prior(self.beta, self.L)
+
+        if (t := self.proposals.walk((name, k), 2 / np.sqrt(self.W.sum() + 1), rise)) is not None:
+            (self.beta, self.L, _), (self.eta, self.log_f) = moved(t), proposed
+
+    def _draw_free(self, at: int) -> None:
+        """One parameter of the family or of the law."""
+        target, penalty = self.target, self.model.priors.penalty
+        free, log_f, rate = self.free.copy(), self.log_f, self.rate
+
+        def rise(t: float) -> float:
+            nonlocal log_f, rate
+            free[at], prior = target.moved(at, self.free[at], t)
+            if at >= self.split:
+                return (
+                    prior + target.law_total(self.u, free[self.split :]) - target.law_total(self.u, self.law)
+                )
+            if penalty is not None and penalty.lams.size:
+                rate = self.lam / target.rows.family.dispersion(free[: self.split])
+                prior += target.penalty_density(self.beta, rate) - target.penalty_density(
+                    self.beta, self.rate
+                )
+            log_f = target.rows.log_density(self.eta, free[: self.split])
+            return prior + (log_f - self.log_f).sum()
+
+        if self.proposals.walk(("free", at), 2 / np.sqrt(self.eta.size), rise) is not None:
+            self.free, self.log_f, self.rate = free, log_f, rate
+
+    def _draw_rate(self) -> None:
+        target, lams = self.target, self.model.priors.coefficients.lams
+        dispersion = target.rows.family.dispersion(self.family)
+
+        def height(rate: float) -> float:
+            return target.penalty_density(self.beta, rate) + (0 if lams.size else target.rate_density(rate))
+
+        if lams.size:
+            self.lam = lams[
+                np.argmax([height(lam / dispersion) for lam in lams] + self.rng.gumbel(size=lams.size))
+            ]
+            self.rate = self.lam / dispersion
+        else:
+            t = self.proposals.walk("rate", 1.0, lambda t: height(self.rate * np.exp(t)) - height(self.rate))
+            self.rate *= np.exp(t or 0.0)
+            self.lam = self.rate * dispersion
+
+    def _drawn_ridge(self) -> FloatArray:
+        """beta's prior precision under an elastic net, given mixing variables drawn here."""
+        prior = self.model.priors.coefficients
+        if not prior.is_shrunk:
+            return np.zeros(self.beta.size)
+        pairs = zip(np.abs(self.beta), self.rate * prior.l1, strict=True)
+        return self.rate * prior.l2 + [draw_precision(size, reach, self.rng) for size, reach in pairs]
+
+    def _rough_ridge(self) -> FloatArray:
+        if (penalty := self.model.priors.penalty) is None:
+            return np.zeros(self.beta.size)
+        return self.rate ** (2 / penalty.degree) * penalty.steepness**2 / 2
+
+    def _set_weights(self, W: FloatArray) -> None:
+        layout, X = self.model.layout, self.target.design.X
+        self.W, self.WX, self.grams = W, X.T * W, []
+        self.XWX = self.WX @ X + self.model.priors.coefficients.precision
+        for (_, columns, _), factor in zip(
+            self.target.factors, layout.pattern.factors if layout.pattern else (), strict=True
+        ):
+            Z = layout.Z[columns]
+            self.grams.append(
+                np.array([[np.bincount(factor.codes, W * a * b, factor.groups) for a in Z] for b in Z]).T
+            )
+
+    def _margin(self, is_joint: bool) -> tuple[FloatArray, FloatArray]:
+        """B, by which u's conditional mean falls as beta rises, and beta's precision when u follows it."""
+        if not (is_joint and self.u.size and self.beta.size):
+            return np.zeros((self.u.size, self.beta.size)), self.XWX
+        cross = np.array([self._to_effects(column) for column in self.WX]).T
+        B = self._solve(cross)
+        return B, self.XWX * (1 + 1e-12 * np.eye(self.beta.size)) - cross.T @ B
+
+    def _solve(self, right: FloatArray) -> FloatArray:
+        if (pattern := self.model.layout.pattern) is None:
+            return right
+        factor = pattern.cholesky(self.L.T @ self.model.layout.Z, self.W)
+        return np.array([factor.solve(column) for column in right.T]).T
+
+    def _to_effects(self, by_row: FloatArray) -> FloatArray:
+        layout = self.model.layout
+        return (
+            np.zeros(0) if layout.pattern is None else layout.pattern.to_effects(self.L.T @ layout.Z, by_row)
+        )
+
+    def _eta(self, beta: FloatArray, L: FloatArray, u: FloatArray) -> FloatArray:
+        return self.target.design.offset + self.target.design.X @ beta + self.target.to_rows(L, u)

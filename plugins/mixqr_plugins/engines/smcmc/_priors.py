@@ -1,0 +1,265 @@
+"""From what the caller asked for, in the caller's units, to the priors of a standardised problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from mixqr import MixqrError
+from mixqr.model import Parameter, Problem, RandomTerm, has_location_scale, is_robust, linear_form
+from mixqr.numerics import FloatArray
+from mixqr_plugins.engines.smcmc import _beliefs as beliefs
+from mixqr_plugins.engines.smcmc._arrays import Coefficients, Spreads
+from mixqr_plugins.engines.smcmc._beliefs import LKJ, Belief, Normal, Size
+from mixqr_plugins.engines.smcmc._layout import Layout
+from mixqr_plugins.engines.smcmc._shrinkage import PenaltyPrior, penalty_prior
+
+_BASES = ("weak", "vague")
+_VAGUE = 0.001  # the shape and the rate of the published gamma priors
+_WEAK_DF, _WEAK_SIZE, _WEAK_COEFFICIENT = 3, 2.5, 10.0  # the last two in units of eta
+
+
+def read_priors(priors: object) -> tuple[str, dict[str, Belief]]:
+    """The base, and the priors set by hand."""
+    by_hand = dict(priors) if isinstance(priors, Mapping) else {"base": priors}
+    base = by_hand.pop("base", "weak")
+    if not (isinstance(base, str) and base in _BASES):
+        raise MixqrError(
+            f"priors must be 'weak', 'vague' or a mapping such as {{'sd': 'half_t(3, 2)'}}, not {base!r}"
+        )
+    return base, {str(name): beliefs.read_belief(name, text) for name, text in by_hand.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """`unit` is the size of a notable change in eta. `free` has a prior for each parameter of the family and the law.
+
+    Each of those is `Normal`, or the coefficients of a `Size` on the distance from the parameter's bound.
+    """
+
+    coefficients: Coefficients
+    spreads: Spreads
+    free: tuple[Normal | FloatArray, ...]
+    penalty: PenaltyPrior | None
+    unit: float
+    text: str
+
+
+def make_priors(problem: Problem, layout: Layout, priors: object) -> Priors:
+    chooser = _Chooser(problem, *read_priors(priors))
+    penalty, p = penalty_prior(problem), problem.design.X.shape[1]
+    root, target = chooser.coefficients(penalty)
+    spreads = chooser.spreads(layout)
+    family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
+    free = tuple(
+        chooser.free(parameter, at == 0 and bool(family)) for at, parameter in enumerate([*family, *law])
+    )
+    sizes = np.array(
+        [free[0] if free and not isinstance(free[0], Normal) else np.zeros(6), chooser.rate(penalty)]
+    )
+    chooser.refuse_unused()
+
+    l1, l2 = (penalty and penalty.weights) or (np.zeros(p), np.zeros(p))
+    lams = np.zeros(0) if penalty is None else penalty.lams
+    dispersion = _dispersion_as_power(problem)
+    coefficients = Coefficients(
+        root.T @ root, root, root.T @ target, l1, l2, lams, sizes, *dispersion, bool(penalty)
+    )
+    return Priors(coefficients, spreads, free, penalty, chooser.unit, chooser.text())
+
+
+def _dispersion_as_power(problem: Problem) -> tuple[float, float]:
+    """The family's dispersion as `unit * scale^power`, which only a family with one parameter need fit."""
+    family = problem.family
+    params = np.array([parameter.start for parameter in family.parameters], dtype=float)
+    if params.size != 1 or not has_location_scale(family):
+        return float(family.dispersion(params)), 0.0
+    unit = float(family.dispersion(np.ones(1)))
+    return unit, float(np.log2(family.dispersion(np.full(1, 2.0)) / unit))
+
+
+def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
+    """Where the weak prior centres beta, and the size of a notable change in eta."""
+    design, family, centre = problem.design, problem.family, np.zeros(problem.design.X.shape[1])
+    if has_location_scale(family):
+        return centre, 1.0
+    if (form := getattr(family, "latent_error", None)) is not None and not form.precision:
+        return centre, float(np.hypot(1 / form.right, 1 / form.left) / 2)
+    params, probe = (
+        np.array([parameter.start for parameter in family.parameters], dtype=float),
+        np.array([-0.7, 2.3]),
+    )
+    if design.y.ndim > 1 or not np.allclose(family.predict(probe, params), probe):
+        return centre, 1.0
+    y = design.y - design.offset  # eta has the response's units, which nothing has standardised
+    centre = design.X.T @ y / y.size * (True if problem.penalty is None else design.is_constant)
+    return centre, float(np.abs(y - design.X @ centre).mean()) or 1.0
+
+
+class _Chooser:
+    """Picks each parameter's prior, and keeps account of what it picked."""
+
+    def __init__(self, problem: Problem, base: str, by_hand: Mapping[str, Belief]) -> None:
+        self._problem, self._units, self._base, self._by_hand = problem, problem.units, base, by_hand
+        self._centre, self.unit = _yardstick(problem)
+        self._known: list[str] = []
+        self._chosen: dict[str, str] = {}
+
+    def text(self) -> str:
+        names: dict[str, list[str]] = {}
+        for name, text in self._chosen.items():
+            names.setdefault(text, []).append(name)
+        every = list(self._problem.design.columns)
+        return "; ".join(
+            f"{'coefficients' if own == every else ', '.join(own)}: {text}" for text, own in names.items()
+        )
+
+    def refuse_unused(self) -> None:
+        for name in self._by_hand:
+            if name not in self._known:
+                choices = get_close_matches(name, dict.fromkeys(self._known)) or dict.fromkeys(self._known)
+                raise MixqrError(
+                    f"priors has '{name}', which takes no prior in this model; try {', '.join(choices)}"
+                )
+
+    def coefficients(self, penalty: PenaltyPrior | None) -> tuple[FloatArray, FloatArray]:
+        """The square `root` and the `target` for which `root @ beta - target` is standard normal."""
+        design, family, to_caller = (
+            self._problem.design,
+            self._problem.family,
+            self._units.spread * self._units.X_map,
+        )
+        is_bounded = is_robust(family)  # then a flat prior leaves the posterior improper
+        default = None
+        if self._base == "vague" and not is_bounded:
+            default = beliefs.normal(0, 10) if getattr(family, "two_levels", False) else beliefs.flat()
+        root, target, weak = np.zeros(to_caller.shape), np.zeros(len(to_caller)), []
+        for at, name in enumerate(design.columns):
+            if penalty is not None and penalty.shrinkage.penalized[at]:
+                self._chosen[name] = "the penalty"
+            elif (belief := self._choose(name, [name, "coef"], Normal, default)) is None:
+                self._chosen[name] = "weak normal, scaled to the data"
+                weak.append(at)
+            elif is_bounded and np.isinf(belief.sd):
+                raise MixqrError(
+                    f"with a robust family a flat prior on '{name}' makes the posterior improper"
+                )
+            else:
+                root[at], target[at] = (
+                    to_caller[at] / belief.sd,
+                    (belief.mean - self._units.origin[at]) / belief.sd,
+                )
+        if weak:
+            axes = (
+                np.linalg.qr(to_caller[weak].T)[0].T
+                if self._problem.penalty is None
+                else np.eye(len(root))[weak]
+            )
+            root[weak] = axes / (_WEAK_COEFFICIENT * self.unit)
+            target[weak] = root[weak] @ self._centre
+        return root, target
+
+    def spreads(self, layout: Layout) -> Spreads:
+        Q, terms = len(layout.Z), self._problem.design.terms
+        units, sizes, bases, scaled, powers = np.zeros((Q, Q)), np.zeros((Q, 6)), [], [], []
+        column_bounds, basis_bounds = [0], [0]
+        for at in sorted(range(len(terms)), key=lambda at: layout.spans[at].start):
+            span, structure = layout.spans[at], terms[at].structure(self._problem.covariance)
+            to_caller = self._units.spread * self._units.Z_maps[at]
+            lengths = np.linalg.norm(to_caller, axis=1)
+            units[span, span] = to_caller / lengths[:, None]
+            sizes[span], own_powers = self._term(terms[at], lengths)
+            for matrix, power in zip(structure.basis, own_powers, strict=True):
+                bases.append(np.pad(matrix, (span.start, Q - span.stop)))
+                scaled.append(sum(np.abs(other @ matrix).max() > 1e-9 for other in structure.basis))
+                powers.append(power)
+            column_bounds.append(span.stop)
+            basis_bounds.append(len(bases))
+        basis = np.array(bases, float).reshape(len(bases), Q, Q)
+        rank = np.trace(basis, axis1=1, axis2=2).round()
+        bounds = np.array(column_bounds, np.intp), np.array(basis_bounds, np.intp)
+        return Spreads(
+            *bounds, basis, rank, np.array(scaled, float) * (rank > 0), np.array(powers, float), units, sizes
+        )
+
+    def free(self, parameter: Parameter, is_first_of_family: bool) -> Normal | FloatArray:
+        family, name = self._problem.family, parameter.name
+        is_scale = is_first_of_family and has_location_scale(family)
+        if not is_scale and np.isinf(parameter.lower) == np.isinf(parameter.upper):
+            wide = beliefs.normal(parameter.start, _WEAK_COEFFICIENT * self.unit)
+            belief = self._choose(name, [name], Normal, wide if np.isinf(parameter.lower) else beliefs.flat())
+            if np.isinf(parameter.lower) and np.isinf(belief.sd):
+                raise MixqrError(
+                    f"a flat prior on '{name}' may make the posterior improper; give it a normal one"
+                )
+            return belief
+        unit = self._units.spread if is_scale else 1.0
+        if not (is_scale or name == "scale"):
+            distance = min(parameter.start - parameter.lower, parameter.upper - parameter.start)
+            default = beliefs.half_t(1, _WEAK_SIZE * max(distance, self.unit))
+        elif self._base == "weak" or is_robust(family):
+            default = beliefs.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
+        else:
+            default = (beliefs.inverse_gamma if linear_form(family) else beliefs.precision_gamma)(
+                _VAGUE, _VAGUE
+            )
+        return self._choose(name, [name], Size, default).per(unit)
+
+    def rate(self, penalty: PenaltyPrior | None) -> FloatArray:
+        """The prior of 1 / rate, if that is free."""
+        if penalty is None:
+            return np.zeros(6)
+        if penalty.lams.size:
+            values = ", ".join(f"{lam:g}" for lam in penalty.lams)
+            self._chosen["lam"] = f"one of {values}" if penalty.lams.size > 1 else f"fixed at {values}"
+            return np.zeros(6)
+        unit, flattest = penalty.shrinkage.loss_unit, penalty.steepness[penalty.steepness > 0].min()
+        default = beliefs.half_t(_WEAK_DF, unit * (_WEAK_SIZE * self.unit * flattest) ** penalty.degree)
+        if self._base == "vague":
+            default = beliefs.lasso_hierarchy(_VAGUE, _VAGUE, 1.0)
+        return self._choose("dispersion/lam", ["dispersion/lam"], Size, default).per(unit)
+
+    def _term(self, term: RandomTerm, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A term's `Spreads.sizes` and `.powers`: its priors, times the Jacobian from L to sds and correlations."""
+        structure, q = term.structure(self._problem.covariance), len(term.names)
+        names, sizes = [f"sd({term.group}:{name})" for name in term.names], np.zeros((q, 6))
+        for at in range(1 if structure.shares_variance else q):
+            own = names if structure.shares_variance else [names[at]]
+            if len({self._by_hand[name] for name in own if name in self._by_hand}) > 1:
+                raise MixqrError(
+                    f"{' and '.join(own)} are one parameter under this covariance; give it one prior"
+                )
+            sizes[at] = self._choose(", ".join(own), [*own, "sd"], Size, self._sd(lengths[at])).per(
+                lengths[at]
+            )
+        ranks = np.trace(structure.basis, axis1=1, axis2=2)
+        if not structure.correlated:
+            return sizes, np.zeros(ranks.size)
+        name = f"cor({term.group})"
+        excess = 2 * (self._choose(name, [name, "cor"], LKJ, beliefs.lkj(1)).eta - 1)
+        if structure.shares_variance:
+            sizes[0, 0] -= 3 + q * excess
+            return sizes, 1 + ranks * excess
+        sizes[:, 0] -= q + excess
+        return sizes, ranks * (q - np.tril_indices(q)[0] + excess)
+
+    def _sd(self, length: float) -> Size:
+        if self._base == "weak":
+            return beliefs.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * length)
+        if (mixture := getattr(self._problem.law, "variance_mixture", None)) is None:
+            return beliefs.precision_gamma(_VAGUE, _VAGUE)
+        if np.isinf(mixture.shape):
+            return beliefs.lasso_hierarchy(_VAGUE, _VAGUE, 2 * mixture.rate)
+        return beliefs.square_gamma(_VAGUE, _VAGUE)
+
+    def _choose(self, label: str, names: list[str], kind: type, default: Belief | None) -> Any:
+        """The prior set by hand under the first of `names` that has one, or else the default."""
+        self._known += names
+        belief = next((self._by_hand[name] for name in names if name in self._by_hand), default)
+        if belief is not None:
+            self._chosen[label] = belief.text
+            if not isinstance(belief, kind):
+                raise MixqrError(f"'{label}' cannot have that prior; write one of {beliefs.spellings(kind)}")
+        return belief
