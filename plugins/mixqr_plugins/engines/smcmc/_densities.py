@@ -63,7 +63,8 @@ def shrinkage_log_density(prior: Coefficients, beta: FloatArray, stretch: float,
     for at in range(beta.size):
         l1, l2, size = rate * prior.l1[at], rate * prior.l2[at], abs(stretch * beta[at])
         value -= size * (l1 + l2 * size / 2)
-        if l2 > 0 and (x := l1 / math.sqrt(2 * l2)) < 25:
+        if l1 * l1 < 1000 * l2:  # beyond, erfc would underflow, and a series serves
+            x = l1 / math.sqrt(2 * l2)
             value += math.log(2 * l2 / math.pi) / 2 - x * x - math.log(math.erfc(x))
         elif l1 > 0:
             ratio = l2 / (l1 * l1)
