@@ -7,6 +7,7 @@ import numpy as np
 
 from mixqr.model import Parameters
 from mixqr.numerics import FloatArray
+from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_start
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, Model
 from mixqr_plugins.engines.smcmc._mixing import draw_precision
@@ -15,12 +16,11 @@ from mixqr_plugins.engines.smcmc._target import Target
 
 Move = Callable[[float], tuple[FloatArray, FloatArray, float]]
 
-_CLIMBS = 25
 _REPEATS = 2  # of each cheap step along a line
 
 
 class MetropolisChain(Chain):
-    """`W` holds the rows' weights in the normal approximation, which follow the chain during the warm-up.
+    """`normal` is the approximation behind the proposals, which follows the chain during the warm-up.
 
     `free` holds the family's parameters and the law's. `log_f` is each row's log density at `eta`.
     """
@@ -29,7 +29,7 @@ class MetropolisChain(Chain):
         super().__init__(model, rng)
         self.target, self.proposals = Target(model), Proposals(rng)
         self.warmup, self.done, self.split = warmup, 0, start.family.size
-        self.beta, self.u, self.L = start.beta, np.zeros(model.layout.size), self._dispersed_root(start)
+        self.L = self._dispersed_root(start)
         given = np.concatenate([start.family, start.law])[: len(self.target.parameters)]
         self.free = np.array(
             [self.target.moved(at, x, rng.uniform(-0.5, 0.5))[0] for at, x in enumerate(given)]
@@ -38,7 +38,11 @@ class MetropolisChain(Chain):
         self.rate = self.lam / dispersion
         self.cost = 1e-3 + 1e-6 * len(model.problem.design.y)
         with np.errstate(all="ignore"):
-            self._climb()
+            ridge = self.target.rough_ridge(self.rate)
+            self.beta, self.u = dispersed_start(self.target, start.beta, self.L, self.family, ridge, rng)
+            self.eta = self.target.eta(self.beta, self.L, self.u)
+            self.log_f = self.target.rows.log_density(self.eta, self.family)
+            self.normal = Approximation(self.target, self.target.curvatures(self.eta, self.family))
 
     @property
     def family(self) -> FloatArray:
@@ -67,14 +71,16 @@ class MetropolisChain(Chain):
         self.done += 1
         self.proposals.gain = gain = (self.done <= self.warmup) * min(0.5, 2 / self.done**0.6)
         if gain:
-            self._set_weights(
-                (1 - gain / 2) * self.W + gain / 2 * self.target.curvatures(self.eta, self.family)
-            )
+            W = self.target.curvatures(self.eta, self.family)
+            self.normal = Approximation(self.target, (1 - gain / 2) * self.normal.W + gain / 2 * W)
+        spreads = self.model.priors.spreads
+        coordinates = np.einsum("kab,ab->k", spreads.basis, self.L) / np.maximum(spreads.rank, 1)
+        self.L = np.einsum("k,kab->ab", coordinates, spreads.basis)  # stretches magnify rounding errors
         for factor in range(len(self.target.factors)):
             self._draw_effects(factor)
         if self.beta.size:
             self._draw_beta()
-        for k in range(len(self.model.priors.spreads.basis)):
+        for k in range(len(spreads.basis)):
             for _ in range(_REPEATS):
                 self._draw_centred(k)
             if self.model.update != SINGLE:
@@ -86,39 +92,6 @@ class MetropolisChain(Chain):
                 self._draw_free(at)
             if self.model.priors.penalty is not None:
                 self._draw_rate()
-
-    def _climb(self) -> None:
-        """Newton's steps to the mode of beta and the effects, as if these were normal; then a throw of two sds."""
-        target, prior, X = self.target, self.model.priors.coefficients, self.target.design.X
-        ridge = self._rough_ridge()
-
-        def height(beta: FloatArray, u: FloatArray) -> float:
-            log_f = target.rows.log_density(self._eta(beta, self.L, u), self.family)
-            return log_f.sum() + target.normal_density(beta) - (u @ u + ridge @ beta**2) / 2
-
-        for done in range(_CLIMBS + 1):
-            self.eta = self._eta(self.beta, self.L, self.u)
-            if done == 0:
-                target.rows.calibrate(self.eta, self.family)
-            self._set_weights(target.curvatures(self.eta, self.family))
-            B, H = self._margin(True)
-            H, first = H + np.diag(ridge), target.rows.derivatives(self.eta, self.family)[0]
-            pull = self._to_effects(first) - self.u
-            slope = X.T @ first - B.T @ pull + prior.shift - prior.precision @ self.beta - ridge * self.beta
-            step, here = np.linalg.solve(H, slope), height(self.beta, self.u)
-            shift = self._solve(pull[:, None])[:, 0] - B @ step
-            size = next(
-                (s for s in 0.5 ** np.arange(20) if height(self.beta + s * step, self.u + s * shift) > here),
-                0,
-            )
-            self.beta, self.u = self.beta + size * step, self.u + size * shift
-            if size * (slope @ step + pull @ shift) < 0.1:
-                break
-        step = 2 * np.linalg.solve(np.linalg.cholesky(H).T, self.rng.standard_normal(self.beta.size))
-        step /= max(np.abs(X @ step).mean() / self.model.priors.unit, 1)
-        self.beta, self.u = self.beta + step, self.u - B @ step + 1e-6 * self.rng.standard_normal(self.u.size)
-        self.eta = self._eta(self.beta, self.L, self.u)
-        self.log_f = target.rows.log_density(self.eta, self.family)
 
     def _draw_effects(self, factor: int) -> None:
         """Every group of a factor at once, since given the rest they are independent."""
@@ -140,7 +113,7 @@ class MetropolisChain(Chain):
             rise = target.law_density(U + steps, factor, self.law) - target.law_density(U, factor, self.law)
             return rise + np.bincount(codes, log_f - self.log_f, len(U)), gradient(U + steps, eta)
 
-        precision = L.T @ self.grams[factor] @ L + np.eye(len(L))
+        precision = L.T @ self.normal.grams[factor] @ L + np.eye(len(L))
         steps, accepted = self.proposals.langevin(factor, precision, gradient(U, eta), trial)
         self.u = self.u.copy()
         self.u[effects] += (steps * accepted[:, None]).ravel()
@@ -152,14 +125,17 @@ class MetropolisChain(Chain):
     def _draw_beta(self) -> None:
         """beta, with the effects following their conditional mean: in a normal model, a draw from its margin."""
         target, prior, penalty = self.target, self.model.priors.coefficients, self.model.priors.penalty
-        B, H = self._margin(self.model.update != SINGLE)
+        B, H = self.normal.margin(self.L, self.model.update != SINGLE)
         is_opaque = penalty is not None and penalty.weights is None
         ridge = np.zeros(len(H)) if is_opaque else self._drawn_ridge()
-        H, proposed = H + np.diag(self._rough_ridge() if is_opaque else ridge), [self.eta, self.log_f]
+        H, proposed = (
+            H + np.diag(target.rough_ridge(self.rate) if is_opaque else ridge),
+            [self.eta, self.log_f],
+        )
 
         def height_and_gradient(beta: FloatArray, u: FloatArray, eta: FloatArray) -> tuple[float, FloatArray]:
             first = target.rows.derivatives(eta, self.family)[0]
-            pull = self._to_effects(first)
+            pull = target.to_effects(self.L, first)
             for factor, (effects, _, _) in enumerate(target.factors):
                 pull[effects] += target.law_gradient(target.by_group(u, factor), factor, self.law).ravel()
             height = target.law_total(u, self.law) + target.normal_density(beta) - ridge @ beta**2 / 2
@@ -173,7 +149,7 @@ class MetropolisChain(Chain):
 
         def trial(steps: FloatArray) -> tuple[FloatArray, FloatArray]:
             beta, u = self.beta + steps[0], self.u - B @ steps[0]
-            proposed[0] = self._eta(beta, self.L, u)
+            proposed[0] = target.eta(beta, self.L, u)
             proposed[1] = target.rows.log_density(proposed[0], self.family)
             height, gradient = height_and_gradient(beta, u, proposed[0])
             return np.array([height - here + (proposed[1] - self.log_f).sum()]), gradient
@@ -228,11 +204,11 @@ class MetropolisChain(Chain):
 
         def rise(t: float) -> float:
             beta, L, jacobian = moved(t)
-            proposed[0] = self._eta(beta, L, self.u)
+            proposed[0] = target.eta(beta, L, self.u)
             proposed[1] = target.rows.log_density(proposed[0], self.family)
             return (proposed[1] - self.log_f).sum() + jacobian + prior(beta, L) - prior(self.beta, self.L)
 
-        if (t := self.proposals.walk((name, k), 2 / np.sqrt(self.W.sum() + 1), rise)) is not None:
+        if (t := self.proposals.walk((name, k), 2 / np.sqrt(self.normal.W.sum() + 1), rise)) is not None:
             (self.beta, self.L, _), (self.eta, self.log_f) = moved(t), proposed
 
     def _draw_free(self, at: int) -> None:
@@ -282,43 +258,3 @@ class MetropolisChain(Chain):
             return np.zeros(self.beta.size)
         pairs = zip(np.abs(self.beta), self.rate * prior.l1, strict=True)
         return self.rate * prior.l2 + [draw_precision(size, reach, self.rng) for size, reach in pairs]
-
-    def _rough_ridge(self) -> FloatArray:
-        if (penalty := self.model.priors.penalty) is None:
-            return np.zeros(self.beta.size)
-        return self.rate ** (2 / penalty.degree) * penalty.steepness**2 / 2
-
-    def _set_weights(self, W: FloatArray) -> None:
-        layout, X = self.model.layout, self.target.design.X
-        self.W, self.WX, self.grams = W, X.T * W, []
-        self.XWX = self.WX @ X + self.model.priors.coefficients.precision
-        for (_, columns, _), factor in zip(
-            self.target.factors, layout.pattern.factors if layout.pattern else (), strict=True
-        ):
-            Z = layout.Z[columns]
-            self.grams.append(
-                np.array([[np.bincount(factor.codes, W * a * b, factor.groups) for a in Z] for b in Z]).T
-            )
-
-    def _margin(self, is_joint: bool) -> tuple[FloatArray, FloatArray]:
-        """B, by which u's conditional mean falls as beta rises, and beta's precision when u follows it."""
-        if not (is_joint and self.u.size and self.beta.size):
-            return np.zeros((self.u.size, self.beta.size)), self.XWX
-        cross = np.array([self._to_effects(column) for column in self.WX]).T
-        B = self._solve(cross)
-        return B, self.XWX * (1 + 1e-12 * np.eye(self.beta.size)) - cross.T @ B
-
-    def _solve(self, right: FloatArray) -> FloatArray:
-        if (pattern := self.model.layout.pattern) is None:
-            return right
-        factor = pattern.cholesky(self.L.T @ self.model.layout.Z, self.W)
-        return np.array([factor.solve(column) for column in right.T]).T
-
-    def _to_effects(self, by_row: FloatArray) -> FloatArray:
-        layout = self.model.layout
-        return (
-            np.zeros(0) if layout.pattern is None else layout.pattern.to_effects(self.L.T @ layout.Z, by_row)
-        )
-
-    def _eta(self, beta: FloatArray, L: FloatArray, u: FloatArray) -> FloatArray:
-        return self.target.design.offset + self.target.design.X @ beta + self.target.to_rows(L, u)

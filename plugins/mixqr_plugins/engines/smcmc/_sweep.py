@@ -36,6 +36,7 @@ from mixqr_plugins.engines.smcmc._variances import (
     draw_rate,
     draw_scale,
     rescale,
+    restore_structure,
 )
 
 
@@ -89,6 +90,7 @@ def sweep(
         gain = 1 / state.scalars[SCALE] ** 2 if is_normal else 1.0
         if iteration == 0 or not is_normal:
             cross_products(rows, pattern, normal, scratch.by_row)
+        restore_structure(spreads, state.L, scratch.direction)
         invert_root(state.L, normal.inverse)
         assemble(pattern, columns, law.skew, prior, state, normal, gain, scratch)
         if update == SINGLE:

@@ -35,14 +35,14 @@ class Target:
             effects = slice(first, first + q * columns.groups[low])
             self.factors.append((effects, slice(low, low + q), [slice(*pair) for pair in tied]))
 
-    def to_rows(self, L: FloatArray, u: FloatArray) -> FloatArray:
-        """Z L u."""
+    def eta(self, beta: FloatArray, L: FloatArray, u: FloatArray) -> FloatArray:
+        layout, fixed = self.model.layout, self.design.offset + self.design.X @ beta
+        return fixed if layout.pattern is None else fixed + layout.pattern.to_rows(L.T @ layout.Z, u)
+
+    def to_effects(self, L: FloatArray, by_row: FloatArray) -> FloatArray:
+        """L' Z' v."""
         layout = self.model.layout
-        return (
-            np.zeros(len(self.design.y))
-            if layout.pattern is None
-            else layout.pattern.to_rows(L.T @ layout.Z, u)
-        )
+        return np.zeros(0) if layout.pattern is None else layout.pattern.to_effects(L.T @ layout.Z, by_row)
 
     def by_group(self, u: FloatArray, factor: int) -> FloatArray:
         """A view of one factor's effects, as (groups, q)."""
@@ -98,6 +98,12 @@ class Target:
             for step in np.diag(widths)
         ]
         return np.array(rises) / (2 * widths)
+
+    def rough_ridge(self, rate: float) -> FloatArray:
+        """About the precision of each coefficient under the penalty."""
+        if (penalty := self.priors.penalty) is None:
+            return np.zeros(self.design.X.shape[1])
+        return rate ** (2 / penalty.degree) * penalty.steepness**2 / 2
 
     def rate_density(self, rate: float) -> float:
         """The prior of log rate."""

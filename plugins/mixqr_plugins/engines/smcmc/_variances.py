@@ -28,7 +28,7 @@ from mixqr_plugins.engines.smcmc._densities import (
     size_log_density,
     spread_log_density,
 )
-from mixqr_plugins.engines.smcmc._updates import transform
+from mixqr_plugins.engines.smcmc._updates import dot, transform
 
 _WIDTH = 4.0  # of a slice's first interval, in standard deviations of the likelihood
 _MOST_WIDTHS = 30
@@ -96,6 +96,19 @@ def _add(L: FloatArray, t: float, direction: FloatArray) -> None:
     for a in range(len(L)):
         for b in range(len(L)):
             L[a, b] += t * direction[a, b]
+
+
+@loop_step
+def restore_structure(spreads: Spreads, L: FloatArray, old: FloatArray) -> None:
+    """Project L on its basis. Repeated stretches would magnify the rounding errors that lie outside it."""
+    for a in range(len(L)):
+        for b in range(len(L)):
+            old[a, b], L[a, b] = L[a, b], 0.0
+    for k in range(len(spreads.basis)):
+        coordinate = 0.0
+        for a in range(len(L)):
+            coordinate += dot(spreads.basis[k, a], old[a])
+        _add(L, coordinate / max(spreads.rank[k], 1.0), spreads.basis[k])
 
 
 @loop_step
