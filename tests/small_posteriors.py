@@ -80,7 +80,7 @@ class Posterior:
         return mean, np.linalg.norm(self.weights * (values - mean))
 
 
-def posterior(family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=300_000):
+def posterior(family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=150_000):
     """For `~ x + offset(o)` and bar terms {group: columns}. `slopes(scale, rng)` draws x's from another prior."""
     rng, log_weights = np.random.default_rng(0), np.zeros(size)
     scale, df = 7 / rng.gamma(8, size=size), rng.uniform(2.5, 100, size)

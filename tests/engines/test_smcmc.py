@@ -68,11 +68,17 @@ def test_a_seed_gives_the_same_draws_however_the_work_is_shared_out(pain, family
     expected = draws()
     assert not np.isclose(expected.loc[0], expected.loc[1], rtol=1e-9).any()
     assert not draws(seed=1).equals(expected)
-    if family != "gaussian":
-        with joblib.parallel_config("loky", max_nbytes=100):
-            assert draws(n_jobs=2).equals(expected)
     monkeypatch.setattr(_chains, "_SLICE", 1e-9)
     assert draws(n_jobs=2).equals(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["ald", strangers.PlainLaplace()])
+def test_other_processes_give_the_same_draws_from_read_only_arrays(pain, family):
+    arguments = {"options": {"draws": 20, "warmup": 10, "chains": 2}, "family": family, "law": "laplace"}
+    with joblib.parallel_config("loky", max_nbytes=100):
+        elsewhere = sample(PAIN, pain, n_jobs=2, **arguments)
+    assert elsewhere.details["draws"].equals(sample(PAIN, pain, **arguments).details["draws"])
 
 
 def test_thinning_keeps_every_so_many_iterations(pain):

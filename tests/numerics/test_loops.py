@@ -5,7 +5,12 @@ import subprocess
 import sys
 
 STEP = "from mixqr.numerics import loop_step\n@loop_step\ndef step(x):\n    return x + {}\n"
-LOOP = "from mixqr.numerics import compiled_loop\nfrom steps import step\n@compiled_loop\ndef loop(x):\n    return step(x)\n"
+LOOP = """from mixqr.numerics import compiled_loop
+from steps import step
+@compiled_loop
+def loop(x):
+    return step(x)
+"""
 
 
 def test_a_cached_loop_follows_an_edit_to_its_step(tmp_path):

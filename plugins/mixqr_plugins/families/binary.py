@@ -58,7 +58,7 @@ class Binary:
     def tilted(
         self, y: FloatArray, mean: FloatArray, variance: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """With A and B the normal expectations of the two exponential branches, `Z = (1 - tau) A + P(x > 0) - tau B`."""
+        """With A and B the normal means of the two exponential branches, `Z = (1 - tau) A + P(x > 0) - tau B`."""
         (sign, tau), sd = self._mirror(y), np.sqrt(variance + 1e-20)
         t, a, c = sign * mean / sd, tau * sd, (1 - tau) * sd
         logs = np.array([a * (t + a / 2) + log_ndtr(-t - a), c * (c / 2 - t) + log_ndtr(t - c), log_ndtr(t)])

@@ -43,7 +43,7 @@ def _gamma(shape: float, rng: np.random.Generator) -> float:
 
 @loop_step
 def _error_above(bound: float, up: float, down: float, rng: np.random.Generator) -> float:
-    """An error whose density falls at the rates `up` and `down` on the two sides of zero, given that it exceeds `bound`."""
+    """An error above `bound`, from the density that falls at the rates `up` and `down` away from zero."""
     if bound < 0:
         below = 1 - math.exp(down * bound)
         share = rng.random() * (below + down / up)
