@@ -36,7 +36,7 @@ _MODELS = {  # at tau = 0.5
         scale=_WITHIN,
     ),
     "binary": _MODEL.format(
-        row="tail[j] <- exp(-abs(eta[j]) / 2) / 2\n y[j] ~ dbern(ifelse(eta[j] > 0, 1 - tail[j], tail[j]))",
+        row="y[j] ~ dbern(pdexp(eta[j], 0, 0.5))",
         precision="0.01",
         scale="",
     ),

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form
 from mixqr_plugins.engines.smcmc._arrays import (
+    CHOLESKY,
     DENSE,
     LAM,
     SCALE,
@@ -98,5 +99,6 @@ class GibbsChain(Chain):
         shapes = size, n, pattern.entries, (p + 1, size), (Q, Q), 3 * d * d, 2 * d
         scratch = Scratch(*(np.empty(shape) for shape in shapes))
         fixed = rows, pattern, columns, self.law, writable(priors.spreads), writable(priors.coefficients)
-        sweep(*fixed, model.update, self.state, normal, scratch, kept, np.array(keep), self.rng)
+        update = None if model.update == CHOLESKY else model.update
+        sweep(*fixed, update, self.state, normal, scratch, kept, np.array(keep), self.rng)
         return kept._replace(scalars=kept.scalars[:, [LAM] if rows.is_latent else [SCALE, LAM]])

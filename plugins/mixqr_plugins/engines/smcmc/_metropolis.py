@@ -145,7 +145,7 @@ class MetropolisChain(Chain):
             if is_opaque:
                 height += target.penalty_density(beta, self.rate)
                 gradient += target.penalty_gradient(beta, self.rate, np.diag(H) ** -0.5)
-            return height, gradient[None]
+            return float(height), gradient[None]
 
         def trial(steps: FloatArray) -> tuple[FloatArray, FloatArray]:
             beta, u = self.beta + steps[0], self.u - B @ steps[0]

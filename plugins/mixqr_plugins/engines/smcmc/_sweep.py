@@ -7,7 +7,6 @@ from mixqr_plugins.engines.smcmc._arrays import (
     DENSE,
     SCALE,
     SINGLE,
-    WHITENED,
     Coefficients,
     Columns,
     Kept,
@@ -19,6 +18,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     State,
 )
 from mixqr_plugins.engines.smcmc._mixing import draw_coefficient_mixing, draw_effect_mixing, draw_row_mixing
+from mixqr_plugins.engines.smcmc._rescale import rescale
 from mixqr_plugins.engines.smcmc._updates import (
     add_whitened_noise,
     assemble,
@@ -35,7 +35,6 @@ from mixqr_plugins.engines.smcmc._variances import (
     draw_noncentred,
     draw_rate,
     draw_scale,
-    rescale,
     restore_structure,
 )
 
@@ -66,7 +65,7 @@ def sweep(
     law: Mixture,
     spreads: Spreads,
     prior: Coefficients,
-    update: int,
+    update: int | None,
     state: State,
     normal: Regression,
     scratch: Scratch,
@@ -76,6 +75,7 @@ def sweep(
 ) -> None:
     """One iteration for each entry of `keep`, which says whether it is kept.
 
+    `update` is None for `CHOLESKY`, so that the default compiles without the others.
     With normal errors, `normal` must come with its W and target at scale 1.
     """
     is_normal, draw = rows.right + rows.left == 0, 0
@@ -93,15 +93,16 @@ def sweep(
         restore_structure(spreads, state.L, scratch.direction)
         invert_root(state.L, normal.inverse)
         assemble(pattern, columns, law.skew, prior, state, normal, gain, scratch)
-        if update == SINGLE:
+        if update is None:
+            draw_by_blocks(pattern, state.beta, scratch, True, rng)
+        elif update == SINGLE:
             transform(columns, state.L, state.u, scratch.b)
             draw_in_turn(rows, pattern, columns, state, normal.W, gain, scratch, rng)
         elif update == DENSE:
             draw_by_inversion(pattern, state.beta, scratch, rng)
         else:
-            if update == WHITENED:
-                add_whitened_noise(rows, pattern, columns, prior, state, normal, gain, scratch, rng)
-            draw_by_blocks(pattern, state.beta, scratch, update != WHITENED, rng)
+            add_whitened_noise(rows, pattern, columns, prior, state, normal, gain, scratch, rng)
+            draw_by_blocks(pattern, state.beta, scratch, False, rng)
         predict(rows, pattern, state.beta, scratch.b, state.eta)
         transform(columns, normal.inverse, scratch.b, state.u)
 
@@ -111,7 +112,7 @@ def sweep(
         if not rows.is_latent:
             draw_scale(rows, spreads, prior, state, scratch.direction, rng)
         elif update != SINGLE:
-            rescale(rows, spreads, prior, state, rng)
+            rescale(rows, spreads, prior, state, scratch.by_row, rng)
         if prior.is_shrunk:
             draw_rate(spreads, prior, state, scratch.direction, rng)
 

@@ -23,7 +23,6 @@ from mixqr_plugins.engines.smcmc._arrays import (
     State,
 )
 from mixqr_plugins.engines.smcmc._densities import (
-    normal_log_density,
     shrinkage_log_density,
     size_log_density,
     spread_log_density,
@@ -219,45 +218,3 @@ def draw_noncentred(
             _add(state.L, t, spreads.basis[k])
             for row in range(v.size):
                 state.eta[row] += t * v[row]
-
-
-@loop_step
-def _stretched_height(
-    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, stretch: float
-) -> float:
-    value, product = normal_log_density(prior, state.beta, stretch), 1.0
-    value += shrinkage_log_density(prior, state.beta, stretch, state.scalars[RATE])
-    for term in range(spreads.column_bounds.size - 1):
-        value += spread_log_density(spreads, term, state.L, state.L, stretch - 1)
-    inverse = 1 / (rows.right + rows.left)
-    for row in range(rows.y.size):
-        x = stretch * state.eta[row] + rows.offset[row]
-        x, up, down = (x, rows.right, rows.left) if rows.y[row] > 0 else (-x, rows.left, rows.right)
-        if x > 0:
-            product *= 1 - up * inverse * math.exp(-down * x)
-        else:
-            value, product = value + up * x, product * down * inverse
-        if product < 1e-200:
-            value, product = value + math.log(product), 1.0
-    return value + math.log(product)
-
-
-@loop_step
-def rescale(
-    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, rng: np.random.Generator
-) -> None:
-    """Stretch beta and L together, by a Metropolis step with the latent responses integrated out.
-
-    Yes-or-no data say little of that size, while the latent responses would pin it down.
-    """
-    t = min(4 / math.sqrt(rows.y.size), 1.0) * (0.5 + rng.random()) * (1 if rng.random() < 0.5 else -1)
-    stretch, dimension = math.exp(t), state.beta.size + len(spreads.basis)
-    gain = _stretched_height(rows, spreads, prior, state, stretch) - _stretched_height(
-        rows, spreads, prior, state, 1.0
-    )
-    if gain + dimension * t > -rng.standard_exponential():
-        _add(state.L, stretch - 1, state.L)
-        for at in range(state.beta.size):
-            state.beta[at] *= stretch
-        for row in range(state.eta.size):
-            state.eta[row] *= stretch
