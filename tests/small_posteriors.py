@@ -82,8 +82,11 @@ class Posterior:
 
 def posterior(family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=150_000):
     """For `~ x + offset(o)` and bar terms {group: columns}. `slopes(scale, rng)` draws x's from another prior."""
-    rng, log_weights = np.random.default_rng(0), np.zeros(size)
-    scale, df = 7 / rng.gamma(8, size=size), rng.uniform(2.5, 100, size)
+    rng = np.random.default_rng(0)
+    # Small scales are drawn more often than the prior would: there a close fit has a weight that swamps the rest.
+    rate = 4.5 if family in ("ald", "gaussian") else 7
+    scale, df = rate / rng.gamma(8, size=size), rng.uniform(2.5, 100, size)
+    log_weights = (rate - 7) / scale
     values = {"Intercept": rng.normal(0.5, 1, size), "x": rng.normal(0.5, 1, size), "scale": scale, "df": df}
     values |= slopes(scale, rng) if slopes else {}
     eta = values["Intercept"][:, None] + np.outer(values["x"], DATA.x) + DATA.o.to_numpy()
