@@ -149,17 +149,24 @@ def _corrected(
     theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
     C = reported.T @ theta / (len(theta) - 1)
 
-    if information.score_variance is None:
+    terms, influence, bridged = problem.design.terms, None, False
+    if (S := information.score_variance) is None:
         scores = np.vstack([clusters()[0] for clusters in information.clusters])
-        influences, df = (scores - scores.mean(axis=0)) @ C.T, len(scores) - 1
-        cov, over = influences.T @ influences * len(scores) / df, f"over {count(len(scores), 'group')}"
+        df, over = len(scores) - 1, f"over {count(len(scores), 'group')}"
+        steps = (scores - scores.mean(axis=0)) @ C.T * np.sqrt(len(scores) / df)
+        cov, influence = steps.T @ steps, steps[:, :p]
+    elif terms:
+        cov, df, over = C @ S @ C.T, min(term.n_groups for term in terms) - 1, "for crossed groups"
     else:
-        cov, terms = C @ information.score_variance @ C.T, problem.design.terms
-        df = min(term.n_groups for term in terms) - 1 if terms else max(len(problem.design.y) - p, 1)
-        over = "for crossed groups" if terms else "over the rows"
+        cov, df, over = C @ S @ C.T, max(len(problem.design.y) - p, 1), "over the rows"
+        if bridged := linear_form(problem.family) is not None:  # at every tau, S is a multiple of one matrix
+            values, vectors = np.linalg.eigh(S[:p, :p])
+            influence = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ C[:p, :p].T
+            cov[:p, :p] = influence.T @ influence
     errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
     doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
-    return Uncertainty(cov[:p, :p], df, f"the posterior's infinitesimal jackknife {over}", errors), doubts
+    method = f"the posterior's infinitesimal jackknife {over}"
+    return Uncertainty(cov[:p, :p], df, method, errors, influence=influence, bridged=bridged), doubts
 
 
 def _slopes(information: Information, problem: Problem, units: Units, names: list[str]) -> FloatArray:
@@ -176,9 +183,11 @@ def _slopes(information: Information, problem: Problem, units: Units, names: lis
 
 def _padded(known: Uncertainty, estimable: np.ndarray) -> Uncertainty:
     """With NaN for the columns that are not estimable."""
-    cov, samples = np.full((estimable.size,) * 2, np.nan), None
-    cov[np.ix_(estimable, estimable)] = known.cov
-    if known.samples is not None:
-        samples = np.full((len(known.samples), estimable.size), np.nan)
-        samples[:, estimable] = known.samples
-    return replace(known, cov=cov, samples=samples)
+
+    def wide(rows: FloatArray) -> FloatArray:
+        padded = np.full((len(rows), estimable.size), np.nan)
+        padded[:, estimable] = rows
+        return padded
+
+    samples, influence = (None if rows is None else wide(rows) for rows in (known.samples, known.influence))
+    return replace(known, cov=wide(wide(known.cov).T), samples=samples, influence=influence)

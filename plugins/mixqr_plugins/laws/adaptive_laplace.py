@@ -24,6 +24,7 @@ class AdaptiveLaplaceLaw:
     parameters: ClassVar = ()
     name: ClassVar = "adaptive_laplace"
     correlated: ClassVar = False
+    has_variance: ClassVar = False
     variance_mixture: ClassVar = VarianceMixture(rate=0.5, shape=1.0)
 
     def log_density(self, u: FloatArray, params: FloatArray) -> FloatArray:
