@@ -162,6 +162,14 @@ def test_corrected_errors_approach_the_sandwich_and_the_raw_ones_are_smaller(for
     assert (raw.se[["x1", "x2"]] < corrected.se[["x1", "x2"]]).all()
 
 
+def test_a_contrast_between_quantiles_counts_what_they_share():
+    data, taus = simulate.intercept(100, errors="normal"), [0.4, 0.6]
+    fits = sample(simulate.INTERCEPT, data, {"draws": 1500, "warmup": 100, "chains": 2}, tau=taus)
+    # The two quantiles share the groups' effects, which cancel in the difference.
+    error = fits.contrast("x3@0.6 - x3@0.4").std_error.iloc[0]
+    assert 0 < error < fits.se.loc["x3"].min() / 2
+
+
 def test_a_divergence_gives_a_generalised_posterior_that_ignores_outliers():
     data = simulate.counts(groups=30, outliers=0.1)
     result = sample(
