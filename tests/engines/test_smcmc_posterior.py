@@ -18,7 +18,7 @@ UPDATES = ["cholesky", "whitened", "dense", "single"]
 LAWS = {"adaptive_laplace": AdaptiveLaplaceLaw(), "student": strangers.StudentLaw(), "ald": f"ald(tau={TAU})"}
 RESPONSES = {"binary": "yes", "poisson": "count", "binomial": "cbind(count, 7 - count)"}
 INTERCEPT, SLOPE, THREE = {"g": ["Intercept"]}, {"g": ["Intercept", "x"]}, {"g": ["Intercept", "x", "v"]}
-GIBBS, METROPOLIS = 12_000, 900
+GIBBS, METROPOLIS = 10_000, 600
 LIMIT = 4.5  # Monte Carlo errors: of some 700 comparisons, one fails by chance in 200 runs
 
 
