@@ -26,10 +26,10 @@ from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._record import Labels, Model, Record, Source, TermRecord, Uncertainty
+from mixqr.model._record import Labels, Model, Record, Source, TermRecord
 from mixqr.model._spreads import spreads
 from mixqr.model._units import Units
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.numerics._columns import independent_columns
 from mixqr.registry._resolve import Named, choose_engine
 
@@ -89,7 +89,7 @@ def run_job(job: Job, progress: Progress) -> Record:
     if method is not None and estimate.draws is None and problem.penalty is None:
         progress("standard errors")
         known, doubts = uncertainty(method, solution.information(), problem, units)
-        known = _widened(known, estimable)
+        known = known.padded(estimable)
         notes += doubts
 
     record = Record(
@@ -97,7 +97,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         components={**job.components, "engine": job.engine.label},
         engine=job.engine.name,
         tau=tau,
-        beta=_padded(parameters.beta, estimable),
+        beta=padded(parameters.beta, estimable),
         uncertainty=known,
         spreads=spreads(problem, parameters),
         terms=tuple(terms),
@@ -127,13 +127,13 @@ def _bootstrapped(
     found = resample(plan, record.source.engine, problem, parameters, record.seed, progress)
     record = replace(
         record,
-        uncertainty=found.uncertainty and _widened(found.uncertainty, estimable),
+        uncertainty=found.uncertainty and found.uncertainty.padded(estimable),
         notes=(*record.notes, *found.notes),
         details={**record.details, **found.details},
     )
     if found.bias is None:
         return record
-    family, bias = record.model.family, _padded(found.bias, estimable)
+    family, bias = record.model.family, padded(found.bias, estimable)
     fitted = family.predict(eta - problem.design.X @ found.bias, parameters.family)
     return replace(
         record,
@@ -210,25 +210,3 @@ def _count_parameters(problem: Problem, parameters: Parameters) -> int:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
     return coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
-
-
-def _widened(known: Uncertainty, estimable: np.ndarray) -> Uncertainty:
-    """With NaN put in for the coefficients that are not estimable."""
-
-    def wide(rows: FloatArray | None) -> FloatArray | None:
-        if rows is None or estimable.all():
-            return rows
-        padded = np.full((len(rows), estimable.size), np.nan)
-        padded[:, estimable] = rows
-        return padded
-
-    return replace(
-        known, cov=_padded(known.cov, estimable), samples=wide(known.samples), influence=wide(known.influence)
-    )
-
-
-def _padded(values: FloatArray, known: np.ndarray) -> FloatArray:
-    """A vector or square matrix with NaN put in for the entries that are not `known`."""
-    padded = np.full((known.size,) * values.ndim, np.nan)
-    padded[np.ix_(*[known] * values.ndim)] = values
-    return padded

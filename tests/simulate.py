@@ -13,6 +13,8 @@ CROSSED = "y ~ x1 + x2 + (1|id) + (1|item)"
 CROSSED_BETA = np.array([2, 1, -1])
 NESTED = "y ~ x1 + x2 + x3 + (1|school/room)"
 NESTED_BETA = np.array([2, 1, -1, 0.5])
+BINARY = "y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6 + (1|id)"
+CHOLESTEROL = "y ~ age + (1|id)"
 COUNTS = "y ~ x1 + x2 + (1|id)"
 COUNTS_BETA = np.array([1.5, 0.4, -0.3])
 
@@ -114,3 +116,19 @@ def sparse_beta(p=8):
 
 def sparse_formula(p=8, bar=" + (1|id)"):
     return "y ~ 0 + " + " + ".join(f"x{k + 1}" for k in range(p)) + bar
+
+
+def binary(groups=50, size=5, tau=0.5, errors="ald", beta=(3, 1.5, 0, 0, 0, 1), seed=0):
+    """Whether a latent response is positive. Its intercepts have sd 2."""
+    rng, ids, x = _balanced(seed, groups, size, len(beta))
+    eta = x @ beta + rng.normal(0, 2, groups)[ids]
+    return _table(x, y=(eta + noise(rng, ids.size, errors, tau) > 0).astype(int), id=ids)
+
+
+def cholesterol(groups=12, seed=0):
+    """Patients of doctors (sd 0.7), with residual variance 0.33. Age is left far from zero, which slows plain Gibbs."""
+    rng = np.random.default_rng(seed)
+    doctor = np.repeat(np.arange(groups), np.resize([36, 36, 39, 36], groups))
+    age = rng.uniform(44, 86, doctor.size)
+    level = 2.9 + 0.05 * age + rng.normal(0, 0.7, groups)[doctor]
+    return pd.DataFrame({"y": level + rng.normal(0, np.sqrt(0.33), doctor.size), "id": doctor, "age": age})

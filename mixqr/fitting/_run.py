@@ -92,15 +92,20 @@ def _from(
     def weights_at(at: Parameters) -> np.ndarray:
         return family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
 
-    weights = weights_at(start)
-    for done in range(1, _MOST_ROUNDS + 1):
-        weighted = replace(problem, design=replace(design, weights=design.weights * weights))
-        estimate = engine.fit(weighted, start, np.random.default_rng(seed), progress)
-        start, before, weights = estimate.parameters, weights, weights_at(estimate.parameters)
-        # A random engine's weights move by its Monte Carlo error for ever.
-        is_steady = (
-            done == 3 if getattr(engine, "is_random", False) else np.abs(weights / before - 1).max() < _STEADY
+    def fitted(engine: Engine, start: Parameters) -> tuple[Problem, Estimate]:
+        weighted = replace(problem, design=replace(design, weights=design.weights * weights_at(start)))
+        return weighted, engine.fit(weighted, start, np.random.default_rng(seed), progress)
+
+    if hasattr(engine, "brief"):  # its weights would move by its Monte Carlo error for ever
+        for _ in range(2):
+            start = fitted(engine.brief, start)[1].parameters
+        return fitted(engine, start)
+    for _ in range(_MOST_ROUNDS):
+        weighted, estimate = fitted(engine, start)
+        change, start = (
+            weights_at(estimate.parameters) * design.weights / weighted.design.weights - 1,
+            estimate.parameters,
         )
-        if is_steady or not estimate.converged:
+        if np.abs(change).max() < _STEADY or not estimate.converged:
             return weighted, estimate
     return weighted, replace(estimate, converged=False)

@@ -106,7 +106,7 @@ def _climb(
         lower[where.family.start] = np.log(SMALLEST_SCALE)
     for own, structure in zip(where.terms, where.structures, strict=True):
         if not structure.correlated and normal_form(problem.law) is None:
-            lower[own] = _NEAR_ZERO / 2  # a negative L would mirror a skewed law
+            lower[own] = 0.05  # a negative L would mirror a skewed law
     steps, fully = 0, False
 
     def evaluate(scaled: FloatArray) -> Evaluation:
@@ -126,6 +126,8 @@ def _climb(
         return replace(found, iterations=done + found.iterations)
 
     found, fully = search(None, _PATIENCE, max(tol, 1e-3), 1.0), True
+    # Only now may a variance vanish, or a long step cut short at the bound would end on that local maximum.
+    lower[where.effects] = np.minimum(lower[where.effects], _NEAR_ZERO / 2)
     if found.converged:
         integrator.refine(found.theta * units)
         found = search(found, _PATIENCE, tol, 1.0)

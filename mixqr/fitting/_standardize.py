@@ -12,8 +12,6 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
 from mixqr.numerics._structures import Structure
 
-__all__ = ["Units", "standardize"]
-
 
 def standardize(problem: Problem) -> tuple[Design, Units]:
     """Make X orthonormal, and each Z as nearly so as its covariance structure allows.

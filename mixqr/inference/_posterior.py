@@ -43,7 +43,7 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
         if se == "sandwich" or (se == "auto" and (linear_form(problem.family) or is_robust(problem.family))):
             known, doubts = _corrected(solution, units, beta, components)
             notes += doubts
-        known = _padded(known, np.isin(record.labels.columns, problem.design.columns))
+        known = known.padded(np.isin(record.labels.columns, problem.design.columns))
 
     index = pd.MultiIndex.from_product([range(size) for size in beta.shape[:2]], names=["chain", "draw"])
     by_coefficient = diagnostics[: beta.shape[2]].reindex(
@@ -179,15 +179,3 @@ def _slopes(information: Information, problem: Problem, units: Units, names: lis
     steps = 1e-6 * np.eye(information.theta.size)[len(units.X_map) :]
     rises = [at(information.theta + step) - at(information.theta - step) for step in steps]
     return np.reshape(rises, (len(steps), len(names))).T / 2e-6
-
-
-def _padded(known: Uncertainty, estimable: np.ndarray) -> Uncertainty:
-    """With NaN for the columns that are not estimable."""
-
-    def wide(rows: FloatArray) -> FloatArray:
-        padded = np.full((len(rows), estimable.size), np.nan)
-        padded[:, estimable] = rows
-        return padded
-
-    samples, influence = (None if rows is None else wide(rows) for rows in (known.samples, known.influence))
-    return replace(known, cov=wide(wide(known.cov).T), samples=samples, influence=influence)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,7 @@ from mixqr.model._coding import Coding
 from mixqr.model._components import Engine, Family, Law
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
-from mixqr.numerics._arrays import BoolArray, FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,6 +69,17 @@ class Uncertainty:
     influence: FloatArray | None = None
     bridged: bool = False
     testable: bool = True
+
+    def padded(self, estimable: BoolArray) -> Uncertainty:
+        """With NaN put in for the coefficients that are not estimable."""
+        if estimable.all():
+            return self
+        samples, influence = (
+            None if rows is None else padded(rows, estimable) for rows in (self.samples, self.influence)
+        )
+        return replace(
+            self, cov=padded(padded(self.cov, estimable).T, estimable), samples=samples, influence=influence
+        )
 
 
 @dataclass(frozen=True, eq=False)

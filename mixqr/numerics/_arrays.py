@@ -8,6 +8,13 @@ IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
 
 
+def padded(values: FloatArray, known: BoolArray) -> FloatArray:
+    """The values, with NaN put in along the last axis for the entries that are not `known`."""
+    wide = np.full((*values.shape[:-1], known.size), np.nan)
+    wide[..., known] = values
+    return wide
+
+
 def keep_scratch_memory() -> None:
     """Free one large block, which is never touched.
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mixqr import _assemble
+from mixqr.errors import MixqrError
 from mixqr.inference import _contrasts, _measures, _predict
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record
@@ -146,6 +147,14 @@ class Result(Fits):
     def diagnostics(self) -> pd.DataFrame | None:
         """A sampler's `ess_bulk`, `ess_tail`, `r_hat` and `mcse` for each parameter."""
         return self._detail("diagnostics")
+
+    def to_arviz(self) -> Any:
+        """A sampler's draws, for ArviZ."""
+        from mixqr.inference._arviz import to_arviz
+
+        if (draws := self.draws) is None:
+            raise MixqrError("only a sampled fit has draws; use engine='smcmc'")
+        return to_arviz(draws)
 
     def refit(self, *, progress: bool | None = None) -> Result:
         """The fit without the penalty, on the columns with nonzero coefficients. Its intervals ignore the selection."""

@@ -36,11 +36,12 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
 
 @mixqr.hookimpl
 def mixqr_laws() -> dict[str, Callable[..., Law]]:
+    from mixqr_plugins.laws.adaptive_laplace import AdaptiveLaplaceLaw
     from mixqr_plugins.laws.ald import ALDLaw
     from mixqr_plugins.laws.laplace import LaplaceLaw
     from mixqr_plugins.laws.normal import NormalLaw
 
-    return {"normal": NormalLaw, "laplace": LaplaceLaw, "ald": ALDLaw}
+    return {"normal": NormalLaw, "laplace": LaplaceLaw, "ald": ALDLaw, "adaptive_laplace": AdaptiveLaplaceLaw}
 
 
 @mixqr.hookimpl
@@ -64,6 +65,7 @@ def mixqr_engines() -> dict[str, Callable[..., Engine]]:
     from mixqr_plugins.engines.mode import Mode
     from mixqr_plugins.engines.quadrature import Quadrature
     from mixqr_plugins.engines.saem import StochasticEM
+    from mixqr_plugins.engines.smcmc import StructuredMCMC
 
     return {
         "quadrature": Quadrature,
@@ -71,4 +73,5 @@ def mixqr_engines() -> dict[str, Callable[..., Engine]]:
         "mcem": MonteCarloEM,
         "saem": StochasticEM,
         "mode": Mode,
+        "smcmc": StructuredMCMC,
     }

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+from timing import best_time
 
 import mixqr
 import simulate
-import simulate_papers
 from mixqr.inference._diagnostics import diagnose
 from mixqr_plugins.engines.smcmc import StructuredMCMC
 
@@ -83,7 +83,7 @@ def our_rate(formula, data, family, draws):
     def fit():
         return mixqr.fit(formula, data, family=family, engine=engine, seed=0, n_jobs=1)
 
-    return fit().details["ESS"].min() / peers.best_time(fit, 3)
+    return fit().details["ESS"].min() / best_time(fit, 3)
 
 
 def iteration_seconds(groups, iterations):
@@ -107,15 +107,15 @@ def _table(y, groups, *columns):
 
 def sampler(draws=10_000, sizes=(1000, 10_000, 100_000)):
     doctors, trial, answers = (
-        simulate_papers.cholesterol(),
+        simulate.cholesterol(),
         mixqr.datasets.load("pain"),
-        simulate_papers.binary(),
+        simulate.binary(),
     )
     R, T, X = trial["R"], trial["T"], answers.filter(like="x")
     cases = [
         (
             "cholesterol",
-            simulate_papers.CHOLESTEROL,
+            simulate.CHOLESTEROL,
             doctors,
             "gaussian",
             _table(doctors.y, doctors.id, 1, doctors.age),
@@ -123,7 +123,7 @@ def sampler(draws=10_000, sizes=(1000, 10_000, 100_000)):
         ("pain trial", "pain ~ R*T + (1|id)", trial, "ald", _table(trial.pain, trial.id, 1, R, T, R * T)),
         (
             "binary study",
-            simulate_papers.BINARY,
+            simulate.BINARY,
             answers,
             "binary",
             _table(answers.y, answers.id, *np.array(X).T),

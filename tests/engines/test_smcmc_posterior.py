@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import mixqr
-import simulate_papers
+import simulate
 import strangers
 from mixqr_plugins.engines.smcmc import StructuredMCMC
 from mixqr_plugins.laws.adaptive_laplace import AdaptiveLaplaceLaw
@@ -60,10 +60,8 @@ def assert_agree(result, exact):
 @pytest.mark.parametrize("update", UPDATES)
 def test_each_update_gives_the_gaussian_posterior_found_by_numerical_integration(update):
     engine = StructuredMCMC(draws=10_000, update=update, priors="vague")
-    data = simulate_papers.cholesterol()
-    draws = mixqr.fit(simulate_papers.CHOLESTEROL, data, family="gaussian", engine=engine, seed=0).details[
-        "draws"
-    ]
+    data = simulate.cholesterol()
+    draws = mixqr.fit(simulate.CHOLESTEROL, data, family="gaussian", engine=engine, seed=0).details["draws"]
     for name, mean, sd in (("Intercept", 2.8302, 0.2466), ("age", 0.0538, 0.0021)):
         values = draws[name].to_numpy().reshape(4, -1)
         assert abs(values.mean() - mean) < 4 * arviz.mcse(values) + 5e-5  # the last is the figure's rounding

@@ -1,7 +1,7 @@
 """Maximum marginal likelihood by Monte Carlo EM."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -26,12 +26,15 @@ class MonteCarloEM:
     max_iter: int = 500
     tol: float = 0.03
     name: ClassVar = "mcem"
-    is_random: ClassVar = True
     maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
         check_draws(self.draws)
+
+    @property
+    def brief(self) -> "MonteCarloEM":
+        return replace(self, tol=max(self.tol, 0.1))
 
     def check(self, problem: Problem) -> list[str]:
         return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)

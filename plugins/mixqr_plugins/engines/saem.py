@@ -1,6 +1,6 @@
 """Maximum marginal likelihood by stochastic approximation EM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar
 
@@ -28,7 +28,6 @@ class StochasticEM:
     max_iter: int = 1500
     tol: float = 0.03
     name: ClassVar = "saem"
-    is_random: ClassVar = True
     maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
@@ -43,6 +42,10 @@ class StochasticEM:
                 f"memoryless must be a number of iterations below max_iter ({self.max_iter}), "
                 f"or a share of them below 1, not {length!r}"
             )
+
+    @property
+    def brief(self) -> "StochasticEM":
+        return replace(self, tol=max(self.tol, 0.1))
 
     def check(self, problem: Problem) -> list[str]:
         return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)

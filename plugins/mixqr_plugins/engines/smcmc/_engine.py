@@ -20,7 +20,7 @@ from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
 
 _MOST_INVERTED = 500
 _MOST_REPEATED_ROWS = 10_000_000
-_MOST_KEPT_EFFECTS = 250_000_000  # 2 GB
+_MOST_KEPT = 250_000_000  # 2 GB
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,6 @@ class StructuredMCMC:
     priors: str | Mapping[str, str] = "weak"
     keep_effects: bool = False
     name: ClassVar = "smcmc"
-    is_random: ClassVar = True
     samples_lam: ClassVar = True
 
     def __post_init__(self) -> None:
@@ -53,6 +52,10 @@ class StructuredMCMC:
         if not isinstance(self.keep_effects, bool):
             raise MixqrError(f"keep_effects must be True or False, not {self.keep_effects!r}")
         read_priors(self.priors)
+
+    @property
+    def brief(self) -> "StructuredMCMC":
+        return replace(self, draws=min(self.draws, 200), warmup=min(self.warmup, 200), thin=1, chains=1)
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)
@@ -69,7 +72,8 @@ class StructuredMCMC:
                 ]
             design = with_groups_repeated(design)
         effects, crossed = count_effects(design.terms), factors_in_order(design)[1]
-        size, kept = effects + design.X.shape[1], effects * self.draws * self.chains * self.keep_effects
+        size, roots = effects + design.X.shape[1], sum(len(term.names) for term in design.terms) ** 2
+        kept = (design.X.shape[1] + roots + 1 + effects * self.keep_effects) * self.draws * self.chains
         limits = [
             (
                 "update='dense' would invert a matrix of order {:,}",
@@ -77,7 +81,8 @@ class StructuredMCMC:
                 _MOST_INVERTED,
             ),
             ("beyond the largest of the crossed factors there are {:,} effects", crossed, MOST_DENSE_EFFECTS),
-            ("keep_effects would keep {:,} numbers", kept, _MOST_KEPT_EFFECTS),
+            ("the draws would be {:,} numbers", kept, _MOST_KEPT),
+            ("a chain would have {:,} iterations", self.warmup + self.draws * self.thin, _MOST_KEPT),
         ]
         return obstacles + [
             f"{text.format(n)}, and the limit is {most:,}" for text, n, most in limits if n > most
