@@ -4,6 +4,7 @@ import pytest
 import strangers
 from mixqr import testing
 from mixqr.model import Estimate, PiecewiseForm
+from mixqr.numerics import VarianceMixture
 from mixqr.registry._discovery import installed
 from mixqr_plugins.engines.mode import Mode
 from mixqr_plugins.families.ald import ALD
@@ -70,6 +71,12 @@ BREAKS = [
         "piecewise must describe",
     ),
     ("law", broken(LaplaceLaw, mixture=lambda _, p: (np.zeros(1), np.ones(1))), "mixture must describe"),
+    ("law", broken(LaplaceLaw, variance_mixture=VarianceMixture(3.0)), "variance_mixture must describe"),
+    (
+        "family",
+        broken(Binary, tau=0.3, __init__=lambda _: None, latent_error=ALD(0.4).piecewise),
+        "latent_error must",
+    ),
     ("penalty", broken_lasso(proximal=lambda _, beta, lam, step: beta / (1 + lam)), "proximal must minimise"),
     ("penalty", broken_lasso(tangent=lambda _, beta, lam: (lam / 2, 0)), "tangent must"),
     ("engine", broken(Mode, fit=lambda _, problem, start, *rest: start), "must return an Estimate"),

@@ -59,7 +59,7 @@ def test_a_saved_fit_predicts_as_the_fit_did(data, exact, tmp_path):
     exact.save(tmp_path / "fit.mixqr")
     loaded = mixqr.load(tmp_path / "fit.mixqr")
     assert loaded.predict(data).to_numpy() == pytest.approx(exact.fitted)
-    assert loaded.predict(data, effects="marginal").equals(exact.predict(data, effects="marginal"))
+    assert loaded.predict_interval(data).equals(exact.predict_interval(data))
 
 
 def test_the_engine_reaches_the_known_maximum(sleepstudy):

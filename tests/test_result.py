@@ -6,6 +6,7 @@ import pytest
 
 import mixqr
 import oracles
+from quiet_arviz import arviz
 
 PAIN = "pain ~ R*T + (1|id)"
 
@@ -100,3 +101,12 @@ def test_a_yes_or_no_response_points_to_the_binary_family(pain):
     with pytest.warns(mixqr.MixqrWarning) as caught:
         mixqr.fit("I(pain > 30) ~ R*T", pain)
     assert any("'binary'" in str(warning.message) for warning in caught)
+
+
+def test_a_sampled_fit_goes_to_arviz_and_no_other_does(pain):
+    result = mixqr.fit(PAIN, pain, engine="smcmc(draws=1000)", seed=0)
+    assert float(arviz.summary(result.to_arviz(), round_to="none").loc["R:T", "mean"]) == pytest.approx(
+        result.coef["R:T"]
+    )
+    with pytest.raises(mixqr.MixqrError, match="only a sampled fit"):
+        mixqr.fit(PAIN, pain).to_arviz()

@@ -173,7 +173,8 @@ def joint_mode(problem: Problem, parameters: Parameters, *, max_iter: int, tol: 
     if part is not None and is_robust(problem.family):
         u = Posterior(part, objective.point, sites_at_mode(part, objective.point)).u
     is_smooth = not objective.row_kinks and (part is None or normal_form(problem.law))
-    width, rows, converged = _SHARPEST if is_smooth else 0.5, objective.rows.weights.sum(), False
+    sharpest = _SHARPEST if objective.row_kinks or objective.law_kinks else 1e-6
+    width, rows, converged = sharpest if is_smooth else 0.5, objective.rows.weights.sum(), False
     for iteration in range(1, max_iter + 1):  # noqa: B007
         with np.errstate(all="ignore"):  # a long step may overflow, and is then shortened
             new, new_u, slope = objective.newton_step(beta, u, width)
@@ -184,11 +185,11 @@ def joint_mode(problem: Problem, parameters: Parameters, *, max_iter: int, tol: 
                 new, new_u, share = (beta + new) / 2, (u + new_u) / 2, share / 2
         if share > 1e-12:
             beta, u = new, new_u
-        if width <= _SHARPEST and (-slope < rows * max(tol, 0 if is_smooth else 1e-11) or share <= 1e-12):
-            converged = -slope < rows * max(tol, 1e-6)
+        converged = width <= sharpest and -slope < rows * max(tol, 1e-7)
+        if width <= sharpest and (-slope < rows * max(tol, 0 if is_smooth else 1e-11) or share <= 1e-12):
             break
         if -slope < 0.02 * rows * width or share <= 1e-12:
-            width = max(width / 5, _SHARPEST)
+            width = max(width / 5, sharpest)
     effects = [np.zeros((term.n_groups, len(term.names))) for term in problem.design.terms]
     if part is not None:
         places = zip(part.layout.terms, objective.roots, strict=True)

@@ -81,6 +81,12 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
     if has_location_scale(family) and not is_robust(family):
         moved = family.log_density(3 * y + 1, 3 * eta + 1, np.append(3 * params[0], params[1:]))
         expect_close(moved + np.log(3), values, "location_scale must mean that y = eta + scale * error")
+    if latent := getattr(family, "latent_error", None):
+        errors, sizes = line(0.0, 1.0)
+        one = 1 - np.interp(-eta, errors, np.cumsum(np.exp(piecewise_density(latent, errors)) * sizes))
+        expect_close(
+            np.where(y == 1, one, 1 - one), np.exp(values), "latent_error must give y = [eta + e > 0]", 1e-3
+        )
     if hasattr(family, "rough_eta"):
         expect(np.isfinite(family.rough_eta(y)).all(), "rough_eta must be finite for every response")
     if hasattr(family, "tilted") and (own := family.tilted(y, eta, np.full(y.size, 0.6), params)) is not None:

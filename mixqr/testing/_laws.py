@@ -30,11 +30,22 @@ def check_law(law: object) -> None:
                 shape == (2, 3), f"log_density must sum over the last axis alone; (2, 3, {q}) gave {shape}"
             )
             (_check_one if q == 1 else _check_two)(found, params, draws)
-            if (mixture := normal_mixture(found, params)) is not None:
-                squares, (log_weights, w) = np.sum(draws[:50] ** 2, axis=1, keepdims=True) + 0.01, mixture
+            squares = np.sum(draws[:50] ** 2, axis=1, keepdims=True) + 0.01
+            expected = found.log_density(np.sqrt(squares) * np.eye(q)[0], params)
+            for name, (log_weights, w) in _mixtures(found, params).items():
                 mixed = np.exp(log_weights - squares / (2 * w)) @ (2 * np.pi * w) ** (-q / 2)
-                expected = found.log_density(np.sqrt(squares) * np.eye(q)[0], params)
-                expect_close(np.log(mixed), expected, "mixture must describe log_density", 1e-2)
+                expect_close(np.log(mixed), expected, f"{name} must describe log_density", 1e-2)
+
+
+def _mixtures(law: Any, params: FloatArray) -> dict[str, tuple[FloatArray, FloatArray]]:
+    """The log weights and the variances of each mixture of normal laws that the law claims to be."""
+    mixtures = {"mixture": mixture} if (mixture := normal_mixture(law, params)) else {}
+    if own := getattr(law, "variance_mixture", None):
+        log_w, step = np.linspace(-20, 30, 500, retstep=True)
+        x = own.rate * np.exp(log_w)
+        decay = x if np.isinf(own.shape) else (own.shape + 1) * np.log1p(x / own.shape)
+        mixtures["variance_mixture"] = np.log(x * step) - decay, np.exp(log_w)
+    return mixtures
 
 
 def _check_one(law: Any, params: FloatArray, draws: FloatArray) -> None:

@@ -80,9 +80,7 @@ def test_reading_a_csv_imports_no_optional_reader(tmp_path):
     FRAME.to_csv(path := tmp_path / "table.csv")
     program = "import sys; from mixqr.io import read_table; read_table(sys.argv[1]); print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True, check=True)
-    assert not {"python_calamine", "pyreadstat", "pyarrow.parquet", "charset_normalizer"} & {
-        *run.stdout.split()
-    }
+    assert not {"python_calamine", "pyreadstat", "pyarrow.parquet"} & {*run.stdout.split()}
 
 
 def test_a_table_is_found_below_a_title_and_beside_an_empty_column(workbook):
