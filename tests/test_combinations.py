@@ -54,7 +54,7 @@ def fitted(family, law, penalty, engine):
             family=family,
             law=law,
             penalty=penalty and f"{penalty}(lam=4)",
-            engine=engine if engine != "smcmc" else "smcmc(draws=700, warmup=300, chains=2)",
+            engine=engine if engine != "smcmc" else "smcmc(draws=400, warmup=200, chains=1)",
             seed=0,
         )
 

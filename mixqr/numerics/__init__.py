@@ -13,11 +13,11 @@ from mixqr.numerics._block_steps import (
     forward_dense,
 )
 from mixqr.numerics._blocks import MOST_DENSE_EFFECTS, BlockCholesky, BlockPattern, Factor
-from mixqr.numerics._jit import inlined, kernel, summing_kernel
+from mixqr.numerics._jit import kernel
 from mixqr.numerics._loops import compiled_loop, loop_step
-from mixqr.numerics._newton import Evaluation, Maximum, maximize
+from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._parallel import map_jobs
-from mixqr.numerics._quantile_lp import QuantileSolution, check_loss, solve_quantile_lp
+from mixqr.numerics._quantile_lp import check_loss
 from mixqr.numerics._variance_mixture import VarianceMixture
 
 __all__ = [

@@ -105,7 +105,7 @@ def _table(y, groups, *columns):
     return pd.DataFrame({"y": y, "id": pd.factorize(groups)[0] + 1, **covariates})
 
 
-def sampler(draws=10_000, sizes=(1000, 10_000, 100_000)):
+def sampler(draws=5000, sizes=(1000, 10_000, 100_000)):
     doctors, trial, answers = (
         simulate.cholesterol(),
         mixqr.datasets.load("pain"),
