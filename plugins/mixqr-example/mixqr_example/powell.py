@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
 
 from mixqr.effects import ExactIntegrator
 from mixqr.model import Coordinates, Estimate, Parameters, Problem, Progress
@@ -24,6 +23,10 @@ class Powell:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
+        from scipy.optimize import (
+            minimize,
+        )  # here, since every fit makes every engine to ask for its priority
+
         integrator, where = ExactIntegrator(problem), Coordinates(problem, start)
 
         def loss(theta: FloatArray) -> float:
