@@ -8,7 +8,7 @@ import simulate
 
 def em():
     header("random slope, rows", "lmer", "`mcem`", "`saem`")
-    for groups, runs in ((200, 3), (2000, 1), (6000, 1)):
+    for groups, runs in ((200, 3), (2000, 1)):
         data = simulate.slope(groups)
         lmer = peers.lme4(simulate.SLOPE, data, ["id"], runs)
         times = [

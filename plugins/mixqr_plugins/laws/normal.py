@@ -18,7 +18,7 @@ class NormalLaw:
     piecewise: ClassVar = PiecewiseForm(-np.log(2 * np.pi) / 2, precision=1.0)
 
     def log_density(self, u: FloatArray, params: FloatArray) -> FloatArray:
-        return np.sum(self.piecewise.constant - u * u / 2, axis=-1)
+        return u.shape[-1] * self.piecewise.constant - np.einsum("...i,...i->...", u, u) / 2
 
     def sample(self, shape: tuple[int, int], params: FloatArray, rng: np.random.Generator) -> FloatArray:
         return rng.standard_normal(shape)
