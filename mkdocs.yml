@@ -6,8 +6,6 @@ exclude_docs: |
 markdown_extensions:
   - tables
   - pymdownx.superfences
-  - pymdownx.snippets:
-      check_paths: true
 nav:
   - index.md
   - tutorial.md

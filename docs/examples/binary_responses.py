@@ -43,18 +43,18 @@ def one_run(case, errors, seed, draws):
 
 
 if __name__ == "__main__":
-    chosen, ohio = study.options(), mixqr.datasets.load("ohio")
+    chosen, ohio = study.options(__file__), mixqr.datasets.load("ohio")
     draws, seeds = (150, range(1)) if chosen.quick else (6000, range(200))
     cases = product(BETAS, ["normal"] if chosen.quick else ["normal", "t3", "laplace"], seeds, [draws])
     runs = study.replicate(lambda *case: list(one_run(*case)), cases, chosen.quick)
     medians = runs.drop(columns="errors").groupby(["beta", "model"], sort=False).median()
-    study.report(chosen.out / "binary_responses.txt", medians)
+    study.report(chosen, "simulation", medians)
     real = {tau: fits("resp ~ age + smoke", ohio, draws, tau) for tau in (0.25, 0.5, 0.75)}
     right = {
         tau: {model: int((result.predict(type="class") == ohio.resp).sum()) for model, result in own.items()}
         for tau, own in real.items()
     }
-    study.report(chosen.out / "binary_responses_ohio.txt", pd.DataFrame(right).T.rename_axis("tau"))
+    study.report(chosen, "ohio", pd.DataFrame(right).T.rename_axis("tau"))
 
     figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
     for axis, measure in zip(axes.flat, MEASURES, strict=False):

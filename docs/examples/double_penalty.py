@@ -78,16 +78,17 @@ def trial_fits(trial, quick):
 
 
 if __name__ == "__main__":
-    chosen, trial = study.options(), mixqr.datasets.load("pain")
+    chosen, trial = study.options(__file__), mixqr.datasets.load("pain")
     runs = study.replicate(one_run, product(PUBLISHED, range(1 if chosen.quick else 100)), chosen.quick)
     means = runs.groupby(["errors", "model", "lam"], sort=False).mean()
     best = means.loc[means["L2 squared"].groupby(["errors", "model"], sort=False).idxmin()].reset_index("lam")
     best["published"] = pd.Series(
         {(e, model): value for e in PUBLISHED for model, value in zip(MODELS, PUBLISHED[e], strict=True)}
     )
-    study.report(chosen.out / "double_penalty.txt", best.replace({"lam": {0: np.nan}}))
+    study.report(chosen, "simulation", best.replace({"lam": {0: np.nan}}))
     study.report(
-        chosen.out / "double_penalty_trial.txt",
+        chosen,
+        "trial",
         pd.DataFrame(trial_fits(trial, chosen.quick))
         .set_index(["tau", "model"])
         .sort_index(level=0, sort_remaining=False),

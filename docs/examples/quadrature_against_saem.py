@@ -30,7 +30,7 @@ def one_run(tau, groups, seed):
 
 
 if __name__ == "__main__":
-    chosen = study.options()
+    chosen = study.options(__file__)
     cases = (
         product([0.25], [20], range(2)) if chosen.quick else product([0.25, 0.75], [50, 100, 200], range(100))
     )
@@ -38,18 +38,21 @@ if __name__ == "__main__":
     gaps = (runs[TRUTH.index] - TRUTH).groupby(runs.index.names, sort=False)
     rmse = gaps.agg(lambda gap: np.sqrt(np.mean(gap**2)))
     study.report(
-        chosen.out / "quadrature_against_saem.txt",
+        chosen,
+        "rmse",
         rmse.assign(converged=runs.converged.groupby(runs.index.names).mean()),
     )
     study.report(
-        chosen.out / "quadrature_against_saem_parts.txt",
+        chosen,
+        "bias and spread",
         pd.concat({"bias %": 100 * gaps.mean() / TRUTH, "sd": gaps.std()}, axis=1),
     )
 
     survey = simulate.household(group_level=True)
     fits = study.fit(simulate.HOUSEHOLD, survey, tau=[0.14, 0.75])
     study.report(
-        chosen.out / "quadrature_against_saem_survey.txt",
+        chosen,
+        "survey",
         pd.concat({"estimate": fits.coef, "SE": fits.se}, axis=1),
     )
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")

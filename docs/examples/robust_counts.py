@@ -27,7 +27,7 @@ def interaction(fits):
 
 if __name__ == "__main__":
     chosen, epilepsy = (
-        study.options(),
+        study.options(__file__),
         mixqr.datasets.load("epilepsy").assign(Trt=lambda d: (d.Trt == "progabide") * 1),
     )
     alphas = PUBLISHED.index[::3] if chosen.quick else PUBLISHED.index
@@ -35,10 +35,11 @@ if __name__ == "__main__":
         {alpha: study.fit(FORMULA, data, family=f"poisson_mdpde(alpha={alpha})") for alpha in alphas}
         for data in (epilepsy, epilepsy[epilepsy.Ysum != 302])
     )
-    study.report(chosen.out / "robust_counts.txt", interaction(everyone).join(PUBLISHED), 4)
-    study.report(chosen.out / "robust_counts_without.txt", interaction(without), 4)
+    study.report(chosen, "interaction", interaction(everyone).join(PUBLISHED), 4)
+    study.report(chosen, "without", interaction(without), 4)
     study.report(
-        chosen.out / "robust_counts_all.txt",
+        chosen,
+        "coefficients",
         pd.DataFrame({alpha: f.coef for alpha, f in everyone.items()}).T.rename_axis("alpha"),
         4,
     )

@@ -18,7 +18,7 @@ def sample(formula, data, update, draws):
 
 
 if __name__ == "__main__":
-    chosen, data, rng = study.options(), simulate.cholesterol(), np.random.default_rng(0)
+    chosen, data, rng = study.options(__file__), simulate.cholesterol(), np.random.default_rng(0)
     cases = {
         "intercept only": ("y ~ 1 + (1|id)", data),
         "with age": ("y ~ age + (1|id)", data),
@@ -47,7 +47,8 @@ if __name__ == "__main__":
                 axis.plot([chain.autocorr(lag) for lag in range(60)], label=update)
     table = pd.DataFrame(rows).set_index(["data", "update"]).loc[list(cases)]
     study.report(
-        chosen.out / "structured_mcmc.txt",
+        chosen,
+        "updates",
         table[["Intercept", "age", *table.columns.drop(["Intercept", "age"])]],
     )
     axis.set(xlabel="lag", ylabel="autocorrelation of the intercept")

@@ -1,6 +1,7 @@
 """What the five studies share: their options, their simulated data, and where their results go."""
 
 import argparse
+import re
 import sys
 import warnings
 from importlib import import_module
@@ -18,14 +19,13 @@ simulate = import_module("simulate")  # the generators that the tests use
 matplotlib.use("agg")
 
 
-def options():
+def options(script):
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="a few small runs, to see that it works")
-    parser.add_argument(
-        "--out", type=Path, default=HERE / "results", help="where the tables and the picture go"
-    )
+    parser.add_argument("--out", type=Path, default=HERE / "results", help="where the picture goes")
     chosen = parser.parse_args()
     chosen.out.mkdir(parents=True, exist_ok=True)
+    chosen.page = Path(script).with_suffix(".md")
     return chosen
 
 
@@ -41,9 +41,11 @@ def replicate(function, cases, quick):
     return pd.DataFrame([row for rows in found for row in rows])
 
 
-def report(path, table, digits=3):
-    """Print a table, and write it in Markdown."""
-    print(f"{path.stem}\n{table.round(digits).to_string()}\n")
+def report(chosen, name, table, digits=3):
+    """Print a table. A full run also puts it under the comment `<!-- name -->` on the study's page."""
+    print(f"<!-- {name} -->\n{table.round(digits).to_string()}\n")
+    if chosen.quick:
+        return
     flat = table.reset_index()
     header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in flat]
     rows = [
@@ -54,4 +56,6 @@ def report(path, table, digits=3):
         " | ".join(cell.replace("nan", "").replace("|", r"\|") for cell in row)
         for row in (header, ["---"] * len(header), *rows)
     ]
-    path.write_text("".join(f"| {line} |\n" for line in lines), encoding="utf-8")
+    text = f"<!-- {name} -->\n\n" + "".join(f"| {line} |\n" for line in lines)
+    old = chosen.page.read_text(encoding="utf-8")
+    chosen.page.write_text(re.sub(rf"<!-- {name} -->\n(\n(\|.*\n)+)?", lambda _: text, old), encoding="utf-8")
