@@ -65,7 +65,8 @@ def run_job(job: Job, progress: Progress) -> Record:
         design.terms, parameters.Psi, units.Z_maps, integrator.effects(standard), strict=True
     ):
         effects = effects.mapped(units.spread * A)
-        eta += np.einsum("jk,jk->j", term.Z, effects.mean.take(term.codes, axis=0))
+        for z, means in zip(term.Z.T, effects.mean.T, strict=True):
+            eta += z * means[term.codes]
         correlated = term.structure(problem.covariance).correlated
         terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, correlated))
     fitted = family.predict(eta, parameters.family)

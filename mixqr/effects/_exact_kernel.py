@@ -80,14 +80,24 @@ def _sort(knots: FloatArray, rows: IntArray, size: int) -> None:
 
 @summing_kernel
 def _add_products(V: FloatArray, factors: FloatArray, used: int, out: FloatArray) -> None:
-    """out += sum_c factors[c] V[:, c] V[:, c]' over the first `used` columns."""
+    """out += sum_c factors[c] V[:, c] V[:, c]' over the first `used` columns.
+
+    Four sums run side by side, since one group's columns are too few to vectorise and one sum waits on itself.
+    """
     for a in range(V.shape[0]):
-        for b in range(a + 1):
-            total = 0.0
-            for c in range(used):
-                total += factors[c] * V[a, c] * V[b, c]
-            out[a, b] += total
-            out[b, a] = out[a, b]
+        for b in range(0, a + 1, 4):
+            b1, b2, b3 = min(b + 1, a), min(b + 2, a), min(b + 3, a)
+            t0 = t1 = t2 = t3 = 0.0
+            for c in range(np.uintp(used)):
+                scaled = factors[c] * V[a, c]
+                t0 += scaled * V[b, c]
+                t1 += scaled * V[b1, c]
+                t2 += scaled * V[b2, c]
+                t3 += scaled * V[b3, c]
+            for at, total in enumerate((t0, t1, t2, t3)):
+                if b + at <= a:
+                    out[a, b + at] += total
+                    out[b + at, a] = out[a, b + at]
 
 
 @kernel

@@ -26,10 +26,12 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     if has_location_scale(problem.family):
         y, movable = y - offset, True if is_plain else design.is_constant
         noise = 1e-13 * np.abs(y).mean()
-        for _ in range(2):  # X is orthonormal only to rounding, which matters beside a large mean
+        for _ in range(2):
             shift = X_map @ (X.T @ y * movable) / y.size
             y, origin = y - design.X @ shift, origin + shift
-        size = float(np.abs(y).mean())
+            # X is orthonormal only to rounding, which matters beside a large mean.
+            if (size := float(np.abs(y).mean())) > 1e10 * noise:
+                break
         if size <= noise:  # the fit is perfect, and what is left is rounding
             y, size = np.zeros(y.size), 1e4 * noise or 1.0
         y, offset, spread = y / size, np.zeros(y.size), size

@@ -43,9 +43,7 @@ def loss_bound(X: FloatArray, y: FloatArray, weights: FloatArray, tau: float) ->
 
     Any slopes from `tau - 1` to `tau` that are orthogonal to X give one. These are y's own, projected and shrunk.
     """
-    sample = y[:: max(1, y.size // 20_000)]
-    slopes = tau - (y < np.partition(sample, rank := int(tau * sample.size))[rank])
-    weighted = X.T * weights if np.ptp(weights) else X.T
+    slopes, weighted = tau - (y < np.partition(y, rank := int(tau * y.size))[rank]), X.T * weights
     slopes -= X @ (_solver(weighted @ X) @ (weighted @ slopes)) if X.size else 0
     return float((weights * slopes) @ y / max(slopes.max() / tau, slopes.min() / (tau - 1), 1))
 

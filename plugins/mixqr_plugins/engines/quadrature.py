@@ -68,7 +68,9 @@ class Quadrature:
                 problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-3, progress
             )
         if not ExactIntegrator.obstacles(problem):
-            return ExactSearch(problem, self.max_iter, self.tol or 1e-12, progress).run(start)
+            return ExactSearch(
+                problem, self.max_iter, self.tol or 1e-14 * max(len(problem.design.y), 100), progress
+            ).run(start)
         integrator = AdaptiveIntegrator(problem, start, self.nodes)
         estimate = maximize_likelihood(
             integrator, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
