@@ -1,7 +1,10 @@
 """Work split into chunks that depend on the data alone, so that no sum depends on the number of threads."""
 
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
@@ -33,12 +36,31 @@ def group_chunks(
     ]
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Kept for the process, since a new thread takes milliseconds to reach an idle core."""
+    return ThreadPoolExecutor(os.cpu_count(), "mixqr")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def map_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
-    """`map`, in order. The pool lives for one call, which keeps it safe across a fork."""
-    if min(threads, len(items)) <= 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(min(threads, len(items)))
+    """`map`, in order. The caller works too, so a busy pool only slows it."""
+    results: dict[int, Output] = {}
+    pending = enumerate(items)
+
+    def work() -> None:
+        for at, item in pending:
+            results[at] = function(item)
+
+    helpers = [_pool().submit(work) for _ in range(min(threads, len(items)) - 1)]
     try:
-        return list(pool.map(function, items))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        deque(pending, 0)  # after an error or an interrupt, nothing new is begun
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[at] for at in range(len(items))]
