@@ -13,7 +13,7 @@ from mixqr.errors import DataError, MixqrError
 from mixqr.fitting import _tuning as tuning
 from mixqr.fitting._jobs import map_fits, silent
 from mixqr.fitting._path import Fitter, largest_lam, loss_score, null_start, widened
-from mixqr.fitting._run import Solution, solve_from, with_effect_weights
+from mixqr.fitting._run import Solution, solve
 from mixqr.model._capabilities import has_location_scale, is_robust
 from mixqr.model._components import Engine, Progress, check_lam
 from mixqr.model._note import Note
@@ -40,13 +40,7 @@ def solve_penalized(
     start, details = null_start(problem), dict[str, object]()
     if getattr(engine, "samples_lam", False):
         shrinkage = problem.shrinkage.at(lam if isinstance(lam, float) else 1.0)
-        return solve_from(
-            start if given is None else given(start),
-            engine,
-            replace(problem, shrinkage=shrinkage),
-            seed,
-            progress,
-        )
+        return solve(engine, replace(problem, shrinkage=shrinkage), given, seed, progress, start)
     if lam == 0:
         plain, embedding = fitter.unpenalized(problem, np.arange(start.beta.size))
         if embedding.shape[1] < len(embedding):
@@ -54,14 +48,17 @@ def solve_penalized(
                 "with lam=0 nothing settles columns that depend on each other; give a positive lam"
             )
         solution = widened(plain, replace(problem, shrinkage=problem.shrinkage.at(0)), embedding)
+    elif isinstance(lam, float) and given is not None:
+        solution = solve(
+            engine, replace(problem, shrinkage=problem.shrinkage.at(lam)), given, seed, progress, start
+        )
     elif isinstance(lam, float):
-        solution = next(fitter.along(problem, [lam], start if given is None else given(start)))
+        solution = next(fitter.along(problem, [lam], start))
     else:
         solution, details["path"] = _tuned(problem, lam, start, fitter)
     assert solution.problem.shrinkage is not None
     details = {"lam": solution.problem.shrinkage.lam, **details, **solution.estimate.details}
-    solution = replace(solution, estimate=replace(solution.estimate, details=details))
-    return with_effect_weights(solution)
+    return replace(solution, estimate=replace(solution.estimate, details=details))
 
 
 def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndarray | None = None) -> Problem:

@@ -53,7 +53,7 @@ def climb(
             return np.maximum(trial, lower), change, quadratic_gain - weight * change  # noqa: B023
 
         trial, change, promised = propose(0.0)
-        if promised < tol or damping > 1e8:
+        if promised < tol or damping > 1e8 or (damping and propose(damping)[2] < tol / 100):
             return Maximum(theta, here, promised < max(tol, 1e-2 if rough else 1e-5), iteration)
         if iteration == max_iter:
             break

@@ -35,22 +35,31 @@ def solve(
     given: Callable[[Parameters], Parameters] | None,
     seed: int,
     progress: Progress,
+    default: Parameters | None = None,
 ) -> Solution:
-    """Fit from the start that `given` makes of the default one, and from the default if that leads nowhere.
+    """Fit from the start that `given` makes of the default one, and from the default too if that end is in doubt.
 
-    A robust family's default is the best of many, so there the better of the two is kept.
+    A boundary can be a local maximum, and a robust family has many, so then the better of the two is kept.
     """
-    default, ends = default_start(problem), []
-    if given is not None:
-        with np.errstate(all="ignore"):  # a wild start may overflow
-            ends.append(_from(given(default), engine, problem, seed, progress))
-    if not ends or not ends[0][1].converged or is_robust(problem.family):
-        ends.append(_from(default, engine, problem, seed, progress))
-    solutions = [_solution(*end) for end in ends if end[1].converged or end is ends[-1]]
-    if len(solutions) == 2:
-        first, second = (solutions[1].integrator.loglik(each.estimate.parameters) for each in solutions)
-        solutions = solutions[:1] if first > second + 1e-6 else solutions[1:]
-    return with_effect_weights(solutions[0])
+    default = default_start(problem) if default is None else default
+    if given is None:
+        return solve_from(default, engine, problem, seed, progress)
+    with np.errstate(all="ignore"):  # a wild start may overflow
+        solved, estimate = _from(given(default), engine, problem, seed, progress)
+    is_inside = (
+        all(np.linalg.matrix_rank(Psi) == len(Psi) for Psi in estimate.parameters.Psi)
+        if estimate.converged
+        else False
+    )
+    if is_inside and not is_robust(problem.family):
+        return _solution(solved, estimate)
+    usual = solve_from(default, engine, problem, seed, progress)
+    if not estimate.converged or problem.shrinkage is not None:
+        return usual
+    own = _solution(solved, estimate)
+    judge = usual if is_robust(problem.family) else own  # the two must share their working weights
+    gain = judge.integrator.loglik(estimate.parameters) - usual.integrator.loglik(usual.estimate.parameters)
+    return own if gain > 1e-6 else usual
 
 
 def solve_from(
@@ -59,11 +68,10 @@ def solve_from(
     return _solution(*_from(start, engine, problem, seed, progress))
 
 
-def with_effect_weights(solution: Solution) -> Solution:
-    """The solution with `lambda_1`, the effects' weight in the loss, if the law is a lasso on them."""
-    problem, estimate = solution.problem, solution.estimate
+def _with_effect_weights(problem: Problem, estimate: Estimate) -> Estimate:
+    """The estimate with `lambda_1`, the effects' weight in the loss, if the law is a lasso on them."""
     if (form := linear_form(problem.law)) is None:
-        return solution
+        return estimate
     own, weights = problem.units.restore(estimate.parameters), {}
     rate = problem.family.dispersion(own.family) * form.kink / 2
     for term, Psi in zip(problem.design.terms, own.Psi, strict=True):
@@ -74,11 +82,15 @@ def with_effect_weights(solution: Solution) -> Solution:
                 )
     if (values := list(weights.values())) and np.allclose(values, values[0], atol=0):
         weights = {"lambda_1": values[0]}
-    return replace(solution, estimate=replace(estimate, details={**estimate.details, **weights}))
+    return replace(estimate, details={**estimate.details, **weights})
 
 
 def _solution(problem: Problem, estimate: Estimate) -> Solution:
-    return Solution(problem, estimate, estimate.integrator or best_integrator(problem, estimate.parameters))
+    return Solution(
+        problem,
+        _with_effect_weights(problem, estimate),
+        estimate.integrator or best_integrator(problem, estimate.parameters),
+    )
 
 
 def _from(

@@ -243,3 +243,12 @@ def test_what_cannot_work_is_refused_with_the_reason(formula, options, message):
     data = simulate.crossed().assign(a=lambda d: d.index // 2, b=lambda d: d.index % 9001)
     with pytest.raises(mixqr.IncompatibleError, match=message):
         mixqr.fit(formula, data, **options)
+
+
+@pytest.mark.parametrize("family", ["ald", "gaussian"])
+@pytest.mark.parametrize(
+    "start", [{"coef": [0, 0], "scale": 1000, "sd": 0}, {"coef": [1e3, -50], "scale": 0.01, "sd": 1e4}]
+)
+def test_a_wild_start_does_not_change_a_fit_with_a_slope(sleepstudy, family, start):
+    usual, started = (mixqr.fit(SLOPE, sleepstudy, family=family, start=given) for given in (None, start))
+    assert started.loglik == pytest.approx(usual.loglik, abs=1e-4)

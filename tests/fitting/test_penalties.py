@@ -239,3 +239,13 @@ def test_a_poisson_mode_under_a_strangers_law_is_the_joint_maximum():
 def test_a_bad_option_is_named(data, penalty, message):
     with pytest.raises(mixqr.MixqrError, match=message):
         mixqr.fit(MIXED, data, penalty=penalty)
+
+
+def test_a_fixed_rule_with_many_nodes_takes_a_penalty_as_the_exact_engine_does(data):
+    exact, fixed = (
+        mixqr.fit(MIXED, data, penalty="lasso(lam=20)", engine=engine)
+        for engine in ("auto", "quadrature(rule='fixed', nodes=200)")
+    )
+    assert fixed.converged
+    assert support(fixed) == support(exact)
+    assert fixed.coef.to_numpy() == pytest.approx(exact.coef, abs=0.05)
