@@ -11,7 +11,7 @@ import numpy as np
 
 from mixqr.effects._parts import Layout, Part
 from mixqr.effects._sites import Posterior, Sites, sites_at_mode
-from mixqr.model._capabilities import PiecewiseForm, is_robust, linear_form, normal_form
+from mixqr.model._capabilities import PiecewiseForm, is_robust, linear_form, piecewise_form
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._parameters import Parameters
@@ -61,9 +61,8 @@ class _Objective:
     def __init__(self, problem: Problem, parameters: Parameters) -> None:
         design, self.problem, self.parameters = problem.design, problem, parameters
         self.rows = RowLikelihood(problem.family, design.y, design.total_weights)
-        self.row_kinks, self.law_kinks = (
-            _Kinks(f) if (f := linear_form(c)) else None for c in (problem.family, problem.law)
-        )
+        self.row_kinks = _Kinks(form) if (form := linear_form(problem.family)) else None
+        self.law_kinks = _Kinks(form) if (form := _cusp(problem, parameters)) else None
         self.weight = 1 / problem.family.dispersion(parameters.family)
         self.part, self.size = None, 0
         if any(Psi.any() for Psi in parameters.Psi):
@@ -92,38 +91,43 @@ class _Objective:
         )
 
     def law_loss(self, u: FloatArray, width: float) -> float:
+        """The part that the cusp accounts for, and the smooth rest."""
         if self.part is None:
             return 0.0
-        if self.law_kinks:
-            return float(self._law_weights @ self.law_kinks.loss(u, width))
-        total, by_factor = 0.0, self.part.pattern.by_factor
-        for block in self.part.layout.blocks:
-            own, weights = (
-                by_factor(values)[block.factor][:, block.own] for values in (u, self._law_weights)
-            )
-            total += weights[:, 0] @ (self._law(0 * own[:1]) - self._law(own))
+        total = self._law_weights @ self.law_kinks.loss(u, width) if self.law_kinks else 0.0
+        for own, weights in self._blocks(u, self._law_weights):
+            total += weights[:, 0] @ self._rest(own)
         return float(total)
 
-    def _law(self, u: FloatArray) -> FloatArray:
-        return self.problem.law.log_density(u, self.parameters.law)
-
     def law_derivatives(self, u: FloatArray, width: float) -> tuple[FloatArray, FloatArray]:
-        """Of any other law, the curvature is that of the parabola through the peak: reweighted least squares."""
-        assert self.part is not None
-        slope, bend, by_factor = u.copy(), np.ones(u.size), self.part.pattern.by_factor
-        if self.law_kinks:
-            slope, bend = self.law_kinks.derivatives(u, width)
-        for block in [] if self.law_kinks or normal_form(self.problem.law) else self.part.layout.blocks:
-            own, slopes, bends = (
-                by_factor(values)[block.factor][:, block.own] for values in (u, slope, bend)
+        """The rest gets at least the curvature of the parabola through the peak: reweighted least squares."""
+        slope, bend = self.law_kinks.derivatives(u, width) if self.law_kinks else (0 * u, 0 * u)
+        for own, slopes, bends in self._blocks(u, slope, bend):
+            h, middle = 1e-4, self._rest(own)
+            left, right = (
+                np.array([self._rest(own + step) for step in side * np.eye(own.shape[1])]).T
+                for side in (-h, h)
             )
-            h = max(width, 1e-6)
-            for at, step in enumerate(h * np.eye(own.shape[1])):
-                left, middle, right = self._law(own - step), self._law(own), self._law(own + step)
-                slopes[:, at], bends[:, at] = (left - right) / (2 * h), (2 * middle - left - right) / h**2
-            secant = np.linalg.norm(slopes, axis=1) / np.maximum(np.linalg.norm(own, axis=1), h)
-            np.maximum(bends, secant[:, None] + 1e-6, out=bends)
+            first = (right - left) / (2 * h)
+            secant = np.sum(first * own, axis=1) / np.maximum(np.sum(own * own, axis=1), h * h)
+            slopes += first
+            bends += np.maximum(
+                (left + right - 2 * middle[:, None]) / h**2, np.maximum(secant[:, None], 1e-6)
+            )
         return slope * self._law_weights, bend * self._law_weights
+
+    def _blocks(self, *vectors: FloatArray) -> list[list[FloatArray]]:
+        """Views of the vectors for each set of effects whose law is more than its cusp."""
+        assert self.part is not None
+        by_factor, blocks = (
+            self.part.pattern.by_factor,
+            [] if linear_form(self.problem.law) else self.part.layout.blocks,
+        )
+        return [[by_factor(vector)[block.factor][:, block.own] for vector in vectors] for block in blocks]
+
+    def _rest(self, u: FloatArray) -> FloatArray:
+        peak, here = (self.problem.law.log_density(values, self.parameters.law) for values in (0 * u[:1], u))
+        return peak - here - (self.law_kinks.loss(u, 0.0).sum(axis=1) if self.law_kinks else 0)
 
     def newton_step(
         self, beta: FloatArray, u: FloatArray, width: float
@@ -166,15 +170,23 @@ class _Objective:
         return new, new_u, float(change + pull @ (new_u - u) - g @ (new_eta - eta))
 
 
+def _cusp(problem: Problem, parameters: Parameters) -> PiecewiseForm | None:
+    """The law's two slopes at zero, if they differ."""
+    if (form := piecewise_form(problem.law)) or not problem.design.terms:
+        return form if form and form.kink else None
+    left, peak, right = problem.law.log_density(np.array([[-1e-7], [0.0], [1e-7]]), parameters.law)
+    form = PiecewiseForm(0.0, right=(peak - right) / 1e-7, left=(peak - left) / 1e-7)
+    return form if form.kink > 1e-3 else None
+
+
 def joint_mode(problem: Problem, parameters: Parameters, *, max_iter: int, tol: float) -> JointMode:
     """Start from `parameters.beta`, and hold the other parameters. `tol` is what a last step may gain, per row."""
     objective = _Objective(problem, parameters)
     beta, u, part = parameters.beta, np.zeros(objective.size), objective.part
     if part is not None and is_robust(problem.family):
         u = Posterior(part, objective.point, sites_at_mode(part, objective.point)).u
-    is_smooth = not objective.row_kinks and (part is None or normal_form(problem.law))
-    sharpest = _SHARPEST if objective.row_kinks or objective.law_kinks else 1e-6
-    width, rows, converged = sharpest if is_smooth else 0.5, objective.rows.weights.sum(), False
+    is_smooth = not objective.row_kinks and (part is None or not objective.law_kinks)
+    width, rows, converged = _SHARPEST if is_smooth else 0.5, objective.rows.weights.sum(), False
     for iteration in range(1, max_iter + 1):  # noqa: B007
         with np.errstate(all="ignore"):  # a long step may overflow, and is then shortened
             new, new_u, slope = objective.newton_step(beta, u, width)
@@ -185,11 +197,11 @@ def joint_mode(problem: Problem, parameters: Parameters, *, max_iter: int, tol: 
                 new, new_u, share = (beta + new) / 2, (u + new_u) / 2, share / 2
         if share > 1e-12:
             beta, u = new, new_u
-        converged = width <= sharpest and -slope < rows * max(tol, 1e-7)
-        if width <= sharpest and (-slope < rows * max(tol, 0 if is_smooth else 1e-11) or share <= 1e-12):
+        converged = width <= _SHARPEST and -slope < rows * max(tol, 1e-7)
+        if width <= _SHARPEST and (-slope < rows * max(tol, 0 if is_smooth else 1e-11) or share <= 1e-12):
             break
         if -slope < 0.02 * rows * width or share <= 1e-12:
-            width = max(width / 5, sharpest)
+            width = max(width / 5, _SHARPEST)
     effects = [np.zeros((term.n_groups, len(term.names))) for term in problem.design.terms]
     if part is not None:
         places = zip(part.layout.terms, objective.roots, strict=True)
