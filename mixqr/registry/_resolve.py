@@ -56,7 +56,7 @@ def choose_engine(spec: object, problem: Problem) -> Named:
         return _by_priority(parse_component(spec, "engine"), spec, problem)
     engine = resolve("engine", spec)
     if obstacles := engine.component.check(problem):
-        able = [other.name for other in with_defaults("engine") if not other.component.check(problem)]
+        able = [other.label for other in with_defaults("engine") if not obstacles_to(other, problem)]
         advice = f"These engines can: {listing(able)}." if able else "No installed engine can."
         raise IncompatibleError(
             f"the engine '{engine.label}' cannot fit this model: {'; '.join(obstacles)}. {advice}"
@@ -64,23 +64,30 @@ def choose_engine(spec: object, problem: Problem) -> Named:
     return engine
 
 
+def obstacles_to(engine: Named, problem: Problem) -> list[str]:
+    """What an engine that was not asked for says of a problem. A fault of its own must not break the others."""
+    try:
+        return list(engine.component.check(problem))
+    except Exception as error:
+        return [f"its check failed with {type(error).__name__}: {error}"]
+
+
 def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
-    verdicts = [(engine, engine.component.check(problem)) for engine in with_defaults("engine")]
-    able = [engine for engine, obstacles in verdicts if not obstacles]
-    ranked = [(rank, engine) for engine in able if (rank := _priority(engine, problem)) is not None]
-    if ranked:
+    engines = with_defaults("engine")
+    able = [
+        each for each in engines if hasattr(each.component, "priority") and not obstacles_to(each, problem)
+    ]
+    if ranked := [
+        (rank, engine) for engine in able if (rank := engine.component.priority(problem)) is not None
+    ]:
         best = max(ranked, key=lambda pair: pair[0])[1]
         # `auto(max_iter=50)` hands its options to whichever engine is chosen.
         return resolve("engine", spec.replace("auto", best.label, 1)) if call.args or call.kwargs else best
-    lines = [f"  {engine.name}: {'; '.join(obstacles)}" for engine, obstacles in verdicts if obstacles]
-    if able:
-        lines.append(f"These would, but run only when named: {listing(engine.name for engine in able)}.")
+    verdicts = {engine.label: obstacles_to(engine, problem) for engine in engines}
+    lines = [f"  {label}: {'; '.join(obstacles)}" for label, obstacles in verdicts.items() if obstacles]
+    if willing := [label for label, obstacles in verdicts.items() if not obstacles]:
+        lines.append(f"These would, but run only when named: {listing(willing)}.")
     raise IncompatibleError("\n".join(["no engine can fit this model.", *lines]))
-
-
-def _priority(engine: Named, problem: Problem) -> float | None:
-    priority = getattr(engine.component, "priority", None)
-    return None if priority is None else priority(problem)
 
 
 def with_defaults(kind: str) -> list[Named]:

@@ -11,7 +11,7 @@ from mixqr.fitting._checks import check_law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._problem import Problem
 from mixqr.registry._quantiles import components_by_tau
-from mixqr.registry._resolve import Named, with_defaults
+from mixqr.registry._resolve import Named, obstacles_to, with_defaults
 
 _AXES = ("formula", "family", "law", "penalty", "engine")
 NO_PENALTY = "none"
@@ -62,7 +62,7 @@ def verdicts() -> dict[tuple[str, ...], list[str]]:
             shared = [str(error)]
         for penalty, engine in product(penalties, engines):
             key = (shape, family.label, law.label, penalty.label, engine.label)
-            found[key] = shared or list(engine.component.check(Problem(design, *pair, penalty.component)))
+            found[key] = shared or obstacles_to(engine, Problem(design, *pair, penalty.component))
     return found
 
 

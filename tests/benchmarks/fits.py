@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import peers
@@ -86,16 +87,36 @@ def growth():
 
 
 def startup():
-    header("`mixqr fit` on the pain trial", "first run", "later runs")
-    for formula in ("pain ~ R*T + (1|id)", "pain ~ R*T + (T|id)"):
+    header(
+        "a whole process, on the pain trial",
+        "`mixqr fit`, later runs",
+        "its first run, which compiles",
+        "Rscript and lmer",
+    )
+    for formula, engine in (
+        ("pain ~ R*T + (1|id)", "auto"),
+        ("pain ~ R*T + (T|id)", "auto"),
+        ("pain ~ R*T + (1|id)", "smcmc"),
+    ):
         with tempfile.TemporaryDirectory() as cache:
-
-            def run(formula=formula, cache=cache):
-                command = [sys.executable, "-m", "mixqr", "fit", formula, "example:pain"]
-                subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-
-            times = best_time(run, 1), best_time(run, 3)
-        row(f"`{formula}`", *(f"{seconds:.2g} s" for seconds in times))
+            mixqr.datasets.load("pain").to_csv(table := f"{cache}/pain.csv", index=False)
+            command = [
+                sys.executable,
+                "-m",
+                "mixqr",
+                "fit",
+                formula,
+                table,
+                "--engine",
+                engine,
+                "--seed",
+                "0",
+            ]
+            run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            first, later = best_time(run, 1), best_time(run, 3)
+            script = f"summary(lme4::lmer({formula}, read.csv({table!r}), REML = FALSE))"
+            rival = best_time(partial(peers.r_output, "-e", script), 2)
+        row(f"`{formula}`, `{engine}`", f"{later:.2g} s", beside(first, later), beside(rival, later))
 
 
 def penalty():

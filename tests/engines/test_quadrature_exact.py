@@ -104,3 +104,12 @@ def test_scores_with_many_ties_give_a_finite_fit():
     result = mixqr.fit(simulate.INTERCEPT, data.assign(y=(data.y - 2).round().clip(0, 10)), tau=[0.5, 0.8])
     assert result.converged
     assert np.isfinite(result.tidy().drop(columns="term")).all(axis=None)
+
+
+def test_groups_of_one_row_beside_one_of_a_hundred_thousand_are_fitted():
+    ids = np.r_[np.zeros(100_000, int), np.arange(1, 201)]
+    rng = np.random.default_rng(0)
+    x, b = rng.normal(size=ids.size), rng.normal(size=201)
+    result = mixqr.fit("y ~ x + (1|id)", {"y": x + b[ids] + rng.laplace(size=ids.size), "x": x, "id": ids})
+    assert result.converged
+    assert result.group_coef["id"].loc[0].to_numpy() == pytest.approx([b[0], 1], abs=0.015)

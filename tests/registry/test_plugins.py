@@ -7,6 +7,7 @@ import pytest
 
 import mixqr
 import strangers
+from mixqr.cli import main
 from mixqr.registry._discovery import _from_entry_points
 
 PAIN = "pain ~ R*T + (1|id)"
@@ -61,6 +62,16 @@ def test_a_broken_plugin_is_named_and_spares_the_rest(install, pain):
     assert mixqr.fit(PAIN, pain).converged
     with pytest.raises(mixqr.MixqrError, match="'broken' failed to load.*no such library"):
         mixqr.fit(PAIN, pain, engine="echo")
+
+
+def test_an_engine_whose_check_raises_spares_the_rest(install, pain, capsys):
+    install(
+        "faulty",
+        ECHO.replace("return []", "raise KeyError('oops')\n        priority = lambda self, problem: 99"),
+    )
+    assert mixqr.fit(PAIN, pain).engine == "quadrature"
+    assert main(["plugins"]) == 0
+    assert "oops" in capsys.readouterr().out
 
 
 def test_two_claims_to_one_name_are_told_apart_by_package(install, pain):
