@@ -1,4 +1,4 @@
-"""Time mixqr beside its peers and write docs/benchmarks.md. With the names of some parts, only print those."""
+"""Time mixqr beside its peers and write docs/benchmarks.md. Name some parts to measure only those again."""
 
 import io
 import os
@@ -61,10 +61,14 @@ def output(part):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mixqr.MixqrWarning)
-    if sys.argv[1:]:
-        by_name = {part.__name__: part for parts in SECTIONS.values() for part in parts}
-        for name in sys.argv[1:]:
-            by_name[name]()
-    else:
-        sections = [f"\n## {title}\n{''.join(map(output, parts))}" for title, parts in SECTIONS.items()]
-        PAGE.write_text(f"{INTRODUCTION}\n{setting()}\n{''.join(sections)}", encoding="utf-8")
+    names = [part.__name__ for parts in SECTIONS.values() for part in parts]
+    if unknown := set(sys.argv[1:]) - set(names):
+        sys.exit(f"there is no part {', '.join(unknown)}; the parts are {', '.join(names)}")
+    kept = dict(re.findall(r"<!-- (\w+) -->\n((?:\n|\|.*\n)*\|.*\n)", PAGE.read_text(encoding="utf-8")))
+    page = f"{INTRODUCTION}\n{setting()}\n"
+    for title, parts in SECTIONS.items():
+        page += f"\n## {title}\n"
+        for part in parts:
+            name = part.__name__
+            page += f"\n<!-- {name} -->\n{output(part) if name in (sys.argv[1:] or names) else kept[name]}"
+    PAGE.write_text(page, encoding="utf-8")
