@@ -1,6 +1,7 @@
 """The direction of imports."""
 
 import ast
+import importlib
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -41,3 +42,14 @@ def test_built_in_plugins_use_public_names_only():
     found = [(path, name) for path, name in imports("plugins") if name[0] == "mixqr"]
     assert found
     assert [(path, name) for path, name in found if any(part.startswith("_") for part in name)] == []
+
+
+def test_every_name_that_a_package_lists_as_public_exists():
+    packages = [".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("mixqr/**/__init__.py")]
+    listed = [
+        (module, name)
+        for module in map(importlib.import_module, packages)
+        for name in vars(module).get("__all__", ())
+    ]
+    assert listed
+    assert [(module.__name__, name) for module, name in listed if not hasattr(module, name)] == []

@@ -174,7 +174,7 @@ class MarginalIntegrator:
 
     def _has_small_groups(self) -> bool:
         design = self.problem.design
-        effects = sum(term.n_groups * len(term.names) for term in design.terms)
+        effects = sum(term.n_effects for term in design.terms)
         return design.outermost is not None and design.X.shape[1] <= 30 and len(design.y) < 15 * effects
 
 

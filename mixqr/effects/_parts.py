@@ -6,10 +6,10 @@ import numpy as np
 
 from mixqr.model._coordinates import Coordinates, bounded
 from mixqr.model._derivatives import RowLikelihood
-from mixqr.model._design import Design, RandomTerm
+from mixqr.model._design import Design
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._blocks import BlockPattern, Factor, is_chain
+from mixqr.numerics._blocks import BlockPattern, Factor
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._jit import summing_kernel
@@ -34,23 +34,14 @@ class Layout:
     """
 
     def __init__(self, design: Design, covariance: str) -> None:
-        gathered: dict[str, list[RandomTerm]] = {}
-        for term in design.terms:
-            gathered.setdefault(term.group, []).append(term)
-        factors = {
-            name: Factor(terms[0].codes, terms[0].n_groups, sum(len(term.names) for term in terms))
-            for name, terms in gathered.items()
-        }
-        order = sorted(factors, key=lambda name: -factors[name].groups)
-        self.is_chain = is_chain([factors[name] for name in order])
-        if not self.is_chain:
-            order.sort(key=lambda name: -factors[name].groups * factors[name].size)
-        self.factors = [factors[name] for name in order]
-
+        self.factors = [
+            Factor(terms[0].codes, terms[0].n_groups, sum(len(term.names) for term in terms))
+            for terms in design.factors
+        ]
         places, self.blocks, self.size = {}, [], 0
-        for at, name in enumerate(order):
+        for at, terms in enumerate(design.factors):
             first = self.size
-            for term in gathered[name]:
+            for term in terms:
                 q, own = len(term.names), self.size - first
                 places[id(term)] = Place(at, slice(own, own + q), slice(self.size, self.size + q))
                 singles = [
@@ -65,7 +56,7 @@ class Layout:
         """The size of the dense block that each independent group needs."""
         outer = design.outermost
         sizes = np.zeros(1 if outer is None else outer.n_groups, np.intp)
-        for factor in [] if self.is_chain else self.factors[1:]:
+        for factor in [] if design.is_nested else self.factors[1:]:
             owners = np.zeros(factor.groups, np.intp)
             owners[factor.codes] = 0 if outer is None else outer.codes
             sizes += factor.size * np.bincount(owners, minlength=sizes.size)

@@ -71,9 +71,7 @@ def _by_rule(
     log_masses = posterior.part.rows[some].log_density(eta, params) - (eta - mu) ** 2 / (2 * wide)
     log_total, shares = normalize(log_masses + log_weights[:, None])
     shift = x @ shares
-    ratio = np.maximum(
-        x**2 @ shares - shift**2, 0.1
-    )  # a narrower law is not resolved, and is reached in steps
+    ratio = np.maximum(x**2 @ shares - shift**2, 0.1)  # a narrower law is reached in steps
     score, precision = old_score + sd * shift / wide, old + (1 / ratio - 1) / variance
     log_z = log_total + np.log(variance / wide / (2 * np.pi)) / 2 - (wide - v) * (score**2 - precision) / 2
     return log_z, score, np.maximum(precision, 0)

@@ -1,6 +1,6 @@
 """One problem at several values of `lam`, each fit starting from the one before."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -95,9 +95,10 @@ def loss_score(problem: Problem, parameters: Parameters) -> FloatArray:
 
 def largest_lam(shrinkage: Shrinkage, score: FloatArray) -> float:
     """The least `lam` that keeps every penalised coefficient at zero, by bisection."""
-    enters: Callable[[float], bool] = lambda lam: bool(  # noqa: E731
-        shrinkage.at(lam).would_enter(np.zeros(score.size), score)[shrinkage.penalized].any()
-    )
+
+    def enters(lam: float) -> bool:
+        return bool(shrinkage.at(lam).would_enter(np.zeros(score.size), score)[shrinkage.penalized].any())
+
     lasso = float(np.abs(score / shrinkage.factors)[shrinkage.penalized].max()) * shrinkage.loss_unit or 1.0
     low, high = 1e-20 * lasso, 1e20 * lasso
     if enters(high):  # a ridge makes nothing zero
@@ -115,6 +116,5 @@ def _orthonormal(problem: Problem, columns: IntArray) -> tuple[Problem, FloatArr
     A = whitening(design.X)
     units = design.units and replace(design.units, X_map=design.units.X_map @ A)
     design = replace(design, X=design.X @ A, units=units)
-    return replace(problem, design=design, penalty=None, shrinkage=None), np.eye(len(problem.design.columns))[
-        :, columns
-    ] @ A
+    embedding = np.eye(len(problem.design.columns))[:, columns] @ A
+    return replace(problem, design=design, penalty=None, shrinkage=None), embedding

@@ -161,14 +161,9 @@ def _walk(
         start = replace(null.estimate.parameters, beta=embedding @ null.estimate.parameters.beta)
         weighted = replace(problem, design=replace(problem.design, weights=null.problem.design.weights))
         top = 1.02 * largest_lam(problem.shrinkage, loss_score(weighted, start))
-        for _ in range(
-            8
-        ):  # that is exact for a convex penalty on the likelihood, and a guess for any other fit
-            if (
-                not next(fitter.along(problem, [top], start))
-                .estimate.parameters.beta[problem.shrinkage.penalized]
-                .any()
-            ):
+        for _ in range(8):  # that is exact for a convex penalty on the likelihood, and otherwise a guess
+            beta = next(fitter.along(problem, [top], start)).estimate.parameters.beta
+            if not beta[problem.shrinkage.penalized].any():
                 break
             top /= _STEP**2
         lams = (top * _STEP ** np.arange(_MOST_STEPS)).tolist()

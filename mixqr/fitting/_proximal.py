@@ -39,9 +39,8 @@ def climb(
         if not np.isfinite(here.value + here.score.sum() + here.curvature.sum()):
             break
         weight, H = 1 / dispersion(theta), here.curvature.copy()
-        for at in range(
-            p, p + len(names)
-        ):  # beta's score and the penalty fall together as the dispersion grows
+        # beta's score and the penalty fall together as the dispersion grows.
+        for at in range(p, p + len(names)):
             slope = np.log(dispersion(theta + 1e-4 * np.eye(theta.size)[at]) * weight) / 1e-4
             H[at, :p] = H[:p, at] = H[at, :p] - slope * here.score[:p]
         free = np.flatnonzero((theta > lower) | (here.score > 0))[p:]

@@ -12,8 +12,6 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray, IntArray
 
-FOLDS = 10
-
 
 def independent_units(design: Design) -> IntArray:
     """Each row's outermost group; if factors cross, that of the largest; and without any, its rank among the rows."""
@@ -23,10 +21,10 @@ def independent_units(design: Design) -> IntArray:
     return np.lexsort(keys).argsort()
 
 
-def folds(design: Design, seed: int) -> IntArray:
+def folds(design: Design, seed: int, count: int = 10) -> IntArray:
     """Each row's fold. Whole groups stay together, and the order of the rows does not matter."""
     units = independent_units(design)
-    return (np.random.default_rng(seed).permutation(units.max() + 1) % FOLDS)[units]
+    return (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
 
 
 def common_ground(problem: Problem, reference: Parameters) -> Problem:

@@ -26,9 +26,8 @@ def as_factor(values: pd.Series) -> pd.Series:
     except TypeError:  # labels of kinds that have no common order
         codes, levels = pd.factorize(values.where(values.isna(), values.astype(str)), sort=True)
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
-        levels = levels.astype(
-            np.int64
-        )  # one blank turns integers into floats, and must not rename the levels
+        # One blank turns integers into floats, and must not rename the levels.
+        levels = levels.astype(np.int64)
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
 
 

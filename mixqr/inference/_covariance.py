@@ -15,6 +15,7 @@ from mixqr.model._record import Uncertainty
 from mixqr.model._spreads import spreads
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._structures import clipped_power
 
 
 def uncertainty(
@@ -57,18 +58,14 @@ def standard_uncertainty(
         return Uncertainty(cov, df, "sandwich"), lone
     # At every tau, the variance of the score is a multiple of one matrix.
     T = inverse_root(information.curvature[:p, :p], p)
-    values, vectors = np.linalg.eigh(information.score_variance[:p, :p])
-    influence = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ T @ T.T
+    influence = clipped_power(information.score_variance[:p, :p], 0.5) @ T @ T.T
     label = "sandwich, with a kernel estimate of the density"
     return Uncertainty(cov, df, label, influence=influence, bridged=True), lone
 
 
 def _model_based(information: Information, problem: Problem) -> Uncertainty:
-    design, p, label = (
-        problem.design,
-        problem.design.X.shape[1],
-        "model-based, so right only if the family is",
-    )
+    design, p = problem.design, problem.design.X.shape[1]
+    label = "model-based, so right only if the family is"
     curvature = information.curvature if information.expected is None else information.expected
     cov = _sandwich(curvature, information.expected_variance, p)
     family = (
@@ -85,24 +82,29 @@ def _sandwich(curvature: FloatArray, score_variance: FloatArray | None, p: int) 
     return T @ T.T if score_variance is None else T @ (T.T @ score_variance @ T) @ T.T
 
 
-def _spread_errors(
-    cov: FloatArray, information: Information, problem: Problem, units: Units
-) -> dict[str, float]:
-    """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""
+def spread_slopes(information: Information, problem: Problem, units: Units) -> dict[str, FloatArray]:
+    """Each variance component's gradient, in the entries of theta that follow beta."""
 
     def at(theta: FloatArray) -> dict[str, float]:
         return spreads(problem, units.restore(information.unpack(theta)))
 
-    theta, here = information.theta, at(information.theta)
-    steps = 1e-6 * np.eye(theta.size)[theta.size - len(cov) :]
-    rises = [np.subtract(list(at(theta + h).values()), list(at(theta - h).values())) for h in steps]
-    slopes = np.reshape(rises, (len(cov), len(here))) / 2e-6
-    errors = np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, cov, slopes), 0))
-    return {name: float(error) or np.nan for name, error in zip(here, errors, strict=True)} | {
-        name: np.nan
-        for name, value in here.items()
-        if (name.startswith("sd(") and value == 0) or (name.startswith("cor(") and abs(value) == 1)
-    }
+    theta, step = information.theta, 1e-6
+    ends = [(at(theta + h), at(theta - h)) for h in step * np.eye(theta.size)[len(units.X_map) :]]
+    return {name: np.array([up[name] - down[name] for up, down in ends]) / (2 * step) for name in at(theta)}
+
+
+def _spread_errors(
+    cov: FloatArray, information: Information, problem: Problem, units: Units
+) -> dict[str, float]:
+    """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""
+    here, errors = spreads(problem, units.restore(information.unpack(information.theta))), {}
+    for name, slope in spread_slopes(information, problem, units).items():
+        is_edge = (name.startswith("sd(") and here[name] == 0) or (
+            name.startswith("cor(") and abs(here[name]) == 1
+        )
+        variance = float(slope @ cov @ slope)
+        errors[name] = variance**0.5 if variance > 0 and not is_edge else np.nan
+    return errors
 
 
 def _most_involved(

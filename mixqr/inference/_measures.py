@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr.errors import MixqrError
+from mixqr.fitting import _tuning as tuning
 from mixqr.fitting._jobs import map_fits
 from mixqr.inference._marginal import Marginal, predicts_quantile
 from mixqr.inference._refitting import estimate_again
@@ -67,15 +68,10 @@ def _losses(record: Record, residuals: FloatArray) -> FloatArray:
 
 def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
     """The share of the response's variance, given the covariates, that the effects make up."""
-    model, weights, pairs = (
-        record.model,
-        design.total_weights,
-        list(zip(design.terms, record.terms, strict=True)),
-    )
+    model, weights = record.model, design.total_weights
+    pairs = list(zip(design.terms, record.terms, strict=True))
     between = sum(np.average(np.einsum("ja,ab,jb->j", t.Z, r.Psi, t.Z), weights=weights) for t, r in pairs)
-    if linear_form(
-        model.family
-    ):  # the variance of an ALD is far from that of other errors, so it is measured
+    if linear_form(model.family):  # an ALD's variance is far from that of other errors, so it is measured
         unsure = sum(np.einsum("ja,jab,jb->j", t.Z, r.covs[t.codes], t.Z) for t, r in pairs)
         centred = record.residuals - np.average(record.residuals, weights=weights)
         return float(between / (between + np.average(centred**2 + unsure, weights=weights)))
@@ -98,20 +94,20 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
 
 
 def cross_validate(record: Record, folds: int, effects: str, seed: int, progress: Progress) -> pd.Series:
-    """The mean loss on whole groups that are left out in turn. With crossed factors, those of the first bar term."""
+    """The mean loss on whole groups that are left out in turn. With crossed factors, those of the largest."""
     design = require_source(record, "cross-validation").problem.design
     if effects not in ("marginal", "population"):
         raise MixqrError(
             f"a group that is left out has no effects; choose 'marginal' or 'population', not {effects!r}"
         )
-    term = design.outermost or next(iter(design.terms), None)
-    codes, units = (np.arange(len(design.y)), len(design.y)) if term is None else (term.codes, term.n_groups)
+    codes = tuning.independent_units(design)
+    units = int(codes.max()) + 1
     if not isinstance(folds, Integral) or not 2 <= folds <= units:
         raise MixqrError(f"folds must be a whole number from 2 to {units:,}, not {folds!r}")
-    fold = np.random.default_rng(seed).permutation(units) % folds
+    fold = tuning.folds(design, seed, folds)
     assert record.source is not None
     parts = map_fits(
-        partial(_held_out, record, codes, fold, effects, seed),
+        partial(_held_out, record, fold, effects, seed),
         range(folds),
         record.source.problem,
         lambda done: progress("folds", done, folds),
@@ -122,7 +118,7 @@ def cross_validate(record: Record, folds: int, effects: str, seed: int, progress
             raise MixqrError(
                 f"without fold {number + 1} of {folds}, {part}; use more folds or a simpler model"
             )
-        losses[fold[codes] == number] = part
+        losses[fold == number] = part
     weights = design.total_weights / design.total_weights.sum()
     mean = float(weights @ losses)
     error = np.sqrt(np.sum(np.bincount(codes, weights * (losses - mean)) ** 2) * units / (units - 1))
@@ -130,10 +126,10 @@ def cross_validate(record: Record, folds: int, effects: str, seed: int, progress
 
 
 def _held_out(
-    record: Record, codes: IntArray, fold: IntArray, effects: str, seed: int, threads: int, number: int
+    record: Record, fold: IntArray, effects: str, seed: int, threads: int, number: int
 ) -> FloatArray | str:
     assert record.source is not None
-    problem, model, is_out = record.source.problem, record.model, fold[codes] == number
+    problem, model, is_out = record.source.problem, record.model, fold == number
     design = problem.design
     rest = design.with_rows(np.flatnonzero(~is_out))
     Psi = tuple(term.Psi for term in record.terms)

@@ -2,24 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from mixqr._wording import count
 from mixqr.fitting._run import Solution
-from mixqr.inference._covariance import uncertainty
+from mixqr.inference._covariance import spread_slopes, uncertainty
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.model._capabilities import is_robust, linear_form, observed
 from mixqr.model._draws import Draws
-from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
-from mixqr.model._spreads import spreads
-from mixqr.model._units import Units
+from mixqr.model._spreads import stacked_spreads
+from mixqr.model._units import Units, rescaled
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._structures import clipped_power
 
 
 def with_posterior(record: Record, solution: Solution, units: Units, se: str | None) -> Record:
@@ -74,19 +73,12 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
 
 def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, FloatArray]:
     """Each draw's `spreads`."""
-    values: dict[str, FloatArray] = {}
-    for term, standard, A in zip(problem.design.terms, draws.Psi, units.Z_maps, strict=False):
-        Psi = units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
-        sd = np.sqrt(np.einsum("cdii->icd", Psi))
-        values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}
-        for a, b in combinations(range(len(A)), 2) if term.structure(problem.covariance).correlated else ():
-            values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = Psi[..., a, b] / sd[a] / sd[b]
-    if draws.law is not None and problem.design.terms:
-        values |= {parameter.name: draws.law[..., at] for at, parameter in enumerate(problem.law.parameters)}
-    if draws.family is not None:
-        for at, parameter in enumerate(problem.family.parameters):
-            values[parameter.name] = draws.family[..., at] * (1 if at else units.spread)
-    return values
+    Psis = [
+        units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
+        for standard, A in zip(draws.Psi, units.Z_maps, strict=False)
+    ]
+    family = None if draws.family is None else rescaled(draws.family, units.spread)
+    return stacked_spreads(problem, Psis, draws.law, family)
 
 
 def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
@@ -135,17 +127,15 @@ def _corrected(
     That log-likelihood is taken to first order, as its score times theta. Covariances with its draws would
     each carry Monte Carlo error, whose squares add up over the groups.
     """
-    problem, draws, information, p = (
-        solution.problem,
-        solution.estimate.draws,
-        solution.information(),
-        beta.shape[2],
-    )
+    problem, draws = solution.problem, solution.estimate.draws
+    information, p = solution.information(), beta.shape[2]
     assert draws is not None
     reported = np.concatenate(np.dstack([beta, *components.values()]))
     reported -= reported.mean(axis=0)
     sizes = reported[:, p:].std(axis=0) + 1e-300
-    slopes = _slopes(information, problem, units, list(components)) / sizes[:, None]
+    by_name = spread_slopes(information, problem, units)
+    slopes = np.reshape([by_name[name] for name in components], (sizes.size, information.theta.size - p))
+    slopes /= sizes[:, None]
     theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
     C = reported.T @ theta / (len(theta) - 1)
 
@@ -160,22 +150,9 @@ def _corrected(
     else:
         cov, df, over = C @ S @ C.T, max(len(problem.design.y) - p, 1), "over the rows"
         if bridged := linear_form(problem.family) is not None:  # at every tau, S is a multiple of one matrix
-            values, vectors = np.linalg.eigh(S[:p, :p])
-            influence = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ C[:p, :p].T
+            influence = clipped_power(S[:p, :p], 0.5) @ C[:p, :p].T
             cov[:p, :p] = influence.T @ influence
     errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
     doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
     method = f"the posterior's infinitesimal jackknife {over}"
     return Uncertainty(cov[:p, :p], df, method, errors, influence=influence, bridged=bridged), doubts
-
-
-def _slopes(information: Information, problem: Problem, units: Units, names: list[str]) -> FloatArray:
-    """The derivatives of the named components in the entries of theta that follow beta."""
-
-    def at(theta: FloatArray) -> FloatArray:
-        values = spreads(problem, units.restore(information.unpack(theta)))
-        return np.array([values[name] for name in names])
-
-    steps = 1e-6 * np.eye(information.theta.size)[len(units.X_map) :]
-    rises = [at(information.theta + step) - at(information.theta - step) for step in steps]
-    return np.reshape(rises, (len(steps), len(names))).T / 2e-6

@@ -11,6 +11,7 @@ from mixqr.model._design import Design, RandomTerm
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._structures import clipped_power
 
 
 class Simulator:
@@ -52,13 +53,7 @@ def draw_effects(
     """Effects (groups, q). Those that are not `correlated` are independent, whatever the law."""
     if not correlated:
         return law.sample((groups * len(Psi), 1), params, rng).reshape(groups, -1) * np.sqrt(np.diag(Psi))
-    return law.sample((groups, len(Psi)), params, rng) @ _clipped(Psi, 0.5)
-
-
-def _clipped(matrix: FloatArray, power: float) -> FloatArray:
-    """A power of a symmetric matrix, with its negative eigenvalues taken as zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 0) ** power) @ vectors.T
+    return law.sample((groups, len(Psi)), params, rng) @ clipped_power(Psi, 0.5)
 
 
 def group_crossproducts(term: RandomTerm, right: FloatArray) -> FloatArray:
@@ -87,7 +82,7 @@ def _within_groups(residuals: FloatArray, term: RandomTerm) -> tuple[FloatArray,
     whole = np.bincount(term.codes, 1 - free, term.n_groups) > len(term.names) - 0.5
     _check_enough(min(errors.size, int(whole.sum())))
     Psi = np.atleast_2d(np.cov(own[whole].T)) - np.mean(errors**2) * inverses[whole].mean(axis=0)
-    return errors, _clipped(Psi, 1)
+    return errors, clipped_power(Psi, 1)
 
 
 def _within_all(residuals: FloatArray, terms: tuple[RandomTerm, ...]) -> FloatArray:

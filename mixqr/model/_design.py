@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,6 +25,10 @@ class RandomTerm:
     codes: IntArray
     n_groups: int
     correlated: bool = True
+
+    @property
+    def n_effects(self) -> int:
+        return self.n_groups * len(self.names)
 
     def is_within(self, outer: "RandomTerm") -> bool:
         """Whether each group of this term lies in one group of `outer`."""
@@ -61,6 +66,23 @@ class Design:
             return None
         outer = min(self.terms, key=lambda term: term.n_groups)
         return outer if all(term.is_within(outer) for term in self.terms) else None
+
+    @cached_property
+    def is_nested(self) -> bool:
+        """Whether the grouping factors form a chain, each within the next."""
+        by_size = sorted(self.terms, key=lambda term: -term.n_groups)
+        return all(inner.is_within(outer) for inner, outer in pairwise(by_size))
+
+    @cached_property
+    def factors(self) -> list[list[RandomTerm]]:
+        """Each grouping factor's terms, in the order of elimination: from the inside out, or else the largest first."""
+        gathered: dict[str, list[RandomTerm]] = {}
+        for term in self.terms:
+            gathered.setdefault(term.group, []).append(term)
+        factors = sorted(gathered.values(), key=lambda terms: -terms[0].n_groups)
+        if not self.is_nested:
+            factors.sort(key=lambda terms: -sum(term.n_effects for term in terms))
+        return factors
 
     @property
     def total_weights(self) -> FloatArray:

@@ -1,11 +1,13 @@
 """The variance components by name."""
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
 
 
 def spreads(problem: Problem, parameters: Parameters) -> dict[str, float]:
@@ -13,17 +15,24 @@ def spreads(problem: Problem, parameters: Parameters) -> dict[str, float]:
 
     A correlation with an effect that does not vary is NaN.
     """
-    values: dict[str, float] = {}
-    for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
-        sd = np.sqrt(np.maximum(np.diag(Psi), 0))
+    found = stacked_spreads(problem, parameters.Psi, parameters.law, parameters.family)
+    return {name: float(value) for name, value in found.items()}
+
+
+def stacked_spreads(
+    problem: Problem, Psis: Sequence[FloatArray], law: FloatArray | None, family: FloatArray | None
+) -> dict[str, FloatArray]:
+    """The same for arrays with leading axes, such as chains and draws. What is not given is left out."""
+    values: dict[str, FloatArray] = {}
+    for term, Psi in zip(problem.design.terms, Psis, strict=False):
+        sd = np.sqrt(np.maximum(np.einsum("...ii->i...", Psi), 0))
         values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}
-        for a, b in combinations(range(sd.size), 2) if term.structure(problem.covariance).correlated else ():
-            correlation = np.clip(Psi[a, b] / sd[a] / sd[b], -1, 1) if sd[a] and sd[b] else np.nan
-            is_whole = abs(correlation) > 1 - 1e-14
-            values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = (
-                np.sign(correlation) if is_whole else correlation
+        for a, b in combinations(range(len(sd)), 2) if term.structure(problem.covariance).correlated else ():
+            correlation = Psi[..., a, b] / np.where(sd[a] * sd[b] > 0, sd[a] * sd[b], np.nan)
+            values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = np.where(
+                np.abs(correlation) > 1 - 1e-14, np.sign(correlation), correlation
             )
-    if parameters.Psi:
-        values |= zip((parameter.name for parameter in problem.law.parameters), parameters.law, strict=True)
-    values |= zip((parameter.name for parameter in problem.family.parameters), parameters.family, strict=True)
-    return {name: float(value) for name, value in values.items()}
+    for component, params in ((problem.law, law if problem.design.terms else None), (problem.family, family)):
+        if params is not None:
+            values |= {parameter.name: params[..., at] for at, parameter in enumerate(component.parameters)}
+    return values

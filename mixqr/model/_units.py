@@ -23,7 +23,7 @@ class Units:
     def restore(self, standard: Parameters) -> Parameters:
         return Parameters(
             self.origin + self.spread * self.X_map @ standard.beta,
-            _rescaled(standard.family, self.spread),
+            rescaled(standard.family, self.spread),
             tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
         )
@@ -32,11 +32,12 @@ class Units:
         inverses = [np.linalg.inv(self.spread * A) for A in self.Z_maps]
         return Parameters(
             np.linalg.solve(self.X_map, parameters.beta - self.origin) / self.spread,
-            _rescaled(parameters.family, 1 / self.spread),
+            rescaled(parameters.family, 1 / self.spread),
             tuple(A @ Psi @ A.T for A, Psi in zip(inverses, parameters.Psi, strict=True)),
             parameters.law,
         )
 
 
-def _rescaled(family: FloatArray, factor: float) -> FloatArray:
-    return np.append(family[:1] * factor, family[1:])
+def rescaled(family: FloatArray, factor: float) -> FloatArray:
+    """A family's parameters, along the last axis, with the scale multiplied by `factor`."""
+    return np.concatenate([family[..., :1] * factor, family[..., 1:]], axis=-1)

@@ -30,7 +30,7 @@ class Factor:
     size: int
 
 
-def is_chain(factors: Sequence[Factor]) -> bool:
+def _is_chain(factors: Sequence[Factor]) -> bool:
     """Whether each factor is nested in the next."""
     return all(group_parents(a.codes, a.groups, b.codes) is not None for a, b in pairwise(factors))
 
@@ -42,7 +42,7 @@ class BlockPattern:
     """
 
     def __init__(self, factors: Sequence[Factor]) -> None:
-        self.factors, chain = tuple(factors), is_chain(factors)
+        self.factors, chain = tuple(factors), _is_chain(factors)
         bounds = [0, *accumulate(factor.groups * factor.size for factor in factors)]
         self.size, self._slices = bounds[-1], [slice(*pair) for pair in pairwise(bounds)]
         self._dense = 0 if chain else self.size - bounds[1]

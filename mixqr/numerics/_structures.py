@@ -52,3 +52,9 @@ def _lower_root(Psi: FloatArray) -> FloatArray:
             L[at:, at] = rest[at:, at] / np.sqrt(rest[at, at])
             rest -= np.outer(L[:, at], L[:, at])
     return L
+
+
+def clipped_power(matrix: FloatArray, power: float) -> FloatArray:
+    """A power of a symmetric matrix, with its negative eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0) ** power) @ vectors.T

@@ -7,12 +7,15 @@ from contextlib import contextmanager
 
 from rich.console import Console
 from rich.live import Live
+from rich.progress_bar import ProgressBar
 from rich.spinner import Spinner
+from rich.table import Table
 
 from mixqr.numerics._jit import watch_compiler
 from mixqr.report._summary import plain
 
 _PATIENCE = 1.0  # seconds of work before anything is shown
+_BAR_WIDTH = 16
 
 
 class Display:
@@ -32,6 +35,11 @@ class Display:
 
     def compiling(self, change: int) -> None:
         self._compiling += change
+
+    @property
+    def bar(self) -> ProgressBar | None:
+        _, done, total = self._report
+        return None if self._compiling > 0 or not total else ProgressBar(total, done or 0, _BAR_WIDTH)
 
     def __str__(self) -> str:
         if self._compiling > 0:
@@ -78,6 +86,7 @@ def _paint(display: Display, finished: threading.Event) -> None:
         redirect_stderr=False,
     ) as live:
         while not finished.is_set():
-            spinner.update(text=plain(str(display)))
-            live.refresh()
+            line = Table.grid(padding=(0, 1))
+            line.add_row(display.bar or spinner, plain(str(display)))
+            live.update(line, refresh=True)
             finished.wait(0.1)

@@ -173,9 +173,7 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
         wanted = sorted(
             places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
         )
-        return (
-            wanted[len(wanted) // 2] if wanted else 99
-        )  # past all others, so that it sets no one's decimals
+        return wanted[len(wanted) // 2] if wanted else 99  # so far out that it sets no one's decimals
 
     decimals = dict(zip(names, aligned(list(map(usual_places, names))), strict=True))
 

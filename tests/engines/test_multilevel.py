@@ -160,10 +160,8 @@ def test_each_structure_has_its_shape_and_the_best_likelihood_of_that_shape(cova
 @pytest.mark.parametrize("family", ["gaussian", "ald"])
 def test_variances_of_zero_and_correlations_of_one_are_reached(family):
     rng, x = np.random.default_rng(0), np.tile(np.linspace(-1, 1, 8), 30)
-    ids, noise = (
-        np.repeat(np.arange(30), 8),
-        np.tile(rng.normal(size=8), 30),
-    )  # no chance variation between groups
+    ids = np.repeat(np.arange(30), 8)
+    noise = np.tile(rng.normal(size=8), 30)  # no chance variation between groups
     b = rng.normal(size=30)[ids]
     together = mixqr.fit("y ~ x + (x|id)", {"y": b * (2 + x) + noise, "x": x, "id": ids}, family=family)
     level = mixqr.fit("y ~ x + (x||id)", {"y": 2 * b + noise, "x": x, "id": ids}, family=family)

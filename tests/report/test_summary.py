@@ -75,3 +75,10 @@ def test_progress_needs_a_terminal_and_long_work(monkeypatch, wanted, terminal, 
                 time.sleep(0.01)
     assert ("long work, step 3" in stream.getvalue()) == seen
     assert "short work" not in stream.getvalue()
+
+
+@pytest.mark.parametrize(("done", "filled"), [(0, 0), (30, 4), (120, 16)])
+def test_a_bar_shows_the_share_of_the_work_that_is_done(done, filled):
+    display = _progress.Display()
+    display("sampling", done, 120)
+    assert shown(display.bar, 80).count("━") == filled

@@ -23,9 +23,7 @@ class Powell:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        from scipy.optimize import (
-            minimize,
-        )  # here, since every fit makes every engine to ask for its priority
+        from scipy.optimize import minimize  # here, since every fit loads every engine
 
         integrator, where = ExactIntegrator(problem), Coordinates(problem, start)
 

@@ -54,10 +54,7 @@ def expect_and_maximize(
     path = Path(problem, where)
     memory, stiffness, edge, error = None, 1.0, None, np.inf
     while len(path) < max_iter and not error < tol:
-        progress(
-            "drawing" if np.isinf(error) else f"Monte Carlo error {error:.2g}, aiming at {tol:g}",
-            len(path) + 1,
-        )
+        _report(progress, len(path), error / tol, max_iter)
         found = Quadratic(sampler.theta, *likelihood.expect(schedule.draws))
         model = found if memory is None else memory.toward(found, schedule.gamma)
         if (safe := _safe_step(model, stiffness, maximizer, likelihood, where)) is None:
@@ -85,6 +82,14 @@ def expect_and_maximize(
             )
             _leave_boundary(sampler, where.pack(edge.parameters))
     return path.conclude(maximizer, error, tol)
+
+
+def _report(progress: Progress, done: int, excess: float, max_iter: int) -> None:
+    """The Monte Carlo error is `excess` times its aim, and falls with the root of the number of iterations."""
+    if np.isinf(excess):
+        progress("drawing", done + 1)
+    else:
+        progress("lowering the Monte Carlo error", done + 1, int(min(done * excess**2 + 1, max_iter)))
 
 
 def _with_unit_group_weights(problem: Problem) -> Problem:

@@ -13,7 +13,7 @@ from mixqr.numerics import MOST_DENSE_EFFECTS
 from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, Model, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
-from mixqr_plugins.engines.smcmc._layout import count_effects, factors_in_order, lay_out, with_groups_repeated
+from mixqr_plugins.engines.smcmc._layout import lay_out, with_groups_repeated
 from mixqr_plugins.engines.smcmc._metropolis import MetropolisChain
 from mixqr_plugins.engines.smcmc._priors import make_priors, read_priors
 from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
@@ -71,7 +71,8 @@ class StructuredMCMC:
                     f"the group weights make {rows:,.0f} rows, and the limit is {_MOST_REPEATED_ROWS:,}",
                 ]
             design = with_groups_repeated(design)
-        effects, crossed = count_effects(design.terms), factors_in_order(design)[1]
+        effects = sum(term.n_effects for term in design.terms)
+        crossed = 0 if design.is_nested else effects - sum(term.n_effects for term in design.factors[0])
         size, roots = effects + design.X.shape[1], sum(len(term.names) for term in design.terms) ** 2
         kept = (design.X.shape[1] + roots + 1 + effects * self.keep_effects) * self.draws * self.chains
         limits = [

@@ -1,29 +1,12 @@
 """A design's effects in the order of elimination."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from mixqr.model import Design, Problem, RandomTerm
+from mixqr.model import Design, Problem
 from mixqr.numerics import BlockPattern, Factor, FloatArray, IntArray, PatternArrays
 from mixqr_plugins.engines.smcmc._arrays import Columns
-
-
-def factors_in_order(design: Design) -> tuple[list[list[RandomTerm]], int]:
-    """The terms of each grouping factor, from the inside out or else the largest first; and the dense effects."""
-    gathered: dict[str, list[RandomTerm]] = {}
-    for term in design.terms:
-        gathered.setdefault(term.group, []).append(term)
-    factors = sorted(gathered.values(), key=lambda terms: -terms[0].n_groups)
-    if all(inner[0].is_within(outer[0]) for inner, outer in pairwise(factors)):
-        return factors, 0
-    factors.sort(key=lambda terms: -count_effects(terms))
-    return factors, sum(count_effects(terms) for terms in factors[1:])
-
-
-def count_effects(terms: list[RandomTerm] | tuple[RandomTerm, ...]) -> int:
-    return sum(term.n_groups * len(term.names) for term in terms)
 
 
 def with_groups_repeated(design: Design) -> Design:
@@ -71,7 +54,7 @@ def lay_out(problem: Problem) -> Layout:
     design, factors, first = problem.design, [], 0
     table: list[tuple[int, ...]] = []
     spans, Z = {}, [np.zeros((0, len(design.y)))]
-    for terms in factors_in_order(design)[0]:
+    for terms in design.factors:
         size, groups, start = sum(len(term.names) for term in terms), terms[0].n_groups, len(table)
         factors.append(Factor(terms[0].codes, groups, size))
         for term in terms:
