@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.effects._choose import best_integrator, steady_information
-from mixqr.fitting._starts import default_start
+from mixqr.fitting._starts import default_start, with_working_weights
 from mixqr.model._capabilities import is_robust, linear_form
 from mixqr.model._components import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
@@ -97,15 +97,11 @@ def _from(
     start: Parameters, engine: Engine, problem: Problem, seed: int, progress: Progress
 ) -> tuple[Problem, Estimate]:
     """Working weights are taken at the fixed effects' predictor and held during a fit, until they stand still."""
-    design, family = problem.design, problem.family
-    if not (design.terms and is_robust(family)):
+    if not (problem.design.terms and is_robust(problem.family)):
         return problem, engine.fit(problem, start, np.random.default_rng(seed), progress)
 
-    def weights_at(at: Parameters) -> np.ndarray:
-        return family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
-
     def fitted(engine: Engine, start: Parameters) -> tuple[Problem, Estimate]:
-        weighted = replace(problem, design=replace(design, weights=design.weights * weights_at(start)))
+        weighted = with_working_weights(problem, start)
         return weighted, engine.fit(weighted, start, np.random.default_rng(seed), progress)
 
     if hasattr(engine, "brief"):  # its weights would move by its Monte Carlo error for ever
@@ -114,10 +110,8 @@ def _from(
         return fitted(engine, start)
     for _ in range(_MOST_ROUNDS):
         weighted, estimate = fitted(engine, start)
-        change, start = (
-            weights_at(estimate.parameters) * design.weights / weighted.design.weights - 1,
-            estimate.parameters,
-        )
+        start = estimate.parameters
+        change = with_working_weights(problem, start).design.weights / weighted.design.weights - 1
         if np.abs(change).max() < _STEADY or not estimate.converged:
             return weighted, estimate
     return weighted, replace(estimate, converged=False)

@@ -4,9 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixqr.effects._choose import best_integrator
+from mixqr.effects._marginal import MarginalIntegrator
 from mixqr.effects._smooth import SmoothIntegrator
-from mixqr.fitting._robust_starts import best_of_many, median_fit
+from mixqr.fitting._jobs import silent
+from mixqr.fitting._robust_starts import best_of_many, median_fit, trimmed_fit
+from mixqr.fitting._search import maximize_likelihood
 from mixqr.model._capabilities import has_location_scale, is_robust, linear_form
+from mixqr.model._components import Family, Law
 from mixqr.model._coordinates import bounded, unbounded
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
@@ -15,20 +20,37 @@ from mixqr.model._rough import rough_eta
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
+_APART = 0.3  # two starts' predictors, in sds of the residuals
+
 
 def default_start(problem: Problem) -> Parameters:
     """Moment estimates from each row's rough eta, which a robust family first rids of its outliers."""
     design, family = problem.design, problem.family
-    params, law = (
-        np.array([p.start for p in part.parameters], dtype=float) for part in (family, problem.law)
-    )
-    target = rough_eta(family, design.y, params) - design.offset
+    target = rough_eta(family, design.y, _initial(family)) - design.offset
     if is_robust(family):
-        beta, residuals = median_fit(design, target)
-    else:
-        beta = design.X.T @ target / target.size
-        residuals = target - design.X @ beta
-    beta, residuals, Psi = _backfit(design, beta, residuals, is_robust(family))
+        start = _by_moments(problem, median_fit(design, target), target)
+        return (
+            _against_leverage(problem, start, target)
+            if design.terms
+            else best_of_many(problem, start, target)
+        )
+    start = _by_moments(problem, design.X.T @ target / target.size, target)
+    if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
+        # Two values say little of the size of beta, or of the effects.
+        beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
+        size = np.ptp(target) ** 2 / 5 / len(start.Psi)
+        return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in start.Psi))
+    return start
+
+
+def _initial(component: Family | Law) -> FloatArray:
+    return np.array([parameter.start for parameter in component.parameters], dtype=float)
+
+
+def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
+    """The effects, their variances and the family's parameters that the residuals from beta suggest."""
+    design, family, params = problem.design, problem.family, _initial(problem.family)
+    beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, is_robust(family))
     if form := linear_form(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
@@ -38,15 +60,42 @@ def default_start(problem: Problem) -> Parameters:
         params[0] = max(_robust_sd(residuals) if is_robust(family) else residuals.std(), 1e-4)
     elif params.size:
         params = _scanned(problem, design.offset + target - residuals, params)
-    start = Parameters(beta, params, Psi, law)
-    if is_robust(family):
-        return start if design.terms else best_of_many(problem, start, target)
-    if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
-        # Two values say little of the size of beta, or of the effects.
-        beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: beta.size]
-        size = np.ptp(target) ** 2 / 5 / len(Psi)
-        return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in Psi))
-    return start
+    return Parameters(beta, params, Psi, _initial(problem.law))
+
+
+def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
+    """`start`, or a rival that ignores rows far out in X, if the two disagree and the rival's hill is higher."""
+    design = problem.design
+    if not start.beta.size:
+        return start
+    beta = trimmed_fit(design, start.beta, target)
+    residuals = target - design.X @ beta
+    if (
+        np.median(np.abs(residuals)) < 1e-3 * residuals.std()
+    ):  # half the rows are ties, as zeros or answers are
+        rival = replace(start, beta=best_of_many(problem, replace(start, Psi=()), target).beta)
+    else:
+        rows = np.flatnonzero(np.abs(residuals) <= 2.5 * _robust_sd(residuals))
+        rival = _by_moments(replace(problem, design=design.with_rows(rows)), beta, target[rows])
+    if np.linalg.norm(rival.beta - start.beta) < _APART * _robust_sd(target - design.X @ start.beta):
+        return start
+    ground = with_working_weights(problem, start)
+    return max(start, rival, key=lambda each: _height(ground, each))
+
+
+def _height(problem: Problem, start: Parameters) -> float:
+    """Roughly, the log-likelihood at the top of the start's hill."""
+    integrator = best_integrator(problem, start)
+    assert isinstance(integrator, MarginalIntegrator)
+    found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)
+    return float(np.nan_to_num(integrator.loglik(found.parameters), nan=-np.inf))
+
+
+def with_working_weights(problem: Problem, at: Parameters) -> Problem:
+    """A robust family's problem with each row's weight times its working weight at the fixed effects' predictor."""
+    design = problem.design
+    weights = problem.family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
+    return replace(problem, design=replace(design, weights=design.weights * weights))
 
 
 def _robust_sd(values: FloatArray) -> float:
@@ -113,5 +162,5 @@ def _predict(
     noise = (
         max(total - explained, 0.0) / (residuals.size - seen) if residuals.size > seen else total / seen / 2
     )
-    variance = max(explained - seen * noise, 0.2 * seen * noise, 1e-8) / float(z @ z)
+    variance = max(explained - seen * noise, 0.2 * seen * noise, 1e-8) / (float(z @ z) or 1.0)
     return sums / (information + noise / variance), variance

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixqr.effects._choose import best_integrator
 from mixqr.fitting._run import Solution
+from mixqr.fitting._starts import with_working_weights
 from mixqr.model._capabilities import is_robust
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
@@ -29,13 +30,14 @@ def folds(design: Design, seed: int, count: int = 10) -> IntArray:
 
 def common_ground(problem: Problem, reference: Parameters) -> Problem:
     """The problem on which fits are compared: a robust family's working weights are those at `reference`."""
-    design, family = problem.design, problem.family
-    if not is_robust(family):
+    if not is_robust(problem.family):
         return problem
-    weights = family.working_weights(design.y, design.X @ reference.beta + design.offset, reference.family)  # type: ignore[attr-defined]
+    design, weighted = problem.design, with_working_weights(problem, reference)
+    if design.terms:
+        return weighted
     return replace(
         problem,
-        design=replace(design, weights=design.weights * (weights if design.terms else weights.mean())),
+        design=replace(design, weights=design.weights * np.mean(weighted.design.weights / design.weights)),
     )
 
 

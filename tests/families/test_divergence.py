@@ -137,3 +137,15 @@ def test_with_random_effects_outliers_move_neither_the_slopes_nor_the_spread(eng
     assert result.random_cov["id"].iloc[0, 0] ** 0.5 == pytest.approx(data.b.std(), abs=0.05)
     assert result.aic is None
     assert any("own extension" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("engine", ["auto", "ep", "saem"])
+def test_rows_far_out_in_a_covariate_do_not_capture_a_fit_with_effects(engine):
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(60), 8)
+    x = rng.normal(size=ids.size)
+    y = 1 + 2 * x + rng.normal(size=60)[ids] + 0.5 * rng.normal(size=ids.size)
+    x[::7], y[::7] = rng.normal([[8], [-3]], 0.5, (2, x[::7].size))
+    data = {"y": y, "x": x, "id": ids}
+    result = mixqr.fit("y ~ x + (1|id)", data, family="gaussian_mdpde(alpha=0.5)", engine=engine, seed=0)
+    assert result.coef["x"] == pytest.approx(2, abs=0.1)
+    assert result.details["robust_weights"][::7].max() < 1e-6
