@@ -78,15 +78,14 @@ class Spreads(NamedTuple):
 class Coefficients(NamedTuple):
     """beta's log prior: `-beta' precision beta / 2 + shift' beta - rate sum(l1 |beta| + l2 beta^2 / 2)`.
 
-    `root' root = precision`. The rate is one of `lams` over the dispersion `unit * scale^power`; with no lams
-    it is free. `sizes` has the priors of the scale and of 1 / rate.
+    `root' root = precision`, and `net` holds l1 and l2. The rate is one of `lams` over the dispersion
+    `unit * scale^power`; with no lams it is free. `sizes` has the priors of the scale and of 1 / rate.
     """
 
     precision: FloatArray
     root: FloatArray
     shift: FloatArray
-    l1: FloatArray
-    l2: FloatArray
+    net: FloatArray
     lams: FloatArray
     sizes: FloatArray
     unit: float
@@ -131,6 +130,7 @@ class Scratch(NamedTuple):
     direction: FloatArray
     square: FloatArray
     vector: FloatArray
+    curve: FloatArray
 
 
 class Kept(NamedTuple):

@@ -18,6 +18,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     State,
 )
 from mixqr_plugins.engines.smcmc._chains import Chain, Model, writable
+from mixqr_plugins.engines.smcmc._densities import curve_shape
 from mixqr_plugins.engines.smcmc._sweep import sweep
 
 
@@ -96,7 +97,8 @@ class GibbsChain(Chain):
             ridge=np.zeros(p),
             inverse=np.empty((Q, Q)),
         )
-        shapes = size, n, pattern.entries, (p + 1, size), (Q, Q), 3 * d * d, 2 * d
+        curve = curve_shape(priors.spreads)
+        shapes = size, n, pattern.entries, (p + 1, size), (Q, Q), 3 * d * d, 2 * d, curve
         scratch = Scratch(*(np.empty(shape) for shape in shapes))
         fixed = rows, pattern, columns, self.law, writable(priors.spreads), writable(priors.coefficients)
         update = None if model.update == CHOLESKY else model.update

@@ -256,5 +256,5 @@ class MetropolisChain(Chain):
         prior = self.model.priors.coefficients
         if not prior.is_shrunk:
             return np.zeros(self.beta.size)
-        pairs = zip(np.abs(self.beta), self.rate * prior.l1, strict=True)
-        return self.rate * prior.l2 + [draw_precision(size, reach, self.rng) for size, reach in pairs]
+        pairs = zip(np.abs(self.beta), self.rate * prior.net[0], strict=True)
+        return self.rate * prior.net[1] + [draw_precision(size, reach, self.rng) for size, reach in pairs]

@@ -96,4 +96,5 @@ def draw_coefficient_mixing(
 ) -> None:
     rate = state.scalars[RATE]
     for at in range(state.beta.size):
-        normal.ridge[at] = rate * prior.l2[at] + draw_precision(abs(state.beta[at]), rate * prior.l1[at], rng)
+        l1, l2 = rate * prior.net[0, at], rate * prior.net[1, at]
+        normal.ridge[at] = l2 + draw_precision(abs(state.beta[at]), l1, rng)

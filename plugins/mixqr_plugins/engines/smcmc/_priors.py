@@ -61,11 +61,11 @@ def make_priors(problem: Problem, layout: Layout, priors: object) -> Priors:
     )
     chooser.refuse_unused()
 
-    l1, l2 = (penalty and penalty.weights) or (np.zeros(p), np.zeros(p))
+    net = np.array(penalty.weights) if penalty and penalty.weights else np.zeros((2, p))
     lams = np.zeros(0) if penalty is None else penalty.lams
     dispersion = _dispersion_as_power(problem)
     coefficients = Coefficients(
-        root.T @ root, root, root.T @ target, l1, l2, lams, sizes, *dispersion, bool(penalty)
+        root.T @ root, root, root.T @ target, net, lams, sizes, *dispersion, bool(penalty)
     )
     return Priors(coefficients, spreads, free, penalty, chooser.unit, chooser.text())
 

@@ -8,18 +8,19 @@ import math
 import numpy as np
 
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._arrays import RATE, Coefficients, Rows, Spreads, State
+from mixqr_plugins.engines.smcmc._arrays import RATE, Coefficients, Rows, Scratch, Spreads, State
 from mixqr_plugins.engines.smcmc._densities import (
+    curve_log_density,
     normal_log_density,
     shrinkage_log_density,
-    spread_log_density,
+    spread_curve,
 )
 
 
 @loop_step
 def _height(
     rows: Rows,
-    spreads: Spreads,
+    curve: FloatArray,
     prior: Coefficients,
     state: State,
     fixed: FloatArray,
@@ -28,9 +29,8 @@ def _height(
 ) -> float:
     """The log posterior given u, once beta and L are multiplied by those factors. `fixed` is X beta."""
     value, product = normal_log_density(prior, state.beta, of_beta), 1.0
-    value += shrinkage_log_density(prior, state.beta, of_beta, state.scalars[RATE])
-    for term in range(spreads.column_bounds.size - 1):
-        value += spread_log_density(spreads, term, state.L, state.L, of_L - 1)
+    value += shrinkage_log_density(prior.net, state.beta, of_beta, state.scalars[RATE])
+    value += curve_log_density(curve, of_L - 1)
     inverse = 1 / (rows.right + rows.left)
     for row in range(rows.y.size):
         x = of_L * state.eta[row] + (of_beta - of_L) * fixed[row] + rows.offset[row]
@@ -50,22 +50,23 @@ def rescale(
     spreads: Spreads,
     prior: Coefficients,
     state: State,
-    fixed: FloatArray,
+    scratch: Scratch,
     rng: np.random.Generator,
 ) -> None:
     """Stretch beta and L together, and then L alone."""
-    p, n = rows.X.shape
+    (p, n), fixed, room = rows.X.shape, scratch.by_row, scratch.curve
+    curve = room[: spread_curve(spreads, 0, spreads.column_bounds.size - 1, state.L, state.L, room)]
     for row in range(n):
         fixed[row] = 0.0
     for a in range(p):
         for row in range(n):
             fixed[row] += state.beta[a] * rows.X[a, row]
     of_beta, of_L = 1.0, 1.0
-    here = _height(rows, spreads, prior, state, fixed, of_beta, of_L)
+    here = _height(rows, curve, prior, state, fixed, of_beta, of_L)
     for step in range(2 if len(spreads.basis) else 1):
         t = min((4 + 2 * step) / math.sqrt(n), 1.0) * (0.5 + rng.random()) * (1 if rng.random() < 0.5 else -1)
         new_beta, new_L = of_beta * (1.0 if step else math.exp(t)), of_L * math.exp(t)
-        there = _height(rows, spreads, prior, state, fixed, new_beta, new_L)
+        there = _height(rows, curve, prior, state, fixed, new_beta, new_L)
         if there - here + (len(spreads.basis) + (0 if step else p)) * t > -rng.standard_exponential():
             here, of_beta, of_L = there, new_beta, new_L
     for a in range(len(state.L)):

@@ -106,15 +106,15 @@ def sweep(
         predict(rows, pattern, state.beta, scratch.b, state.eta)
         transform(columns, normal.inverse, scratch.b, state.u)
 
-        draw_centred(columns, law, spreads, prior, state, scratch, rng)
+        draw_centred(columns, law, spreads, state, scratch, rng)
         if update != SINGLE:
-            draw_noncentred(rows.Z, pattern, spreads, prior, state, normal, gain, scratch.by_row, rng)
+            draw_noncentred(rows.Z, pattern, spreads, state, normal, gain, scratch, rng)
         if not rows.is_latent:
-            draw_scale(rows, spreads, prior, state, scratch.direction, rng)
+            draw_scale(rows, prior, state, scratch.curve, rng)
         elif update != SINGLE:
-            rescale(rows, spreads, prior, state, scratch.by_row, rng)
+            rescale(rows, spreads, prior, state, scratch, rng)
         if prior.is_shrunk:
-            draw_rate(spreads, prior, state, scratch.direction, rng)
+            draw_rate(prior, state, scratch.curve, rng)
 
         if keep[iteration]:
             transform(columns, state.L, state.u, scratch.b)

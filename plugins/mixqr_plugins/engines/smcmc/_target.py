@@ -9,7 +9,13 @@ from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._arrays import RATE
 from mixqr_plugins.engines.smcmc._beliefs import Normal
 from mixqr_plugins.engines.smcmc._chains import Model
-from mixqr_plugins.engines.smcmc._densities import shrinkage_log_density, size_log_density, spread_log_density
+from mixqr_plugins.engines.smcmc._densities import (
+    curve_log_density,
+    curve_shape,
+    shrinkage_log_density,
+    size_log_density,
+    spread_curve,
+)
 
 _LAW_STEP = 0.3  # of differences that only steer proposals, and are long enough to round off a cusp
 
@@ -77,7 +83,8 @@ class Target:
 
     def spread_density(self, L: FloatArray) -> float:
         spreads = self.priors.spreads
-        return sum(spread_log_density(spreads, term, L, L, 0.0) for term in range(len(self.design.terms)))
+        room = np.empty(curve_shape(spreads))
+        return curve_log_density(room[: spread_curve(spreads, 0, len(self.design.terms), L, L, room)], 0.0)
 
     def normal_density(self, beta: FloatArray) -> float:
         prior = self.priors.coefficients
@@ -88,7 +95,7 @@ class Target:
         if (penalty := self.priors.penalty) is None:
             return 0.0
         if penalty.weights is not None:
-            return shrinkage_log_density(self.priors.coefficients, beta, 1.0, rate)
+            return shrinkage_log_density(self.priors.coefficients.net, beta, 1.0, rate)
         return penalty.power * np.log(rate) - rate * penalty.value(beta)
 
     def penalty_gradient(self, beta: FloatArray, rate: float, widths: FloatArray) -> FloatArray:

@@ -23,68 +23,54 @@ from mixqr_plugins.engines.smcmc._arrays import (
     State,
 )
 from mixqr_plugins.engines.smcmc._densities import (
+    curve_log_density,
     shrinkage_log_density,
-    size_log_density,
-    spread_log_density,
+    size_curve,
+    spread_curve,
 )
 from mixqr_plugins.engines.smcmc._updates import dot, transform
 
 _WIDTH = 4.0  # of a slice's first interval, in standard deviations of the likelihood
 _MOST_WIDTHS = 30
 _MOST_SHRINKS = 200
-_OF_SCALE, _OF_RATE = -1, -2  # what a line moves, if not a term's L
 
-Line = tuple[int, bool, float, float, float]
-"""What moves; whether it is multiplied by e^t; and a, b, c of the log-likelihood `a t + b g + c g^2`.
+Line = tuple[bool, float, float, float]
+"""Whether what moves is multiplied by e^t; and a, b, c of the log-likelihood `a t + b g + c g^2`.
 
 g is e^-t if it is multiplied, and t if not.
 """
 
+Shrunk = tuple[FloatArray, FloatArray, float, float]
+"""The penalty's `net`, beta, the rate, and the power of g that multiplies the rate."""
+
 
 @loop_step
-def _height(
-    line: Line, t: float, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray
-) -> float:
-    moved, is_stretch, a, b, c = line
+def _height(line: Line, curve: FloatArray, shrunk: Shrunk | None, t: float) -> float:
+    is_stretch, a, b, c = line
     stretch = math.exp(t) if is_stretch else 1.0
     g = 1 / stretch if is_stretch else t
-    value = a * t + g * (b + c * g)
-    if moved >= 0:
-        return value + spread_log_density(spreads, moved, state.L, D, stretch - 1 if is_stretch else t)
-    if moved == _OF_RATE:
-        rate = state.scalars[RATE] * g
-        return (
-            value
-            + size_log_density(prior.sizes, RATE, 1 / rate)
-            + shrinkage_log_density(prior, state.beta, 1.0, rate)
-        )
-    if prior.lams.size:
-        value += shrinkage_log_density(prior, state.beta, 1.0, state.scalars[RATE] * g**prior.power)
-    return value + size_log_density(prior.sizes, SCALE, state.scalars[SCALE] * stretch)
+    value = a * t + g * (b + c * g) + curve_log_density(curve, stretch - 1 if is_stretch else t)
+    if shrunk is not None and shrunk[3] != 0:
+        value += shrinkage_log_density(shrunk[0], shrunk[1], 1.0, shrunk[2] * g ** shrunk[3])
+    return value
 
 
 @loop_step
 def _slide(
-    line: Line,
-    information: float,
-    spreads: Spreads,
-    prior: Coefficients,
-    state: State,
-    D: FloatArray,
-    rng: np.random.Generator,
+    line: Line, curve: FloatArray, shrunk: Shrunk | None, information: float, rng: np.random.Generator
 ) -> float:
     """Neal's slice sampler, with stepping out, from t = 0. `information` must be the same all along the line."""
     width, t = _WIDTH / math.sqrt(information), 0.0
-    level = _height(line, t, spreads, prior, state, D) - rng.standard_exponential()
+    level = _height(line, curve, shrunk, t) - rng.standard_exponential()
     low, steps = -width * rng.random(), int(_MOST_WIDTHS * rng.random())
     high, others = low + width, _MOST_WIDTHS - 1 - steps
-    while steps > 0 and _height(line, low, spreads, prior, state, D) > level:
+    while steps > 0 and _height(line, curve, shrunk, low) > level:
         low, steps = low - width, steps - 1
-    while others > 0 and _height(line, high, spreads, prior, state, D) > level:
+    while others > 0 and _height(line, curve, shrunk, high) > level:
         high, others = high + width, others - 1
     for _ in range(_MOST_SHRINKS):
         t = low + (high - low) * rng.random()
-        if _height(line, t, spreads, prior, state, D) > level:
+        if _height(line, curve, shrunk, t) > level:
             return t
         low, high = (t, high) if t < 0 else (low, t)
     return 0.0
@@ -112,7 +98,7 @@ def restore_structure(spreads: Spreads, L: FloatArray, old: FloatArray) -> None:
 
 @loop_step
 def draw_scale(
-    rows: Rows, spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator
+    rows: Rows, prior: Coefficients, state: State, room: FloatArray, rng: np.random.Generator
 ) -> None:
     """With the mixing variables of the rows and of beta integrated out."""
     total, loss, squares = 0.0, 0.0, 0.0
@@ -122,23 +108,24 @@ def draw_scale(
         loss += weight * r * (rows.right if r > 0 else -rows.left)
         squares += weight * r * r
     scale = state.scalars[SCALE]
-    line = _OF_SCALE, True, 1 - total, -loss / scale, -rows.precision * squares / (2 * scale * scale)
-    t = _slide(line, 1 + total, spreads, prior, state, D, rng)
+    line = True, 1 - total, -loss / scale, -rows.precision * squares / (2 * scale * scale)
+    shrunk = prior.net, state.beta, state.scalars[RATE], prior.power if prior.lams.size else 0.0
+    t = _slide(line, room[: size_curve(prior.sizes, SCALE, scale, room)], shrunk, 1 + total, rng)
     state.scalars[SCALE] *= math.exp(t)
 
 
 @loop_step
-def draw_rate(
-    spreads: Spreads, prior: Coefficients, state: State, D: FloatArray, rng: np.random.Generator
-) -> None:
+def draw_rate(prior: Coefficients, state: State, room: FloatArray, rng: np.random.Generator) -> None:
     """With beta's mixing variables integrated out. From a list, lam is drawn by the Gumbel trick."""
     scalars, best = state.scalars, -math.inf
     dispersion = prior.unit * scalars[SCALE] ** prior.power
     if prior.lams.size == 0:
-        t = _slide((_OF_RATE, True, 1.0, 0.0, 0.0), 1.0 + state.beta.size, spreads, prior, state, D, rng)
+        curve = room[: size_curve(prior.sizes, RATE, 1 / scalars[RATE], room)]
+        shrunk = prior.net, state.beta, scalars[RATE], 1.0
+        t = _slide((True, 1.0, 0.0, 0.0), curve, shrunk, 1.0 + state.beta.size, rng)
         scalars[LAM] = scalars[RATE] * math.exp(-t) * dispersion
     for at in range(prior.lams.size):
-        value = shrinkage_log_density(prior, state.beta, 1.0, prior.lams[at] / dispersion)
+        value = shrinkage_log_density(prior.net, state.beta, 1.0, prior.lams[at] / dispersion)
         value -= math.log(rng.standard_exponential())
         if value > best:
             best, scalars[LAM] = value, prior.lams[at]
@@ -150,7 +137,6 @@ def draw_centred(
     columns: Columns,
     law: Mixture,
     spreads: Spreads,
-    prior: Coefficients,
     state: State,
     scratch: Scratch,
     rng: np.random.Generator,
@@ -178,8 +164,9 @@ def draw_centred(
                     for c in range(low, high):
                         D[a, b] += L[a, c] * spreads.basis[k, c, b]
             count = groups * spreads.rank[k]
-            line = term, count > 0, spreads.scaled[k] - count, linear if count > 0 else products, -squares / 2
-            t = _slide(line, 2 * count if count > 0 else squares, spreads, prior, state, D, rng)
+            line = count > 0, spreads.scaled[k] - count, linear if count > 0 else products, -squares / 2
+            curve = scratch.curve[: spread_curve(spreads, term, term + 1, L, D, scratch.curve)]
+            t = _slide(line, curve, None, 2 * count if count > 0 else squares, rng)
             _add(L, math.exp(t) - 1 if count > 0 else t, D)
             change = math.exp(-t) - 1 if count > 0 else -t
             for at in range(u.size):
@@ -191,14 +178,14 @@ def draw_noncentred(
     Z: FloatArray,
     pattern: PatternArrays,
     spreads: Spreads,
-    prior: Coefficients,
     state: State,
     normal: Regression,
     gain: float,
-    v: FloatArray,
+    scratch: Scratch,
     rng: np.random.Generator,
 ) -> None:
     """L given u, in which eta is linear. This is the step that mixes when the effects are weakly informed."""
+    v, room = scratch.by_row, scratch.curve
     for term in range(spreads.column_bounds.size - 1):
         low, high = spreads.column_bounds[term], spreads.column_bounds[term + 1]
         for k in range(spreads.basis_bounds[term], spreads.basis_bounds[term + 1]):
@@ -213,8 +200,8 @@ def draw_noncentred(
             for row in range(v.size):
                 slope += v[row] * (normal.target[row] - normal.W[row] * state.eta[row])
                 bend += v[row] * v[row] * normal.W[row]
-            line = term, False, 0.0, gain * slope, -gain * bend / 2
-            t = _slide(line, gain * bend + 0.01, spreads, prior, state, spreads.basis[k], rng)
+            curve = room[: spread_curve(spreads, term, term + 1, state.L, spreads.basis[k], room)]
+            t = _slide((False, 0.0, gain * slope, -gain * bend / 2), curve, None, gain * bend + 0.01, rng)
             _add(state.L, t, spreads.basis[k])
             for row in range(v.size):
                 state.eta[row] += t * v[row]
