@@ -73,3 +73,19 @@ class StudentLaw:
     def sample(self, shape, params, rng):
         spread = np.sqrt((params[0] - 2) / stats.chi2.rvs(params[0], size=(shape[0], 1), random_state=rng))
         return spread * rng.normal(size=shape)
+
+
+class Ridge:
+    """A penalty with only the required interface."""
+
+    def __init__(self, lam):
+        self.lam, self.standardize = lam, False
+
+    def bind(self, design):
+        return self
+
+    def value(self, beta, lam):
+        return lam * float(beta @ beta) / 2
+
+    def proximal(self, beta, lam, step):
+        return beta / (1 + lam * step)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._wording import suggestion
-from mixqr.errors import DataError, MixqrError
+from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.fitting import _tuning as tuning
 from mixqr.fitting._jobs import map_fits, silent
 from mixqr.fitting._path import Fitter, largest_lam, loss_score, null_start, widened
@@ -23,7 +23,8 @@ from mixqr.model._shrinkage import Shrinkage
 from mixqr.numerics._arrays import FloatArray
 
 _STEP = 0.82  # from one lam to the next
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # not counting those held back by a ridge, whose strength depends on the units
+_MOST_HELD = 200
 _HOPELESS = 15  # coefficients' worth of BIC above the best, where a path ends
 
 
@@ -145,6 +146,13 @@ def _tuned(
     )
     estimate = solutions[best].estimate
     notes = (*estimate.notes, Note(f"lam was chosen by {rule} among {len(lams)} values{skipped}."))
+    first, last = (each.integrator.loglik(each.estimate.parameters) for each in (solutions[0], solutions[-1]))
+    if not isinstance(lam, list) and _is_held_back(solutions) and last - first < df[-1] / 4:
+        text = (
+            "The path ended while the penalty's ridge still held the coefficients back, so they may be far too "
+            "small. Divide the response by its spread, or list the values of lam."
+        )
+        notes += (Note(text, MixqrWarning),)
     return replace(solutions[best], estimate=replace(estimate, notes=notes)), path
 
 
@@ -153,7 +161,7 @@ def _walk(
 ) -> tuple[list[float], list[Solution]]:
     """The listed values; or down from the null model, until no more is to be gained."""
     assert problem.shrinkage is not None
-    (n, p), solutions, scores = problem.design.X.shape, [], []
+    (n, p), solutions, scores, free_steps = problem.design.X.shape, [], [], 0
     if isinstance(lam, list):
         lams = sorted(set(lam), reverse=True)
     else:
@@ -166,7 +174,7 @@ def _walk(
             if not beta[problem.shrinkage.penalized].any():
                 break
             top /= _STEP**2
-        lams = (top * _STEP ** np.arange(_MOST_STEPS)).tolist()
+        lams = (top * _STEP ** np.arange(_MOST_STEPS + _MOST_HELD)).tolist()
     for solution in fitter.along(problem, lams, start):
         solutions.append(solution)
         fitter.progress("fitting the path", len(solutions), len(lams) if isinstance(lam, list) else None)
@@ -175,11 +183,25 @@ def _walk(
         scores.append((df - 2 * loglik / np.log(n), loglik))
         is_saturated = df == p and len(scores) > 1 and abs(loglik - scores[-2][1]) < 0.02
         is_hopeless = scores[-1][0] > min(scores)[0] + _HOPELESS * (4 if lam == "cv" else 1)
-        if not isinstance(lam, list) and (
-            is_saturated or is_hopeless or df > max(n / 3, min(p, n - 5) * (p < n))
-        ):
+        is_free = len(solutions) > 1 and not _is_held_back(solutions)
+        free_steps += is_free
+        is_done = is_free and (is_saturated or is_hopeless or free_steps + 1 >= _MOST_STEPS)
+        if not isinstance(lam, list) and (is_done or df > max(n / 3, min(p, n - 5) * (p < n))):
             break
     return lams[: len(solutions)], solutions
+
+
+def _is_held_back(path: Sequence[Solution]) -> bool:
+    """Whether the penalty has a ridge in it, and the coefficients still grow as it fades.
+
+    They may then be too small to matter yet, so the likelihood says nothing of what is to come.
+    """
+    shrinkage, beta = path[-1].problem.shrinkage, path[-1].estimate.parameters.beta
+    assert shrinkage is not None
+    before = path[-2].estimate.parameters.beta if len(path) > 1 else 0 * beta
+    old, new = (np.linalg.norm(each[shrinkage.penalized]) for each in (before, beta))
+    is_growing = new > 1.03 * old or new < 1e-6  # below that, an engine sees no reason to move
+    return bool(is_growing and shrinkage.value(2 * beta) > 2.02 * shrinkage.value(beta))
 
 
 def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> FloatArray:

@@ -11,6 +11,7 @@ from mixqr_plugins.engines.smcmc import StructuredMCMC
 from mixqr_plugins.laws.adaptive_laplace import AdaptiveLaplaceLaw
 from quiet_arviz import arviz
 from small_posteriors import DATA, PRIORS, TAU, posterior
+from strangers import Ridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
 
@@ -118,22 +119,6 @@ def test_a_model_without_bar_terms_has_the_right_posterior(family):
 def test_metropolis_steps_give_the_right_posterior(model, options):
     exact = posterior(*model, weights=DATA.w if "weights" in options else 1.0)
     assert_agree(sample(*model, draws=METROPOLIS, **options), exact)
-
-
-class Ridge:
-    """A penalty with only the required interface."""
-
-    def __init__(self, lam):
-        self.lam, self.standardize = lam, False
-
-    def bind(self, design):
-        return self
-
-    def value(self, beta, lam):
-        return lam * float(beta @ beta) / 2
-
-    def proximal(self, beta, lam, step):
-        return beta / (1 + lam * step)
 
 
 def _fixed_lasso(scale, rng):

@@ -249,3 +249,18 @@ def test_a_fixed_rule_with_many_nodes_takes_a_penalty_as_the_exact_engine_does(d
     assert fixed.converged
     assert support(fixed) == support(exact)
     assert fixed.coef.to_numpy() == pytest.approx(exact.coef, abs=0.05)
+
+
+@pytest.mark.parametrize("family", ["ald", "gaussian"])
+@pytest.mark.parametrize("penalty", ["elastic_net", "elastic_net(l1_ratio=0.01)", strangers.Ridge("bic")])
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_ridge_that_is_strong_in_these_units_does_not_end_the_path(family, penalty, unit):
+    sleep = mixqr.datasets.load("sleepstudy").assign(Reaction=lambda d: unit * d.Reaction)
+    result = mixqr.fit("Reaction ~ Days + (1|Subject)", sleep, family=family, penalty=penalty)
+    assert result.coef["Days"] / unit == pytest.approx(10.47, rel=0.06)  # lme4's slope
+
+
+def test_a_path_that_a_ridge_cut_short_says_so():
+    data = simulate.sparse(p=400).assign(y=lambda d: 1e6 * d.y).drop(columns="id")
+    with pytest.warns(mixqr.MixqrWarning, match="still held the coefficients back"):
+        mixqr.fit("y ~ .", data, family="gaussian", penalty="elastic_net")
