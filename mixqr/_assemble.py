@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixqr.errors import MixqrError
+from mixqr.errors import MixqrError, MixqrWarning
 from mixqr.fitting._checks import check_estimate
 from mixqr.fitting._given_start import overlay_start
 from mixqr.fitting._run import Solution
@@ -73,6 +73,12 @@ def run_job(job: Job, progress: Progress) -> Record:
     loglik, objective = _measures(job, solution, parameters, eta)
 
     notes = [*check_estimate(estimate, problem, tau, job.engine.name), *estimate.notes]
+    if estimate.converged and not getattr(integrator, "is_settled", True):
+        text = (
+            "The integral over the effects did not settle at this estimate, so do not rely on the log-likelihood, "
+            "the predicted effects or the standard errors."
+        )
+        notes.append(Note(text, MixqrWarning))
     if problem.penalty is None:  # a penalty keeps the coefficients finite
         notes += check_separation(design, family, parameters, eta)
     details = {**getattr(family, "details", {}), **estimate.details}

@@ -39,5 +39,7 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
             if any(
                 is_sharp(means, effects.cov[:, at, at], form.tau) for at, means in enumerate(effects.mean.T)
             ):
-                return PropagationIntegrator(problem, parameters).information(parameters)
+                smoother = PropagationIntegrator(problem, parameters)
+                smoother.loglik(parameters)
+                return (smoother if smoother.is_settled else integrator).information(parameters)
     return integrator.information(parameters)

@@ -6,14 +6,16 @@ the one that would give the same mean and variance. All sites move at once.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from mixqr.effects._ep_guard import Guard, near_the_mode
 from mixqr.effects._ep_kernels import moved_sites, relax, site_changes
 from mixqr.effects._law_tilts import LawTilt, tilt_law
 from mixqr.effects._parts import Part, Place, Point
 from mixqr.effects._row_tilts import RowTilt, tilt_rows
-from mixqr.effects._sites import Posterior, Sites, sites_at_mode
+from mixqr.effects._sites import Posterior, Sites, sites_at_mode, with_normal_law
 from mixqr.model._capabilities import linear_form, normal_form, piecewise_form
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
@@ -25,7 +27,7 @@ _SETTLED = 1e-8  # the squared size of the changes that are left, roughly in sta
 
 
 class Propagation:
-    """Keeps its sites from one theta to the next."""
+    """Keeps its sites from one theta to the next. It `is_lost` if the last sweeps did not get as far as was asked."""
 
     def __init__(self, part: Part) -> None:
         self.part, self.is_settled, self.blur = part, False, 0.003
@@ -34,32 +36,52 @@ class Propagation:
         self.is_exact = self._has_normal_rows and not self._law_blocks
         self._damping = np.ones(part.starts.size - 1)
         self._sites: Sites | None = None
+        self._is_guarded = self.is_lost = False
 
     def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
-        """Sweep until the changes have shrunk thirtyfold, or `fully`; return each cluster's value and score."""
-        part, point = self.part, self.part.at(theta)
+        """Sweep until the changes have shrunk thirtyfold, or `fully`; return each cluster's value and score.
+
+        Sweeps can overshoot where the factors are nearly straight. If they do, they are guarded from then on.
+        """
+        point = self.part.at(theta)
+        laws = self._sweep(point, fully)
+        if not (self._is_guarded or self.is_exact) and self.is_lost:
+            self._is_guarded, self._damping[:] = True, 1.0
+            laws = self._sweep(point, fully)
+        if laws is None:
+            return np.full(self._damping.size, np.nan), np.full((self._damping.size, theta.size), np.nan)
+        return self._values(self.posterior, self._rows, laws), self._scores(self.posterior)
+
+    def _sweep(self, point: Point, fully: bool) -> list[LawTilt] | None:
+        """None if the posterior is no longer finite."""
+        part = self.part
         sites = (
             self._first_sites(point) if self._sites is None else self._with_normal_rows(self._sites, point)
         )
-        last, before, enough = np.zeros((2, point.fixed.size)), np.zeros((2, point.fixed.size)), None
-        for _ in range(_MOST_SWEEPS):
-            posterior = self.posterior = Posterior(part, point, sites)
+        posterior = Posterior(part, point, sites)
+        guard = None
+        if self._is_guarded:
+            guard = Guard(posterior := near_the_mode(posterior))
+        last, before, enough = np.zeros((2, point.fixed.size)), np.zeros((2, point.fixed.size)), 0.0
+        last[0] = posterior.mean
+        for sweep in range(1, _MOST_SWEEPS + 1):
+            self.posterior, self.is_settled, self.is_lost = posterior, False, True
             if not np.isfinite(posterior.u.sum() + posterior.variance.sum()):
-                return np.full(self._damping.size, np.nan), np.full((self._damping.size, theta.size), np.nan)
+                return None
             rows, laws = self._tilts(posterior)
-            if enough is None:
-                last[0] = posterior.mean
             changes = self._changes(posterior, rows, last)
             unit = float(rows.precision.sum() + rows.score @ rows.score) / (2 * rows.v.size) + 1e-300
             size = relax(part.starts, changes, before, posterior.variance, unit, self._damping)
             size += self._law_change(posterior, laws)
             enough = enough or max(0 if fully else 1e-3 * min(size, 1e3), _SETTLED)
-            if self.is_exact or not size > enough:
+            if self.is_exact or not size > enough or sweep == _MOST_SWEEPS:
                 break
-            sites, before = self._moved(posterior, changes, laws, self._damping), changes
+            step = partial(self._moved, posterior, changes, laws)
+            posterior, before = step(self._damping) if guard is None else guard(step, self._damping), changes
         self.is_settled, self._rows = self.is_exact or size < 1e-3, rows
-        self._sites = sites if size < 1 or self.is_exact else self._sites
-        return self._values(posterior, rows, laws), self._scores(posterior)
+        self.is_lost = not (self.is_settled or size <= enough)
+        self._sites = posterior.sites if size < 1 or self.is_exact else self._sites
+        return laws
 
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         """The scores after a set number of sweeps from the settled sites: smooth in theta, for differences."""
@@ -69,7 +91,7 @@ class Propagation:
         for _ in range(sweeps):
             rows, laws = self._tilts(posterior)
             changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))
-            posterior = Posterior(self.part, point, self._moved(posterior, changes, laws, damping))
+            posterior = self._moved(posterior, changes, laws, damping)
         return self._scores(posterior)
 
     def beta_curvature(self, by_cluster: bool, sites: Sites | None = None) -> FloatArray:
@@ -100,10 +122,7 @@ class Propagation:
             sites = Sites(precision, precision * (rows.y - np.mean(rows.y - point.fixed)))
         else:
             sites = sites_at_mode(self.part, point)
-        if not self._law_blocks:
-            return sites
-        standard = [np.tile(np.eye(f.size), (f.groups, 1, 1)) for f in self.part.pattern.factors]
-        return replace(sites, law_precision=standard, law_shift=np.zeros(self.part.pattern.size))
+        return with_normal_law(self.part, sites)
 
     def _with_normal_rows(self, sites: Sites, point: Point) -> Sites:
         """Normal rows are their own sites."""
@@ -141,11 +160,11 @@ class Propagation:
 
     def _moved(
         self, posterior: Posterior, changes: FloatArray, laws: list[LawTilt], damping: FloatArray
-    ) -> Sites:
+    ) -> Posterior:
         part, old = self.part, posterior.sites
         sites = Sites(*moved_sites(old.precision, old.shift, posterior.mean, changes, damping, part.clusters))
         if old.law_precision is None or old.law_shift is None:
-            return sites
+            return Posterior(part, posterior.point, sites)
         precisions, shift = [blocks.copy() for blocks in old.law_precision], old.law_shift.copy()
         for block, law in zip(self._law_blocks, laws, strict=True):
             step = np.minimum(damping, 0.8)[self._owners(block)][:, None]
@@ -153,7 +172,7 @@ class Propagation:
             precision += step[:, None] * (law.precision - precision)
             own_shift = part.pattern.by_factor(shift)[block.factor][:, block.own]
             own_shift += step * (law.shift - own_shift)
-        return replace(sites, law_precision=precisions, law_shift=shift)
+        return Posterior(part, posterior.point, replace(sites, law_precision=precisions, law_shift=shift))
 
     def _owners(self, block: Place) -> np.ndarray:
         return self.part.pattern.by_factor(self.part.owners)[block.factor][:, 0]

@@ -83,7 +83,7 @@ def crossed_score_variance(method: Propagation, sites: Sites | None, curvature: 
     fitted, posterior = method.posterior, method.with_sites(sites)
     (B, R), p = posterior.explained(), method.part.X.shape[1]
     # The effects absorb a share of each row's variance, as leverage does in a regression.
-    squares = fitted.score**2 * (1 + fitted.sites.precision * method.cavities[1])
+    squares = fitted.score**2 / np.maximum(1 - posterior.sites.precision * posterior.variance, 1e-14)
     pulls = B.copy()
     if (law := posterior.sites.law_precision) is not None:
         for column in pulls.T:

@@ -40,6 +40,7 @@ class LineQuadrature:
 
     def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
         part, (values, scores) = self.part, self._propagation.settle(theta, fully)
+        self.is_settled = not self._propagation.is_lost
         if not np.isfinite(scores).all():
             return values, scores
         point = self._propagation.posterior.point

@@ -1,11 +1,11 @@
 """The weighted linear mixed model that results when Gaussian sites stand in for the rows and the law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mixqr.effects._parts import Part, Point
-from mixqr.model._capabilities import is_robust
+from mixqr.model._capabilities import is_robust, normal_form
 from mixqr.model._rough import rough_eta
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._blocks import BlockCholesky
@@ -22,6 +22,14 @@ class Sites:
     shift: FloatArray
     law_precision: list[FloatArray] | None = None
     law_shift: FloatArray | None = None
+
+
+def with_normal_law(part: Part, sites: Sites) -> Sites:
+    """Standard normal sites for a law that needs some."""
+    if normal_form(part.law):
+        return sites
+    standard = [np.tile(np.eye(f.size), (f.groups, 1, 1)) for f in part.pattern.factors]
+    return replace(sites, law_precision=standard, law_shift=np.zeros(part.pattern.size))
 
 
 def centre(part: Part, point: Point, sites: Sites) -> tuple[BlockCholesky, FloatArray]:

@@ -40,9 +40,10 @@ def maximize_likelihood(
         return estimate
     progress("solving the linear program at variance zero")
     edge, edge_value = fit_at_zero(problem, estimate.parameters)
-    if _has_vanished(problem, estimate.parameters) or edge_value >= value:
+    if (has_vanished := _has_vanished(problem, estimate.parameters)) or edge_value >= value:
         cut_short = found.iterations >= max_iter and not found.converged
-        return replace(edge, converged=edge.converged and not cut_short, iterations=found.iterations)
+        is_beaten = not cut_short and (has_vanished or integrator.is_settled)  # or the value means nothing
+        return replace(edge, converged=edge.converged and is_beaten, iterations=found.iterations)
     return estimate
 
 
