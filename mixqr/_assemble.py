@@ -95,7 +95,8 @@ def run_job(job: Job, progress: Progress) -> Record:
     method = job.se if plan is None else None
     if method is not None and estimate.draws is None and problem.penalty is None:
         progress("standard errors")
-        known, doubts = uncertainty(method, solution.information(), problem, units)
+        information = solution.information() if method == "model" else solution.sandwich_information()
+        known, doubts = uncertainty(method, information, problem, units)
         known = known.padded(estimable)
         notes += doubts
 

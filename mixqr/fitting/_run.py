@@ -14,6 +14,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 
 _MOST_ROUNDS = 30
+_HEAVY = 3.0  # a mean row weight
 _STEADY = 1e-4  # the relative change in working weights
 
 
@@ -27,6 +28,18 @@ class Solution:
 
     def information(self) -> Information:
         return steady_information(self.problem, self.integrator, self.estimate.parameters)
+
+    def sandwich_information(self) -> Information:
+        """Heavy rows pin a check loss's effects to their kinks, where the curvature is erratic.
+
+        A sandwich hardly depends on the weights' common size, so it is then taken with lighter ones.
+        """
+        design, parameters = self.problem.design, self.estimate.parameters
+        if not (design.terms and linear_form(self.problem.family)) or design.weights.mean() <= _HEAVY:
+            return self.information()
+        lighter = replace(design, weights=design.weights * (_HEAVY / design.weights.mean()))
+        problem = replace(self.problem, design=lighter)
+        return steady_information(problem, best_integrator(problem, parameters), parameters)
 
 
 def solve(
