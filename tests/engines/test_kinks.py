@@ -1,0 +1,35 @@
+"""Effects that sit far from a kink, or are pinned to one by heavy rows."""
+
+import numpy as np
+import pytest
+
+import mixqr
+import simulate
+
+
+def test_a_kinked_law_gives_a_treatment_of_whole_groups_the_error_of_two_samples():
+    data = simulate.intercept(groups=50, size=12, tau=0.25, sd=3.0)
+    result = mixqr.fit(simulate.INTERCEPT, data, tau=0.25, law="ald", engine="ep")
+    assert 0.5 < result.se.x3 / (3.0 * np.sqrt(2 / 25)) < 2
+
+
+@pytest.mark.filterwarnings("ignore::mixqr.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [50.0, 200.0])
+def test_with_heavy_rows_ep_finds_the_exact_fit(weight):
+    """With weights in the hundreds it may not be able to tell that it has."""
+    data = simulate.intercept(groups=40).assign(w=weight)
+    exact, ep = (
+        mixqr.fit(simulate.INTERCEPT, data, weights="w", engine=name) for name in ("quadrature", "ep")
+    )
+    assert np.all(np.abs(ep.coef - exact.coef) < exact.se / 2)
+    assert ep.random_cov["id"].iloc[0, 0] == pytest.approx(exact.random_cov["id"].iloc[0, 0], rel=0.05)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1 + x2 + (1|id)", "y ~ x1 + x2 + (1|id) + (1|item)"])
+def test_the_common_size_of_heavy_weights_hardly_moves_a_sandwich(formula):
+    data = simulate.intercept(groups=50, size=12)
+    rng = np.random.default_rng(0)
+    data["item"], weights = rng.integers(30, size=600), rng.uniform(0.3, 1.7, 600)
+    data["y"] += rng.normal(size=30)[data.item]
+    light, heavy = (mixqr.fit(formula, data, weights=size * weights).se for size in (2, 2000))
+    assert heavy.to_numpy() == pytest.approx(light.to_numpy(), rel=0.3)
