@@ -25,7 +25,7 @@ class Simulator:
         if (form := linear_form(problem.family)) or normal_form(problem.family):
             residuals = design.y - self._fixed
             if len(design.terms) == 1:
-                errors, Psi = _within_groups(residuals, design.terms[0])
+                errors, Psi = _within_groups(residuals, design.terms[0], estimate.Psi[0])
                 if piecewise_form(problem.law):  # another law's Psi need not be a variance
                     structure = design.terms[0].structure(problem.covariance)
                     L = np.tensordot(structure.coefficients(Psi), structure.basis, 1)
@@ -68,7 +68,9 @@ def group_inverses(term: RandomTerm) -> FloatArray:
     return np.linalg.pinv(group_crossproducts(term, term.Z) / units, 1e-12, hermitian=True) / units
 
 
-def _within_groups(residuals: FloatArray, term: RandomTerm) -> tuple[FloatArray, FloatArray]:
+def _within_groups(
+    residuals: FloatArray, term: RandomTerm, fitted: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """The residuals about each group's own least-squares fit, and the covariance that those fits imply.
 
     Each is divided by `sqrt(1 - leverage)`, which for an intercept multiplies it by `sqrt(n / (n - 1))`.
@@ -81,8 +83,19 @@ def _within_groups(residuals: FloatArray, term: RandomTerm) -> tuple[FloatArray,
     )
     whole = np.bincount(term.codes, 1 - free, term.n_groups) > len(term.names) - 0.5
     _check_enough(min(errors.size, int(whole.sum())))
-    Psi = np.atleast_2d(np.cov(own[whole].T)) - np.mean(errors**2) * inverses[whole].mean(axis=0)
-    return errors, clipped_power(Psi, 1)
+    return errors, _implied_covariance(own[whole], np.mean(errors**2) * inverses[whole], fitted)
+
+
+def _implied_covariance(own: FloatArray, noise: FloatArray, rough: FloatArray) -> FloatArray:
+    """The covariance of the groups' `own` fits, less their `noise`, by weighted moments.
+
+    Two visits close together give a wild slope, so a group counts by its precision under the `rough` covariance.
+    """
+    variances = np.einsum("gaa->ga", rough + noise) + 1e-300
+    weights = np.mean(variances / np.median(variances, axis=0), axis=1) ** -2.0
+    weights /= weights.sum()
+    centred, shares = own - weights @ own, weights * (1 - weights)
+    return clipped_power((weights * centred.T @ centred - np.tensordot(shares, noise, 1)) / shares.sum(), 1)
 
 
 def _within_all(residuals: FloatArray, terms: tuple[RandomTerm, ...]) -> FloatArray:

@@ -116,3 +116,16 @@ def test_a_dask_cluster_runs_replicates_quantiles_and_folds_with_the_same_result
             with joblib.parallel_config(backend="dask"), get_task_stream() as tasks:
                 assert work().equals(local)
             assert tasks.data
+
+
+def test_close_visits_do_not_derail_the_residual_bootstrap_of_slopes():
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(200), rng.integers(2, 7, 200))
+    time = rng.uniform(0, 4, ids.size)
+    time[np.flatnonzero(np.bincount(ids)[ids] == 2)[:2]] = 1.0, 1.001
+    y = rng.normal(size=200)[ids] + (1 + 0.5 * rng.normal(size=200)[ids]) * time + rng.normal(size=ids.size)
+    model, boot = (
+        mixqr.fit("y ~ t + (t|id)", {"y": y, "t": time, "id": ids}, family="gaussian", se=se, seed=0).se
+        for se in ("model", "bootstrap(100, 'residual')")
+    )
+    np.testing.assert_allclose(boot, model, rtol=0.3)
