@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
+from mixqr.formula._columns import check_spaces, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
@@ -56,8 +57,11 @@ def build_design(
         if given is not None:
             blanks[given if isinstance(given, str) else argument] = np.isnan(by_row[argument])
     used, notes = _rows_in_use(blanks, list(by_row.values()), missing)
+    for name in parsed.columns:
+        if is_factor(values := table.column(name)):
+            notes += check_spaces(values.cat.categories, name)
 
-    evaluator = Evaluator(Rows(table, used), functions)
+    evaluator = Evaluator(Rows(table, used), functions, without_margin=parsed.without_margin)
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
     pooled = set(evaluator.pooled)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._wording import count, listing
-from mixqr.errors import DataError
+from mixqr.errors import DataError, MixqrWarning
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray
 
@@ -23,12 +23,36 @@ def as_factor(values: pd.Series) -> pd.Series:
         return values.cat.remove_unused_categories()
     try:
         codes, levels = pd.factorize(values, sort=True)
+        is_mixed = levels.inferred_type in ("mixed", "mixed-integer") and any(
+            isinstance(x, str) for x in levels
+        )
     except TypeError:  # labels of kinds that have no common order
-        codes, levels = pd.factorize(values.where(values.isna(), values.astype(str)), sort=True)
+        is_mixed = True
+    if is_mixed:  # 7 and '7' are one label
+        codes, levels = pd.factorize(values.map(_spelt, na_action="ignore"), sort=True)
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
         # One blank turns integers into floats, and must not rename the levels.
         levels = levels.astype(np.int64)
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
+
+
+def _spelt(label: object) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def check_spaces(levels: pd.Index, name: str) -> list[Note]:
+    """Warn of labels that look the same and are not."""
+    if levels.inferred_type != "string":
+        return []
+    twins = levels[levels.str.strip().duplicated(keep=False)]
+    if twins.empty:
+        return []
+    first = twins[twins.str.strip() == twins[0].strip()]
+    text = (
+        f"In '{name}', labels such as {listing(first, 3)} differ only by spaces, and are kept apart; "
+        "if they mean the same, strip the spaces."
+    )
+    return [Note(text, MixqrWarning)]
 
 
 def as_numbers(values: pd.Series, described: str) -> FloatArray:

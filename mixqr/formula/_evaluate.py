@@ -1,7 +1,8 @@
 """The value of an expression on the rows in use."""
 
 import ast
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from copy import deepcopy
 from functools import reduce
 from typing import Any
@@ -27,12 +28,17 @@ class Evaluator:
     """Walks checked syntax trees. A transform such as `scale` learns its state from the rows in use.
 
     Given the `coding` of a fit, it takes the states and the factors' levels from there; `new_notes` is then what
-    needs care in these rows.
+    needs care in these rows. True and false are 1 and 0, but in `without_margin` a factor, which gives R's model.
     """
 
     def __init__(
-        self, rows: Rows, functions: Mapping[str, Callable[..., Any]], coding: Coding | None = None
+        self,
+        rows: Rows,
+        functions: Mapping[str, Callable[..., Any]],
+        coding: Coding | None = None,
+        without_margin: Collection[Expression] = (),
     ) -> None:
+        self._without_margin = without_margin
         self.size, self._rows, self._functions = rows.size, rows, functions
         self.notes: list[Note] = []
         self.new_notes: list[Note] = []
@@ -72,6 +78,8 @@ class Evaluator:
             if expression.column is not None and self._rows.is_text(expression.column):
                 self.notes += check_text_is_factor(value, expression.column)
             value = Factor(as_factor(value))
+        elif expression in self._without_margin and _is_logical(value, expression):
+            value = Factor(as_factor(pd.Series(self._finite(value.to_numpy(float), expression) != 0)))
         if isinstance(value, Factor):
             if value.values.isna().any():
                 raise DataError(
@@ -122,7 +130,8 @@ class Evaluator:
         except MixqrError:
             raise
         except Exception as error:
-            raise FormulaError(f"cannot compute '{expression.label}': {error}") from error
+            why = re.sub(r"^[\w.<>]+\(\) ", "the call ", str(error))  # Python gives the function's inner name
+            raise FormulaError(f"cannot compute '{expression.label}': {why}") from error
         inner = _unwrapped(value)
         if isinstance(inner, dict) or (isinstance(inner, Factor) and len(inner.values) == self.size):
             return value
@@ -221,7 +230,10 @@ class Evaluator:
     def _floats(self, node: ast.expr) -> FloatArray:
         value = self._walk(node)
         if isinstance(value, Factor):
-            raise TypeError("a factor is not a number")
+            raise TypeError(
+                "a factor is not a number; for its levels' positions, make a column of them, and for the numbers "
+                "that its labels spell, leave out factor()"
+            )
         if isinstance(value, pd.Series):
             return as_numbers(
                 value, f"column '{node.id}'" if isinstance(node, ast.Name) else ast.unparse(node)
@@ -242,6 +254,10 @@ class Evaluator:
 
 def _unwrapped(value: Any) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_logical(value: Any, expression: Expression) -> bool:
+    return isinstance(value, pd.Series) and (value.dtype.kind == "b" or expression.is_condition)
 
 
 def _is_wordy(value: Any) -> bool:

@@ -22,6 +22,12 @@ _SPELLINGS = {
 }  # fmt: skip
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi}
 _OPTION_CONSTANTS = {"T": True, "F": False, "None": None, "NULL": None}
+_ADVICE = {
+    r"::": "write a function's name without its package",
+    r"\d\s*:\s*\d": "write a range out, as in c(1, 2, 3)",
+    r"\b\d+L\b": "write a whole number without the L",
+    r"": "a name with spaces in it needs backticks",
+}
 _PERSIAN_LETTERS = str.maketrans("يكى", "یکی")  # the Windows code page has only their Arabic twins
 
 
@@ -79,6 +85,13 @@ class Expression:
         """The column, if the expression is nothing more."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
+    @property
+    def is_condition(self) -> bool:
+        match self.tree:
+            case ast.Call(ast.Name("I"), [ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not())]):
+                return True
+        return False
+
 
 def column_expression(name: str) -> Expression:
     mistakable = name in ("Intercept", "1") or ":" in name
@@ -105,7 +118,9 @@ def parse_expression(span: Span, vocabulary: Vocabulary) -> Expression:
             return column_expression(tree.id)
         label = _label(tree)
     except (SyntaxError, RecursionError, MemoryError, UnicodeError):
-        raise span.error("cannot read this expression; a name with spaces in it needs backticks") from None
+        bare = re.sub(QUOTED, "", span.text)
+        advice = next(advice for pattern, advice in _ADVICE.items() if re.search(pattern, bare))
+        raise span.error(f"cannot read this expression; {advice}") from None
     if not checker.columns:
         raise span.error("this uses no column of the data")
     return Expression(label, tuple(checker.columns), tree)

@@ -51,6 +51,11 @@ def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Factor:
 
 def _relevel(values: Any, ref: object) -> Factor:
     levels = _factor(values).values.cat.categories
+    if isinstance(ref, int) and not isinstance(ref, bool) and 1 <= ref <= len(levels):  # to R, a position
+        named, placed = _level(ref, levels), levels[ref - 1]
+        if named in levels and named != placed:
+            raise ValueError(f"{ref} may be a label or, as in R, a position; write '{named}' or '{placed}'")
+        ref = placed
     if (ref := _level(ref, levels)) not in levels:
         raise ValueError(f"{ref!r} is not among the levels, which are {listing(levels)}")
     return _factor(values, levels=[ref, *(level for level in levels if level != ref)])
@@ -69,7 +74,9 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 def _summary(function: Callable[[FloatArray], Any]) -> Callable[..., Any]:
     """One number for a column, which is part of the fitted state like the centre of `scale`."""
 
-    def summary(x: FloatArray, _state: dict[str, Any]) -> float:
+    def summary(x: FloatArray, *others: object, _state: dict[str, Any], **options: object) -> float:
+        if others or set(options) - {"na.rm"}:
+            raise TypeError("it sums up one column; for the larger or smaller in each row, use pmax or pmin")
         return _state.setdefault("value", float(function(x)))
 
     return stateful_transform(summary)

@@ -46,6 +46,15 @@ class ParsedFormula:
         terms += [term for bar in self.bars for term in (*bar.effects, bar.grouping)]
         return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
 
+    @property
+    def without_margin(self) -> set[Expression]:
+        """What stands in a term whose remainder is absent, as `a` does in `a:x` without `x`, or in `0 + a`."""
+        found = set()
+        for terms in (self.fixed, *(bar.effects for bar in self.bars)):
+            present = set(map(frozenset, terms))
+            found |= {factor for term in present for factor in term if term - {factor} not in present}
+        return found
+
 
 def term_name(term: Term) -> str:
     return ":".join(factor.label for factor in term) or "Intercept"

@@ -11,7 +11,7 @@ from mixqr.errors import DataError
 from mixqr.formula._columns import as_factor, is_factor
 from mixqr.numerics._arrays import BoolArray
 
-_OBJECT_NUMBERS = ("boolean", "decimal", "floating", "mixed-integer-float")
+_OBJECT_NUMBERS = ("decimal", "floating", "mixed-integer-float")
 
 
 class Table:
@@ -60,6 +60,8 @@ class Table:
             contents = pd.api.types.infer_dtype(values)
             if contents in _OBJECT_NUMBERS:
                 return pd.Series(values.to_numpy(float, na_value=np.nan))
+            if contents == "boolean":
+                return values.astype("boolean")
             if contents == "integer" and abs(values.dropna()).max() < 2**63:  # floats would merge long ids
                 return values.astype("Int64")
             if contents in ("date", "datetime", "timedelta"):
@@ -99,7 +101,7 @@ class Rows:
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     for name, values in data.items():
         if np.ndim(values) != 1:
-            raise DataError(f"column '{name}' must be a one-dimensional array")
+            raise DataError(f"column '{name}' must be a one-dimensional array; put a single value in a list")
     lengths = {len(values): name for name, values in data.items()}
     if len(lengths) > 1:
         described = ", ".join(f"'{name}' has {length:,}" for length, name in lengths.items())

@@ -20,17 +20,21 @@ def row_weights(given: Any, table: Table, argument: str) -> FloatArray:
         if given not in table.names:
             raise DataError(f"{argument}: there is no column '{given}'; {suggestion(given, table.names)}")
         return _checked(table.column(given), f"the {argument} column '{given}'")
-    if np.ndim(given) != 1 or len(given) != len(table.index):
-        raise DataError(
-            f"{argument} must be a column's name, "
-            f"or hold one number for each of the {len(table.index):,} rows"
-        )
-    if isinstance(given, pd.Series) and not given.index.equals(table.index):
+    if (
+        isinstance(given, pd.Series)
+        and len(given) >= len(table.index)
+        and not given.index.equals(table.index)
+    ):
         if not (given.index.is_unique and table.index.isin(given.index).all()):
             raise DataError(
                 f"the index of {argument} is not that of the data; to go by position, pass an array"
             )
         given = given.reindex(table.index)
+    if np.ndim(given) != 1 or len(given) != len(table.index):
+        raise DataError(
+            f"{argument} must be a column's name, "
+            f"or hold one number for each of the {len(table.index):,} rows"
+        )
     return _checked(pd.Series(given), argument)
 
 

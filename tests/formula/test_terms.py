@@ -184,3 +184,53 @@ def test_a_formula_can_call_the_callers_function_only_when_it_is_passed():
     np.testing.assert_array_equal(design("cube(k)", functions={"cube": cube}).X[:, 1], WIDE**3)
     with pytest.raises(FormulaError, match="'cube' is not a function that a formula may call"):
         design("cube(k)")
+
+
+@pytest.mark.parametrize("logical", ["I(x > 4)", "L"])
+@pytest.mark.parametrize(
+    ("right", "expected"),
+    [
+        ("0 + {}", [X <= 4, X > 4]),
+        ("{}/k", [X > 0, X > 4, K * (X <= 4), K * (X > 4)]),
+        ("k:{}", [X > 0, K * (X <= 4), K * (X > 4)]),
+        ("{}*k", [X > 0, X > 4, K, K * (X > 4)]),
+    ],
+)
+def test_true_and_false_give_rs_columns(logical, right, expected):
+    found = design(right.format(logical), DATA.assign(L=(X > 4).astype(object)))
+    np.testing.assert_array_equal(found.X, np.column_stack(expected))
+
+
+def test_relevel_takes_a_number_as_a_position_unless_it_could_be_another_label():
+    assert design("relevel(f, 2)").columns[1:] == ("relevel(f, 2)[T.u]", "relevel(f, 2)[T.w]")
+    assert design("relevel(k, 100)").X[4, 1:].sum() == 0
+    with pytest.raises(FormulaError, match="write '2' or '1'"):
+        design("relevel(k, 2)")
+
+
+@pytest.mark.parametrize(
+    ("right", "advice"),
+    [
+        ("I(max(x, 3))", "pmax"),
+        ("I(k %in% 1:3)", "range out"),
+        ("poly(x, 2L)", "without the L"),
+        ("factor(f, labels=1)", "the call got an unexpected keyword argument 'labels'"),
+    ],
+)
+def test_habits_from_r_are_told_what_to_write(right, advice):
+    with pytest.raises(FormulaError, match=advice):
+        design(right)
+
+
+def test_a_number_and_its_text_are_one_label():
+    ids = pd.Series([7, "7", 7.0, 8, "8", "a", "a", 8, 7, "a"], dtype=object)
+    assert design("(1|id)", DATA.assign(id=ids)).terms[0].codes.tolist() == [0, 0, 0, 1, 1, 2, 2, 1, 0, 2]
+
+
+def test_labels_that_differ_only_by_spaces_are_pointed_out():
+    notes = build_design("y ~ f", DATA.assign(f=["u", "u ", "v", "v", "u"] * 2))[1].notes
+    assert [note.text for note in notes if "'u' and 'u ' differ only by spaces" in note.text and note.warning]
+
+
+def test_weights_of_a_larger_table_are_matched_by_index():
+    np.testing.assert_array_equal(design("x", DATA[3:], weights=DATA.y[::-1]).weights, Y[3:])
