@@ -19,6 +19,7 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "\n": " "}
 )
+_RUNS = re.compile(r"(?!-[0-9.,]+(?:[eE][-+]?[0-9]+)?\Z)[-=+@\t\r]")  # a negative number is no formula
 _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;", "\n": " ", "\r": " "}
 
 
@@ -32,11 +33,7 @@ def as_csv(table: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def guarded(cell: object) -> object:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-            else cell
-        )
+        return f"'{cell}" if isinstance(cell, str) and _RUNS.match(cell) else cell
 
     texts = {name: values.map(guarded) for name, values in table.items() if values.dtype.kind in "OU"}
     return table.assign(**texts).rename(columns=guarded).to_csv(index=False, lineterminator="\n")

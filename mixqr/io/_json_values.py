@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def encode(value: Any) -> Any:
         return {"type": "time", "value": value.isoformat()}
     if isinstance(value, pd.Timedelta):
         return {"type": "duration", "value": value.isoformat()}
-    if isinstance(value, date | pd.Interval | pd.Period):  # as labels, these are matched by their text
+    if isinstance(value, date | UUID | pd.Interval | pd.Period):  # as labels, these are matched by their text
         return str(value)
     return _encode_labelled(value)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from mixqr._wording import listing
+from mixqr.errors import DataError
 from mixqr.io._reading import Options, Reading
 from mixqr.io._text import read_text
 from mixqr.io._typed_files import read_feather, read_parquet, read_spss, read_stata
@@ -75,6 +76,8 @@ def table_with_notes(
     path: str | os.PathLike[str], options: Options, as_text: Collection[str] = ()
 ) -> tuple[pd.DataFrame, list[Note]]:
     """The columns named in `as_text` stay text, even if all their values look like numbers."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"a table is read from a file's path, not from a {type(path).__name__}")
     reading = Reading("standard input" if path == "-" else f"'{os.fspath(path)}'", options, as_text)
     content = _unpacked(_content(path, reading), reading)
     if re.match(_R_DATA, content):

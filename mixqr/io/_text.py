@@ -42,17 +42,19 @@ def read_text(content: bytes, reading: Reading) -> pd.DataFrame:
         at, first = locate(rows, reading)
         if first == len(rows):
             raise reading.error("it has a header, but no rows of data")
-        body = _Body(content, delimiter, _names(rows[at], rows[first:], delimiter), rows[first:], reading)
+        is_quoted = f'\n"{rows[first].cells[0]}",'.encode() in content[:_BLOCK]
+        names = _names(rows[at], rows[first:], delimiter, is_quoted)
+        body = _Body(content, delimiter, names, rows[first:], reading)
         columns = body.columns()
     except csv.Error:
         raise reading.error('a field is too long; is a quote (") never closed?') from None
     return typed_table(trim(body.names, columns, reading), delimiter, reading)
 
 
-def _names(header: Row, sample: Sequence[Row], delimiter: str) -> list[str]:
+def _names(header: Row, sample: Sequence[Row], delimiter: str, is_quoted: bool) -> list[str]:
     """R's `write.table` starts each row with its name, and gives that column no field in the header."""
     has_row_names = (
-        delimiter != ","  # where a field too many is more likely a decimal comma
+        (delimiter != "," or is_quoted)  # else a field too many is more likely a decimal comma
         and all(len(row.cells) == len(header.cells) + 1 for row in sample)
         and any(row.cells[-1] for row in sample)
         and len({row.cells[0] for row in sample}) == len(sample)

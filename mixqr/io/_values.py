@@ -43,6 +43,7 @@ def typed_table(named: Sequence[tuple[str, Column]], delimiter: str | None, read
             values = found.numbers(_decimal_mark(name, found, shown, delimiter, reading), reading)
         if values is None:
             values = _words(column, missing_codes(reading))
+            _check_usual_codes(name, column, reading)
         columns[at] = pd.Series(values.take(column.codes), dtype=values.dtype, copy=False)
     table = pd.DataFrame(columns, copy=False)
     table.columns = pd.Index([name for name, _ in named])
@@ -140,6 +141,15 @@ def _decimal_mark(
         f"'{found.marked}' in column '{name}' may be {in_python(found.marked, '.')} or "
         f"{in_python(found.marked, ',')}; say whether the decimal mark is '.' or ',' with {remedy('decimal')}"
     )
+
+
+def _check_usual_codes(name: str, column: Cells, reading: Reading) -> None:
+    """Who adds a code such as -999 may not mean to give up NA. Who gives only the empty code does."""
+    codes = reading.options.na or ()
+    if any(codes) and (kept := [code for code in _MISSING if code not in codes and code in column.values]):
+        reading.doubt(
+            f"column '{name}' keeps '{kept[0]}' as a value, since it is not among the codes given", "na"
+        )
 
 
 def _words(column: Cells, blanks: frozenset[str]) -> pd.api.extensions.ExtensionArray | np.ndarray:

@@ -85,7 +85,7 @@ SPELLINGS = {
     "R's row names": "\n".join(
         [HEADER, *(f'"{at}",{line}' for at, line in enumerate(BODY.splitlines()))]
     ).replace(",", "\t"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     **{f"missing as {code}": CLEAN.replace(",,", f",{code},") for code in ("NA", "N/A", ".", "NULL", " NA ")},
@@ -182,7 +182,10 @@ def test_levels_called_none_and_null_are_not_missing(read):
 
 def test_missing_codes_can_be_replaced(read):
     content = "country,x,k\nNA,-999.0,1\nDE,1.5,-999\n"
-    assert read(content, na=-999) == {"country": ["NA", "DE"], "x": [None, 1.5], "k": [1, None]}
+    with pytest.warns(MixqrWarning, match="column 'country' keeps 'NA'"):
+        assert read(content, na=-999) == {"country": ["NA", "DE"], "x": [None, 1.5], "k": [1, None]}
+    assert read(content, na=["NA", -999])["country"] == [None, "DE"]
+    assert read(content, na="")["country"] == ["NA", "DE"]
 
 
 @pytest.mark.parametrize("content", ["x;k\n1.234;1\n2.500;2\n", "x\tk\n1,234\t1\n2,500\t2\n"])
@@ -293,8 +296,8 @@ def test_stray_quotes_that_swallow_rows_give_a_warning(read):
         ('x,y\n1,2\n3,"4\n5,6\n', "never closed"),
         (bytes(range(256)), "not text"),
         ("<!DOCTYPE html>\n<html>", "HTML"),
-        (gzip.compress(b"X\n\0\0\0\3"), "write.csv"),
-        (gzip.compress(CLEAN.encode())[:30], "damaged"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "write.csv"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged"),
     ],
 )
 def test_a_file_without_a_table_is_refused_with_the_cause(read, content, message):
@@ -333,3 +336,12 @@ def test_a_path_to_a_european_file_gives_the_fit_of_the_frame(tmp_path):
     data.to_csv(path := tmp_path / "growth.csv", sep=";", decimal=",", encoding="utf-16")
     formula = "distance ~ age + Sex + (1|Subject)"
     pd.testing.assert_series_equal(mixqr.fit(formula, path).coef, mixqr.fit(formula, data).coef)
+
+
+def test_rs_row_names_between_commas(read):
+    assert read('"x","y"\n"1",0.5,2\n"2",1.5,3\n') == {"x": [0.5, 1.5], "y": [2, 3]}
+
+
+def test_an_open_file_is_refused_by_name(tmp_path):
+    with (tmp_path / "table.csv").open("w") as file, pytest.raises(DataError, match="file's path"):
+        read_table(file)
