@@ -266,3 +266,28 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_fit(run, path, f
     status, out, err = run("fit", FORMULA, path, flag, path.parent / name)
     assert (status, out, message in err) == (2, "", True)
     assert pd.read_csv(path).shape == DATA.shape
+
+
+def test_a_repeated_flag_adds_to_the_first(run, path):
+    out = run("fit", FORMULA, path, "--tau", 0.25, "--tau", 0.75, "--format", "csv")[1]
+    assert set(pd.read_csv(io.StringIO(out))["tau"]) == {0.25, 0.75}
+
+
+def test_kept_codes_keep_their_zeros_and_whole_numbers_stay_whole(run, path, tmp_path):
+    run("fit", FORMULA, path, "--save", saved := tmp_path / "growth.mixqr")
+    (new := tmp_path / "new.csv").write_text(
+        "code,z,age,Sex,Subject\n007,-1.5,8,Male,M01\n012,2.5,,Male,M01\n"
+    )
+    out = run("predict", saved, new, "--keep", "code", "z", "--keep", "age")[1]
+    assert [line.split(",")[:3] for line in out.splitlines()[1:]] == [
+        ["007", "-1.5", "8"],
+        ["012", "2.5", ""],
+    ]
+
+
+def test_a_table_sent_to_a_closed_pipe_is_no_failure_to_converge():
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([sys.executable, "-m", "mixqr", "plugins"], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")

@@ -73,9 +73,17 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         check_plot(arguments.plot_kind, arguments.plot)
 
 
-def fit(arguments: argparse.Namespace) -> int:
+def _show(renderable: Any) -> None:
     from rich.console import Console
 
+    class Strict(Console):
+        def on_broken_pipe(self) -> None:
+            raise BrokenPipeError  # rich would exit with 1, which here means no convergence
+
+    Strict().print(renderable)
+
+
+def fit(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     passed_on = "tau family law penalty engine covariance weights group_weights missing seed n_jobs"
     options = {name: getattr(arguments, name) for name in passed_on.split()}
@@ -93,7 +101,7 @@ def fit(arguments: argparse.Namespace) -> int:
         result.save(arguments.save, rows=arguments.save_rows)
     summary = result.summary(arguments.level)
     if arguments.format == "table":
-        Console().print(summary)
+        _show(summary)
     else:
         for note in result.notes if arguments.format in ("csv", "json") else ():
             if note not in warned:
@@ -114,7 +122,11 @@ def predict(arguments: argparse.Namespace) -> int:
     from mixqr.io._export import as_csv, as_json
 
     result = mixqr.load(arguments.fit)
-    table = _table(arguments, result._records[0].labels.coding.text_columns)
+    coding = result._records[0].labels.coding
+    # A kept code such as 007 stays text, unless the model needs its numbers.
+    table = _table(
+        arguments, [*coding.text_columns, *(name for name in arguments.keep if name not in coding.numeric)]
+    )
     if unclear := [name for name in arguments.keep if list(table.columns).count(name) != 1]:
         raise mixqr.MixqrError(f"--keep: the table has no single column '{unclear[0]}'")
     options = {"effects": arguments.effects, "new_groups": arguments.new_groups}
@@ -138,18 +150,18 @@ def predict(arguments: argparse.Namespace) -> int:
     if not result.converged:
         say("warning", "the saved fit did not converge, so do not rely on these numbers")
     kept = table[list(dict.fromkeys(arguments.keep))]
+    floats = kept.select_dtypes(float).items()  # one blank turns whole numbers into floats
+    kept = kept.assign(**{name: values.convert_dtypes() for name, values in floats})
     predicted = kept.rename(columns={name: f"{name}_data" for name in predicted}).join(predicted)
     _write((as_csv if arguments.format == "csv" else as_json)(predicted))
     return 0 if result.converged else 1
 
 
 def plugins(arguments: argparse.Namespace) -> int:
-    from rich.console import Console
-
     from mixqr.registry._discovery import installed
     from mixqr.report._components import components_table
 
-    Console().print(components_table(installed()))
+    _show(components_table(installed()))
     for failure in installed().failures:
         say("warning", failure.strip("()"))
     return 0

@@ -41,7 +41,11 @@ def parser() -> argparse.ArgumentParser:
         "model", "`mixqr plugins` lists the components; write options as name(option=1)."
     )
     model.add_argument(
-        "--tau", type=float, nargs="+", help="one or more quantiles between 0 and 1 (default: 0.5)"
+        "--tau",
+        type=float,
+        nargs="+",
+        action="extend",
+        help="one or more quantiles between 0 and 1 (default: 0.5)",
     )
     model.add_argument("--family", default="ald", help="the law of the response (default: %(default)s)")
     model.add_argument("--law", default="normal", help="the law of the random effects (default: %(default)s)")
@@ -128,7 +132,12 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "--allow-crossing", action="store_true", help="do not put each row's quantiles in order"
     )
     predict.add_argument(
-        "--keep", nargs="+", default=[], metavar="COLUMN", help="columns of the table to print too"
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns of the table to print too",
     )
     predict.add_argument("--format", choices=["csv", "json"], default="csv", help="(default: %(default)s)")
     _add_file_options(predict)
