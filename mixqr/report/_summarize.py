@@ -182,8 +182,10 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
             return ""
         if math.isnan(row.estimate):
             return _NOT_ESTIMABLE
-        interval = [_interval(row.lower, row.upper, decimals[name])] if records[at].uncertainty else []
-        return "\n".join([written(row.estimate, decimals[name]), *interval])
+        own = places(row.estimate, row.std_error)  # a fit on a smaller scale must not round to zero
+        shown = own if own >= decimals[name] + 2 else decimals[name]
+        interval = [_interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
+        return "\n".join([written(row.estimate, shown), *interval])
 
     return Grid(
         ["Coefficient", *heads], [[name, *(cell(name, at) for at in range(len(records)))] for name in names]

@@ -82,3 +82,10 @@ def test_a_bar_shows_the_share_of_the_work_that_is_done(done, filled):
     display = _progress.Display()
     display("sampling", done, 120)
     assert shown(display.bar, 80).count("━") == filled
+
+
+def test_a_compared_fit_on_a_smaller_scale_keeps_its_digits():
+    pain = mixqr.datasets.load("pain")
+    fits = [mixqr.fit(formula, pain) for formula in ("pain ~ R", "pain ~ R + T", "I(pain / 1e5) ~ R")]
+    row = next(line for line in shown(mixqr.compare(*fits), 120).splitlines() if line.startswith("R "))
+    assert float(row.split()[-1]) == pytest.approx(fits[0].coef.R / 1e5, rel=0.01)
