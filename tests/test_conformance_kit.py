@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import stats
 
+import mixqr
 import strangers
-from mixqr import testing
-from mixqr.model import Estimate, PiecewiseForm
+from mixqr import DataError, testing
+from mixqr.model import Estimate, Parameter, PiecewiseForm
 from mixqr.numerics import VarianceMixture
 from mixqr.registry._discovery import installed
 from mixqr_plugins.engines.mode import Mode
@@ -37,6 +39,12 @@ def doubled(method):
 
 BREAKS = [
     ("family", object(), "lacks"),
+    (
+        "family",
+        broken(strangers.PlainPoisson, parameters=("scale",)),
+        "list or tuple of mixqr.model.Parameter",
+    ),
+    ("family", broken(strangers.PlainPoisson, check_response=lambda _, y: ["odd"]), "list of Note"),
     (
         "family",
         broken(strangers.PlainGaussian, log_density=lambda _, y, eta, p: -((y - eta) ** 2)),
@@ -94,3 +102,36 @@ BREAKS = [
 def test_a_component_broken_on_purpose_is_told_what_is_wrong(kind, component, message):
     with pytest.raises(AssertionError, match=message):
         getattr(testing, f"check_{kind}")(component)
+
+
+class Gamma:
+    parameters = (Parameter("shape", start=0.7),)
+
+    def check_response(self, y):
+        if np.any(y <= 0):
+            raise DataError("it must be positive")
+        return []
+
+    def log_density(self, y, eta, params):
+        return stats.gamma.logpdf(y, params[0], scale=np.exp(eta) / params[0])
+
+    def sample(self, eta, params, rng):
+        return rng.gamma(params[0], np.exp(eta) / params[0])
+
+    def predict(self, eta, params):
+        return np.exp(eta)
+
+    def dispersion(self, params):
+        return 1.0
+
+
+def test_a_family_of_positive_responses_is_checked_where_it_lives():
+    assert testing.check_family(Gamma()) is None
+    with pytest.raises(AssertionError, match="integrate to 1"):
+        testing.check_family(broken(Gamma, log_density=lambda *args: Gamma.log_density(*args) + 0.01))
+
+
+def test_a_fit_with_an_undefined_density_points_to_the_kit():
+    family = broken(strangers.PlainGaussian, log_density=lambda _, y, eta, p: np.nan * (y - eta))
+    with pytest.raises(mixqr.MixqrError, match="check_family"):
+        mixqr.fit("pain ~ R + (1|id)", mixqr.datasets.load("pain"), family=family)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixqr._wording import count, listing
-from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrWarning
+from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
 from mixqr.model._capabilities import allows_correlation, has_location_scale
 from mixqr.model._components import Family
 from mixqr.model._design import Design, RandomTerm
@@ -22,6 +22,8 @@ def check_data(design: Design, family: Family, response: str) -> list[Note]:
         notes = list(family.check_response(design.y) or ())
     except DataError as error:
         raise DataError(f"the response '{response}' does not suit the family: {error}") from None
+    if not all(isinstance(note, Note) for note in notes):
+        raise MixqrError("the family's check_response must return a list of mixqr.model.Note")
     for group, n_groups in {term.group: term.n_groups for term in design.terms}.items():
         if n_groups == len(design.y) and has_location_scale(family):
             raise DataError(

@@ -7,6 +7,7 @@ import numpy as np
 from mixqr.effects._choose import best_integrator
 from mixqr.effects._marginal import MarginalIntegrator
 from mixqr.effects._smooth import SmoothIntegrator
+from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting._robust_starts import best_of_many, median_fit, trimmed_fit
 from mixqr.fitting._search import maximize_likelihood
@@ -60,6 +61,12 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
         params[0] = max(_robust_sd(residuals) if is_robust(family) else residuals.std(), 1e-4)
     elif params.size:
         params = _scanned(problem, design.offset + target - residuals, params)
+    with np.errstate(all="ignore"):
+        first = family.log_density(
+            design.y[:100], (design.offset[:100] + target[:100] - residuals[:100]), params
+        )
+    if np.isnan(first).all():
+        raise MixqrError("the family's log_density is NaN at the start; try mixqr.testing.check_family on it")
     return Parameters(beta, params, Psi, _initial(problem.law))
 
 

@@ -1,13 +1,14 @@
 """From what the caller wrote to components that work together."""
 
 import inspect
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from mixqr._wording import listing
 from mixqr.errors import IncompatibleError, MixqrError
-from mixqr.model._components import Engine, Family, Law, Penalty
+from mixqr.model._components import Engine, Family, Law, Parameter, Penalty
 from mixqr.model._problem import Problem
 from mixqr.registry._discovery import Entry, installed
 from mixqr.registry._strings import ComponentCall, parse_component
@@ -38,6 +39,15 @@ def resolve(kind: str, spec: object) -> Named:
     required = [member for member in vars(_INTERFACES[kind]) if not member.startswith("_")]
     if lacking := [member for member in required if not hasattr(named.component, member)]:
         raise MixqrError(f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(lacking)}")
+    if "parameters" in required:
+        parameters = named.component.parameters
+        if not isinstance(parameters, Sequence) or not all(
+            isinstance(each, Parameter) for each in parameters
+        ):
+            raise MixqrError(
+                f"the parameters of the {kind} '{named.name}' must be a list or tuple of mixqr.model.Parameter, "
+                f"not {parameters!r}"
+            )
     return named
 
 

@@ -30,7 +30,8 @@ def parse_component(text: str, kind: str) -> ComponentCall:
         with warnings.catch_warnings(action="ignore"):  # Python warns of odd escapes and numerals
             call = ast.parse("f" + (shape[2] or "()"), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise MixqrError(unreadable) from None
+        hint = "; lambda is spelt lam" if re.search(r"\blambda\s*=", text) else ""
+        raise MixqrError(unreadable + hint) from None
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
         raise MixqrError(unreadable)
     kwargs = {keyword.arg: _literal(keyword.value, text) for keyword in call.keywords if keyword.arg}

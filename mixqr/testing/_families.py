@@ -4,10 +4,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, logit
 
 from mixqr.errors import DataError
 from mixqr.model._capabilities import has_location_scale, is_robust, piecewise_form
 from mixqr.model._derivatives import parameter_slopes
+from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray
 from mixqr.testing._expect import (
     DRAWS,
@@ -39,9 +41,10 @@ def check_family(family: object, etas: tuple[float, ...] = (-1.3, 0.4, 1.7)) -> 
 def _check_shapes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> None:
     expect(y.shape == eta.shape, f"sample must give one value for each eta, and gave the shape {y.shape}")
     try:
-        family.check_response(y)
+        notes = family.check_response(y)
     except DataError as error:
         raise AssertionError(f"check_response refuses what sample drew: {error}") from None
+    expect(all(isinstance(note, Note) for note in notes or ()), "check_response must return a list of Note")
     values = np.asarray(family.log_density(y, eta, params))
     expect(
         values.shape == y.shape and np.isfinite(values).all(), "log_density must be finite for each row drawn"
@@ -103,6 +106,28 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
         )
 
 
+def _points(family: Any, draws: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Points and weights over the responses that the family accepts: the line, its positive half, or (0, 1)."""
+
+    def refuses(value: float) -> bool:
+        try:
+            family.check_response(np.append(draws, value))
+        except DataError:
+            return True
+        return False
+
+    def around(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return line(float(np.median(values)), float(np.ptp(np.quantile(values, [0.25, 0.75]))))
+
+    if not (draws.min() > 0 and refuses(-1.0)):
+        return around(draws)
+    is_share = draws.max() <= 1 and refuses(2.0)
+    t, weights = around(logit(draws) if is_share else np.log(draws))
+    inside = (t > -200) & (t < (36 if is_share else 200))
+    values = expit(t[inside]) if is_share else np.exp(t[inside])
+    return values, weights[inside] * values * (1 - values if is_share else 1)
+
+
 def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.random.Generator) -> None:
     draws, where = np.asarray(family.sample(np.full(DRAWS, eta), params, rng), float), f"at eta = {eta:g}"
     if np.all(draws == np.round(draws)):
@@ -110,7 +135,7 @@ def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.ran
         values = np.arange(0 if draws.min() >= 0 else 10 * draws.min() - 100, top + 1)
         weights = np.ones(values.size)
     else:
-        values, weights = line(float(np.median(draws)), float(np.ptp(np.quantile(draws, [0.25, 0.75]))))
+        values, weights = _points(family, draws)
     at, likelihood = np.full(values.size, eta), getattr(family, "likelihood", family)
     with np.errstate(all="ignore"):
         masses = np.nan_to_num(np.exp(likelihood.log_density(values, at, params))) * weights
