@@ -16,10 +16,12 @@ from mixqr.fitting._path import Fitter, largest_lam, loss_score, null_start, wid
 from mixqr.fitting._run import Solution, solve
 from mixqr.model._capabilities import has_location_scale, is_robust
 from mixqr.model._components import Engine, Progress, check_lam
+from mixqr.model._coordinates import starting_values
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._units import rescaled
 from mixqr.numerics._arrays import FloatArray
 
 _STEP = 0.82  # from one lam to the next
@@ -78,10 +80,8 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     factors = units.spread * (
         np.ones(free.size) if getattr(penalty, "standardize", True) else np.diag(units.X_map)
     )
-    params = np.array([parameter.start for parameter in problem.family.parameters], dtype=float)
-    restored = (
-        np.append(params[:1] * units.spread, params[1:]) if has_location_scale(problem.family) else params
-    )
+    params = starting_values(problem.family.parameters)
+    restored = rescaled(params, units.spread) if has_location_scale(problem.family) else params
     loss_unit = problem.family.dispersion(restored) / problem.family.dispersion(params)
     bound = penalty.bind(design.with_columns(np.flatnonzero(~free)))
     shrinkage = Shrinkage(

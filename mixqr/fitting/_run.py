@@ -59,10 +59,8 @@ def solve(
         return solve_from(default, engine, problem, seed, progress)
     with np.errstate(all="ignore"):  # a wild start may overflow
         solved, estimate = _from(given(default), engine, problem, seed, progress)
-    is_inside = (
-        all(np.linalg.matrix_rank(Psi) == len(Psi) for Psi in estimate.parameters.Psi)
-        if estimate.converged
-        else False
+    is_inside = estimate.converged and all(
+        np.linalg.matrix_rank(Psi) == len(Psi) for Psi in estimate.parameters.Psi
     )
     if is_inside and not is_robust(problem.family):
         return _solution(solved, estimate)

@@ -12,8 +12,7 @@ from mixqr.fitting._jobs import silent
 from mixqr.fitting._robust_starts import best_of_many, median_fit, trimmed_fit
 from mixqr.fitting._search import maximize_likelihood
 from mixqr.model._capabilities import has_location_scale, is_robust, linear_form
-from mixqr.model._components import Family, Law
-from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._coordinates import bounded, starting_values, unbounded
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -27,7 +26,7 @@ _APART = 0.3  # two starts' predictors, in sds of the residuals
 def default_start(problem: Problem) -> Parameters:
     """Moment estimates from each row's rough eta, which a robust family first rids of its outliers."""
     design, family = problem.design, problem.family
-    target = rough_eta(family, design.y, _initial(family)) - design.offset
+    target = rough_eta(family, design.y, starting_values(family.parameters)) - design.offset
     if is_robust(family):
         start = _by_moments(problem, median_fit(design, target), target)
         return (
@@ -44,13 +43,9 @@ def default_start(problem: Problem) -> Parameters:
     return start
 
 
-def _initial(component: Family | Law) -> FloatArray:
-    return np.array([parameter.start for parameter in component.parameters], dtype=float)
-
-
 def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
     """The effects, their variances and the family's parameters that the residuals from beta suggest."""
-    design, family, params = problem.design, problem.family, _initial(problem.family)
+    design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
     beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, is_robust(family))
     if form := linear_form(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
@@ -67,7 +62,7 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
         )
     if np.isnan(first).all():
         raise MixqrError("the family's log_density is NaN at the start; try mixqr.testing.check_family on it")
-    return Parameters(beta, params, Psi, _initial(problem.law))
+    return Parameters(beta, params, Psi, starting_values(problem.law.parameters))
 
 
 def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
@@ -77,9 +72,7 @@ def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -
         return start
     beta = trimmed_fit(design, start.beta, target)
     residuals = target - design.X @ beta
-    if (
-        np.median(np.abs(residuals)) < 1e-3 * residuals.std()
-    ):  # half the rows are ties, as zeros or answers are
+    if np.median(np.abs(residuals)) < 1e-3 * residuals.std():  # half are ties, as zeros or answers are
         rival = replace(start, beta=best_of_many(problem, replace(start, Psi=()), target).beta)
     else:
         rows = np.flatnonzero(np.abs(residuals) <= 2.5 * _robust_sd(residuals))

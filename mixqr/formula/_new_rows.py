@@ -57,10 +57,7 @@ def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool) -> list
 
 def training_table(labels: Labels, purpose: str) -> pd.DataFrame:
     """The formula's columns in the rows that were fitted."""
-    if labels.variables is None:
-        raise MixqrError(
-            f"{purpose} the fitted rows, and this fit was saved without them; save it with rows=True"
-        )
+    labels.require_rows(purpose)
     return pd.DataFrame(labels.variables, copy=False)[labels.used].set_axis(labels.index[labels.used])
 
 
@@ -74,7 +71,7 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
         )
     names = needed_columns(parsed, slopes=slopes, groups=groups)
     if data is None:
-        table = _conformed(Table(training_table(labels, "without data, this needs")), names, coding)
+        table = _conformed(Table(training_table(labels, "without data, this")), names, coding)
     else:
         table = _conformed(Table(data), names, coding)
     used = np.ones(len(table.index), bool)

@@ -99,7 +99,7 @@ class Grid:
         if not names:
             self._rows = pd.DataFrame(index=[0])
         elif self._data is None:
-            purpose = f"with {listing(names)} neither in at nor in data, this needs"
+            purpose = f"with {listing(names)} neither in at nor in data, this"
             self._rows, self._weights = training_table(labels, purpose)[names], labels.weights
         else:
             table = Table(self._data)

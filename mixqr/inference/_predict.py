@@ -11,12 +11,12 @@ from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.inference._marginal import Marginal, predicts_quantile
-from mixqr.inference._simulation import group_crossproducts, group_inverses
+from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
 from mixqr.model._capabilities import has_location_scale
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, padded
 
 _CHOICES = {
     "effects": ("group", "population", "marginal"),
@@ -106,7 +106,7 @@ class Predictor:
 
 def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
     predictor = Predictor(record, rows, target)
-    return pd.Series(_everywhere(predictor(predictor.eta), rows), rows.index, name="prediction")
+    return pd.Series(padded(predictor(predictor.eta), rows.used), rows.index, name="prediction")
 
 
 def predict_quantiles(
@@ -169,7 +169,7 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
         reach = np.outer([-critical, critical], np.sqrt(np.maximum(variance, 0)))
     lower, upper = np.sort([predictor(predictor.eta + side) for side in reach], axis=0)
     columns = {"estimate": predictor(predictor.eta), "lower": lower, "upper": upper}
-    return pd.DataFrame({name: _everywhere(values, rows) for name, values in columns.items()}, rows.index)
+    return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)
 
 
 def effect_slopes(record: Record) -> FloatArray | None:
@@ -182,14 +182,8 @@ def effect_slopes(record: Record) -> FloatArray | None:
         return record.effect_slopes
     design, (term,) = record.source.problem.design, record.terms
     mimicked = group_inverses(design.terms[0]) @ group_crossproducts(design.terms[0], design.X)
-    units = np.outer(*[np.sqrt(np.mean(design.terms[0].Z ** 2, axis=0))] * 2)
+    units = product_units(design.terms[0])
     precision = np.linalg.pinv(term.Psi * units, 1e-12, hermitian=True) * units
     slopes = np.zeros((*term.means.shape, record.beta.size))
     slopes[:, :, ~np.isnan(record.beta)] = (term.covs - term.Psi) @ precision @ mimicked
     return slopes
-
-
-def _everywhere(values: FloatArray, rows: NewRows) -> FloatArray:
-    padded = np.full(rows.used.size, np.nan)
-    padded[rows.used] = values
-    return padded

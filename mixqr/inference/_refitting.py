@@ -70,9 +70,9 @@ class Clusters:
 
     def __init__(self, design: Design) -> None:
         self._design, outer = design, design.outermost
-        self.codes = np.arange(len(design.y)) if outer is None else outer.codes
+        codes = np.arange(len(design.y)) if outer is None else outer.codes
         self.size = len(design.y) if outer is None else outer.n_groups
-        self._order, self._starts = np.argsort(self.codes, kind="stable"), group_starts(self.codes, self.size)
+        self._order, self._starts = np.argsort(codes, kind="stable"), group_starts(codes, self.size)
 
     def design(self, chosen: IntArray) -> Design:
         """The design of the chosen clusters. One that is chosen twice is two, and so are the groups within it."""

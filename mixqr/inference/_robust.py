@@ -13,7 +13,7 @@ from mixqr.inference._covariance import standard_uncertainty
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.numerics._columns import whitening
 
 _SET_ASIDE, _NAMED = 0.1, 5
@@ -53,8 +53,7 @@ def robustness(
     )
     bread, best = (np.linalg.pinv((X.T * values) @ X, 1e-15, hermitian=True) for values in (J, fisher))
     efficiency = np.diag(A @ best @ A.T) / np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
-    everywhere = np.full(labels.used.size, np.nan)
-    everywhere[labels.used] = weights
+    everywhere = padded(weights, labels.used)
     details: dict[str, object] = {
         "efficiency": pd.Series(efficiency, list(design.columns), name="efficiency").reindex(labels.columns),
         "robust_weights": pd.Series(everywhere, labels.index, name="robust_weight"),

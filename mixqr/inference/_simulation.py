@@ -62,15 +62,19 @@ def group_crossproducts(term: RandomTerm, right: FloatArray) -> FloatArray:
     return np.array(sums).reshape(term.Z.shape[1], right.shape[1], term.n_groups).transpose(2, 0, 1)
 
 
+def product_units(term: RandomTerm) -> FloatArray:
+    """The products of the sizes of Z's columns."""
+    sizes = np.sqrt(np.mean(term.Z**2, axis=0))
+    return np.outer(sizes, sizes)
+
+
 def group_inverses(term: RandomTerm) -> FloatArray:
     """The pseudo-inverse of each group's `Z'Z`, taken in units in which the columns are alike."""
-    units = np.outer(*[np.sqrt(np.mean(term.Z**2, axis=0))] * 2)
+    units = product_units(term)
     return np.linalg.pinv(group_crossproducts(term, term.Z) / units, 1e-12, hermitian=True) / units
 
 
-def _within_groups(
-    residuals: FloatArray, term: RandomTerm, fitted: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _within_groups(residuals: FloatArray, term: RandomTerm, Psi: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The residuals about each group's own least-squares fit, and the covariance that those fits imply.
 
     Each is divided by `sqrt(1 - leverage)`, which for an intercept multiplies it by `sqrt(n / (n - 1))`.
@@ -83,7 +87,7 @@ def _within_groups(
     )
     whole = np.bincount(term.codes, 1 - free, term.n_groups) > len(term.names) - 0.5
     _check_enough(min(errors.size, int(whole.sum())))
-    return errors, _implied_covariance(own[whole], np.mean(errors**2) * inverses[whole], fitted)
+    return errors, _implied_covariance(own[whole], np.mean(errors**2) * inverses[whole], Psi)
 
 
 def _implied_covariance(own: FloatArray, noise: FloatArray, rough: FloatArray) -> FloatArray:

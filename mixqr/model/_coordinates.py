@@ -12,6 +12,10 @@ from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 
 
+def starting_values(parameters: Sequence[Parameter]) -> FloatArray:
+    return np.array([parameter.start for parameter in parameters], dtype=float)
+
+
 def unbounded(parameters: Sequence[Parameter], values: FloatArray) -> FloatArray:
     """The logarithm of each value's distance from its bound, or its logit if it has two."""
 

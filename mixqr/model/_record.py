@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
 from mixqr.model._components import Engine, Family, Law
 from mixqr.model._note import Note
@@ -37,6 +38,12 @@ class Labels:
     coding: Coding
     variables: Mapping[str, pd.Series] | None = None
     weights: FloatArray | None = None
+
+    def require_rows(self, purpose: str) -> None:
+        if self.variables is None:
+            raise MixqrError(
+                f"{purpose} needs the fitted rows, and this fit was saved without them; save it with rows=True"
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from mixqr.errors import MixqrError
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record, TermRecord
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, padded
 
 
 def coefficient_cov(record: Record) -> pd.DataFrame:
@@ -27,18 +26,9 @@ def tidy(records: Sequence[Record], level: float) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def require_rows(record: Record, purpose: str) -> None:
-    if record.labels.variables is None:
-        raise MixqrError(
-            f"{purpose} needs the fitted rows, and this fit was saved without them; save it with rows=True"
-        )
-
-
 def by_row(record: Record, values: FloatArray, name: str) -> pd.Series:
-    require_rows(record, f"each row's {name} value")
-    everywhere = np.full(record.labels.used.size, np.nan)
-    everywhere[record.labels.used] = values
-    return pd.Series(everywhere, index=record.labels.index, name=name)
+    record.labels.require_rows(f"each row's {name} value")
+    return pd.Series(padded(values, record.labels.used), index=record.labels.index, name=name)
 
 
 def _by_factor(record: Record) -> list[tuple[str, list[str], list[TermRecord]]]:

@@ -8,7 +8,7 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.model._capabilities import PiecewiseForm, quantile_of, takes_quantile
 from mixqr.model._components import Parameter
-from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._coordinates import bounded, starting_values, unbounded
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._resolve import resolve
 
@@ -47,7 +47,7 @@ def parameter_values(parameters: Sequence[Parameter]) -> list[FloatArray]:
             parameter.lower < parameter.start < parameter.upper,
             f"the parameter '{parameter.name}' must start strictly between its bounds",
         )
-    start = np.array([parameter.start for parameter in parameters], dtype=float)
+    start = starting_values(parameters)
     return [start, bounded(parameters, unbounded(parameters, start) + 0.4)][: 1 + bool(parameters)]
 
 

@@ -15,7 +15,6 @@ from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
 from mixqr.inference._marginal import predicts_quantile
 from mixqr.inference._predict import Target, predict, predict_quantiles, rows_for
 from mixqr.model._record import Record
-from mixqr.report._frames import require_rows
 from mixqr.report._plots._layout import ACCENT, INK, Request, colours, detail, literal, panels, scatter
 
 if TYPE_CHECKING:
@@ -27,11 +26,12 @@ _MOST_PANELS, _LOW_WEIGHT = 12, 0.1
 def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Population predictions along one covariate, with the others at their medians or commonest levels."""
     records, labels = sorted(records, key=lambda record: record.tau or 0), records[0].labels
-    names = needed_columns(parsed_again(labels), slopes=False, groups=False)
-    table = training_table(labels, "the plot 'curves' needs")[names].reset_index(drop=True)
+    parsed = parsed_again(labels)
+    names = needed_columns(parsed, slopes=False, groups=False)
+    table = training_table(labels, "the plot 'curves'")[names].reset_index(drop=True)
     x, by = _axis_and_panels(table, labels.coding.numeric, request)
     y = records[0].fitted + records[0].residuals
-    if any(x in f.columns and f.label in labels.coding.levels for t in parsed_again(labels).fixed for f in t):
+    if any(x in f.columns and f.label in labels.coding.levels for t in parsed.fixed for f in t):
         grid = np.unique(table[x])
     else:
         grid = np.linspace(table[x].min(), table[x].max(), 100)
@@ -100,7 +100,7 @@ def _typical(values: pd.Series) -> Any:
 
 def residuals(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Against the fitted values, with the residuals' own quantile or mean in bins, which should stay near zero."""
-    require_rows(records[0], "the plot 'residuals'")
+    records[0].labels.require_rows("the plot 'residuals'")
     titles = ["" if record.tau is None else f"tau = {record.tau:g}" for record in records]
     for axes, record in zip(panels(figure, titles, share=True), records, strict=True):
         scatter(axes, record.fitted, record.residuals)
@@ -120,7 +120,7 @@ def residuals(figure: Figure, records: Sequence[Record], request: Request) -> No
 
 def weights(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Each row's robust weight, with the five lowest named by their index."""
-    require_rows(records[0], "the plot 'weights'")
+    records[0].labels.require_rows("the plot 'weights'")
     values = detail(records, "weights", "robust_weights", "a robust family, such as poisson_mdpde")
     (axes,) = panels(figure, ["Robust weights"])
     places, heights = np.arange(len(values)), values.to_numpy()
