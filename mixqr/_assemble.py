@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mixqr.errors import MixqrError, MixqrWarning
-from mixqr.fitting._checks import check_estimate
-from mixqr.fitting._given_start import overlay_start
 from mixqr.fitting._run import Solution
-from mixqr.fitting._separation import check_separation
-from mixqr.fitting._standardize import standardize
+from mixqr.fitting.assemble._checks import check_estimate
+from mixqr.fitting.assemble._given_start import overlay_start
+from mixqr.fitting.assemble._separation import check_separation
+from mixqr.fitting.assemble._standardize import standardize
 from mixqr.inference._bootstrap import Bootstrap, bootstrap_of, resample
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
-from mixqr.inference._measures import require_source
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
 from mixqr.inference._robust import robustness
@@ -26,11 +25,12 @@ from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._record import Labels, Model, Record, Source, TermRecord
-from mixqr.model._spreads import spreads
+from mixqr.model._record import FittedModel, Labels, Record, Source, TermRecord
 from mixqr.model._units import Units
+from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.numerics._columns import independent_columns
+from mixqr.prediction._measures import require_source
 from mixqr.registry._resolve import Named, choose_engine
 
 
@@ -107,7 +107,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         tau=tau,
         beta=padded(parameters.beta, estimable),
         uncertainty=known,
-        spreads=spreads(problem, parameters),
+        variance_components=variance_components(problem, parameters),
         terms=tuple(terms),
         loglik=loglik,
         approximation=integrator.approximation,
@@ -119,7 +119,7 @@ def run_job(job: Job, progress: Progress) -> Record:
         residuals=observed(family, design.y) - fitted,
         notes=tuple(notes),
         details=details,
-        model=Model(family, problem.law, parameters.family, parameters.law, job.given),
+        model=FittedModel(family, problem.law, parameters.family, parameters.law, job.given),
         source=Source(replace(job.problem, design=design), job.engine.component, job.given["engine"], job.se),
     )
     if estimate.draws is not None:

@@ -12,13 +12,13 @@ from typing import Any, overload
 from mixqr._assemble import Job, run_job
 from mixqr._wording import suggestion
 from mixqr.errors import DataError, MixqrError
-from mixqr.fitting._checks import check_data, check_law
-from mixqr.fitting._given_start import parameter_names
 from mixqr.fitting._jobs import map_fits
-from mixqr.fitting._standardize import standardize
+from mixqr.fitting.assemble._checks import check_data, check_law
+from mixqr.fitting.assemble._given_start import parameter_names
+from mixqr.fitting.assemble._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
-from mixqr.io._tables import read_table
+from mixqr.io.tables._formats import read_table
 from mixqr.model._capabilities import for_response, quantile_of
 from mixqr.model._components import Engine, Family, Law, Penalty
 from mixqr.model._design import Design
@@ -152,7 +152,7 @@ def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
     Raises:
         MixqrError: If the file is damaged, is of a newer format, or needs a plugin that is not installed.
     """
-    from mixqr.io._loading import load_fits
+    from mixqr.io.saved._loading import load_fits
 
     records, several = load_fits(path)
     return QuantileResults(records) if several else Result(records[0])

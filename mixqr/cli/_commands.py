@@ -27,8 +27,8 @@ def _table(arguments: argparse.Namespace, as_text: Collection[str] = ()) -> Any:
     """The table that the arguments name, once standard error has been told how it was read."""
     from dataclasses import fields
 
-    from mixqr.io._reading import Options, Reading
-    from mixqr.io._tables import table_with_notes
+    from mixqr.io.tables._formats import table_with_notes
+    from mixqr.io.tables._reading import Options, Reading
 
     options = Options(**{option.name: getattr(arguments, option.name) for option in fields(Options)})
     if arguments.data.startswith(_EXAMPLE):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixqr.effects._choose import best_integrator, steady_information
-from mixqr.fitting._starts import default_start, with_working_weights
+from mixqr.fitting.search._starts import default_start, with_working_weights
+from mixqr.integrate._choose import best_integrator, steady_information
 from mixqr.model._capabilities import is_robust, linear_form
 from mixqr.model._components import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
@@ -67,10 +67,10 @@ def solve(
     usual = solve_from(default, engine, problem, seed, progress)
     if not estimate.converged or problem.shrinkage is not None:
         return usual
-    own = _solution(solved, estimate)
-    judge = usual if is_robust(problem.family) else own  # the two must share their working weights
+    given_end = _solution(solved, estimate)
+    judge = usual if is_robust(problem.family) else given_end  # the two must share their working weights
     gain = judge.integrator.loglik(estimate.parameters) - usual.integrator.loglik(usual.estimate.parameters)
-    return own if gain > 1e-6 else usual
+    return given_end if gain > 1e-6 else usual
 
 
 def solve_from(
@@ -83,9 +83,9 @@ def _with_effect_weights(problem: Problem, estimate: Estimate) -> Estimate:
     """The estimate with `lambda_1`, the effects' weight in the loss, if the law is a lasso on them."""
     if (form := linear_form(problem.law)) is None:
         return estimate
-    own, weights = problem.units.restore(estimate.parameters), {}
-    rate = problem.family.dispersion(own.family) * form.kink / 2
-    for term, Psi in zip(problem.design.terms, own.Psi, strict=True):
+    restored, weights = problem.units.restore(estimate.parameters), {}
+    rate = problem.family.dispersion(restored.family) * form.kink / 2
+    for term, Psi in zip(problem.design.terms, restored.Psi, strict=True):
         for name, variance in zip(term.names, np.diag(Psi), strict=True):
             if not term.structure(problem.covariance).correlated:
                 weights[f"lambda_1({term.group}:{name})"] = (

@@ -16,7 +16,7 @@ from mixqr._wording import count, listing
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
 from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, is_factor
 from mixqr.formula._expressions import OPERATORS, Expression
-from mixqr.formula._functions import BUILT_IN, ON_NUMBERS, Factor
+from mixqr.formula._functions import BUILT_IN, ON_NUMBERS, Categorised
 from mixqr.formula._matching import match_labels
 from mixqr.formula._table import Rows
 from mixqr.model._coding import Coding, OwnFunctions
@@ -53,17 +53,17 @@ class Evaluator:
         value = self._value(expression)
         if isinstance(value, pd.Series):
             value = as_numbers(value, _described(expression))
-        elif isinstance(value, Factor) or isinstance(_unwrapped(value), dict):
+        elif isinstance(value, Categorised) or isinstance(_unwrapped(value), dict):
             raise DataError(f"{_described(expression)} must be a single column of numbers")
         return self._finite(np.asarray(value, dtype=float), expression)
 
     def is_matrix(self, expression: Expression) -> bool:
-        return not isinstance(self._value(expression), pd.Series | Factor)
+        return not isinstance(self._value(expression), pd.Series | Categorised)
 
     def labels(self, expression: Expression) -> pd.Series:
         """One label for each row, for a grouping factor or a response with two levels."""
         value = self._value(expression)
-        if isinstance(value, Factor):
+        if isinstance(value, Categorised):
             value = value.values
         if not isinstance(value, pd.Series) or value.isna().any():
             raise DataError(f"{_described(expression)} must give every row one label")
@@ -77,10 +77,10 @@ class Evaluator:
         elif isinstance(value, pd.Series) and is_factor(value):
             if expression.column is not None and self._rows.is_text(expression.column):
                 self.notes += check_text_is_factor(value, expression.column)
-            value = Factor(as_factor(value))
+            value = Categorised(as_factor(value))
         elif expression in self._without_margin and _is_logical(value, expression):
-            value = Factor(as_factor(pd.Series(self._finite(value.to_numpy(float), expression) != 0)))
-        if isinstance(value, Factor):
+            value = Categorised(as_factor(pd.Series(self._finite(value.to_numpy(float), expression) != 0)))
+        if isinstance(value, Categorised):
             if value.values.isna().any():
                 raise DataError(
                     f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
@@ -101,7 +101,7 @@ class Evaluator:
         """A factor with all the levels that it had in the fit, if it was one there."""
         if (levels := self.levels.get(expression.label)) is None:
             return value
-        factor = value if isinstance(value, Factor) else Factor(value)
+        factor = value if isinstance(value, Categorised) else Categorised(value)
         if factor.values.isna().any():
             return factor
         codes = match_labels(factor.values, levels, _described(expression))
@@ -110,7 +110,7 @@ class Evaluator:
                 f"{_described(expression)} has {listing(factor.values[codes < 0].unique())}, which the fit has "
                 f"not seen; its levels are {listing(levels)}"
             )
-        return Factor(pd.Series(pd.Categorical.from_codes(codes, levels)), factor.contrasts)
+        return Categorised(pd.Series(pd.Categorical.from_codes(codes, levels)), factor.contrasts)
 
     def _finite(self, values: FloatArray, expression: Expression) -> FloatArray:
         if not np.isfinite(values).all():
@@ -123,7 +123,7 @@ class Evaluator:
         return values
 
     def _value(self, expression: Expression) -> Any:
-        """A Series, a Factor, or a matrix in one of formulaic's forms."""
+        """A Series, a Categorised, or a matrix in one of formulaic's forms."""
         try:
             with np.errstate(all="ignore"):
                 value = self._walk(expression.tree)
@@ -133,7 +133,7 @@ class Evaluator:
             why = re.sub(r"^[\w.<>]+\(\) ", "the call ", str(error))  # Python gives the function's inner name
             raise FormulaError(f"cannot compute '{expression.label}': {why}") from error
         inner = _unwrapped(value)
-        if isinstance(inner, dict) or (isinstance(inner, Factor) and len(inner.values) == self.size):
+        if isinstance(inner, dict) or (isinstance(inner, Categorised) and len(inner.values) == self.size):
             return value
         if isinstance(inner, list) or np.ndim(inner) not in (1, 2) or len(inner) != self.size:
             raise FormulaError(f"'{expression.label}' does not give one value for each row")
@@ -161,29 +161,37 @@ class Evaluator:
                 return self._compare(left, op, right)
             case ast.Call(ast.Name(name), args, keywords):
                 function = self._functions[name]
-                own = function is not BUILT_IN.get(name)
-                read = self._widened if own else self._number_argument if name in ON_NUMBERS else self._walk
+                is_callers = function is not BUILT_IN.get(name)
+                read = (
+                    self._widened
+                    if is_callers
+                    else self._number_argument
+                    if name in ON_NUMBERS
+                    else self._walk
+                )
                 options = {str(keyword.arg): read(keyword.value) for keyword in keywords}
-                if own:
+                if is_callers:
                     self.own_functions[name] = function
                 return self._call(node, name, list(map(read, args)), options)
         raise AssertionError(f"unchecked node {node!r}")
 
     def _call(self, node: ast.expr, name: str, args: list[Any], options: dict[str, Any]) -> Any:
-        function, own = self._functions[name], name in self.own_functions
+        function, is_callers = self._functions[name], name in self.own_functions
         if getattr(function, "__is_stateful_transform__", False):
             text = ast.unparse(node)
             state = self.states[text] if self._is_fitted else self.states.setdefault(text, {})
-            if self._is_fitted and name == "bs" and not own and "extrapolation" not in options:
+            if self._is_fitted and name == "bs" and not is_callers and "extrapolation" not in options:
                 low, high = state["lower_bound"], state["upper_bound"]
                 options["extrapolation"] = "extend"
                 if outside := np.count_nonzero((args[0] < low) | (args[0] > high)):
                     text = f"'{text}' was fitted from {low:g} to {high:g}, and is extrapolated for "
                     self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
             return function(*args, **options, _state=state)
-        if self._is_fitted and name == "relevel" and not own:  # the fit has settled the order of the levels
+        if (
+            self._is_fitted and name == "relevel" and not is_callers
+        ):  # the fit has settled the order of the levels
             return BUILT_IN["factor"](args[0] if args else options["values"])
-        if own and not self._is_fitted:
+        if is_callers and not self._is_fitted:
             return self._call_own(name, args, options)
         return function(*args, **options)
 
@@ -218,7 +226,8 @@ class Evaluator:
             a, b = self._floats(left), self._floats(right)
             return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
         a, b = (
-            value.values if isinstance(value, Factor) else value for value in map(self._walk, (left, right))
+            value.values if isinstance(value, Categorised) else value
+            for value in map(self._walk, (left, right))
         )
         if _is_wordy(a) != _is_wordy(b):  # a stray word among numbers must not just compare as unequal
             a, b = self._floats(left), self._floats(right)
@@ -229,7 +238,7 @@ class Evaluator:
 
     def _floats(self, node: ast.expr) -> FloatArray:
         value = self._walk(node)
-        if isinstance(value, Factor):
+        if isinstance(value, Categorised):
             raise TypeError(
                 "a factor is not a number; for its levels' positions, make a column of them, and for the numbers "
                 "that its labels spell, leave out factor()"

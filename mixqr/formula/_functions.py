@@ -17,15 +17,15 @@ _MOST_BASIS_COLUMNS = 500
 
 
 @dataclass(frozen=True)
-class Factor:
+class Categorised:
     """Values marked as categorical, with the contrasts to code them by."""
 
     values: pd.Series
     contrasts: object = None
 
 
-def _factor(values: Any, contrasts: object = None, *, levels: Sequence[object] | None = None) -> Factor:
-    values = as_factor(values.values if isinstance(values, Factor) else pd.Series(values))
+def _factor(values: Any, contrasts: object = None, *, levels: Sequence[object] | None = None) -> Categorised:
+    values = as_factor(values.values if isinstance(values, Categorised) else pd.Series(values))
     if isinstance(contrasts, int | float | str | pd.Series):
         raise TypeError("its second argument is a contrast, such as Sum or Treatment('a')")
     if levels is not None:
@@ -33,7 +33,7 @@ def _factor(values: Any, contrasts: object = None, *, levels: Sequence[object] |
         if unlisted := [level for level in values.cat.categories if level not in levels]:
             raise ValueError(f"levels leaves out {listing(unlisted)}")
         values = values.cat.reorder_categories([level for level in levels if level in values.cat.categories])
-    return Factor(values, contrasts)
+    return Categorised(values, contrasts)
 
 
 def _level(written: object, levels: pd.Index) -> object:
@@ -45,11 +45,11 @@ def _level(written: object, levels: pd.Index) -> object:
     )
 
 
-def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Factor:
+def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Categorised:
     return _factor(values, levels=levels)
 
 
-def _relevel(values: Any, ref: object) -> Factor:
+def _relevel(values: Any, ref: object) -> Categorised:
     levels = _factor(values).values.cat.categories
     if isinstance(ref, int) and not isinstance(ref, bool) and 1 <= ref <= len(levels):  # to R, a position
         named, placed = _level(ref, levels), levels[ref - 1]
@@ -67,7 +67,7 @@ def _log(x: FloatArray, base: float | None = None) -> FloatArray:
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     test = as_numbers(pd.Series(test), "the test of ifelse")
-    yes, no = (value.values if isinstance(value, Factor) else value for value in (yes, no))
+    yes, no = (value.values if isinstance(value, Categorised) else value for value in (yes, no))
     return pd.Series(np.where(test != 0, yes, no)).mask(np.isnan(test))
 
 

@@ -20,7 +20,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
-from mixqr.model._spreads import spreads
+from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._strings import parse_component
 
@@ -128,7 +128,7 @@ def resample(
         influence.T @ influence,
         max(min(units, len(fits)) - 1, 1),
         f"{source}, {count(len(fits), 'replicate')}, with percentile intervals",
-        _spread_errors([spreads(problem, fit) for fit in fits]),
+        _component_errors([variance_components(problem, fit) for fit in fits]),
         samples,
         influence,
         testable=problem.penalty is None,
@@ -162,7 +162,7 @@ def _failures(reasons: Counter[str], replicates: int) -> list[Note]:
     return [Note(text, MixqrWarning if failed > _TOLERATED * replicates else None)]
 
 
-def _spread_errors(replicates: list[dict[str, float]]) -> dict[str, float]:
+def _component_errors(replicates: list[dict[str, float]]) -> dict[str, float]:
     """A correlation does not exist in a replicate whose variance is zero."""
     errors = {}
     for name in replicates[0]:

@@ -12,8 +12,8 @@ from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
-from mixqr.model._spreads import spreads
 from mixqr.model._units import Units
+from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
@@ -31,9 +31,9 @@ def uncertainty(
         text = f"One group of '{problem.design.outermost.group}' alone determines {listing(names)}"
         notes.append(Note(f"{text}, so the standard error is too small.", MixqrWarning))
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
-    errors = _spread_errors(known.cov[p:, p:], information, problem, units)
+    errors = _component_errors(known.cov[p:, p:], information, problem, units)
     influence = None if known.influence is None else known.influence @ beta_map.T
-    return replace(known, cov=(cov + cov.T) / 2, spreads=errors, influence=influence), notes
+    return replace(known, cov=(cov + cov.T) / 2, component_errors=errors, influence=influence), notes
 
 
 def standard_uncertainty(
@@ -82,23 +82,25 @@ def _sandwich(curvature: FloatArray, score_variance: FloatArray | None, p: int) 
     return T @ T.T if score_variance is None else T @ (T.T @ score_variance @ T) @ T.T
 
 
-def spread_slopes(information: Information, problem: Problem, units: Units) -> dict[str, FloatArray]:
+def variance_component_slopes(
+    information: Information, problem: Problem, units: Units
+) -> dict[str, FloatArray]:
     """Each variance component's gradient, in the entries of theta that follow beta."""
 
     def at(theta: FloatArray) -> dict[str, float]:
-        return spreads(problem, units.restore(information.unpack(theta)))
+        return variance_components(problem, units.restore(information.unpack(theta)))
 
     theta, step = information.theta, 1e-6
     ends = [(at(theta + h), at(theta - h)) for h in step * np.eye(theta.size)[len(units.X_map) :]]
     return {name: np.array([up[name] - down[name] for up, down in ends]) / (2 * step) for name in at(theta)}
 
 
-def _spread_errors(
+def _component_errors(
     cov: FloatArray, information: Information, problem: Problem, units: Units
 ) -> dict[str, float]:
     """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""
-    here, errors = spreads(problem, units.restore(information.unpack(information.theta))), {}
-    for name, slope in spread_slopes(information, problem, units).items():
+    here, errors = variance_components(problem, units.restore(information.unpack(information.theta))), {}
+    for name, slope in variance_component_slopes(information, problem, units).items():
         is_edge = (name.startswith("sd(") and here[name] == 0) or (
             name.startswith("cor(") and abs(here[name]) == 1
         )

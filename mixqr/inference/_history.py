@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from mixqr.model._problem import Problem
-from mixqr.model._spreads import spreads
 from mixqr.model._trace import Trace
 from mixqr.model._units import Units
+from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 
 _FEWEST_STEPS, _BATCHES = 4, 10
@@ -18,7 +18,7 @@ def trace_details(trace: Trace, problem: Problem, units: Units) -> dict[str, obj
     steps = [(design.units or units).restore(step) for step in trace.steps]
     coefficients = pd.DataFrame([step.beta for step in steps], columns=list(design.columns))
     coefficients = coefficients.reindex(columns=list(problem.design.columns), fill_value=0.0)
-    others = pd.DataFrame([spreads(problem, step) for step in steps])
+    others = pd.DataFrame([variance_components(problem, step) for step in steps])
     draws = [] if trace.draws is None else [pd.Series(trace.draws, name="draws")]
     history = pd.concat([coefficients, others, *draws], axis=1)
     details: dict[str, object] = {"history": history.set_axis(history.index + 1).rename_axis("iteration")}

@@ -8,15 +8,15 @@ import pandas as pd
 
 from mixqr._wording import count
 from mixqr.fitting._run import Solution
-from mixqr.inference._covariance import spread_slopes, uncertainty
+from mixqr.inference._covariance import uncertainty, variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.model._capabilities import is_robust, linear_form, observed
 from mixqr.model._draws import Draws
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
-from mixqr.model._spreads import stacked_spreads
 from mixqr.model._units import Units, rescaled
+from mixqr.model._variance_components import stacked_variance_components
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
@@ -64,7 +64,10 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
     return replace(
         _with_effects(record, solution, units),
         uncertainty=known,
-        spreads={**record.spreads, **{name: float(values.mean()) for name, values in components.items()}},
+        variance_components={
+            **record.variance_components,
+            **{name: float(values.mean()) for name, values in components.items()},
+        },
         converged=record.converged and is_mixed,
         notes=(*record.notes, Note(said), *notes),
         details=details,
@@ -72,13 +75,13 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
 
 
 def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, FloatArray]:
-    """Each draw's `spreads`."""
+    """Each draw's `variance_components`."""
     Psis = [
         units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
         for standard, A in zip(draws.Psi, units.Z_maps, strict=False)
     ]
     family = None if draws.family is None else rescaled(draws.family, units.spread)
-    return stacked_spreads(problem, Psis, draws.law, family)
+    return stacked_variance_components(problem, Psis, draws.law, family)
 
 
 def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
@@ -91,8 +94,8 @@ def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
         design.terms, record.terms, estimate.draws.effects, units.Z_maps, strict=True
     ):
         eta += np.einsum("jk,jk->j", term.Z, effects.mean[term.codes])
-        own = effects.mapped(units.spread * A)
-        terms.append(replace(old, means=own.mean, covs=own.cov))
+        restored = effects.mapped(units.spread * A)
+        terms.append(replace(old, means=restored.mean, covs=restored.cov))
     residuals = units.spread * (observed(family, design.y) - family.predict(eta, estimate.parameters.family))
     fitted = record.fitted + record.residuals - residuals
     return replace(record, terms=tuple(terms), fitted=fitted, residuals=residuals)
@@ -133,7 +136,7 @@ def _corrected(
     reported = np.concatenate(np.dstack([beta, *components.values()]))
     reported -= reported.mean(axis=0)
     sizes = reported[:, p:].std(axis=0) + 1e-300
-    by_name = spread_slopes(information, problem, units)
+    by_name = variance_component_slopes(information, problem, units)
     slopes = np.reshape([by_name[name] for name in components], (sizes.size, information.theta.size - p))
     slopes /= sizes[:, None]
     theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])

@@ -7,10 +7,10 @@ import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
-from mixqr.fitting._penalized import solve_penalized
 from mixqr.fitting._run import Solution, solve
-from mixqr.fitting._separation import check_separation
-from mixqr.fitting._standardize import standardize
+from mixqr.fitting.assemble._separation import check_separation
+from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.inference._robust import least_squared_error
 from mixqr.model._components import Engine, Progress
 from mixqr.model._design import Design

@@ -80,17 +80,17 @@ def _within_groups(residuals: FloatArray, term: RandomTerm, Psi: FloatArray) -> 
     Each is divided by `sqrt(1 - leverage)`, which for an intercept multiplies it by `sqrt(n / (n - 1))`.
     """
     inverses = group_inverses(term)
-    own = (inverses @ group_crossproducts(term, residuals[:, None]))[:, :, 0]
+    group_fits = (inverses @ group_crossproducts(term, residuals[:, None]))[:, :, 0]
     free = 1 - np.einsum("ja,jab,jb->j", term.Z, inverses[term.codes], term.Z)
-    errors = (residuals - np.einsum("jk,jk->j", term.Z, own[term.codes]))[free > 1e-6] / np.sqrt(
+    errors = (residuals - np.einsum("jk,jk->j", term.Z, group_fits[term.codes]))[free > 1e-6] / np.sqrt(
         free[free > 1e-6]
     )
     whole = np.bincount(term.codes, 1 - free, term.n_groups) > len(term.names) - 0.5
     _check_enough(min(errors.size, int(whole.sum())))
-    return errors, _implied_covariance(own[whole], np.mean(errors**2) * inverses[whole], Psi)
+    return errors, _implied_covariance(group_fits[whole], np.mean(errors**2) * inverses[whole], Psi)
 
 
-def _implied_covariance(own: FloatArray, noise: FloatArray, rough: FloatArray) -> FloatArray:
+def _implied_covariance(group_fits: FloatArray, noise: FloatArray, rough: FloatArray) -> FloatArray:
     """The covariance of the groups' `own` fits, less their `noise`, by weighted moments.
 
     Two visits close together give a wild slope, so a group counts by its precision under the `rough` covariance.
@@ -98,7 +98,7 @@ def _implied_covariance(own: FloatArray, noise: FloatArray, rough: FloatArray) -
     variances = np.einsum("gaa->ga", rough + noise) + 1e-300
     weights = np.mean(variances / np.median(variances, axis=0), axis=1) ** -2.0
     weights /= weights.sum()
-    centred, shares = own - weights @ own, weights * (1 - weights)
+    centred, shares = group_fits - weights @ group_fits, weights * (1 - weights)
     return clipped_power((weights * centred.T @ centred - np.tensordot(shares, noise, 1)) / shares.sum(), 1)
 
 

@@ -1,5 +1,5 @@
 """Reading and writing files."""
 
-from mixqr.io._tables import read_table
+from mixqr.io.tables._formats import read_table
 
 __all__ = ["read_table"]

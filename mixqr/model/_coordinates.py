@@ -85,4 +85,7 @@ class Coordinates:
 
     def roots(self, theta: FloatArray) -> list[FloatArray]:
         """Each term's L."""
-        return [np.tensordot(theta[own], basis, 1) for own, basis in zip(self.terms, self.bases, strict=True)]
+        return [
+            np.tensordot(theta[entries], basis, 1)
+            for entries, basis in zip(self.terms, self.bases, strict=True)
+        ]

@@ -28,8 +28,8 @@ class RowLikelihood:
 
     def __init__(self, family: Family, y: FloatArray, weights: FloatArray, step: float = 0.1) -> None:
         self.family, self.y, self.weights, self.step = family, y, weights, step
-        self._form, self._own = piecewise_form(family), getattr(family, "derivatives", None)
-        self.is_numerical = self._own is None and self._form is None
+        self._form, self._derivatives = piecewise_form(family), getattr(family, "derivatives", None)
+        self.is_numerical = self._derivatives is None and self._form is None
         self._is_weighted = bool((weights != 1).any())
 
     def __getitem__(self, rows: slice) -> "RowLikelihood":
@@ -40,8 +40,8 @@ class RowLikelihood:
 
     def derivatives(self, eta: FloatArray, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The first derivative in eta, and minus the second."""
-        if self._own is not None:
-            first, second = self._own(self.y, eta, params)
+        if self._derivatives is not None:
+            first, second = self._derivatives(self.y, eta, params)
             return self._weighted(first), self._weighted(second)
         if (form := self._form) is not None:
             u = (self.y - eta) / params[0]

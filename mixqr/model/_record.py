@@ -62,7 +62,7 @@ class TermRecord:
 class Uncertainty:
     """A covariance, the degrees of freedom that go with it (infinite for normal quantiles), and its method.
 
-    `spreads` holds the standard errors of the variance components. If there are `samples` of beta, one to a
+    `component_errors` holds the standard errors of the variance components. If there are `samples` of beta, one to a
     row, intervals are their quantiles. `cov` is `influence' influence`, where a row of that is a group or a
     replicate; so the same product of two fits' influences is the covariance between them. If `bridged`, it is
     that only after multiplying by the correlation of a Brownian bridge at their quantiles.
@@ -71,7 +71,7 @@ class Uncertainty:
     cov: FloatArray
     df: float
     method: str
-    spreads: Mapping[str, float] = field(default_factory=dict)
+    component_errors: Mapping[str, float] = field(default_factory=dict)
     samples: FloatArray | None = None
     influence: FloatArray | None = None
     bridged: bool = False
@@ -90,7 +90,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class FittedModel:
     """The family and the law at their estimates. `given` holds both as the caller gave them: strings or objects."""
 
     family: Family
@@ -114,8 +114,8 @@ class Source:
 class Record:
     """`beta` and its covariance follow `labels.columns`, with NaN where a column is not estimable.
 
-    `components` says how the family, the law and the engine were written. `spreads` holds the variance components
-    and the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
+    `components` says how the family, the law and the engine were written. `variance_components` includes
+    the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
     A loaded fit has no `source`, and holds instead the `measures` and `effect_slopes` that are computed from one.
     """
 
@@ -125,7 +125,7 @@ class Record:
     tau: float | None
     beta: FloatArray
     uncertainty: Uncertainty | None
-    spreads: Mapping[str, float]
+    variance_components: Mapping[str, float]
     terms: tuple[TermRecord, ...]
     loglik: float | None
     approximation: str | None
@@ -137,7 +137,7 @@ class Record:
     residuals: FloatArray
     notes: tuple[Note, ...]
     details: Mapping[str, object]
-    model: Model
+    model: FittedModel
     source: Source | None = None
     measures: Mapping[str, float] | None = None
     effect_slopes: FloatArray | None = None

@@ -37,7 +37,7 @@ class Shrinkage:
         return replace(self, places=self.places[columns], factors=self.factors[columns])
 
     def value(self, beta: FloatArray) -> float:
-        return float(self.bound.value(self._own(beta * self.factors), self.lam)) / self.loss_unit
+        return float(self.bound.value(self._gathered(beta * self.factors), self.lam)) / self.loss_unit
 
     def tangent(self, beta: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """Each column's weights in `l1 |b| + l2 b^2 / 2`, which touches the penalty from above at beta.
@@ -48,7 +48,7 @@ class Shrinkage:
             return None
         l1, l2 = (
             np.where(self.penalized, np.broadcast_to(weights, self.size)[self.places], 0.0) / self.loss_unit
-            for weights in self.bound.tangent(self._own(beta * self.factors), self.lam)
+            for weights in self.bound.tangent(self._gathered(beta * self.factors), self.lam)
         )
         return l1 * np.abs(self.factors), l2 * self.factors**2
 
@@ -76,11 +76,11 @@ class Shrinkage:
         step = 1e-9 * np.abs(self.factors).min() / max(np.abs(score / self.factors).max(), 1e-300)
         return self._proximal(beta * self.factors + step * score / self.factors, step) != 0
 
-    def _own(self, scaled: FloatArray) -> FloatArray:
-        own = np.zeros(self.size)
-        own[self.places[self.penalized]] = scaled[self.penalized]
-        return own
+    def _gathered(self, scaled: FloatArray) -> FloatArray:
+        gathered = np.zeros(self.size)
+        gathered[self.places[self.penalized]] = scaled[self.penalized]
+        return gathered
 
     def _proximal(self, scaled: FloatArray, step: float) -> FloatArray:
-        own = self.bound.proximal(self._own(scaled), self.lam, step / self.loss_unit)
-        return np.where(self.penalized, own[self.places], scaled)
+        moved = self.bound.proximal(self._gathered(scaled), self.lam, step / self.loss_unit)
+        return np.where(self.penalized, moved[self.places], scaled)

@@ -29,15 +29,15 @@ def components_by_tau(tau: Any, family: Named, law: Named) -> list[tuple[Family,
             )
         families = [family.component]
     else:
-        own = quantile_of(family.component)
-        given = [own or 0.5] if tau is None else list(tau) if is_grid(tau) else [np.asarray(tau).item()]
+        preset = quantile_of(family.component)
+        given = [preset or 0.5] if tau is None else list(tau) if is_grid(tau) else [np.asarray(tau).item()]
         taus = [check_tau(tidy_tau(check_tau(value))) for value in given]
         if not taus:
             raise MixqrError("tau is empty; give at least one number strictly between 0 and 1")
         if twice := [value for value in taus if taus.count(value) > 1]:
             raise MixqrError(f"tau has {twice[0]:g} more than once")
-        if own is not None and taus != [tidy_tau(own)]:
-            raise MixqrError(f"tau is given twice, in the family ({own:g}) and on its own; keep one")
+        if preset is not None and taus != [tidy_tau(preset)]:
+            raise MixqrError(f"tau is given twice, in the family ({preset:g}) and on its own; keep one")
         families = [family.component.at_tau(value) for value in taus]
     return [(bound, _bound_law(law, quantile_of(bound))) for bound in families]
 

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from mixqr.errors import IncompatibleError
-from mixqr.fitting._checks import check_law
+from mixqr.fitting.assemble._checks import check_law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._problem import Problem
 from mixqr.registry._quantiles import components_by_tau

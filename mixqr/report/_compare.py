@@ -21,8 +21,8 @@ def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: 
     def shared(sentences: Sequence[Sequence[str]]) -> list[str]:
         """Each sentence once, after the names of its fits unless it is true of all."""
         whose: dict[str, list[str]] = {}
-        for name, own in zip(names, sentences, strict=True):
-            for sentence in dict.fromkeys(own):
+        for name, said in zip(names, sentences, strict=True):
+            for sentence in dict.fromkeys(said):
                 whose.setdefault(sentence, []).append(name)
         return [
             text if len(who) == len(names) else f"{', '.join(who)}: {text}" for text, who in whose.items()

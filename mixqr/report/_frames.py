@@ -64,8 +64,12 @@ def random_effects_sd(record: Record) -> dict[str, pd.DataFrame]:
 
 
 def variance_components(record: Record) -> pd.DataFrame:
-    errors = {} if record.uncertainty is None else record.uncertainty.spreads
-    return pd.DataFrame({"estimate": record.spreads, "std_error": errors}, list(record.spreads), dtype=float)
+    errors = {} if record.uncertainty is None else record.uncertainty.component_errors
+    return pd.DataFrame(
+        {"estimate": record.variance_components, "std_error": errors},
+        list(record.variance_components),
+        dtype=float,
+    )
 
 
 def group_coef(record: Record) -> dict[str, pd.DataFrame]:

@@ -13,7 +13,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.report._frames import tidy
 from mixqr.report._numbers import aligned, p_value, places, significant, written
-from mixqr.report._summary import Grid, Summary
+from mixqr.report._summary import Summary, TextTable
 
 _NOT_ESTIMABLE = "not estimable"
 _LONGEST_CELL = 24  # a longer detail gets a line of its own
@@ -38,7 +38,7 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
     return Summary(_title(records), [heading(first)], grids, footing, notes, tidy(records, level))
 
 
-def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[Grid]:
+def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[TextTable]:
     return [
         _coefficients_beside(records, names, level),
         _beside(["Variance components", *names], [_spreads(record) for record in records]),
@@ -80,8 +80,8 @@ def merged_notes(records: Sequence[Record]) -> list[Note]:
 
 def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[Note]:
     taus: dict[Note, list[str]] = {}
-    for record, own in zip(records, notes, strict=True):
-        for note in dict.fromkeys(own):
+    for record, said in zip(records, notes, strict=True):
+        for note in dict.fromkeys(said):
             taus.setdefault(note, []).append(f"{record.tau or 0:g}")
     return [
         note
@@ -127,7 +127,7 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
     return f"[{written(lower, decimals)}, {written(upper, decimals)}]"
 
 
-def _coefficients(record: Record, level: float) -> Grid:
+def _coefficients(record: Record, level: float) -> TextTable:
     whole = coefficient_table(record, level)
     table = whole.drop(dropped_by_all([record]))
     decimals = aligned(
@@ -152,7 +152,7 @@ def _coefficients(record: Record, level: float) -> Grid:
                 name.capitalize() if name.isalpha() and name.islower() else name.replace("mc_", "MC ")
             )
             rows = [[*row, _brief(value)] for row, value in zip(rows, values[table.index], strict=True)]
-    return Grid(header, rows)
+    return TextTable(header, rows)
 
 
 def _brief(value: float) -> str:
@@ -160,7 +160,7 @@ def _brief(value: float) -> str:
     return written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2 if abs(value) < 100 else 0)
 
 
-def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> Grid:
+def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> TextTable:
     """A fit that lacks a coefficient has an empty cell."""
     tables = [{row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records]
     dropped = set(dropped_by_all(records))
@@ -182,33 +182,33 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
             return ""
         if math.isnan(row.estimate):
             return _NOT_ESTIMABLE
-        own = places(row.estimate, row.std_error)  # a fit on a smaller scale must not round to zero
-        shown = own if own >= decimals[name] + 2 else decimals[name]
+        needed = places(row.estimate, row.std_error)  # a fit on a smaller scale must not round to zero
+        shown = needed if needed >= decimals[name] + 2 else decimals[name]
         interval = [_interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
         return "\n".join([written(row.estimate, shown), *interval])
 
-    return Grid(
+    return TextTable(
         ["Coefficient", *heads], [[name, *(cell(name, at) for at in range(len(records)))] for name in names]
     )
 
 
-def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> Grid:
+def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTable:
     names = dict.fromkeys(name for column in columns for name in column)
-    return Grid(header, [[name, *(column.get(name, "") for column in columns)] for name in names])
+    return TextTable(header, [[name, *(column.get(name, "") for column in columns)] for name in names])
 
 
 def _spreads(record: Record) -> dict[str, str]:
-    return {name: _spread(name, value) for name, value in record.spreads.items()}
+    return {name: _spread(name, value) for name, value in record.variance_components.items()}
 
 
 def _spread(name: str, value: float) -> str:
     return written(value, 3) if name.startswith("cor(") else significant(value)
 
 
-def _variances(record: Record) -> Grid:
+def _variances(record: Record) -> TextTable:
     if (known := record.uncertainty) is None:
         return _beside(["Variance components", "Estimate"], [_spreads(record)])
-    errors = {name: written(se, places(se, se)) for name, se in known.spreads.items()}
+    errors = {name: written(se, places(se, se)) for name, se in known.component_errors.items()}
     return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
 
 

@@ -21,7 +21,7 @@ _PLAIN_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """Cells of text. The first column names the rows; a cell may hold several lines."""
 
     header: Sequence[str]
@@ -34,7 +34,7 @@ class Summary:
 
     _title: str
     _heading: Sequence[str]
-    _grids: Sequence[Grid]
+    _grids: Sequence[TextTable]
     _footing: Sequence[str]
     _notes: Sequence[str]
     _table: pd.DataFrame
@@ -123,7 +123,7 @@ def plain(text: str, style: str = "") -> Text:
     return Text(text.replace("\x1b", "?").replace("\x9b", "?"), style=style, overflow="fold")
 
 
-def _tables(grid: Grid, options: ConsoleOptions) -> Iterator[Table]:
+def _tables(grid: TextTable, options: ConsoleOptions) -> Iterator[Table]:
     """The grid as one table, or as several with the names repeated, so that no number is ever cut."""
     rows = [grid.header, *grid.rows]
     widths = [

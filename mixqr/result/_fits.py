@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mixqr.formula._new_rows import NewRows
-from mixqr.inference import _predict
-from mixqr.inference._grid import Grid
-from mixqr.io._reading import Options
-from mixqr.io._tables import table_with_notes
+from mixqr.io.tables._formats import table_with_notes
+from mixqr.io.tables._reading import Options
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.prediction import _predict
+from mixqr.prediction._grid import Grid
 from mixqr.report._summarize import merged_notes, summarize
 from mixqr.report._summary import Summary
 
@@ -138,7 +138,7 @@ class Fits:
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = False) -> None:
         """Write a file for `mixqr.load` and `mixqr predict`. It holds the fitted rows only if `rows` is true."""
-        from mixqr.io._saving import save_fits
+        from mixqr.io.saved._saving import save_fits
 
         save_fits(self._records, isinstance(self, Mapping), path, rows)
 

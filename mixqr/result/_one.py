@@ -10,10 +10,11 @@ import pandas as pd
 
 from mixqr import _assemble
 from mixqr.errors import MixqrError
-from mixqr.inference import _contrasts, _measures, _predict
+from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
+from mixqr.prediction import _measures, _predict
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
 from mixqr.result._fits import Fits, warn
@@ -63,7 +64,7 @@ class Result(Fits):
     @property
     def scale(self) -> float | None:
         """The family's sigma, if it has one."""
-        return self._record.spreads.get("scale")
+        return self._record.variance_components.get("scale")
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:

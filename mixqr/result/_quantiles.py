@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from mixqr.inference import _contrasts, _predict
+from mixqr.inference import _contrasts
 from mixqr.model._record import Record
+from mixqr.prediction import _predict
 from mixqr.registry._quantiles import tidy_tau
 from mixqr.report import _frames
 from mixqr.result._fits import Fits

@@ -73,10 +73,10 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
             "the first derivative of log_density in eta",
             "minus the second derivative of log_density in eta",
         )
-        for own, numerical, name in zip(
+        for offered, numerical, name in zip(
             family.derivatives(y, eta, params), _slopes(family, y, eta, params), names, strict=True
         ):
-            expect_close(own, numerical, f"derivatives must give {name}", 1e-4)
+            expect_close(offered, numerical, f"derivatives must give {name}", 1e-4)
     if form := piecewise_form(family):
         expect(params.size == 1, "a family with a piecewise form has the scale as its only parameter")
         expected = piecewise_density(form, (y - eta) / params[0]) - np.log(params[0])
@@ -92,7 +92,10 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
         )
     if hasattr(family, "rough_eta"):
         expect(np.isfinite(family.rough_eta(y)).all(), "rough_eta must be finite for every response")
-    if hasattr(family, "tilted") and (own := family.tilted(y, eta, np.full(y.size, 0.6), params)) is not None:
+    if (
+        hasattr(family, "tilted")
+        and (offered := family.tilted(y, eta, np.full(y.size, 0.6), params)) is not None
+    ):
         x, step = np.linspace(-7, 7, 4001, retstep=True)
         masses = np.exp(family.log_density(y, eta + x[:, None], params) - x[:, None] ** 2 / 1.2)
         mean, square = (x**k @ masses / masses.sum(axis=0) for k in (1, 2))
@@ -102,7 +105,7 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
             (0.6 - square + mean**2) / 0.36,
         )
         expect_close(
-            own, expected, "tilted must give log E f, its slope in the mean and minus its curvature", 1e-4
+            offered, expected, "tilted must give log E f, its slope in the mean and minus its curvature", 1e-4
         )
 
 
@@ -147,8 +150,10 @@ def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.ran
     expect_close(scores @ masses, 0, f"the scores must have mean zero {where}", 1e-3)
     if hasattr(family, "row_information"):
         J, K = (each[..., 0] for each in family.row_information(values[:1], at[:1], params))
-        own = parameter_slopes(partial(likelihood.log_density, values, at), family.parameters, params)
-        true = np.array([_slopes(likelihood, values, at, params)[0], *own])
+        by_parameter = parameter_slopes(
+            partial(likelihood.log_density, values, at), family.parameters, params
+        )
+        true = np.array([_slopes(likelihood, values, at, params)[0], *by_parameter])
         expect_close(
             J, scores * masses @ true.T, f"row_information must give the expected curvature {where}", 1e-3
         )

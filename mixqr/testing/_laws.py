@@ -40,10 +40,10 @@ def check_law(law: object) -> None:
 def _mixtures(law: Any, params: FloatArray) -> dict[str, tuple[FloatArray, FloatArray]]:
     """The log weights and the variances of each mixture of normal laws that the law claims to be."""
     mixtures = {"mixture": mixture} if (mixture := normal_mixture(law, params)) else {}
-    if own := getattr(law, "variance_mixture", None):
+    if offered := getattr(law, "variance_mixture", None):
         log_w, step = np.linspace(-20, 30, 500, retstep=True)
-        x = own.rate * np.exp(log_w)
-        decay = x if np.isinf(own.shape) else (own.shape + 1) * np.log1p(x / own.shape)
+        x = offered.rate * np.exp(log_w)
+        decay = x if np.isinf(offered.shape) else (offered.shape + 1) * np.log1p(x / offered.shape)
         mixtures["variance_mixture"] = np.log(x * step) - decay, np.exp(log_w)
     return mixtures
 

@@ -10,7 +10,7 @@ import mixqr
 import simulate
 from mixqr.model import Design, Parameters, Problem, RandomTerm
 from mixqr_plugins.engines.smcmc import StructuredMCMC
-from mixqr_plugins.engines.smcmc._chains import Model
+from mixqr_plugins.engines.smcmc._chains import ChainModel
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows
 from mixqr_plugins.engines.smcmc._layout import lay_out
 from mixqr_plugins.engines.smcmc._priors import make_priors
@@ -37,7 +37,7 @@ def small_model(family, law):
     priors = {"coef": "normal(0.5, 1)", "sd": "half_normal(1.5)"}
     priors |= {"scale": "inverse_gamma(8, 7)"} if family.parameters else {}
     layout = lay_out(problem)
-    return Model(problem, layout, make_priors(problem, layout, priors), update=0, keep_effects=False)
+    return ChainModel(problem, layout, make_priors(problem, layout, priors), update=0, keep_effects=False)
 
 
 def largest_z(model):
@@ -81,9 +81,11 @@ def largest_z(model):
 @pytest.mark.parametrize("family", [ALD(TAU), Binary(TAU)], ids=lambda family: family.name)
 def test_the_joint_law_is_kept_unless_a_conditional_is_broken(family, law):
     model = small_model(family, law)
-    spreads = model.priors.spreads
+    covariance_prior = model.priors.covariance_prior
     # Only the centred draw of L reads `scaled`, which is the power in its Jacobian.
-    without_jacobian = replace(model.priors, spreads=spreads._replace(scaled=0 * spreads.scaled))
+    without_jacobian = replace(
+        model.priors, covariance_prior=covariance_prior._replace(scaled=0 * covariance_prior.scaled)
+    )
     right, broken = largest_z(model), largest_z(replace(model, priors=without_jacobian))
     print(
         f"\n{family.name} with the {law.name} law: largest |z| {right:.1f}; broken on purpose, {broken:.1f}"

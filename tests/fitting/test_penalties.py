@@ -159,7 +159,7 @@ def test_more_columns_than_rows_are_fine_and_screening_changes_nothing(monkeypat
     data, formula = simulate.sparse(p=250), simulate.sparse_formula(250)
     assert support(mixqr.fit(formula, data, tau=0.25, penalty="adaptive_lasso")) == TRUE
     screened = mixqr.fit(formula, data, tau=0.25, penalty="lasso(lam=12)")
-    monkeypatch.setattr("mixqr.fitting._path._SCREEN_FROM", 1000)
+    monkeypatch.setattr("mixqr.fitting.penalized._path._SCREEN_FROM", 1000)
     assert screened.coef.to_numpy() == pytest.approx(
         mixqr.fit(formula, data, tau=0.25, penalty="lasso(lam=12)").coef, abs=1e-5
     )

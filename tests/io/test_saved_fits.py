@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import mixqr
 import simulate
 import strangers
-from mixqr.io._json_values import checksum, decode, encode
+from mixqr.io.saved._json_values import checksum, decode, encode
 from mixqr.registry._discovery import _from_entry_points, installed
 from mixqr_plugins.families.binomial import Binomial
 

@@ -12,9 +12,9 @@ from mixqr._wording import suggestion
 from mixqr.errors import MixqrError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
-from mixqr.inference._marginal import predicts_quantile
-from mixqr.inference._predict import Target, predict, predict_quantiles, rows_for
 from mixqr.model._record import Record
+from mixqr.prediction._marginal import predicts_quantile
+from mixqr.prediction._predict import Target, predict, predict_quantiles, rows_for
 from mixqr.report._plots._layout import ACCENT, INK, Request, colours, detail, literal, panels, scatter
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     levels = [None] if by is None else list(as_factor(table[by]).cat.categories)
     titles = ["" if by is None else f"{by} = {level}" for level in levels]
     for axes, level in zip(panels(figure, titles, share=True), levels, strict=True):
-        own = np.ones(y.size, bool) if by is None else (table[by] == level).to_numpy(bool)
-        scatter(axes, table[x].to_numpy(float)[own], y[own])
+        in_panel = np.ones(y.size, bool) if by is None else (table[by] == level).to_numpy(bool)
+        scatter(axes, table[x].to_numpy(float)[in_panel], y[in_panel])
         data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: level})})
         rows, _ = rows_for(records[0], data, target := Target("population"))
         if len(records) == 1:

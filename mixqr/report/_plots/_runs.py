@@ -77,7 +77,7 @@ def autocorrelation(figure: Figure, records: Sequence[Record], request: Request)
 def history(figure: Figure, records: Sequence[Record], request: Request) -> None:
     table, record = detail(records, "history", "history", "a fit by mcem or saem"), records[0]
     names = request.chosen(figure, list(table), _MOST_PANELS)
-    final = {**dict(zip(record.labels.columns, record.beta, strict=True)), **record.spreads}
+    final = {**dict(zip(record.labels.columns, record.beta, strict=True)), **record.variance_components}
     for axes, name in zip(panels(figure, names, 2.0), names, strict=True):
         axes.plot(table.index.to_numpy(), table[name].to_numpy(), color=INK, linewidth=1)
         if name in final:

@@ -107,11 +107,11 @@ def _with_unit_group_weights(problem: Problem) -> Problem:
 def _leave_boundary(sampler: EffectSampler, theta: FloatArray) -> None:
     """Put the chain at theta, but with no variance so small that EM could not leave it."""
     theta, where = theta.copy(), sampler.coordinates
-    for term, own, basis in zip(sampler.problem.design.terms, where.terms, where.bases, strict=True):
+    for term, entries, basis in zip(sampler.problem.design.terms, where.terms, where.bases, strict=True):
         information = np.sum((term.Z @ basis) ** 2, axis=2) @ sampler.curvatures / term.n_groups
         least = np.minimum(0.5 / np.sqrt(information + 1e-300), 10 * np.abs(theta).max(initial=1))
         is_diagonal = np.trace(basis, axis1=1, axis2=2) > 0
-        theta[own] = np.where(is_diagonal, np.maximum(theta[own], least), theta[own])
+        theta[entries] = np.where(is_diagonal, np.maximum(theta[entries], least), theta[entries])
     if not np.array_equal(theta, sampler.theta):
         sampler.warm_up(theta)
 

@@ -86,10 +86,10 @@ class Path(list[Iteration]):
         """The entries of L, in whole columns, that cost next to nothing or that the path cannot tell from zero."""
         costs, zeros = _costs(pooled), np.zeros(self._where.size, bool)
         idle = (costs < _NEGLIGIBLE) | ((np.abs(pooled.theta) < 1.5 * jitter) & (costs < _SMALL))
-        for own, structure in zip(self._where.terms, self._where.structures, strict=True):
+        for entries, structure in zip(self._where.terms, self._where.structures, strict=True):
             columns = np.abs(structure.basis).sum(axis=1) > 0
-            in_use = columns[~idle[own]].any(axis=0)
-            zeros[own] = idle[own] & (structure.shares_variance | ~(columns & in_use).any(axis=1))
+            in_use = columns[~idle[entries]].any(axis=0)
+            zeros[entries] = idle[entries] & (structure.shares_variance | ~(columns & in_use).any(axis=1))
         return zeros
 
 

@@ -36,9 +36,9 @@ class Maximizer:
         self._lower = np.full(where.size, -np.inf)
         if has_location_scale(problem.family):
             self._lower[where.family.start] = np.log(SMALLEST_SCALE)
-        for own, structure in zip(where.terms, where.structures, strict=True):
+        for entries, structure in zip(where.terms, where.structures, strict=True):
             if is_skewed and not structure.correlated:
-                self._lower[own] = 0
+                self._lower[entries] = 0
 
     def step(self, model: Quadratic, zeros: np.ndarray | None = None) -> FloatArray:
         """The step to the maximum, among those that take the entries `zeros` of theta to zero."""

@@ -66,7 +66,9 @@ class Mode:
 
 def _weighed(problem: Problem, start: Parameters, effects_lam: float) -> Parameters:
     """`start` with the covariances under which the law gives each effect that weight, in the caller's units."""
-    own = problem.units.restore(start)
-    ratio, form = problem.family.dispersion(own.family) / effects_lam, linear_form(problem.law)
+    restored = problem.units.restore(start)
+    ratio, form = problem.family.dispersion(restored.family) / effects_lam, linear_form(problem.law)
     variance = ratio if form is None else (ratio * form.kink / 2) ** 2
-    return problem.units.standardize(replace(own, Psi=tuple(variance * np.eye(len(Psi)) for Psi in own.Psi)))
+    return problem.units.standardize(
+        replace(restored, Psi=tuple(variance * np.eye(len(Psi)) for Psi in restored.Psi))
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixqr.numerics import FloatArray
-from mixqr_plugins.engines.smcmc._target import Target
+from mixqr_plugins.engines.smcmc._target import LogPosterior
 
 _MOST_CLIMBS = 25
 
@@ -14,7 +14,7 @@ class Approximation:
     `grams` has each factor's Z' W Z, as (groups, q, q).
     """
 
-    def __init__(self, target: Target, W: FloatArray) -> None:
+    def __init__(self, target: LogPosterior, W: FloatArray) -> None:
         self._target, self._layout, self.W = target, target.model.layout, W
         self._WX = target.design.X.T * W
         self._XWX = self._WX @ target.design.X + target.priors.coefficients.precision
@@ -42,7 +42,7 @@ class Approximation:
 
 
 def dispersed_start(
-    target: Target,
+    target: LogPosterior,
     beta: FloatArray,
     L: FloatArray,
     family: FloatArray,

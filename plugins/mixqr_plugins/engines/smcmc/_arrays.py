@@ -57,7 +57,7 @@ class Mixture(NamedTuple):
     shape: float
 
 
-class Spreads(NamedTuple):
+class CovariancePrior(NamedTuple):
     """L's free directions and their prior. Term t has `column_bounds[t]:column_bounds[t + 1]`, and likewise `basis`.
 
     A matrix of `basis` (K, Q, Q) is a projection of that `rank`, or has rank 0 and one entry below the diagonal.

@@ -12,7 +12,7 @@ from mixqr import MixqrError
 from mixqr.model import Parameters, Problem, Progress
 from mixqr.numerics import FloatArray, map_jobs
 from mixqr_plugins.engines.smcmc._arrays import Kept
-from mixqr_plugins.engines.smcmc._layout import Layout
+from mixqr_plugins.engines.smcmc._layout import EffectColumns
 from mixqr_plugins.engines.smcmc._priors import Priors
 
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
@@ -21,11 +21,11 @@ _SLICE = 0.5  # seconds between reports of progress, which is also how long an i
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ChainModel:
     """What the chains share."""
 
     problem: Problem
-    layout: Layout
+    layout: EffectColumns
     priors: Priors
     update: int
     keep_effects: bool
@@ -50,7 +50,7 @@ class Chain:
 
     cost: float
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+    def __init__(self, model: ChainModel, rng: np.random.Generator) -> None:
         self.model, self.rng, size = model, rng, model.layout.size
         self.sums, self.products = (
             np.zeros(size),
@@ -108,7 +108,7 @@ def run_chains(chains: Sequence[Chain], keep: np.ndarray, threads: int, progress
         done += some.size
         length = some.size * min(_SLICE * min(threads, len(chains)) / max(sum(seconds), 1e-9), 10)
         length = max(length, 1 + (sum(seconds) < _SLICE / 2))
-    return [_joined(own) for own in zip(*slices, strict=True)]
+    return [_joined(of_chain) for of_chain in zip(*slices, strict=True)]
 
 
 def _advance(keep: np.ndarray, chain: Chain) -> tuple[Chain, Kept, float]:

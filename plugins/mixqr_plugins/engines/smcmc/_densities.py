@@ -8,14 +8,14 @@ A row holds the six coefficients of `size_log_density` and then (x0, slope, rest
 import math
 
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._arrays import Coefficients, Spreads
+from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
 
 _SMALLEST = 1e-30  # of a standard deviation: vague priors would let it sink until its square underflows
 
 
-def curve_shape(spreads: Spreads) -> tuple[int, int]:
+def curve_shape(covariance_prior: CovariancePrior) -> tuple[int, int]:
     """Room for the curve of every term at once, or of one number."""
-    return len(spreads.basis) + len(spreads.units) + 1, 9
+    return len(covariance_prior.basis) + len(covariance_prior.units) + 1, 9
 
 
 @loop_step
@@ -50,20 +50,25 @@ def size_curve(sizes: FloatArray, at: int, x: float, room: FloatArray) -> int:
 
 
 @loop_step
-def spread_curve(
-    spreads: Spreads, first: int, last: int, L: FloatArray, direction: FloatArray, room: FloatArray
+def covariance_curve(
+    covariance_prior: CovariancePrior,
+    first: int,
+    last: int,
+    L: FloatArray,
+    direction: FloatArray,
+    room: FloatArray,
 ) -> int:
     """Write the curve of `L + t direction` for the terms `first:last`, and count its rows."""
-    low, high, used = spreads.column_bounds[first], spreads.column_bounds[last], 0
-    for k in range(spreads.basis_bounds[first], spreads.basis_bounds[last]):
-        if spreads.rank[k] > 0:
+    low, high, used = covariance_prior.column_bounds[first], covariance_prior.column_bounds[last], 0
+    for k in range(covariance_prior.basis_bounds[first], covariance_prior.basis_bounds[last]):
+        if covariance_prior.rank[k] > 0:
             for entry in range(9):
                 room[used, entry] = 0.0
-            room[used, 0], room[used, 8] = spreads.powers[k], -1.0
+            room[used, 0], room[used, 8] = covariance_prior.powers[k], -1.0
             for a in range(low, high):
                 for b in range(low, high):
-                    room[used, 6] += spreads.basis[k, a, b] * L[a, b]
-                    room[used, 7] += spreads.basis[k, a, b] * direction[a, b]
+                    room[used, 6] += covariance_prior.basis[k, a, b] * L[a, b]
+                    room[used, 7] += covariance_prior.basis[k, a, b] * direction[a, b]
             used += 1
     for a in range(low, high):
         # Rotations gather the direction's part of this row in one entry, so that nothing cancels.
@@ -71,14 +76,14 @@ def spread_curve(
         for b in range(low, high):
             here, step = 0.0, 0.0
             for c in range(low, high):
-                here += spreads.units[a, c] * L[c, b]
-                step += spreads.units[a, c] * direction[c, b]
+                here += covariance_prior.units[a, c] * L[c, b]
+                step += covariance_prior.units[a, c] * direction[c, b]
             length = math.sqrt(slope * slope + step * step)
             cos, sin = (slope / length, step / length) if length > 0 else (1.0, 0.0)
             rest += (here * cos - x0 * sin) ** 2
             x0, slope = x0 * cos + here * sin, length
         for entry in range(6):
-            room[used, entry] = spreads.sizes[a, entry]
+            room[used, entry] = covariance_prior.sizes[a, entry]
         room[used, 6], room[used, 7], room[used, 8] = x0, slope, rest
         used += 1
     return used

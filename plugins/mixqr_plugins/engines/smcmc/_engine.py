@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr import MixqrError
+from mixqr.linalg import MOST_DENSE_EFFECTS
 from mixqr.model import Draws, Effects, Estimate, Note, Parameters, Problem, Progress, is_robust
-from mixqr.numerics import MOST_DENSE_EFFECTS
 from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
-from mixqr_plugins.engines.smcmc._chains import Chain, Model, run_chains
+from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
 from mixqr_plugins.engines.smcmc._layout import lay_out, with_groups_repeated
 from mixqr_plugins.engines.smcmc._metropolis import MetropolisChain
@@ -95,14 +95,14 @@ class StructuredMCMC:
         repeated = replace(problem, design=with_groups_repeated(problem.design))
         layout = lay_out(repeated)
         priors = make_priors(repeated, layout, self.priors)
-        model = Model(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
+        model = ChainModel(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
 
         chains: list[Chain]
         if is_exact := is_normal_mixture(model):
             rows = compiled_rows(model)
-            chains = [GibbsChain(model, rows, start, own) for own in rng.spawn(self.chains)]
+            chains = [GibbsChain(model, rows, start, stream) for stream in rng.spawn(self.chains)]
         else:
-            chains = [MetropolisChain(model, self.warmup, start, own) for own in rng.spawn(self.chains)]
+            chains = [MetropolisChain(model, self.warmup, start, stream) for stream in rng.spawn(self.chains)]
         keep = np.zeros(self.warmup + self.draws * self.thin, bool)
         keep[self.warmup + self.thin - 1 :: self.thin] = True
         draws = _gathered(problem, model, run_chains(chains, keep, problem.threads, progress))
@@ -121,7 +121,7 @@ class StructuredMCMC:
         )
 
 
-def _gathered(problem: Problem, model: Model, chains: Sequence[Kept]) -> Draws:
+def _gathered(problem: Problem, model: ChainModel, chains: Sequence[Kept]) -> Draws:
     """The chains side by side, term by term."""
     beta, L, scalars, b, sums, products = (np.array(each) for each in zip(*chains, strict=True))
     count, layout, split = beta.shape[0] * beta.shape[1], model.layout, len(problem.family.parameters)
@@ -129,19 +129,21 @@ def _gathered(problem: Problem, model: Model, chains: Sequence[Kept]) -> Draws:
     Psi, moments, effect_draws = [], [], []
     for term, span in zip(problem.design.terms, layout.spans, strict=True):
         Psi.append(np.einsum("cdik,cdjk->cdij", L[..., span, span], L[..., span, span]))
-        own = layout.effects_of(span, term.n_groups)
-        mean = sums[own]
+        effects = layout.effects_of(span, term.n_groups)
+        mean = sums[effects]
         moments.append(
-            Effects(mean, products[own][..., layout.columns.place[span]] - mean[:, :, None] * mean[:, None])
+            Effects(
+                mean, products[effects][..., layout.columns.place[span]] - mean[:, :, None] * mean[:, None]
+            )
         )
-        effect_draws += [b[..., own]] if model.keep_effects else []
+        effect_draws += [b[..., effects]] if model.keep_effects else []
     is_sampled = model.priors.penalty is not None and model.priors.penalty.lams.size != 1
     others = {"lam": scalars[..., -1]} if is_sampled else {}
     family, law = scalars[..., :split], scalars[..., split:-1]
     return Draws(beta, family, tuple(Psi), law, tuple(moments), tuple(effect_draws), others)
 
 
-def _notes(model: Model, is_exact: bool) -> tuple[Note, ...]:
+def _notes(model: ChainModel, is_exact: bool) -> tuple[Note, ...]:
     notes = {
         "This is a generalised posterior: a divergence stands in for the likelihood.": is_robust(
             model.problem.family

@@ -17,12 +17,12 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Scratch,
     State,
 )
-from mixqr_plugins.engines.smcmc._chains import Chain, Model, writable
+from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, writable
 from mixqr_plugins.engines.smcmc._densities import curve_shape
 from mixqr_plugins.engines.smcmc._sweep import sweep
 
 
-def is_normal_mixture(model: Model) -> bool:
+def is_normal_mixture(model: ChainModel) -> bool:
     """Whether the family, the law and the penalty all are."""
     problem, penalty = model.problem, model.priors.penalty
     return None not in (_error_form(problem), _mixture(problem)) and (
@@ -43,8 +43,8 @@ def _mixture(problem: Problem) -> Mixture | None:
         return Mixture(1.0, 0.0, 0.0, math.inf)
     if problem.law.parameters:
         return None
-    if (own := getattr(problem.law, "variance_mixture", None)) is not None:
-        return Mixture(0.0, 0.0, math.sqrt(2 * own.rate), float(own.shape))
+    if (offered := getattr(problem.law, "variance_mixture", None)) is not None:
+        return Mixture(0.0, 0.0, math.sqrt(2 * offered.rate), float(offered.shape))
     form = piecewise_form(problem.law)
     is_tied = any(term.structure(problem.covariance).correlated for term in problem.design.terms)
     if form is None or (form.kink and is_tied):
@@ -52,7 +52,7 @@ def _mixture(problem: Problem) -> Mixture | None:
     return Mixture(float(form.precision), float(form.left - form.right) / 2, float(form.kink) / 2, math.inf)
 
 
-def compiled_rows(model: Model) -> Rows:
+def compiled_rows(model: ChainModel) -> Rows:
     design, form = model.problem.design, _error_form(model.problem)
     assert form is not None
     y, offset, weights, X = (
@@ -67,7 +67,7 @@ def compiled_rows(model: Model) -> Rows:
 class GibbsChain(Chain):
     """It starts from effects drawn from a normal law, with beta and every scale thrown off the start."""
 
-    def __init__(self, model: Model, rows: Rows, start: Parameters, rng: np.random.Generator) -> None:
+    def __init__(self, model: ChainModel, rows: Rows, start: Parameters, rng: np.random.Generator) -> None:
         super().__init__(model, rng)
         law, layout, prior = _mixture(model.problem), model.layout, model.priors.coefficients
         assert law is not None
@@ -97,10 +97,17 @@ class GibbsChain(Chain):
             ridge=np.zeros(p),
             inverse=np.empty((Q, Q)),
         )
-        curve = curve_shape(priors.spreads)
+        curve = curve_shape(priors.covariance_prior)
         shapes = size, n, pattern.entries, (p + 1, size), (Q, Q), 3 * d * d, 2 * d, curve
         scratch = Scratch(*(np.empty(shape) for shape in shapes))
-        fixed = rows, pattern, columns, self.law, writable(priors.spreads), writable(priors.coefficients)
+        fixed = (
+            rows,
+            pattern,
+            columns,
+            self.law,
+            writable(priors.covariance_prior),
+            writable(priors.coefficients),
+        )
         update = None if model.update == CHOLESKY else model.update
         sweep(*fixed, update, self.state, normal, scratch, kept, np.array(keep), self.rng)
         return kept._replace(scalars=kept.scalars[:, [LAM] if rows.is_latent else [SCALE, LAM]])

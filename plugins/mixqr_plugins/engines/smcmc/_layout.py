@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixqr.linalg import BlockPattern, Factor, PatternArrays
 from mixqr.model import Design, Problem
-from mixqr.numerics import BlockPattern, Factor, FloatArray, IntArray, PatternArrays
+from mixqr.numerics import FloatArray, IntArray
 from mixqr_plugins.engines.smcmc._arrays import Columns
 
 
@@ -25,7 +26,7 @@ def with_groups_repeated(design: Design) -> Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class EffectColumns:
     """Z as (Q, n), and its pattern if it has columns. `spans` has each term's columns, in the design's order."""
 
     Z: FloatArray
@@ -50,7 +51,7 @@ class Layout:
         return self.columns.first[span] + np.arange(groups)[:, None] * self.columns.stride[span]
 
 
-def lay_out(problem: Problem) -> Layout:
+def lay_out(problem: Problem) -> EffectColumns:
     design, factors, first = problem.design, [], 0
     table: list[tuple[int, ...]] = []
     spans, Z = {}, [np.zeros((0, len(design.y)))]
@@ -67,6 +68,6 @@ def lay_out(problem: Problem) -> Layout:
         first += size * groups
     columns = Columns(*np.array(table, np.intp).reshape(-1, len(Columns._fields)).T.copy())
     pattern = BlockPattern(factors) if factors else None
-    return Layout(
+    return EffectColumns(
         np.ascontiguousarray(np.vstack(Z)), pattern, columns, tuple(spans[id(t)] for t in design.terms)
     )

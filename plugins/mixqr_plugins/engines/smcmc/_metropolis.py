@@ -9,10 +9,10 @@ from mixqr.model import Parameters
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_start
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
-from mixqr_plugins.engines.smcmc._chains import Chain, Model
+from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel
 from mixqr_plugins.engines.smcmc._mixing import draw_precision
 from mixqr_plugins.engines.smcmc._proposals import Proposals
-from mixqr_plugins.engines.smcmc._target import Target
+from mixqr_plugins.engines.smcmc._target import LogPosterior
 
 Move = Callable[[float], tuple[FloatArray, FloatArray, float]]
 
@@ -25,9 +25,9 @@ class MetropolisChain(Chain):
     `free` holds the family's parameters and the law's. `log_f` is each row's log density at `eta`.
     """
 
-    def __init__(self, model: Model, warmup: int, start: Parameters, rng: np.random.Generator) -> None:
+    def __init__(self, model: ChainModel, warmup: int, start: Parameters, rng: np.random.Generator) -> None:
         super().__init__(model, rng)
-        self.target, self.proposals = Target(model), Proposals(rng)
+        self.target, self.proposals = LogPosterior(model), Proposals(rng)
         self.warmup, self.done, self.split = warmup, 0, start.family.size
         self.L = self._dispersed_root(start)
         given = np.concatenate([start.family, start.law])[: len(self.target.parameters)]
@@ -73,14 +73,18 @@ class MetropolisChain(Chain):
         if gain:
             W = self.target.curvatures(self.eta, self.family)
             self.normal = Approximation(self.target, (1 - gain / 2) * self.normal.W + gain / 2 * W)
-        spreads = self.model.priors.spreads
-        coordinates = np.einsum("kab,ab->k", spreads.basis, self.L) / np.maximum(spreads.rank, 1)
-        self.L = np.einsum("k,kab->ab", coordinates, spreads.basis)  # stretches magnify rounding errors
+        covariance_prior = self.model.priors.covariance_prior
+        coordinates = np.einsum("kab,ab->k", covariance_prior.basis, self.L) / np.maximum(
+            covariance_prior.rank, 1
+        )
+        self.L = np.einsum(
+            "k,kab->ab", coordinates, covariance_prior.basis
+        )  # stretches magnify rounding errors
         for factor in range(len(self.target.factors)):
             self._draw_effects(factor)
         if self.beta.size:
             self._draw_beta()
-        for k in range(len(spreads.basis)):
+        for k in range(len(covariance_prior.basis)):
             for _ in range(_REPEATS):
                 self._draw_centred(k)
             if self.model.update != SINGLE:
@@ -161,8 +165,8 @@ class MetropolisChain(Chain):
 
     def _draw_centred(self, k: int) -> None:
         """L given b, along the k-th matrix of the basis."""
-        target, spreads = self.target, self.model.priors.spreads
-        B, rank = spreads.basis[k], spreads.rank[k]
+        target, covariance_prior = self.target, self.model.priors.covariance_prior
+        B, rank = covariance_prior.basis[k], covariance_prior.rank[k]
         factor = next(at for at, (_, columns, _) in enumerate(target.factors) if B[columns].any())
         (effects, columns, _), U = target.factors[factor], target.by_group(self.u, factor)
         V = U @ B[columns, columns].T
@@ -173,7 +177,7 @@ class MetropolisChain(Chain):
         def rise(t: float) -> float:
             L, new = moved(t)
             law = target.law_density(new, factor, self.law) - target.law_density(U, factor, self.law)
-            jacobian = (spreads.scaled[k] - len(U) * rank) * t
+            jacobian = (covariance_prior.scaled[k] - len(U) * rank) * t
             return law.sum() + jacobian + target.spread_density(L) - target.spread_density(self.L)
 
         if (t := self.proposals.walk(("centred", k), 2 / np.sqrt(len(U)), rise)) is not None:
@@ -182,13 +186,13 @@ class MetropolisChain(Chain):
             self.u[effects] = new.ravel()
 
     def _shifted(self, k: int, t: float) -> tuple[FloatArray, FloatArray, float]:
-        return self.beta, self.L + t * self.model.priors.spreads.basis[k], 0.0
+        return self.beta, self.L + t * self.model.priors.covariance_prior.basis[k], 0.0
 
     def _stretched(self, t: float) -> tuple[FloatArray, FloatArray, float]:
         return (
             np.exp(t) * self.beta,
             np.exp(t) * self.L,
-            (self.beta.size + len(self.model.priors.spreads.basis)) * t,
+            (self.beta.size + len(self.model.priors.covariance_prior.basis)) * t,
         )
 
     def _try(self, name: str, k: int, moved: Move) -> None:

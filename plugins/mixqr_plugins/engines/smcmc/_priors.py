@@ -10,10 +10,10 @@ import numpy as np
 from mixqr import MixqrError
 from mixqr.model import Parameter, Problem, RandomTerm, has_location_scale, is_robust, linear_form
 from mixqr.numerics import FloatArray
-from mixqr_plugins.engines.smcmc import _beliefs as beliefs
-from mixqr_plugins.engines.smcmc._arrays import Coefficients, Spreads
-from mixqr_plugins.engines.smcmc._beliefs import LKJ, Belief, Normal, Size
-from mixqr_plugins.engines.smcmc._layout import Layout
+from mixqr_plugins.engines.smcmc import _prior_laws as prior_laws
+from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
+from mixqr_plugins.engines.smcmc._layout import EffectColumns
+from mixqr_plugins.engines.smcmc._prior_laws import LKJ, Normal, PriorLaw, Size
 from mixqr_plugins.engines.smcmc._shrinkage import PenaltyPrior, penalty_prior
 
 _BASES = ("weak", "vague")
@@ -21,7 +21,7 @@ _VAGUE = 0.001  # the shape and the rate of the published gamma priors
 _WEAK_DF, _WEAK_SIZE, _WEAK_COEFFICIENT = 3, 2.5, 10.0  # the last two in units of eta
 
 
-def read_priors(priors: object) -> tuple[str, dict[str, Belief]]:
+def read_priors(priors: object) -> tuple[str, dict[str, PriorLaw]]:
     """The base, and the priors set by hand."""
     by_hand = dict(priors) if isinstance(priors, Mapping) else {"base": priors}
     base = by_hand.pop("base", "weak")
@@ -29,7 +29,7 @@ def read_priors(priors: object) -> tuple[str, dict[str, Belief]]:
         raise MixqrError(
             f"priors must be 'weak', 'vague' or a mapping such as {{'sd': 'half_t(3, 2)'}}, not {base!r}"
         )
-    return base, {str(name): beliefs.read_belief(name, text) for name, text in by_hand.items()}
+    return base, {str(name): prior_laws.read_prior(name, text) for name, text in by_hand.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +40,18 @@ class Priors:
     """
 
     coefficients: Coefficients
-    spreads: Spreads
+    covariance_prior: CovariancePrior
     free: tuple[Normal | FloatArray, ...]
     penalty: PenaltyPrior | None
     unit: float
     text: str
 
 
-def make_priors(problem: Problem, layout: Layout, priors: object) -> Priors:
+def make_priors(problem: Problem, layout: EffectColumns, priors: object) -> Priors:
     chooser = _Chooser(problem, *read_priors(priors))
     penalty, p = penalty_prior(problem), problem.design.X.shape[1]
     root, target = chooser.coefficients(penalty)
-    spreads = chooser.spreads(layout)
+    covariance_prior = chooser.covariance_prior(layout)
     family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
     free = tuple(
         chooser.free(parameter, at == 0 and bool(family)) for at, parameter in enumerate([*family, *law])
@@ -67,7 +67,7 @@ def make_priors(problem: Problem, layout: Layout, priors: object) -> Priors:
     coefficients = Coefficients(
         root.T @ root, root, root.T @ target, net, lams, sizes, *dispersion, bool(penalty)
     )
-    return Priors(coefficients, spreads, free, penalty, chooser.unit, chooser.text())
+    return Priors(coefficients, covariance_prior, free, penalty, chooser.unit, chooser.text())
 
 
 def _dispersion_as_power(problem: Problem) -> tuple[float, float]:
@@ -101,7 +101,7 @@ def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
 class _Chooser:
     """Picks each parameter's prior, and keeps account of what it picked."""
 
-    def __init__(self, problem: Problem, base: str, by_hand: Mapping[str, Belief]) -> None:
+    def __init__(self, problem: Problem, base: str, by_hand: Mapping[str, PriorLaw]) -> None:
         self._problem, self._units, self._base, self._by_hand = problem, problem.units, base, by_hand
         self._centre, self.unit = _yardstick(problem)
         self._known: list[str] = []
@@ -113,7 +113,8 @@ class _Chooser:
             names.setdefault(text, []).append(name)
         every = list(self._problem.design.columns)
         return "; ".join(
-            f"{'coefficients' if own == every else ', '.join(own)}: {text}" for text, own in names.items()
+            f"{'coefficients' if named == every else ', '.join(named)}: {text}"
+            for text, named in names.items()
         )
 
     def refuse_unused(self) -> None:
@@ -134,22 +135,22 @@ class _Chooser:
         is_bounded = is_robust(family)  # then a flat prior leaves the posterior improper
         default = None
         if self._base == "vague" and not is_bounded:
-            default = beliefs.normal(0, 10) if getattr(family, "two_levels", False) else beliefs.flat()
+            default = prior_laws.normal(0, 10) if getattr(family, "two_levels", False) else prior_laws.flat()
         root, target, weak = np.zeros(to_caller.shape), np.zeros(len(to_caller)), []
         for at, name in enumerate(design.columns):
             if penalty is not None and penalty.shrinkage.penalized[at]:
                 self._chosen[name] = "the penalty"
-            elif (belief := self._choose(name, [name, "coef"], Normal, default)) is None:
+            elif (prior_law := self._choose(name, [name, "coef"], Normal, default)) is None:
                 self._chosen[name] = "weak normal, scaled to the data"
                 weak.append(at)
-            elif is_bounded and np.isinf(belief.sd):
+            elif is_bounded and np.isinf(prior_law.sd):
                 raise MixqrError(
                     f"with a robust family a flat prior on '{name}' makes the posterior improper"
                 )
             else:
                 root[at], target[at] = (
-                    to_caller[at] / belief.sd,
-                    (belief.mean - self._units.origin[at]) / belief.sd,
+                    to_caller[at] / prior_law.sd,
+                    (prior_law.mean - self._units.origin[at]) / prior_law.sd,
                 )
         if weak:
             axes = (
@@ -161,7 +162,7 @@ class _Chooser:
             target[weak] = root[weak] @ self._centre
         return root, target
 
-    def spreads(self, layout: Layout) -> Spreads:
+    def covariance_prior(self, layout: EffectColumns) -> CovariancePrior:
         Q, terms = len(layout.Z), self._problem.design.terms
         units, sizes, bases, scaled, powers = np.zeros((Q, Q)), np.zeros((Q, 6)), [], [], []
         column_bounds, basis_bounds = [0], [0]
@@ -180,7 +181,7 @@ class _Chooser:
         basis = np.array(bases, float).reshape(len(bases), Q, Q)
         rank = np.trace(basis, axis1=1, axis2=2).round()
         bounds = np.array(column_bounds, np.intp), np.array(basis_bounds, np.intp)
-        return Spreads(
+        return CovariancePrior(
             *bounds, basis, rank, np.array(scaled, float) * (rank > 0), np.array(powers, float), units, sizes
         )
 
@@ -188,21 +189,23 @@ class _Chooser:
         family, name = self._problem.family, parameter.name
         is_scale = is_first_of_family and has_location_scale(family)
         if not is_scale and np.isinf(parameter.lower) == np.isinf(parameter.upper):
-            wide = beliefs.normal(parameter.start, _WEAK_COEFFICIENT * self.unit)
-            belief = self._choose(name, [name], Normal, wide if np.isinf(parameter.lower) else beliefs.flat())
-            if np.isinf(parameter.lower) and np.isinf(belief.sd):
+            wide = prior_laws.normal(parameter.start, _WEAK_COEFFICIENT * self.unit)
+            prior_law = self._choose(
+                name, [name], Normal, wide if np.isinf(parameter.lower) else prior_laws.flat()
+            )
+            if np.isinf(parameter.lower) and np.isinf(prior_law.sd):
                 raise MixqrError(
                     f"a flat prior on '{name}' may make the posterior improper; give it a normal one"
                 )
-            return belief
+            return prior_law
         unit = self._units.spread if is_scale else 1.0
         if not (is_scale or name == "scale"):
             distance = min(parameter.start - parameter.lower, parameter.upper - parameter.start)
-            default = beliefs.half_t(1, _WEAK_SIZE * max(distance, self.unit))
+            default = prior_laws.half_t(1, _WEAK_SIZE * max(distance, self.unit))
         elif self._base == "weak" or is_robust(family):
-            default = beliefs.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
+            default = prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
         else:
-            default = (beliefs.inverse_gamma if linear_form(family) else beliefs.precision_gamma)(
+            default = (prior_laws.inverse_gamma if linear_form(family) else prior_laws.precision_gamma)(
                 _VAGUE, _VAGUE
             )
         return self._choose(name, [name], Size, default).per(unit)
@@ -216,29 +219,29 @@ class _Chooser:
             self._chosen["lam"] = f"one of {values}" if penalty.lams.size > 1 else f"fixed at {values}"
             return np.zeros(6)
         unit, flattest = penalty.shrinkage.loss_unit, penalty.steepness[penalty.steepness > 0].min()
-        default = beliefs.half_t(_WEAK_DF, unit * (_WEAK_SIZE * self.unit * flattest) ** penalty.degree)
+        default = prior_laws.half_t(_WEAK_DF, unit * (_WEAK_SIZE * self.unit * flattest) ** penalty.degree)
         if self._base == "vague":
-            default = beliefs.lasso_hierarchy(_VAGUE, _VAGUE, 1.0)
+            default = prior_laws.lasso_hierarchy(_VAGUE, _VAGUE, 1.0)
         return self._choose("dispersion/lam", ["dispersion/lam"], Size, default).per(unit)
 
     def _term(self, term: RandomTerm, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """A term's `Spreads.sizes` and `.powers`: its priors, times the Jacobian from L to sds and correlations."""
+        """A term's `sizes` and `powers`: its priors, times the Jacobian from L to sds and correlations."""
         structure, q = term.structure(self._problem.covariance), len(term.names)
         names, sizes = [f"sd({term.group}:{name})" for name in term.names], np.zeros((q, 6))
         for at in range(1 if structure.shares_variance else q):
-            own = names if structure.shares_variance else [names[at]]
-            if len({self._by_hand[name] for name in own if name in self._by_hand}) > 1:
+            named = names if structure.shares_variance else [names[at]]
+            if len({self._by_hand[name] for name in named if name in self._by_hand}) > 1:
                 raise MixqrError(
-                    f"{' and '.join(own)} are one parameter under this covariance; give it one prior"
+                    f"{' and '.join(named)} are one parameter under this covariance; give it one prior"
                 )
-            sizes[at] = self._choose(", ".join(own), [*own, "sd"], Size, self._sd(lengths[at])).per(
+            sizes[at] = self._choose(", ".join(named), [*named, "sd"], Size, self._sd(lengths[at])).per(
                 lengths[at]
             )
         ranks = np.trace(structure.basis, axis1=1, axis2=2)
         if not structure.correlated:
             return sizes, np.zeros(ranks.size)
         name = f"cor({term.group})"
-        excess = 2 * (self._choose(name, [name, "cor"], LKJ, beliefs.lkj(1)).eta - 1)
+        excess = 2 * (self._choose(name, [name, "cor"], LKJ, prior_laws.lkj(1)).eta - 1)
         if structure.shares_variance:
             sizes[0, 0] -= 3 + q * excess
             return sizes, 1 + ranks * excess
@@ -247,19 +250,21 @@ class _Chooser:
 
     def _sd(self, length: float) -> Size:
         if self._base == "weak":
-            return beliefs.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * length)
+            return prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * length)
         if (mixture := getattr(self._problem.law, "variance_mixture", None)) is None:
-            return beliefs.precision_gamma(_VAGUE, _VAGUE)
+            return prior_laws.precision_gamma(_VAGUE, _VAGUE)
         if np.isinf(mixture.shape):
-            return beliefs.lasso_hierarchy(_VAGUE, _VAGUE, 2 * mixture.rate)
-        return beliefs.square_gamma(_VAGUE, _VAGUE)
+            return prior_laws.lasso_hierarchy(_VAGUE, _VAGUE, 2 * mixture.rate)
+        return prior_laws.square_gamma(_VAGUE, _VAGUE)
 
-    def _choose(self, label: str, names: list[str], kind: type, default: Belief | None) -> Any:
+    def _choose(self, label: str, names: list[str], kind: type, default: PriorLaw | None) -> Any:
         """The prior set by hand under the first of `names` that has one, or else the default."""
         self._known += names
-        belief = next((self._by_hand[name] for name in names if name in self._by_hand), default)
-        if belief is not None:
-            self._chosen[label] = belief.text
-            if not isinstance(belief, kind):
-                raise MixqrError(f"'{label}' cannot have that prior; write one of {beliefs.spellings(kind)}")
-        return belief
+        prior_law = next((self._by_hand[name] for name in names if name in self._by_hand), default)
+        if prior_law is not None:
+            self._chosen[label] = prior_law.text
+            if not isinstance(prior_law, kind):
+                raise MixqrError(
+                    f"'{label}' cannot have that prior; write one of {prior_laws.spellings(kind)}"
+                )
+        return prior_law

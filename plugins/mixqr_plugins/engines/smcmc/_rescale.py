@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._arrays import RATE, Coefficients, Rows, Scratch, Spreads, State
+from mixqr_plugins.engines.smcmc._arrays import RATE, Coefficients, CovariancePrior, Rows, Scratch, State
 from mixqr_plugins.engines.smcmc._densities import (
+    covariance_curve,
     curve_log_density,
     normal_log_density,
     shrinkage_log_density,
-    spread_curve,
 )
 
 
@@ -47,7 +47,7 @@ def _height(
 @loop_step
 def rescale(
     rows: Rows,
-    spreads: Spreads,
+    covariance_prior: CovariancePrior,
     prior: Coefficients,
     state: State,
     scratch: Scratch,
@@ -55,7 +55,11 @@ def rescale(
 ) -> None:
     """Stretch beta and L together, and then L alone."""
     (p, n), fixed, room = rows.X.shape, scratch.by_row, scratch.curve
-    curve = room[: spread_curve(spreads, 0, spreads.column_bounds.size - 1, state.L, state.L, room)]
+    curve = room[
+        : covariance_curve(
+            covariance_prior, 0, covariance_prior.column_bounds.size - 1, state.L, state.L, room
+        )
+    ]
     for row in range(n):
         fixed[row] = 0.0
     for a in range(p):
@@ -63,11 +67,14 @@ def rescale(
             fixed[row] += state.beta[a] * rows.X[a, row]
     of_beta, of_L = 1.0, 1.0
     here = _height(rows, curve, prior, state, fixed, of_beta, of_L)
-    for step in range(2 if len(spreads.basis) else 1):
+    for step in range(2 if len(covariance_prior.basis) else 1):
         t = min((4 + 2 * step) / math.sqrt(n), 1.0) * (0.5 + rng.random()) * (1 if rng.random() < 0.5 else -1)
         new_beta, new_L = of_beta * (1.0 if step else math.exp(t)), of_L * math.exp(t)
         there = _height(rows, curve, prior, state, fixed, new_beta, new_L)
-        if there - here + (len(spreads.basis) + (0 if step else p)) * t > -rng.standard_exponential():
+        if (
+            there - here + (len(covariance_prior.basis) + (0 if step else p)) * t
+            > -rng.standard_exponential()
+        ):
             here, of_beta, of_L = there, new_beta, new_L
     for a in range(len(state.L)):
         for b in range(len(state.L)):

@@ -60,8 +60,8 @@ def penalty_prior(problem: Problem) -> PenaltyPrior | None:
             )
         return PenaltyPrior(shrinkage, reference, lams, None, heights)
     # A very long proximal step projects onto the directions that the penalty leaves alone.
-    own = np.eye(shrinkage.size)
-    idle = sum(shrinkage.bound.proximal(axis, 1.0, 1e12) @ axis for axis in own)
+    identity = np.eye(shrinkage.size)
+    idle = sum(shrinkage.bound.proximal(axis, 1.0, 1e12) @ axis for axis in identity)
     power = (shrinkage.size - round(float(idle))) / degree
     return PenaltyPrior(shrinkage, reference, lams, None, heights ** (1 / degree), degree, power)
 

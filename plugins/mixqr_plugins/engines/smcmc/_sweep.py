@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from mixqr.numerics import FloatArray, PatternArrays, compiled_loop, loop_step
+from mixqr.linalg import PatternArrays
+from mixqr.numerics import FloatArray, compiled_loop, loop_step
 from mixqr_plugins.engines.smcmc._arrays import (
     DENSE,
     SCALE,
     SINGLE,
     Coefficients,
     Columns,
+    CovariancePrior,
     Kept,
     Mixture,
     Regression,
     Rows,
     Scratch,
-    Spreads,
     State,
 )
 from mixqr_plugins.engines.smcmc._mixing import draw_coefficient_mixing, draw_effect_mixing, draw_row_mixing
@@ -63,7 +64,7 @@ def sweep(
     pattern: PatternArrays,
     columns: Columns,
     law: Mixture,
-    spreads: Spreads,
+    covariance_prior: CovariancePrior,
     prior: Coefficients,
     update: int | None,
     state: State,
@@ -90,7 +91,7 @@ def sweep(
         gain = 1 / state.scalars[SCALE] ** 2 if is_normal else 1.0
         if iteration == 0 or not is_normal:
             cross_products(rows, pattern, normal, scratch.by_row)
-        restore_structure(spreads, state.L, scratch.direction)
+        restore_structure(covariance_prior, state.L, scratch.direction)
         invert_root(state.L, normal.inverse)
         assemble(pattern, columns, law.skew, prior, state, normal, gain, scratch)
         if update is None:
@@ -106,13 +107,13 @@ def sweep(
         predict(rows, pattern, state.beta, scratch.b, state.eta)
         transform(columns, normal.inverse, scratch.b, state.u)
 
-        draw_centred(columns, law, spreads, state, scratch, rng)
+        draw_centred(columns, law, covariance_prior, state, scratch, rng)
         if update != SINGLE:
-            draw_noncentred(rows.Z, pattern, spreads, state, normal, gain, scratch, rng)
+            draw_noncentred(rows.Z, pattern, covariance_prior, state, normal, gain, scratch, rng)
         if not rows.is_latent:
             draw_scale(rows, prior, state, scratch.curve, rng)
         elif update != SINGLE:
-            rescale(rows, spreads, prior, state, scratch, rng)
+            rescale(rows, covariance_prior, prior, state, scratch, rng)
         if prior.is_shrunk:
             draw_rate(prior, state, scratch.curve, rng)
 

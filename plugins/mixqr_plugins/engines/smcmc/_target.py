@@ -7,23 +7,23 @@ import numpy as np
 from mixqr.model import Parameter, RowLikelihood, linear_form, normal_form
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._arrays import RATE
-from mixqr_plugins.engines.smcmc._beliefs import Normal
-from mixqr_plugins.engines.smcmc._chains import Model
+from mixqr_plugins.engines.smcmc._chains import ChainModel
 from mixqr_plugins.engines.smcmc._densities import (
+    covariance_curve,
     curve_log_density,
     curve_shape,
     shrinkage_log_density,
     size_log_density,
-    spread_curve,
 )
+from mixqr_plugins.engines.smcmc._prior_laws import Normal
 
 _LAW_STEP = 0.3  # of differences that only steer proposals, and are long enough to round off a cusp
 
 
-class Target:
+class LogPosterior:
     """`factors` has each grouping factor's effects, its columns of Z, and the sets of those that the law ties."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ChainModel) -> None:
         problem, columns = model.problem, model.layout.columns
         self.model, self.design, self.priors, self.law = model, problem.design, model.priors, problem.law
         self.rows = RowLikelihood(problem.family, self.design.y, self.design.weights)
@@ -82,9 +82,11 @@ class Target:
         return np.array(rises).T / (2 * _LAW_STEP)
 
     def spread_density(self, L: FloatArray) -> float:
-        spreads = self.priors.spreads
-        room = np.empty(curve_shape(spreads))
-        return curve_log_density(room[: spread_curve(spreads, 0, len(self.design.terms), L, L, room)], 0.0)
+        covariance_prior = self.priors.covariance_prior
+        room = np.empty(curve_shape(covariance_prior))
+        return curve_log_density(
+            room[: covariance_curve(covariance_prior, 0, len(self.design.terms), L, L, room)], 0.0
+        )
 
     def normal_density(self, beta: FloatArray) -> float:
         prior = self.priors.coefficients

@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from mixqr.numerics import (
-    FloatArray,
+from mixqr.linalg import (
     PatternArrays,
     backward_blocks,
     backward_dense,
@@ -18,8 +17,8 @@ from mixqr.numerics import (
     fill_blocks,
     forward_blocks,
     forward_dense,
-    loop_step,
 )
+from mixqr.numerics import FloatArray, loop_step
 from mixqr_plugins.engines.smcmc._arrays import Coefficients, Columns, Regression, Rows, Scratch, State
 
 _at = np.uintp  # spares numba a test for negative indices

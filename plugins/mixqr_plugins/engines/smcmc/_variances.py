@@ -8,25 +8,26 @@ import math
 
 import numpy as np
 
-from mixqr.numerics import FloatArray, PatternArrays, loop_step
+from mixqr.linalg import PatternArrays
+from mixqr.numerics import FloatArray, loop_step
 from mixqr_plugins.engines.smcmc._arrays import (
     LAM,
     RATE,
     SCALE,
     Coefficients,
     Columns,
+    CovariancePrior,
     Mixture,
     Regression,
     Rows,
     Scratch,
-    Spreads,
     State,
 )
 from mixqr_plugins.engines.smcmc._densities import (
+    covariance_curve,
     curve_log_density,
     shrinkage_log_density,
     size_curve,
-    spread_curve,
 )
 from mixqr_plugins.engines.smcmc._updates import dot, transform
 
@@ -84,16 +85,16 @@ def _add(L: FloatArray, t: float, direction: FloatArray) -> None:
 
 
 @loop_step
-def restore_structure(spreads: Spreads, L: FloatArray, old: FloatArray) -> None:
+def restore_structure(covariance_prior: CovariancePrior, L: FloatArray, old: FloatArray) -> None:
     """Project L on its basis. Repeated stretches would magnify the rounding errors that lie outside it."""
     for a in range(len(L)):
         for b in range(len(L)):
             old[a, b], L[a, b] = L[a, b], 0.0
-    for k in range(len(spreads.basis)):
+    for k in range(len(covariance_prior.basis)):
         coordinate = 0.0
         for a in range(len(L)):
-            coordinate += dot(spreads.basis[k, a], old[a])
-        _add(L, coordinate / max(spreads.rank[k], 1.0), spreads.basis[k])
+            coordinate += dot(covariance_prior.basis[k, a], old[a])
+        _add(L, coordinate / max(covariance_prior.rank[k], 1.0), covariance_prior.basis[k])
 
 
 @loop_step
@@ -136,7 +137,7 @@ def draw_rate(prior: Coefficients, state: State, room: FloatArray, rng: np.rando
 def draw_centred(
     columns: Columns,
     law: Mixture,
-    spreads: Spreads,
+    covariance_prior: CovariancePrior,
     state: State,
     scratch: Scratch,
     rng: np.random.Generator,
@@ -146,11 +147,11 @@ def draw_centred(
     A single effect's w is integrated out if its law is piecewise.
     """
     u, v, L, D = state.u, scratch.b, state.L, scratch.direction
-    for term in range(spreads.column_bounds.size - 1):
-        low, high = spreads.column_bounds[term], spreads.column_bounds[term + 1]
+    for term in range(covariance_prior.column_bounds.size - 1):
+        low, high = covariance_prior.column_bounds[term], covariance_prior.column_bounds[term + 1]
         groups, is_piecewise = columns.groups[low], columns.high[low] == low + 1 and law.shape == math.inf
-        for k in range(spreads.basis_bounds[term], spreads.basis_bounds[term + 1]):
-            transform(columns, spreads.basis[k], u, v)
+        for k in range(covariance_prior.basis_bounds[term], covariance_prior.basis_bounds[term + 1]):
+            transform(columns, covariance_prior.basis[k], u, v)
             squares, products, linear = 0.0, 0.0, 0.0
             for a in range(low, high):
                 for group in range(groups):
@@ -162,10 +163,15 @@ def draw_centred(
                 for b in range(len(L)):
                     D[a, b] = 0.0
                     for c in range(low, high):
-                        D[a, b] += L[a, c] * spreads.basis[k, c, b]
-            count = groups * spreads.rank[k]
-            line = count > 0, spreads.scaled[k] - count, linear if count > 0 else products, -squares / 2
-            curve = scratch.curve[: spread_curve(spreads, term, term + 1, L, D, scratch.curve)]
+                        D[a, b] += L[a, c] * covariance_prior.basis[k, c, b]
+            count = groups * covariance_prior.rank[k]
+            line = (
+                count > 0,
+                covariance_prior.scaled[k] - count,
+                linear if count > 0 else products,
+                -squares / 2,
+            )
+            curve = scratch.curve[: covariance_curve(covariance_prior, term, term + 1, L, D, scratch.curve)]
             t = _slide(line, curve, None, 2 * count if count > 0 else squares, rng)
             _add(L, math.exp(t) - 1 if count > 0 else t, D)
             change = math.exp(-t) - 1 if count > 0 else -t
@@ -177,7 +183,7 @@ def draw_centred(
 def draw_noncentred(
     Z: FloatArray,
     pattern: PatternArrays,
-    spreads: Spreads,
+    covariance_prior: CovariancePrior,
     state: State,
     normal: Regression,
     gain: float,
@@ -186,22 +192,24 @@ def draw_noncentred(
 ) -> None:
     """L given u, in which eta is linear. This is the step that mixes when the effects are weakly informed."""
     v, room = scratch.by_row, scratch.curve
-    for term in range(spreads.column_bounds.size - 1):
-        low, high = spreads.column_bounds[term], spreads.column_bounds[term + 1]
-        for k in range(spreads.basis_bounds[term], spreads.basis_bounds[term + 1]):
+    for term in range(covariance_prior.column_bounds.size - 1):
+        low, high = covariance_prior.column_bounds[term], covariance_prior.column_bounds[term + 1]
+        for k in range(covariance_prior.basis_bounds[term], covariance_prior.basis_bounds[term + 1]):
             for row in range(v.size):
                 v[row] = 0.0
             for a in range(low, high):
                 for b in range(low, high):
-                    entry = spreads.basis[k, a, b]
+                    entry = covariance_prior.basis[k, a, b]
                     for row in range(v.size if entry != 0 else 0):
                         v[row] += entry * Z[a, row] * state.u[np.uintp(pattern.effects[b, row])]
             slope, bend = 0.0, 0.0
             for row in range(v.size):
                 slope += v[row] * (normal.target[row] - normal.W[row] * state.eta[row])
                 bend += v[row] * v[row] * normal.W[row]
-            curve = room[: spread_curve(spreads, term, term + 1, state.L, spreads.basis[k], room)]
+            curve = room[
+                : covariance_curve(covariance_prior, term, term + 1, state.L, covariance_prior.basis[k], room)
+            ]
             t = _slide((False, 0.0, gain * slope, -gain * bend / 2), curve, None, gain * bend + 0.01, rng)
-            _add(state.L, t, spreads.basis[k])
+            _add(state.L, t, covariance_prior.basis[k])
             for row in range(v.size):
                 state.eta[row] += t * v[row]

@@ -1,0 +1,26 @@
+"""The random effects given the data. The names listed here are public, for engines to build on."""
+
+from mixqr.integrate._choose import best_integrator
+from mixqr.integrate.ep._integrator import PropagationIntegrator
+from mixqr.integrate.exact._integrator import ExactIntegrator
+from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects
+from mixqr.integrate.quadrature._integrators import (
+    AdaptiveIntegrator,
+    FixedRuleIntegrator,
+    grid_obstacles,
+)
+from mixqr.sampling._expansion import ExpandedLikelihood
+from mixqr.sampling._sampler import EffectSampler
+
+__all__ = [
+    "AdaptiveIntegrator",
+    "EffectSampler",
+    "ExactIntegrator",
+    "ExpandedLikelihood",
+    "FixedRuleIntegrator",
+    "PropagationIntegrator",
+    "best_integrator",
+    "fit_jointly",
+    "fit_without_effects",
+    "grid_obstacles",
+]

@@ -1,0 +1,1 @@
+"""From a design to a standardised problem, and the checks before and after a fit."""

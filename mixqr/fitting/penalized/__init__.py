@@ -1,0 +1,1 @@
+"""Paths of a penalty, and the choice of `lam`."""

@@ -1,0 +1,1 @@
+"""Starts, and Newton's method on a marginal likelihood."""

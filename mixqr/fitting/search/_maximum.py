@@ -1,0 +1,167 @@
+"""The maximum of a marginal likelihood, for any integrator that gives its derivatives."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.fitting.search._proximal import climb
+from mixqr.integrate._marginal import MarginalIntegrator
+from mixqr.integrate.mode._fits import fit_without_effects
+from mixqr.model._capabilities import has_location_scale, is_robust, linear_form, normal_form
+from mixqr.model._components import Progress
+from mixqr.model._coordinates import Coordinates
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Estimate, Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._newton import Evaluation, Maximum
+from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
+
+_PATIENCE = 40  # steps
+_NEAR_ZERO = 1e-4  # for an entry of theta
+
+
+def maximize_likelihood(
+    integrator: MarginalIntegrator, start: Parameters, *, max_iter: int, tol: float, progress: Progress
+) -> Estimate:
+    """Newton's method from `start`, until a step would gain less than `tol`. It reaches variances of zero.
+
+    With a check loss, no variance at all is always a local maximum, so the linear program is a rival.
+    """
+    problem, where = integrator.problem, integrator.coordinates
+    found = _climb(integrator, _inside(where, start), max_iter, tol, progress)
+    estimate = Estimate(
+        where.unpack(_on_boundary(integrator, found)),
+        found.converged and integrator.is_settled,
+        found.iterations,
+        integrator=integrator,
+    )
+    value = penalized_loglik(problem, estimate.parameters.beta, found.evaluation.value, estimate.parameters)
+    if linear_form(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
+        return estimate
+    progress("solving the linear program at variance zero")
+    edge, edge_value = fit_at_zero(problem, estimate.parameters)
+    if (has_vanished := _has_vanished(problem, estimate.parameters)) or edge_value >= value:
+        cut_short = found.iterations >= max_iter and not found.converged
+        is_beaten = not cut_short and (has_vanished or integrator.is_settled)  # or the value means nothing
+        return replace(edge, converged=edge.converged and is_beaten, iterations=found.iterations)
+    return estimate
+
+
+def penalized_loglik(problem: Problem, beta: FloatArray, loglik: float, reference: Parameters) -> float:
+    """The log-likelihood less any penalty over the dispersion at `reference`, which rival fits must share."""
+    penalty = 0.0 if problem.shrinkage is None else problem.shrinkage.value(beta)
+    return loglik - penalty / problem.family.dispersion(reference.family)
+
+
+def fit_at_zero(problem: Problem, reference: Parameters) -> tuple[Estimate, float]:
+    """The estimate with no variance, and its `penalized_loglik`."""
+    edge = fit_without_effects(problem, reference)
+    assert edge.integrator is not None
+    loglik = edge.integrator.loglik(edge.parameters)
+    return replace(edge, loss=None), penalized_loglik(problem, edge.parameters.beta, loglik, reference)
+
+
+def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
+    """Whether a check loss's maximum clearly beats variance zero, going by a bound on the linear program's loss.
+
+    Under a penalty, the loss at the fit's own beta stands in for the program's.
+    """
+    design, form = problem.design, linear_form(problem.family)
+    assert form is not None
+    step = max(1, len(design.y) // 20_000)  # more rows than these only sharpen the bound, by under 0.03
+    X, weights, total = design.X[::step], design.total_weights[::step], design.total_weights.sum()
+    residuals = design.y[::step] - design.offset[::step] - X @ found.theta[: X.shape[1]]
+
+    def beats(loss: float, allowance: float) -> bool:
+        sigma = max(form.kink * loss / weights.sum(), SMALLEST_SCALE)
+        return bool(
+            found.evaluation.value
+            > total * (form.constant - np.log(sigma) - 1 + allowance + 0.03 * (step > 1))
+        )
+
+    if problem.shrinkage is not None:
+        residuals -= design.is_constant.any() * np.quantile(residuals, form.tau)
+        return beats(float(weights @ check_loss(residuals, form.tau)), 0.02)
+    if beats(loss_bound(X, residuals, weights, form.tau), 0.0):
+        return True
+    some = np.linspace(0, len(X) - 1, min(len(X), 500 + 20 * X.shape[1])).astype(int)
+    shift = solve_quantile_lp(X[some], residuals[some], weights[some], form.tau, tol=1e-2).beta
+    return beats(
+        float(weights @ check_loss(residuals - X @ shift, form.tau)), 0.01 + 2 * (1 + shift.size) / some.size
+    )
+
+
+def _inside(where: Coordinates, start: Parameters) -> FloatArray:
+    """The start as theta, moved off the boundary, where the score vanishes whether or not it is a maximum."""
+    theta = where.pack(start)
+    for entries, structure in zip(where.terms, where.structures, strict=True):
+        is_diagonal = np.trace(structure.basis, axis1=1, axis2=2) > 0
+        theta[entries] = np.where(is_diagonal, np.maximum(theta[entries], 0.1), theta[entries])
+    return theta
+
+
+def _climb(
+    integrator: MarginalIntegrator, theta: FloatArray, max_iter: int, tol: float, progress: Progress
+) -> Maximum:
+    problem, where = integrator.problem, integrator.coordinates
+    units, lower = np.ones(theta.size), np.full(theta.size, -np.inf)
+    if problem.shrinkage is None:  # a proximal step has no trust region to shape
+        units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
+    if has_location_scale(problem.family):
+        lower[where.family.start] = np.log(SMALLEST_SCALE)
+    for entries, structure in zip(where.terms, where.structures, strict=True):
+        if not structure.correlated and normal_form(problem.law) is None:
+            lower[entries] = 0.05  # a negative L would mirror a skewed law
+    steps, fully = 0, False
+
+    def evaluate(scaled: FloatArray) -> Evaluation:
+        nonlocal steps
+        progress("maximising the likelihood", steps := steps + 1)
+        return integrator.evaluate(scaled * units, fully).scaled(units)
+
+    def stop(scaled: FloatArray) -> bool:
+        return linear_form(problem.family) is not None and _has_vanished(
+            problem, where.unpack(scaled * units)
+        )
+
+    def search(before: Maximum | None, most: int, tol: float, rough: float) -> Maximum:
+        start, done = (theta / units, 0) if before is None else (before.theta, before.iterations)
+        most = min(most, max_iter - done)
+        found = climb(problem, evaluate, start, max_iter=most, tol=tol, lower=lower, stop=stop, rough=rough)
+        return replace(found, iterations=done + found.iterations)
+
+    found, fully = search(None, _PATIENCE, max(tol, 1e-3), 1.0), True
+    # Only now may a variance vanish, or a long step cut short at the bound would end on that local maximum.
+    lower[where.effects] = np.minimum(lower[where.effects], _NEAR_ZERO / 2)
+    if found.converged:
+        integrator.refine(found.theta * units)
+        found = search(found, _PATIENCE, tol, 1.0)
+    if (
+        not (found.converged and integrator.is_settled)
+        and found.iterations < max_iter
+        and not stop(found.theta)
+    ):
+        integrator.soften_kinks()
+        integrator.refine(found.theta * units)
+        found = search(found, max_iter, max(tol, 1e-5), 1.0 if is_robust(problem.family) else 1e-3)
+    return replace(found, theta=found.theta * units)
+
+
+def _has_vanished(problem: Problem, parameters: Parameters) -> bool:
+    """Whether every effect is negligible beside the error with which a group's rows locate it."""
+    design = problem.design
+    rows = design.weights.sum() / min(term.n_groups for term in design.terms)
+    return bool(sum(map(np.trace, parameters.Psi)) * rows < (0.03 * parameters.family[0]) ** 2)
+
+
+def _on_boundary(integrator: MarginalIntegrator, found: Maximum) -> FloatArray:
+    """The maximum, with zero for each entry of L that the search was still closing in on."""
+    theta, where = found.theta.copy(), integrator.coordinates
+    costs = np.abs(np.diag(found.evaluation.curvature)) * theta**2 / 2
+    idle = (np.abs(theta) < _NEAR_ZERO) | ((np.abs(theta) < 0.05) & (costs < 1e-5))
+    for entries, structure in zip(where.terms, where.structures, strict=True):
+        # Only whole columns of L go: a small entry elsewhere is just a small covariance.
+        L = np.tensordot(~idle[entries], structure.basis != 0, 1)
+        gone = [structure.shares_variance or not L[:, basis.any(axis=0)].any() for basis in structure.basis]
+        theta[entries][idle[entries] & gone] = 0
+    return theta

@@ -1,0 +1,166 @@
+"""Where an engine starts when the caller does not say. The problem is standardised, so X is orthonormal."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.errors import MixqrError
+from mixqr.fitting._jobs import silent
+from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
+from mixqr.fitting.search._maximum import maximize_likelihood
+from mixqr.integrate._choose import best_integrator
+from mixqr.integrate._marginal import MarginalIntegrator
+from mixqr.integrate.mode._smooth import SmoothIntegrator
+from mixqr.model._capabilities import has_location_scale, is_robust, linear_form
+from mixqr.model._coordinates import bounded, starting_values, unbounded
+from mixqr.model._design import Design
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.model._rough import rough_eta
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._quantile_lp import check_loss
+
+_APART = 0.3  # two starts' predictors, in sds of the residuals
+
+
+def default_start(problem: Problem) -> Parameters:
+    """Moment estimates from each row's rough eta, which a robust family first rids of its outliers."""
+    design, family = problem.design, problem.family
+    target = rough_eta(family, design.y, starting_values(family.parameters)) - design.offset
+    if is_robust(family):
+        start = _by_moments(problem, median_fit(design, target), target)
+        return (
+            _against_leverage(problem, start, target)
+            if design.terms
+            else best_of_many(problem, start, target)
+        )
+    start = _by_moments(problem, design.X.T @ target / target.size, target)
+    if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
+        # Two values say little of the size of beta, or of the effects.
+        beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
+        size = np.ptp(target) ** 2 / 5 / len(start.Psi)
+        return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in start.Psi))
+    return start
+
+
+def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
+    """The effects, their variances and the family's parameters that the residuals from beta suggest."""
+    design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
+    beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, is_robust(family))
+    if form := linear_form(family):
+        rank = min(int(form.tau * residuals.size), residuals.size - 1)
+        shift = np.partition(residuals, rank)[rank]
+        beta = beta + shift * (np.ones(residuals.size) @ design.X) / residuals.size
+        params[0] = max(form.kink * check_loss(residuals - shift, form.tau).mean(), 1e-4)
+    elif has_location_scale(family):
+        params[0] = max(_robust_sd(residuals) if is_robust(family) else residuals.std(), 1e-4)
+    elif params.size:
+        params = _scanned(problem, design.offset + target - residuals, params)
+    with np.errstate(all="ignore"):
+        first = family.log_density(
+            design.y[:100], (design.offset[:100] + target[:100] - residuals[:100]), params
+        )
+    if np.isnan(first).all():
+        raise MixqrError("the family's log_density is NaN at the start; try mixqr.testing.check_family on it")
+    return Parameters(beta, params, Psi, starting_values(problem.law.parameters))
+
+
+def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
+    """`start`, or a rival that ignores rows far out in X, if the two disagree and the rival's hill is higher."""
+    design = problem.design
+    if not start.beta.size:
+        return start
+    beta = trimmed_fit(design, start.beta, target)
+    residuals = target - design.X @ beta
+    if np.median(np.abs(residuals)) < 1e-3 * residuals.std():  # half are ties, as zeros or answers are
+        rival = replace(start, beta=best_of_many(problem, replace(start, Psi=()), target).beta)
+    else:
+        rows = np.flatnonzero(np.abs(residuals) <= 2.5 * _robust_sd(residuals))
+        rival = _by_moments(replace(problem, design=design.with_rows(rows)), beta, target[rows])
+    if np.linalg.norm(rival.beta - start.beta) < _APART * _robust_sd(target - design.X @ start.beta):
+        return start
+    weighted_alike = with_working_weights(problem, start)
+    return max(start, rival, key=lambda each: _height(weighted_alike, each))
+
+
+def _height(problem: Problem, start: Parameters) -> float:
+    """Roughly, the log-likelihood at the top of the start's hill."""
+    integrator = best_integrator(problem, start)
+    assert isinstance(integrator, MarginalIntegrator)
+    found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)
+    return float(np.nan_to_num(integrator.loglik(found.parameters), nan=-np.inf))
+
+
+def with_working_weights(problem: Problem, at: Parameters) -> Problem:
+    """A robust family's problem with each row's weight times its working weight at the fixed effects' predictor."""
+    design = problem.design
+    weights = problem.family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
+    return replace(problem, design=replace(design, weights=design.weights * weights))
+
+
+def _robust_sd(values: FloatArray) -> float:
+    return float(1.48 * np.median(np.abs(values)) or values.std())
+
+
+def _scanned(problem: Problem, eta: FloatArray, params: FloatArray) -> FloatArray:
+    """The family's parameters, each at the best point of a wide grid, since their units are not known."""
+    family, some = problem.family, slice(None, None, max(1, eta.size // 2000))
+    free = unbounded(family.parameters, params)
+    for direction in np.eye(free.size):
+        trials = free + np.arange(-25, 26)[:, None] * direction
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [
+                    family.log_density(problem.design.y[some], eta[some], bounded(family.parameters, t)).sum()
+                    for t in trials
+                ]
+            )
+        values = np.where(np.isfinite(values), values, -np.inf)
+        # The nearest of the nearly best, lest a parameter start on a plateau at the end of its range.
+        good = np.flatnonzero(values >= values.max() - 0.02 * eta[some].size)
+        free = trials[good[np.abs(good - 25).argmin()]]
+    return bounded(family.parameters, free)
+
+
+def _backfit(
+    design: Design, beta: FloatArray, residuals: FloatArray, robust: bool
+) -> tuple[FloatArray, FloatArray, tuple[FloatArray, ...]]:
+    """beta, the residuals and the variances after the effects are predicted in turn, outer groups first."""
+
+    def trusted(values: FloatArray) -> FloatArray:
+        return np.clip(values, -(limit := 2.5 * _robust_sd(values)), limit) if robust else values
+
+    Psi = tuple(np.eye(len(term.names)) for term in design.terms)
+    effects = [(term, cov, at) for term, cov in zip(design.terms, Psi, strict=True) for at in range(len(cov))]
+    effects.sort(key=lambda effect: effect[0].n_groups)
+    guesses = {id(cov): np.zeros((len(cov), term.n_groups)) for term, cov, _ in effects}
+    taken: list[FloatArray | float] = [0.0] * len(effects)
+    for done in range(min(len(effects), 2) * (20 if robust else 1)):
+        if done:
+            step = design.X.T @ trusted(residuals) / residuals.size
+            beta, residuals = beta + step, residuals - design.X @ step
+        for index, (term, cov, at) in enumerate(effects):
+            partial = trusted(residuals) + taken[index] if done or robust else residuals
+            guesses[id(cov)][at], cov[at, at] = _predict(partial, term.Z[:, at], term.codes, term.n_groups)
+            predicted = term.Z[:, at] * guesses[id(cov)][at][term.codes]
+            residuals, taken[index] = residuals + (taken[index] - predicted), predicted
+    for cov in (cov for cov in Psi if len(cov) > 1):
+        products, sd = guesses[id(cov)] @ guesses[id(cov)].T, np.sqrt(np.diag(cov))
+        scales = sd / np.sqrt(np.diag(products) + 1e-300)
+        cov[:] = 0.9 * products * np.outer(scales, scales) + 0.1 * np.diag(sd**2)
+    return beta, residuals, Psi
+
+
+def _predict(
+    residuals: FloatArray, z: FloatArray, codes: np.ndarray, groups: int
+) -> tuple[FloatArray, float]:
+    """One effect's shrunken value in each group, and its variance."""
+    information, sums = np.bincount(codes, z * z, groups), np.bincount(codes, z * residuals, groups)
+    seen = int(np.count_nonzero(information > 1e-12))
+    information = np.where(information > 1e-12, information, 1.0)
+    explained, total = float(np.sum(sums**2 / information)), float(residuals @ residuals)
+    noise = (
+        max(total - explained, 0.0) / (residuals.size - seen) if residuals.size > seen else total / seen / 2
+    )
+    variance = max(explained - seen * noise, 0.2 * seen * noise, 1e-8) / (float(z @ z) or 1.0)
+    return sums / (information + noise / variance), variance

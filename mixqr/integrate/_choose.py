@@ -1,0 +1,46 @@
+"""Which integrator serves a problem."""
+
+from mixqr.integrate.ep._information import is_sharp
+from mixqr.integrate.ep._integrator import PropagationIntegrator
+from mixqr.integrate.exact._integrator import ExactIntegrator
+from mixqr.integrate.mode._fixed import fixed_integrator
+from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
+from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.model._integrator import Information, Integrator
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+
+_MOST_ADAPTIVE_EFFECTS = 2
+
+
+def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
+    """The most accurate integrator that is quick for the problem at these parameters."""
+    terms = problem.design.terms
+    if not terms or (linear_form(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
+        return fixed_integrator(problem)
+    if not ExactIntegrator.obstacles(problem):
+        return ExactIntegrator(problem)
+    is_gaussian = normal_form(problem.family) and normal_form(problem.law)
+    effects = sum(len(term.names) for term in terms)
+    if is_gaussian or effects > _MOST_ADAPTIVE_EFFECTS or AdaptiveIntegrator.obstacles(problem, 31):
+        return PropagationIntegrator(problem, parameters)
+    integrator = AdaptiveIntegrator(problem, parameters)
+    integrator.refine(integrator.coordinates.pack(parameters))
+    return integrator
+
+
+def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
+    """The integrator's information; or expectation propagation's, where the law's kink would make that erratic."""
+    if (
+        problem.design.terms
+        and (form := linear_form(problem.law))
+        and not isinstance(integrator, PropagationIntegrator)
+    ):
+        for effects in integrator.effects(parameters):
+            if any(
+                is_sharp(means, effects.cov[:, at, at], form.tau) for at, means in enumerate(effects.mean.T)
+            ):
+                smoother = PropagationIntegrator(problem, parameters)
+                smoother.loglik(parameters)
+                return (smoother if smoother.is_settled else integrator).information(parameters)
+    return integrator.information(parameters)

@@ -1,0 +1,112 @@
+"""The weighted linear mixed model that results when Gaussian sites stand in for the rows and the law."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixqr.integrate._parts import Part, Point
+from mixqr.linalg._blocks import BlockCholesky
+from mixqr.model._capabilities import is_robust, normal_form
+from mixqr.model._rough import rough_eta
+from mixqr.numerics._arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Row j's site is `exp(shift_j eta - precision_j eta^2 / 2)`.
+
+    The law's are alike, with a precision (groups, q, q) for each factor; without them it is standard normal.
+    """
+
+    precision: FloatArray
+    shift: FloatArray
+    law_precision: list[FloatArray] | None = None
+    law_shift: FloatArray | None = None
+
+
+def with_normal_law(part: Part, sites: Sites) -> Sites:
+    """Standard normal sites for a law that needs some."""
+    if normal_form(part.law):
+        return sites
+    standard = [np.tile(np.eye(f.size), (f.groups, 1, 1)) for f in part.pattern.factors]
+    return replace(sites, law_precision=standard, law_shift=np.zeros(part.pattern.size))
+
+
+def centre(part: Part, point: Point, sites: Sites) -> tuple[BlockCholesky, FloatArray]:
+    """The factored precision of the effects, and their mean."""
+    cholesky = part.pattern.cholesky(point.Z, sites.precision, sites.law_precision)
+    right = part.pattern.to_effects(point.Z, sites.shift - sites.precision * point.fixed)
+    return cholesky, cholesky.solve(right if sites.law_shift is None else right + sites.law_shift)
+
+
+class Posterior:
+    """The effects given the sites: their mean `u`, and each row's `mean` of eta and `score` of its site there."""
+
+    def __init__(self, part: Part, point: Point, sites: Sites) -> None:
+        self.part, self.point, self.sites = part, point, sites
+        self.cholesky, self.u = centre(part, point, sites)
+        found = self.cholesky.covariances()
+        self.blocks, self.cross, self.variance = found.blocks, found.cross, found.variances
+        self.mean = point.fixed + part.pattern.to_rows(point.Z, self.u)
+        self.score = sites.shift - sites.precision * self.mean
+
+    def explained(self) -> tuple[FloatArray, FloatArray]:
+        """B, the effects' response (N, p) to each column of X, and R, what they leave of it (n, p)."""
+        pattern, X, Z = self.part.pattern, self.part.X, self.point.Z
+        B, R = np.empty((pattern.size, X.shape[1])), np.empty(X.shape)
+        for at, x in enumerate(X.T):
+            B[:, at] = response = self.cholesky.solve(pattern.to_effects(Z, self.sites.precision * x))
+            R[:, at] = x - pattern.to_rows(Z, response)
+        return B, R
+
+
+def sites_at_mode(part: Part, point: Point, near: Sites | None = None) -> Sites:
+    """The rows' tangent parabolas near the mode of the effects, under a normal law.
+
+    Newton's method starts from the mean that the sites `near` give, and halves each cluster's step on its own.
+    """
+
+    def climb(u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        eta = point.fixed + part.pattern.to_rows(point.Z, u)
+        height = part.over_rows(part.rows.log_density(eta, point.family)) - part.over_effects(u * u) / 2
+        return eta, np.where(np.isnan(height), -np.inf, height)
+
+    u = _first_guess(part, point) if near is None else centre(part, point, near)[1]
+    eta, height = climb(u)
+    if near is not None and not np.isfinite(height).all():
+        return sites_at_mode(part, point)
+    for _ in range(100):
+        part.rows.calibrate(eta, point.family)
+        score, precision = part.rows.derivatives(eta, point.family)
+        precision = np.maximum(precision, 0)
+        sites = Sites(precision, score + precision * eta)
+        step = centre(part, point, sites)[1] - u
+        promised = part.over_effects(step * (part.pattern.to_effects(point.Z, score) - u))
+        waiting, before = promised > 0.01, height
+        for _ in range(40):
+            if not waiting.any():
+                break
+            trial = u + step * waiting[part.owners]
+            trial_eta, trial_height = climb(trial)
+            gained = waiting & (trial_height > height)
+            u, eta = np.where(gained[part.owners], trial, u), np.where(gained[part.clusters], trial_eta, eta)
+            height, step, promised = np.where(gained, trial_height, height), step / 2, promised / 2
+            waiting &= ~gained & (promised > 0.01)
+        if not (height > before + 0.005).any():
+            break
+    return sites
+
+
+def _first_guess(part: Part, point: Point) -> FloatArray:
+    """Zero; but a robust family is flat far from its rows, so there it is Huber's fit to their rough etas."""
+    rows, u = part.rows, np.zeros(part.pattern.size)
+    if not is_robust(rows.family):
+        return u
+    target, eta = rough_eta(rows.family, rows.y, point.family), point.fixed
+    full = np.maximum(rows.derivatives(target, point.family)[1], 1e-12)
+    full = np.minimum(full, np.quantile(full, 0.75))  # or a wildly high count would outweigh its group
+    for _ in range(15):
+        precision = full / np.maximum(np.abs(target - eta) * np.sqrt(full), 1)
+        u = centre(part, point, Sites(precision, precision * target))[1]
+        eta = point.fixed + part.pattern.to_rows(point.Z, u)
+    return u

@@ -1,0 +1,92 @@
+"""What a law that is not normal does to a normal cavity of a group's effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.integrate._parts import Place
+from mixqr.integrate._sites import Posterior
+from mixqr.model._capabilities import normal_mixture
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
+
+_NODES = {1: 48, 2: 24, 3: 11, 4: 7}  # along each axis, by the number of axes; 4 beyond
+_MOST_FLOATS = 500_000
+_LEAST_PRECISION = 1e-3  # of a site, so that no cavity is flat
+
+
+@dataclass(frozen=True, eq=False)
+class LawTilt:
+    """For each group: its part in the log-likelihood, and the site that matches the tilted moments."""
+
+    value: FloatArray
+    precision: FloatArray
+    shift: FloatArray
+
+
+def tilt_law(posterior: Posterior, block: Place, params: FloatArray) -> LawTilt:
+    """The cavity is `exp(slope' d - d' C d / 2)` in `d = u - mean`."""
+    part, sites, within = posterior.part, posterior.sites, block.within
+    assert sites.law_precision is not None and sites.law_shift is not None
+    mean = part.pattern.by_factor(posterior.u)[block.factor][:, within]
+    cov, old = (
+        posterior.blocks[block.factor][:, within, within],
+        sites.law_precision[block.factor][:, within, within],
+    )
+    slope = (
+        np.einsum("gab,gb->ga", old, mean) - part.pattern.by_factor(sites.law_shift)[block.factor][:, within]
+    )
+    C, root, (groups, q) = _inverse(cov) - old, lower_roots(cov), mean.shape
+    mixture, count = normal_mixture(part.law, params) if q > 1 else None, _NODES.get(q, 4)
+
+    def by_rule(some: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+        u, log_weights = placed_nodes(mean[some], root[some], count, split=True)
+        d = u - mean[some]
+        cavity = np.sum(d * (slope[some] - np.einsum("gab,kgb->kga", C[some], d) / 2), axis=2)
+        log_z, shares = normalize(log_weights + cavity + part.law.log_density(u, params))
+        return log_z, *node_moments(shares, d)
+
+    if mixture is None:
+        step = max(1, _MOST_FLOATS // (count**q * q))
+        batches = [by_rule(slice(at, at + step)) for at in range(0, groups, step)]
+        log_z, moved, spread = (np.concatenate(values) for values in zip(*batches, strict=True))
+    else:
+        log_z, moved, spread = _by_mixture(mean, slope, C, *mixture)
+    # A flat cavity with a slope can throw a heavy tail far out; near the fixed point this bound is idle.
+    distance = np.sqrt(np.einsum("ga,gab,gb->g", moved, C + old, moved))
+    moved = moved / np.maximum(distance / 4, 1)[:, None]
+    precision = _floored(_inverse(spread + 0.05 * cov * (_trace(spread) < 0.05 * _trace(cov))) - C)
+    shift = np.einsum("gab,gb->ga", precision, mean + moved) + np.einsum("gab,gb->ga", C, moved) - slope
+    return LawTilt(log_z - np.log(np.einsum("gii->gi", root)).sum(axis=1), precision, shift)
+
+
+def _by_mixture(
+    mean: FloatArray, slope: FloatArray, C: FloatArray, log_weights: FloatArray, variances: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each normal component is integrated exactly, along the eigenvectors of C."""
+    values, vectors = np.linalg.eigh(C)
+    values, w = np.maximum(values, 0), variances[:, None, None]
+    away, slope = (np.einsum("gab,ga->gb", vectors, v) for v in (-mean, slope))
+    shrink = 1 / (1 + values * w)
+    exponents = (slope * (slope * w + 2 * away) - values * away**2) * shrink + np.log(shrink)
+    log_z, shares = normalize(log_weights[:, None] + exponents.sum(axis=2) / 2)
+    moved, spread = node_moments(shares, (away + slope * w) * shrink)
+    spread += np.einsum("kg,kga->ga", shares, w * shrink)[:, :, None] * np.eye(mean.shape[1])
+    return log_z, np.einsum("gab,gb->ga", vectors, moved), vectors @ spread @ vectors.swapaxes(1, 2)
+
+
+def _trace(matrices: FloatArray) -> FloatArray:
+    return np.einsum("gii->g", matrices)[:, None, None]
+
+
+def _inverse(matrices: FloatArray) -> FloatArray:
+    if matrices.shape[1] == 1:
+        return 1 / matrices
+    return np.asarray(np.linalg.inv(matrices + 1e-14 * _trace(matrices) * np.eye(matrices.shape[1])), float)
+
+
+def _floored(matrices: FloatArray) -> FloatArray:
+    if matrices.shape[1] == 1:
+        return np.maximum(matrices, _LEAST_PRECISION)
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, _LEAST_PRECISION)[:, None]) @ vectors.swapaxes(1, 2)

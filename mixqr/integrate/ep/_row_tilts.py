@@ -1,0 +1,77 @@
+"""What each row's likelihood does to a normal cavity of its eta."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.integrate._sites import Posterior
+from mixqr.integrate.ep._kernels import cavities, check_loss_tilt
+from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._rules import hermite, normalize
+
+_NODES, _BATCH = 31, 5000
+
+
+@dataclass(frozen=True, eq=False)
+class RowTilt:
+    """The cavity `N(mu, v)`; `log Z = log E f(y | eta)` under it, and its derivative in mu; the site's precision."""
+
+    mu: FloatArray
+    v: FloatArray
+    log_z: Callable[[], FloatArray]
+    score: FloatArray
+    precision: FloatArray
+
+
+def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
+    """In closed form where the family has one, and otherwise by a rule.
+
+    A check loss's kink is blurred over a share `blur` of its scale, so that a row without an effect is smooth too.
+    """
+    rows, old = posterior.part.rows, posterior.sites.precision
+    mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
+    if form := linear_form(rows.family):
+        mass, exponent, *site = check_loss_tilt(
+            rows.y, mu, v, rows.weights, form.kink / params[0], form.tau, blur
+        )
+        constant = form.constant - np.log(params[0])
+        return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)
+    tilted = getattr(rows.family, "tilted", None) if (rows.weights == 1).all() else None
+    if form := normal_form(rows.family):
+        precision = rows.weights * (form.precision / params[0] ** 2)
+        score = (rows.y - mu) * precision / (1 + v * precision)
+        log_z = (
+            rows.weights * (form.constant - np.log(params[0]))
+            - (np.log1p(v * precision) + score * (rows.y - mu)) / 2
+        )
+    elif tilted is not None and (moments := tilted(rows.y, mu, v, params)) is not None:
+        log_z, score, curvature = moments
+        precision = np.maximum(curvature, 0) / np.maximum(1 - v * curvature, 1e-12)
+    else:
+        batches = [
+            _by_rule(posterior, slice(at, at + _BATCH), mu, v, params) for at in range(0, v.size, _BATCH)
+        ]
+        log_z, score, precision = (np.concatenate(values) for values in zip(*batches, strict=True))
+    return RowTilt(mu, v, lambda: log_z, score, precision)
+
+
+def _by_rule(
+    posterior: Posterior, some: slice, mu: FloatArray, v: FloatArray, params: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Gauss-Hermite nodes over the cavity times the old site, which is near the tilted law. No derivative is used."""
+    old, old_score, mu, v = posterior.sites.precision[some], posterior.score[some], mu[some], v[some]
+    typical = float(np.mean(posterior.sites.precision)) or 1.0
+    wide = np.maximum(v, 1e-5 / (old + typical))  # moments say nothing about a point
+    variance = wide / (1 + wide * old)
+    mean, sd = mu + wide * old_score, np.sqrt(variance)
+    x, log_weights = hermite(_NODES)
+    eta = mean + x[:, None] * sd
+    log_masses = posterior.part.rows[some].log_density(eta, params) - (eta - mu) ** 2 / (2 * wide)
+    log_total, shares = normalize(log_masses + log_weights[:, None])
+    shift = x @ shares
+    ratio = np.maximum(x**2 @ shares - shift**2, 0.1)  # a narrower law is reached in steps
+    score, precision = old_score + sd * shift / wide, old + (1 / ratio - 1) / variance
+    log_z = log_total + np.log(variance / wide / (2 * np.pi)) / 2 - (wide - v) * (score**2 - precision) / 2
+    return log_z, score, np.maximum(precision, 0)

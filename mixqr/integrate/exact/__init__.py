@@ -1,0 +1,1 @@
+"""The closed form for a check loss and one scalar effect."""

@@ -1,0 +1,1 @@
+"""Adaptive and fixed rules for one grouping factor."""

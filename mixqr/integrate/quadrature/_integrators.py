@@ -1,0 +1,110 @@
+"""Adaptive and fixed quadrature over all the parts of a problem, and how many nodes they take."""
+
+import numpy as np
+
+from mixqr._wording import count
+from mixqr.integrate._marginal import MarginalIntegrator
+from mixqr.integrate._parts import split
+from mixqr.integrate.ep._propagation import Propagation
+from mixqr.integrate.quadrature._adaptive import AdaptiveQuadrature, FixedQuadrature, Rule
+from mixqr.integrate.quadrature._line import LineQuadrature
+from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+
+MOST_NODES = 100_000
+MOST_NODES_TIMES_ROWS = 50_000_000  # in one group, which is held in memory a few times over
+
+_COMFORTABLE_NODES = 4000
+
+
+def grid_obstacles(problem: Problem, nodes: int, axes: int) -> list[str]:
+    """Why a product rule with that many nodes along each axis cannot be used."""
+    terms = problem.design.terms
+    if len(factors := {term.group for term in terms}) > 1:
+        return [f"it takes one grouping factor, and the formula has {len(factors)}"]
+    size, largest = nodes**axes, int(np.bincount(terms[0].codes).max())
+    if size <= MOST_NODES and size * largest <= MOST_NODES_TIMES_ROWS:
+        return []
+    return [
+        f"{nodes} nodes along {count(axes, 'effect')} make a grid of {size:,} for up to {count(largest, 'row')} a "
+        f"group; the limits are {MOST_NODES:,} nodes, and {MOST_NODES_TIMES_ROWS:,} nodes times rows"
+    ]
+
+
+def _axes(problem: Problem) -> int:
+    """The axes that need nodes: with a check loss, one is integrated exactly."""
+    return sum(len(term.names) for term in problem.design.terms) - (linear_form(problem.family) is not None)
+
+
+def _ladder(problem: Problem) -> list[int]:
+    """The numbers of nodes to try in turn."""
+    axes = _axes(problem)
+    is_smooth = hasattr(problem.family, "derivatives") or normal_form(problem.family) is not None
+    rungs = [7, 15, 31, 63, 127, 255] if normal_form(problem.law) else [24, 48, 96, 192]
+    rungs = (
+        rungs
+        if is_smooth
+        else [nodes for nodes in rungs if nodes > (14 if linear_form(problem.family) else 30)]
+    )
+    usable = [
+        nodes
+        for nodes in rungs
+        if nodes**axes <= _COMFORTABLE_NODES and not grid_obstacles(problem, nodes, axes)
+    ]
+    if axes == 0 or (usable and axes < 3):
+        return usable[: 1 if axes == 0 else None]
+    most = next(
+        (
+            n
+            for n in (15, 11, 9, 7, 5)
+            if n**axes <= _COMFORTABLE_NODES and not grid_obstacles(problem, n, axes)
+        ),
+        3,
+    )
+    return sorted({min(7, most), most})
+
+
+class AdaptiveIntegrator(MarginalIntegrator):
+    """Adaptive quadrature for one grouping factor. Without a number of `nodes`, it starts with few.
+
+    `refine` then adds to them. `reference` sets the units of `theta`.
+    """
+
+    @staticmethod
+    def obstacles(problem: Problem, nodes: int | None = None) -> list[str]:
+        """Why the problem is out of reach; empty if it is not."""
+        return grid_obstacles(problem, nodes or 3, _axes(problem))
+
+    def __init__(self, problem: Problem, reference: Parameters, nodes: int | None = None) -> None:
+        self.nodes, *self._finer = [nodes] if nodes else _ladder(problem)
+        parts = split(problem, reference)
+        propagations = [Propagation(part) for part in parts] if linear_form(problem.family) else []
+        self._rules: list[AdaptiveQuadrature] | list[LineQuadrature] = [
+            LineQuadrature(propagation, self.nodes) for propagation in propagations
+        ] or [AdaptiveQuadrature(part, self.nodes) for part in parts]
+        super().__init__(problem, self._rules, propagations)
+
+    def refine(self, theta: FloatArray) -> None:
+        """Add nodes until the log-likelihood at theta stands still."""
+        enough = max(5e-4, 2e-6 * self.problem.design.terms[0].n_groups)
+        while self._finer:
+            before = self.value_and_score(theta)[0]
+            self.nodes, self._settled = self._finer.pop(0), None
+            for rule in self._rules:
+                rule.use(self.nodes)
+            if abs(self.value_and_score(theta)[0] - before) < enough:
+                self._finer = []
+
+
+class FixedRuleIntegrator(MarginalIntegrator):
+    """The same nodes u (K, Q) and log weights (K,) for every group: a rule for `int f(u) du`."""
+
+    def __init__(self, problem: Problem, reference: Parameters, rule: Rule) -> None:
+        self._rules = [FixedQuadrature(part, rule) for part in split(problem, reference)]
+        super().__init__(problem, self._rules)
+        self.approximation = "a fixed rule"
+
+    def value(self, theta: FloatArray) -> float:
+        return float(self._total([rule.values(theta) for rule in self._rules]))

@@ -1,0 +1,214 @@
+"""Saved fits read back. The file gives numbers and text: its formula is parsed, and its components are looked up."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
+from mixqr.formula._new_rows import parsed_again
+from mixqr.formula._parse import term_name
+from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
+from mixqr.model._coding import Coding
+from mixqr.model._note import Note
+from mixqr.model._record import FittedModel, Labels, Record, TermRecord, Uncertainty
+from mixqr.numerics._arrays import FloatArray
+from mixqr.registry._quantiles import components_by_tau
+from mixqr.registry._resolve import resolve
+
+_WARNINGS = {"note": None, "warning": MixqrWarning, "convergence": ConvergenceWarning}
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError, MemoryError)
+
+
+def load_fits(path: str | os.PathLike[str]) -> tuple[list[Record], bool]:
+    """The records, and whether they are the quantiles of a list."""
+    if not isinstance(path, str | os.PathLike):
+        raise MixqrError(f"the path must be a file's name, not {type(path).__name__}")
+    failure = f"cannot load '{os.fspath(path)}'"
+    try:
+        content = _content(Path(path).expanduser().read_bytes())
+        labels = _labels(_Part(content["design"]), content["rows"] and _Part(content["rows"]))
+        records = [_record(_Part(fit), labels, _Part(content)) for fit in content["fits"]]
+        taus, several = {record.tau for record in records}, _Part(content).get("several", bool)
+        _require(len(taus) == len(records) > 0 and (None not in taus if several else len(taus) == 1), "fits")
+    except OSError as error:
+        raise DataError(f"{failure}: {error.strerror or error}") from None
+    except MixqrError as error:
+        raise type(error)(f"{failure}: {error}") from None
+    except _DAMAGE as error:
+        raise DataError(f"{failure}: it is damaged ({type(error).__name__}: {error})") from None
+    return records, several
+
+
+def _content(text: bytes) -> Any:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError):
+        if FORMAT.encode() in text[:100]:
+            raise DataError("it is damaged or cut short") from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError("it is damaged, or not a fit that mixqr saved")
+    if document["version"] > VERSION:
+        raise DataError(
+            f"its format is version {document['version']}, from a newer mixqr, and this one reads up to "
+            f"version {VERSION}; upgrade mixqr"
+        )
+    if document["version"] != VERSION or document["sha256"] != checksum(document["content"]):
+        raise DataError("it is damaged: its content has changed since it was saved")
+    return document["content"]
+
+
+def _require(holds: object, name: str) -> None:
+    if not holds:
+        raise DataError(f"it is damaged: its '{name}' does not agree with the rest")
+
+
+class _Part:
+    """An object of the file, whose fields are checked as they are read."""
+
+    def __init__(self, fields: Any) -> None:
+        self.raw = fields
+
+    def get(self, name: str, kind: Any) -> Any:
+        _require(isinstance(value := decode(self.raw[name]), kind), name)
+        return value
+
+    def number(self, name: str) -> float | None:
+        return None if (value := self.get(name, int | float | None)) is None else float(value)
+
+    def texts(self, name: str) -> tuple[str, ...]:
+        _require(all(isinstance(item, str) for item in self.get(name, list)), name)
+        return tuple(self.raw[name])
+
+    def mapping(self, name: str, kind: Any) -> dict[str, Any]:
+        items = self.get(name, dict)
+        _require(all(isinstance(key, str) and isinstance(item, kind) for key, item in items.items()), name)
+        return items
+
+    def array(self, name: str, *shape: int | None) -> FloatArray:
+        values = self.get(name, np.ndarray)
+        _require(all(wanted in (None, size) for wanted, size in zip(shape, values.shape, strict=True)), name)
+        return values.astype(float)
+
+    def rows(self, name: str, *shape: int) -> FloatArray | None:
+        """An array with at least one row, or nothing."""
+        if self.raw[name] is None:
+            return None
+        _require(len(values := self.array(name, None, *shape)), name)
+        return values
+
+    def notes(self) -> tuple[Note, ...]:
+        return tuple(Note(str(text), _WARNINGS[kind]) for kind, text in self.raw["notes"])
+
+
+def _labels(design: _Part, rows: _Part | None) -> Labels:
+    terms, nobs = design.mapping("terms", str), design.get("nobs", int)
+    coding = Coding(
+        names=design.texts("names"),
+        reserved=design.texts("reserved"),
+        numeric=design.texts("numeric"),
+        states=design.mapping("states", dict),
+        levels=design.mapping("levels", pd.Index),
+        group_parts={
+            name: tuple(map(pd.Index, parts)) for name, parts in design.mapping("group_parts", list).items()
+        },
+        terms=terms,
+        aliases=design.array("aliases", len(terms), None),
+    )
+    labels = Labels(
+        formula=design.get("formula", str),
+        response=design.get("response", str),
+        index=rows.get("index", pd.Index) if rows else pd.RangeIndex(0),
+        used=rows.array("used", None) != 0 if rows else np.zeros(0, bool),
+        columns=design.texts("columns"),
+        groups=design.mapping("groups", pd.Index),
+        notes=design.notes(),
+        nobs=nobs,
+        coding=coding,
+        variables=dict(rows.get("variables", pd.DataFrame).items()) if rows else None,
+        weights=rows.array("weights", nobs) if rows else None,
+    )
+    _require(0 < nobs < 2**63 and len(set(labels.columns) & set(terms)) == len(labels.columns), "columns")
+    _require(len(labels.index) == labels.used.size and labels.used.sum() == (nobs if rows else 0), "rows")
+    _require(
+        all(len(values) == labels.used.size for values in (labels.variables or {}).values()), "variables"
+    )
+    _require(
+        all(levels.is_unique and len(levels) and not levels.hasnans for levels in coding.levels.values()),
+        "levels",
+    )
+    for bar in parsed_again(labels).bars:
+        groups = labels.groups[name := term_name(bar.grouping)]
+        sizes = list(map(len, coding.group_parts.get(name, [groups])))
+        _require(sizes == [len(groups)] * len(bar.grouping), "groups")
+    return labels
+
+
+def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
+    p, tau, has_rows = len(labels.columns), fit.number("tau"), labels.variables is not None
+    given = {kind: content.get(kind, str) for kind in ("family", "law")}
+    ((family, law),) = components_by_tau(tau, *(resolve(kind, text) for kind, text in given.items()))
+    terms = tuple(_term(_Part(term), labels) for term in fit.raw["terms"])
+    groups = [term_name(bar.grouping) for bar in parsed_again(labels).bars]
+    _require([term.group for term in terms] == groups and set(groups) == set(labels.groups), "terms")
+    slopes = (
+        None if fit.raw["effect_slopes"] is None else fit.array("effect_slopes", *terms[0].means.shape, p)
+    )
+    _require("family" in (components := fit.mapping("components", str)), "components")
+    _require(0 <= (n_parameters := fit.get("n_parameters", int)) < 2**63, "n_parameters")
+    return Record(
+        labels=labels,
+        components=components,
+        engine=fit.get("engine", str),
+        tau=tau,
+        beta=fit.array("beta", p),
+        uncertainty=None
+        if fit.raw["uncertainty"] is None
+        else _uncertainty(_Part(fit.raw["uncertainty"]), p),
+        variance_components=fit.mapping("spreads", float),
+        terms=terms,
+        loglik=fit.number("loglik"),
+        approximation=fit.get("approximation", str | None),
+        objective=float(fit.get("objective", int | float)),
+        n_parameters=n_parameters,
+        converged=fit.get("converged", bool),
+        seed=fit.get("seed", int),
+        fitted=fit.array("fitted", labels.nobs) if has_rows else np.zeros(0),
+        residuals=fit.array("residuals", labels.nobs) if has_rows else np.zeros(0),
+        notes=fit.notes(),
+        details={name: decode(value) for name, value in fit.raw["details"].items()},
+        model=FittedModel(
+            family,
+            law,
+            fit.array("family_params", len(family.parameters)),
+            fit.array("law_params", len(law.parameters) if terms else None),
+            given,
+        ),
+        measures=fit.mapping("measures", float),
+        effect_slopes=slopes,
+    )
+
+
+def _term(term: _Part, labels: Labels) -> TermRecord:
+    group, names = term.get("group", str), term.texts("names")
+    groups, q = len(labels.groups[group]), len(names)
+    arrays = term.array("Psi", q, q), term.array("means", groups, q), term.array("covs", groups, q, q)
+    return TermRecord(group, names, *arrays, term.get("correlated", bool))
+
+
+def _uncertainty(known: _Part, p: int) -> Uncertainty:
+    _require((df := float(known.get("df", int | float))) > 0, "df")
+    return Uncertainty(
+        cov=known.array("cov", p, p),
+        df=df,
+        method=known.get("method", str),
+        component_errors=known.mapping("spreads", float),
+        samples=known.rows("samples", p),
+        influence=known.rows("influence", p),
+        bridged=known.get("bridged", bool),
+        testable=known.get("testable", bool),
+    )

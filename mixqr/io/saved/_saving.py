@@ -1,0 +1,149 @@
+"""Fits written as one JSON document. docs/saved-fits.md describes it."""
+
+import inspect
+import json
+import os
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import listing
+from mixqr.errors import ConvergenceWarning, MixqrError
+from mixqr.io._writing import check_writable, write_whole
+from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, encode
+from mixqr.model._note import Note
+from mixqr.model._record import Labels, Record
+from mixqr.numerics._arrays import FloatArray
+from mixqr.prediction._measures import measures
+from mixqr.prediction._predict import effect_slopes
+from mixqr.registry._discovery import installed
+from mixqr.registry._resolve import resolve
+
+
+def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[str], rows: bool) -> None:
+    check_writable(path)
+    first, labels = records[0], records[0].labels
+    if labels.coding.functions:
+        raise MixqrError(
+            f"the formula calls your own {listing(labels.coding.functions)}, and a saved fit holds no code; "
+            "compute that as a column of the data and fit again, or pickle the result"
+        )
+    if rows and labels.variables is None:
+        raise MixqrError("this fit was saved without its rows, so it has none to save")
+    try:
+        content = {
+            "several": several,
+            "family": _spelling("family", first.model.given["family"]),
+            "law": _spelling("law", first.model.given["law"]) if first.terms else "normal",
+            "design": _design(labels),
+            "rows": _rows(labels) if rows else None,
+            "fits": [
+                _fit(record, each, rows) for record, each in zip(records, _influences(records), strict=True)
+            ],
+        }
+    except TypeError as error:
+        raise MixqrError(f"cannot save this fit: {error}") from None
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": version("mixqr"),
+        "sha256": checksum(content),
+    }
+    write_whole(path, json.dumps({**header, "content": content}, allow_nan=False).encode() + b"\n")
+
+
+def _spelling(kind: str, given: object) -> str:
+    """The string that makes this component again. An object is spelt from its attributes, and then checked."""
+    if isinstance(given, str):
+        return given
+    name = resolve(kind, given).name
+    for entry in installed().of_kind(kind):
+        if entry.name == name or entry.factory is type(given):
+            options = [
+                option for option in inspect.signature(entry.factory).parameters if hasattr(given, option)
+            ]
+            text = f"{entry.name}({', '.join(f'{option}={getattr(given, option)!r}' for option in options)})"
+            try:
+                again = resolve(kind, text).component
+                if again == given or (type(again) is type(given) and vars(again) == vars(given)):
+                    return text
+            except (ValueError, TypeError):
+                continue
+    raise MixqrError(
+        f"cannot save this fit: its {kind} '{name}' was passed as an object that no registered name makes again, and a "
+        f"saved fit holds no code; register it in a plugin and fit with {kind}='name(...)', or pickle the result"
+    )
+
+
+def _fields(source: object, names: str) -> dict[str, Any]:
+    return {name: encode(getattr(source, name)) for name in names.split()}
+
+
+def _notes(notes: Sequence[Note]) -> list[list[str]]:
+    kinds = {None: "note", ConvergenceWarning: "convergence"}
+    return [[kinds.get(note.warning, "warning"), note.text] for note in notes]  # type: ignore[arg-type]
+
+
+def _design(labels: Labels) -> dict[str, Any]:
+    return {
+        **_fields(labels, "formula response nobs columns groups"),
+        **_fields(labels.coding, "names reserved numeric states levels group_parts terms aliases"),
+        "notes": _notes(labels.notes),
+    }
+
+
+def _rows(labels: Labels) -> dict[str, Any]:
+    return {**_fields(labels, "index used weights"), "variables": encode(pd.DataFrame(labels.variables))}
+
+
+def _influences(records: Sequence[Record]) -> list[FloatArray | None]:
+    """The fits' influences, turned so that they keep their products and no longer have a row for each group."""
+    found = [None if record.uncertainty is None else record.uncertainty.influence for record in records]
+    known = [each for each in found if each is not None]
+    if len(known) < len(found) or len({each.shape for each in known}) > 1 or not known[0].size:
+        return [None] * len(found)
+    stacked = np.hstack(known)
+    turned = np.linalg.qr(np.nan_to_num(stacked), mode="r") + 0 * stacked[0]
+    return list(np.hsplit(turned, len(found)))
+
+
+def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, Any]:
+    known, details = record.uncertainty, {}
+    for name, value in record.details.items():
+        if rows or not _is_by_row(value, record.labels):
+            try:
+                details[name] = encode(value)
+            except TypeError as error:
+                raise TypeError(f"{error}, which the detail '{name}' holds") from None
+    return {
+        **_fields(
+            record,
+            "components engine tau beta loglik approximation objective n_parameters converged seed",
+        ),
+        "spreads": encode(record.variance_components),
+        **_fields(record.model, "family_params law_params"),
+        **_fields(record, "fitted residuals" if rows else ""),
+        "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
+        "uncertainty": known
+        and {
+            **_fields(known, "cov df method samples bridged testable"),
+            "spreads": encode(known.component_errors),
+            "influence": encode(influence),
+        },
+        "effect_slopes": encode(effect_slopes(record)),
+        "measures": encode(measures(record)),
+        "notes": _notes(record.notes),
+        "details": details,
+    }
+
+
+def _is_by_row(value: object, labels: Labels) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.shape[:1] in ((labels.nobs,), (len(labels.index),))
+    if (index := value.index if isinstance(value, pd.Series | pd.DataFrame) else None) is None:
+        return False
+    is_same = index.equals(labels.index) or index.equals(labels.index[labels.used])
+    return bool(is_same and index.names == labels.index.names)

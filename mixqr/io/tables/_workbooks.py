@@ -1,0 +1,85 @@
+"""Excel and OpenDocument workbooks."""
+
+import datetime
+import io
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import listing, suggestion
+from mixqr.io.tables._cells import Cells, tidy
+from mixqr.io.tables._layout import SAMPLE_ROWS, Row, locate, trim
+from mixqr.io.tables._reading import Reading
+from mixqr.io.tables._values import typed_table
+
+_Grid = list[list[Any]]
+
+
+def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
+    reading.accept_only("a workbook", "sheet", "decimal", "header_row", "footer_rows", "na")
+    with reading.library("a workbook", "python_calamine", "python-calamine") as calamine:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        shown = [
+            sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible
+        ]
+        grid = _grid(book.get_sheet_by_name(_sheet_name(book, shown, reading)))
+    everything = (Row(at + 1, [tidy(str(_plain(cell))) for cell in cells]) for at, cells in enumerate(grid))
+    rows = list(
+        islice((row for row in everything if row.filled), SAMPLE_ROWS + (reading.options.header_row or 0))
+    )
+    at, first = locate(rows, reading)
+    if first == len(rows):
+        raise reading.error("it has a header, but no rows of data")
+    columns = [
+        Cells.of(np.array([_plain(cell) for cell in cells], dtype=object))
+        for cells in zip(*grid[rows[first].number - 1 :], strict=True)
+    ]
+    return typed_table(trim(rows[at].cells, columns, reading), None, reading)
+
+
+def _sheet_name(book: Any, shown: list[str], reading: Reading) -> str:
+    """The sheet asked for, by name or else by number; by default the first that could hold a table."""
+    names: list[str] = book.sheet_names
+    if reading.options.sheet is not None:
+        wanted = str(reading.options.sheet)
+        by_number = {str(at + 1): name for at, name in enumerate(names)}
+        if wanted not in names and wanted not in by_number:
+            raise reading.error(f"it has no sheet '{wanted}'; {suggestion(wanted, names)}")
+        return wanted if wanted in names else by_number[wanted]
+    if len(names) == 1:
+        return names[0]
+    sheets = map(book.get_sheet_by_name, shown)
+    tables = [sheet.name for sheet in sheets if sheet.width > 1 and sheet.height > 2 and _has_numbers(sheet)]
+    name: str = (tables or shown or names)[0]
+    if len(tables) > 1:
+        reading.doubt(f"the sheets {listing(tables)} hold tables, and '{name}' was read", "sheet")
+    else:
+        reading.chose(f"the sheet '{name}'", "sheet")
+    return name
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Whether most rows have a digit in them, as a sheet of notes does not."""
+    rows = [text for cells in sheet.to_python(nrows=SAMPLE_ROWS) if (text := "".join(map(str, cells)))]
+    return 2 * sum(any(map(str.isdigit, text)) for text in rows) > len(rows)
+
+
+def _grid(sheet: Any) -> _Grid:
+    """The cells from A1 on. A cell merged down over several rows gives its value to each."""
+    grid: _Grid = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right and top < len(grid) and left < len(grid[top]):
+            for cells in grid[top + 1 : bottom + 1]:
+                cells[left] = grid[top][left]
+    return grid
+
+
+def _plain(cell: object) -> str | float:
+    """A cell as a text file would hold it, except for fractions, which need no decimal mark."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else cell
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return str(cell.date())
+    return str(cell)

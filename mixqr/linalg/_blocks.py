@@ -1,0 +1,188 @@
+"""The Cholesky factor of `P + Z' W Z`, the precision of a mixed model's effects.
+
+Nested factors are eliminated from the inside out with no fill, in time linear in their groups. Of crossed
+factors only the first is; the others form a dense Schur complement.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixqr.errors import IncompatibleError
+from mixqr.linalg import _block_kernels as kernels
+from mixqr.linalg._block_steps import PatternArrays
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import group_parents
+
+MOST_DENSE_EFFECTS = 8000
+"""The largest dense block. It takes 0.5 GB, a fit holds a few, and its time grows with the cube."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A grouping factor: row j is in group `codes[j]` of `groups`, and each group has `size` effects."""
+
+    codes: IntArray
+    groups: int
+    size: int
+
+
+def _is_chain(factors: Sequence[Factor]) -> bool:
+    """Whether each factor is nested in the next."""
+    return all(group_parents(a.codes, a.groups, b.codes) is not None for a, b in pairwise(factors))
+
+
+class BlockPattern:
+    """Where the precision has entries. List factors from the inside out or, if they cross, the largest first.
+
+    Effects are numbered by factor, then by group. Z has a row for each effect that a data row meets: (Q, n).
+    """
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self.factors, chain = tuple(factors), _is_chain(factors)
+        bounds = [0, *accumulate(factor.groups * factor.size for factor in factors)]
+        self.size, self._slices = bounds[-1], [slice(*pair) for pair in pairwise(bounds)]
+        self._dense = 0 if chain else self.size - bounds[1]
+        if self._dense > MOST_DENSE_EFFECTS:
+            raise IncompatibleError(
+                f"the crossed factors need a dense block of {self._dense:,} effects; "
+                f"the limit is {MOST_DENSE_EFFECTS:,}"
+            )
+        self.index = np.array(
+            [
+                low + f.codes * f.size + a
+                for f, low in zip(factors, bounds, strict=False)
+                for a in range(f.size)
+            ]
+        )
+        slots = self._lay_out(factors if chain else factors[:1], chain)
+        first, second = np.tril_indices(len(self.index))
+        lower, higher = self.index[second], self.index[first]
+        steps = np.where(lower < self._heads.size, slots[first] - slots[second], higher - lower)
+        self._addresses = self._diagonal[lower] + steps
+        self._blocks = []
+        for effects in self.by_factor(np.arange(self.size)):
+            a, b = effects[:, :, None], effects[:, None, :]
+            self._blocks.append(self._diagonal[np.minimum(a, b)] + np.abs(a - b))
+
+    def _lay_out(self, sparse: Sequence[Factor], chain: bool) -> IntArray:
+        """List the effects that each sparse group meets; return where a data row's effects are in its list."""
+        rows, heads, lengths, first, listed = [], [], [], 0, 0
+        slots = np.arange(len(self.index))[:, None]
+        for factor in sparse:
+            if chain:
+                met = np.empty((factor.groups, len(self.index) - first), np.intp)
+                met[factor.codes] = self.index[first:].T
+                starts = np.arange(factor.groups + 1) * met.shape[1]
+            else:
+                pairs, places = np.unique(
+                    (factor.codes * self.size + self.index).ravel(), return_inverse=True
+                )
+                starts = np.searchsorted(pairs, np.arange(factor.groups + 1) * self.size)
+                met, slots = pairs % self.size, places.reshape(self.index.shape)
+            diagonal = starts[:-1, None] + np.arange(factor.size)
+            rows.append(met.ravel())
+            heads.append(listed + diagonal.ravel())
+            lengths.append((starts[1:, None] - diagonal).ravel())
+            first, listed = first + factor.size, listed + met.size
+        self._rows, self._heads = np.concatenate(rows), np.concatenate(heads)
+        self._diagonal = np.cumsum(np.concatenate([[0], *lengths, np.full(self._dense, self._dense + 1)]))
+        return slots
+
+    @property
+    def arrays(self) -> PatternArrays:
+        """The pattern for `factor_blocks` and the other steps of a compiled loop."""
+        entries = int(self._diagonal[self._heads.size]) + self._dense**2
+        indices = self._diagonal, self._heads, self._rows, self._addresses, self.index
+        diagonal, heads, rows, addresses, effects = (np.ascontiguousarray(each) for each in indices)
+        return PatternArrays(diagonal, heads, rows, addresses, effects, int(self._dense), entries)
+
+    def by_factor(self, effects: np.ndarray) -> list[np.ndarray]:
+        """Views of a vector of all effects, as (groups, size) for each factor."""
+        return [
+            effects[entries].reshape(f.groups, f.size)
+            for entries, f in zip(self._slices, self.factors, strict=True)
+        ]
+
+    def to_effects(self, Z: FloatArray, by_row: FloatArray) -> FloatArray:
+        """Z' v."""
+        return kernels.to_effects(self.index, Z, by_row, self.size)
+
+    def to_rows(self, Z: FloatArray, effects: FloatArray) -> FloatArray:
+        """Z u."""
+        return kernels.to_rows(self.index, Z, effects)
+
+    def cholesky(
+        self, Z: FloatArray, weights: FloatArray, priors: Sequence[FloatArray] | None = None
+    ) -> "BlockCholesky":
+        """Factor `P + Z' W Z`. P is the identity, or has the blocks `priors`, (groups, size, size) by factor.
+
+        The factor holds NaN if the matrix is not positive definite.
+        """
+        values = np.zeros(self._diagonal[self._heads.size] + self._dense**2)
+        if priors is None:
+            values[self._diagonal[:-1]] = 1
+        else:
+            for addresses, prior in zip(self._blocks, priors, strict=True):
+                values[addresses] = prior
+        kernels.add_products(self._addresses, Z, weights, values)
+        kernels.eliminate(self._diagonal, self._heads, self._rows, values)
+        if self._dense and lapack.dpotrf(self._square(values), lower=1, clean=0, overwrite_a=1)[1]:
+            values[:] = np.nan
+        return BlockCholesky(self, Z, values)
+
+    def _square(self, values: FloatArray) -> FloatArray:
+        return values[values.size - self._dense**2 :].reshape(self._dense, self._dense).T
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """Parts of the inverse: each group's block, by factor; and for each row `Sigma z` (Q, n) and `z' Sigma z`."""
+
+    blocks: list[FloatArray]
+    cross: FloatArray
+    variances: FloatArray
+
+
+class BlockCholesky:
+    """A factored precision, made by `BlockPattern.cholesky`."""
+
+    def __init__(self, pattern: BlockPattern, Z: FloatArray, values: FloatArray) -> None:
+        self._pattern, self._Z, self._values = pattern, Z, values
+        self._sparse = pattern._diagonal, pattern._heads, pattern._rows, values
+
+    @property
+    def log_determinants(self) -> FloatArray:
+        """Each effect's part in the log determinant."""
+        return 2 * np.log(self._values[self._pattern._diagonal[:-1]])
+
+    def solve(self, right: FloatArray) -> FloatArray:
+        """The inverse times a vector."""
+        x = np.array(right, dtype=float)
+        kernels.forward(*self._sparse, x)
+        self._solve_dense(x, transposed=False)
+        return self.correlate(x)
+
+    def correlate(self, noise: FloatArray) -> FloatArray:
+        """Turn standard normal draws into draws whose covariance is the inverse."""
+        x = np.array(noise, dtype=float)
+        self._solve_dense(x, transposed=True)
+        kernels.backward(*self._sparse, x)
+        return x
+
+    def covariances(self) -> Covariances:
+        pattern, inverse = self._pattern, self._values.copy()
+        if pattern._dense:
+            lapack.dpotri(pattern._square(inverse), lower=1, overwrite_c=1)
+        kernels.invert(*self._sparse, inverse)
+        blocks = [inverse[addresses] for addresses in pattern._blocks]
+        return Covariances(blocks, *kernels.row_covariances(pattern._addresses, self._Z, inverse))
+
+    def _solve_dense(self, x: FloatArray, transposed: bool) -> None:
+        if dense := self._pattern._dense:
+            x[-dense:] = lapack.dtrtrs(
+                self._pattern._square(self._values), x[-dense:], lower=1, trans=transposed
+            )[0]

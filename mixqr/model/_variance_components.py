@@ -1,0 +1,38 @@
+"""The variance components by name."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+
+
+def variance_components(problem: Problem, parameters: Parameters) -> dict[str, float]:
+    """Standard deviations as `sd(id:Intercept)`, correlations as `cor(id:Intercept,x)`, then the other parameters.
+
+    A correlation with an effect that does not vary is NaN.
+    """
+    found = stacked_variance_components(problem, parameters.Psi, parameters.law, parameters.family)
+    return {name: float(value) for name, value in found.items()}
+
+
+def stacked_variance_components(
+    problem: Problem, Psis: Sequence[FloatArray], law: FloatArray | None, family: FloatArray | None
+) -> dict[str, FloatArray]:
+    """The same for arrays with leading axes, such as chains and draws. What is not given is left out."""
+    values: dict[str, FloatArray] = {}
+    for term, Psi in zip(problem.design.terms, Psis, strict=False):
+        sd = np.sqrt(np.maximum(np.einsum("...ii->i...", Psi), 0))
+        values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}
+        for a, b in combinations(range(len(sd)), 2) if term.structure(problem.covariance).correlated else ():
+            correlation = Psi[..., a, b] / np.where(sd[a] * sd[b] > 0, sd[a] * sd[b], np.nan)
+            values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = np.where(
+                np.abs(correlation) > 1 - 1e-14, np.sign(correlation), correlation
+            )
+    for component, params in ((problem.law, law if problem.design.terms else None), (problem.family, family)):
+        if params is not None:
+            values |= {parameter.name: params[..., at] for at, parameter in enumerate(component.parameters)}
+    return values

@@ -1,0 +1,1 @@
+"""New rows, marginal predictions, averages and measures of fit."""

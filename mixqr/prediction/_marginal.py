@@ -1,0 +1,146 @@
+"""Predictions with the effects integrated out.
+
+A row's random part is `sum_k c_k u_k` with independent standardised `u_k`: one for each uncorrelated effect, and one
+for each correlated term, whose law depends on length alone. `c` is called the row's loadings.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mixqr.errors import MixqrError
+from mixqr.model._capabilities import PiecewiseForm, linear_form, normal_form
+from mixqr.model._record import FittedModel, Record
+from mixqr.numerics._arrays import FloatArray
+
+_STEPS = np.linspace(-8.3, 8.3, 1661)
+_GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails
+_POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
+
+
+def predicts_quantile(record: Record) -> bool:
+    """Whether the prediction is a quantile of the response itself, and not a mean or a probability."""
+    return record.tau is not None and not getattr(record.model.family, "two_levels", False)
+
+
+class Marginal:
+    """The marginal prediction for some rows, as a function of their fixed predictor."""
+
+    def __init__(self, record: Record, Z: Sequence[FloatArray]) -> None:
+        self._record, model = record, record.model
+        loadings, sizes = [], []
+        for term, z in zip(record.terms, Z, strict=True):
+            if term.correlated:
+                loadings.append(np.sqrt(np.maximum(np.einsum("ja,ab,jb->j", z, term.Psi, z), 0)))
+                sizes.append(len(term.names))
+            else:
+                loadings += list((z * np.sqrt(np.diag(term.Psi))).T)
+                sizes += [1] * len(term.names)
+        self._loadings = np.column_stack(loadings)
+        if normal_form(model.law):
+            self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
+        self._lines = [_line(model, size) for size in sizes]
+        self._nodes, self._weights = _rule(self._lines)
+        form = linear_form(model.family)
+        self._shift = self._shifts(form) if form and predicts_quantile(record) else None
+
+    def __call__(self, eta: FloatArray) -> FloatArray:
+        if self._shift is not None:
+            return eta + self._shift
+        values, known = np.full(eta.size, np.nan), np.flatnonzero(np.isfinite(eta))
+        if predicts_quantile(self._record):
+            values[known] = [self._simulated_quantile(eta[at], self._loadings[at]) for at in known]
+            return values
+        self._check_tails(eta[known], self._loadings[known])
+        for some in _batches(known.size, self._weights.size):
+            rows = known[some]
+            values[rows] = (
+                self._predict(eta[rows, None] + self._loadings[rows] @ self._nodes.T) @ self._weights
+            )
+        return values
+
+    def _predict(self, eta: FloatArray) -> FloatArray:
+        model = self._record.model
+        with np.errstate(over="ignore"):
+            return model.family.predict(eta, model.family_params)
+
+    def _check_tails(self, eta: FloatArray, loadings: FloatArray) -> None:
+        for (nodes, weights), column in zip(self._lines, loadings.T, strict=True):
+            for at in {column.argmin(), column.argmax()} if eta.size else ():
+                parts = np.abs(self._predict(eta[at] + column[at] * nodes)) * weights
+                if not np.isfinite(parts).all() or parts[0] + parts[-1] > 1e-4 * parts.sum():
+                    raise MixqrError(
+                        "the marginal mean is infinite: the law of the effects has tails too heavy for this family; "
+                        "use effects='population', or law='normal'"
+                    )
+
+    def _simulated_quantile(self, eta: float, loadings: FloatArray) -> float:
+        model, rng = self._record.model, np.random.default_rng(0)
+        random = rng.choice(self._nodes @ loadings, 100_000, p=self._weights)
+        return float(
+            np.quantile(model.family.sample(eta + random, model.family_params, rng), self._record.tau or 0.5)
+        )
+
+    def _shifts(self, form: PiecewiseForm) -> FloatArray:
+        """The quantile of each row's random part plus its error."""
+        distinct, where = np.unique(self._loadings, axis=0, return_inverse=True)
+        if distinct.shape[1] > 1 or len(distinct) <= _KNOTS:
+            return self._quantiles(distinct, form)[where.ravel()]
+        from scipy.interpolate import CubicSpline
+
+        scale = self._record.model.family_params[0]
+        ends = np.arcsinh(distinct[[0, -1], 0] / scale)
+        knots = np.unique(scale * np.sinh(np.linspace(ends[0], ends[1] + 1e-6, _KNOTS)))
+        return CubicSpline(knots, self._quantiles(knots[:, None], form))(self._loadings[:, 0])
+
+    def _quantiles(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
+        """Newton's method on the distribution function, kept within a bracket."""
+        scale, tau, found = self._record.model.family_params[0], form.tau, np.empty(len(loadings))
+        for some in _batches(len(loadings), self._weights.size):
+            random = loadings[some] @ self._nodes.T / scale
+            low, high, point = random.min(axis=1), random.max(axis=1), random @ self._weights
+            for _ in range(200):
+                gap = point[:, None] - random
+                tail = np.exp(np.where(gap > 0, -form.right, form.left) * gap)
+                excess = np.where(gap > 0, 1 - (1 - tau) * tail, tau * tail) @ self._weights - tau
+                if np.abs(excess).max() < 1e-11:
+                    break
+                low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
+                step = point - excess / (tau * form.left * (tail @ self._weights) + 1e-200)
+                point = np.where((low <= step) & (step <= high), step, (low + high) / 2)
+            found[some] = scale * point
+        return found
+
+
+def _batches(rows: int, width: int) -> Iterator[slice]:
+    size = max(_CELLS // width, 1)
+    return (slice(at, at + size) for at in range(0, rows, size))
+
+
+def _line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
+    """Nodes and weights for one coordinate of the law in `size` dimensions."""
+    with np.errstate(all="ignore"):
+        if size == 1:
+            density = np.exp(model.law.log_density(_GRID[:, None], model.law_params))
+        else:
+            radii = np.exp(np.linspace(-12, 8, 101))
+            u = np.zeros((_GRID.size, radii.size, size))
+            u[..., 0], u[..., 1] = _GRID[:, None], radii
+            density = np.nan_to_num(np.exp(model.law.log_density(u, model.law_params))) @ radii ** (size - 1)
+    weights = density * _WIDTHS
+    kept = weights > 1e-100 * weights.max()
+    return _GRID[kept], weights[kept] / weights[kept].sum()
+
+
+def _rule(lines: Sequence[tuple[FloatArray, FloatArray]]) -> tuple[FloatArray, FloatArray]:
+    """Nodes (m, k) and weights for all the coordinates: the line itself for one, and a Sobol net for more."""
+    if len(lines) == 1:
+        return lines[0][0][:, None], lines[0][1]
+    from scipy.stats import qmc
+
+    net = qmc.Sobol(len(lines), scramble=False).random(_POINTS) + 0.5 / _POINTS
+    columns = [
+        np.interp(shares, np.cumsum(weights) - weights / 2, nodes)
+        for shares, (nodes, weights) in zip(net.T, lines, strict=True)
+    ]
+    return np.column_stack(columns), np.full(_POINTS, 1 / _POINTS)

@@ -1,0 +1,189 @@
+"""Predictions and their intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixqr._wording import count, listing, suggestion
+from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._new_rows import NewRows, code_rows
+from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
+from mixqr.inference._wald import check_level, critical_value, require_uncertainty
+from mixqr.model._capabilities import has_location_scale
+from mixqr.model._note import Note
+from mixqr.model._record import Record
+from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.prediction._marginal import Marginal, predicts_quantile
+
+_CHOICES = {
+    "effects": ("group", "population", "marginal"),
+    "new_groups": ("warn", "population", "raise"),
+    "type": ("response", "link", "class"),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """What to predict."""
+
+    effects: str = "group"
+    type: str = "response"
+    new_groups: str = "warn"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if not isinstance(value := getattr(self, name), str) or value not in choices:
+                raise MixqrError(f"{name}={value!r} is not known; {suggestion(value, choices)}")
+
+
+def rows_for(record: Record, data: Any, target: Target) -> tuple[NewRows, list[Note]]:
+    """The coded rows, and what to warn of."""
+    if target.type == "class" and not getattr(record.model.family, "two_levels", False):
+        raise MixqrError(
+            f"type='class' needs a family with two levels, and '{record.components['family']}' is not one"
+        )
+    rows = code_rows(
+        record.labels,
+        data,
+        slopes=target.effects != "population",
+        groups=target.effects == "group",
+        widths=[len(term.names) for term in record.terms],
+    )
+    notes = list(rows.notes)
+    for group, unseen in rows.unseen.items():
+        text = f"The fit has not seen {count(len(unseen), 'group')} of '{group}': {listing(unseen, 5)}"
+        if target.new_groups == "raise":
+            raise DataError(f"t{text[1:]}; remove those rows, or let new_groups be 'population'")
+        if target.new_groups == "warn":
+            notes.append(
+                Note(f"{text}. They get the population value, with those effects at zero.", MixqrWarning)
+            )
+    return rows, notes
+
+
+class Predictor:
+    """One fit on coded rows. `eta` is their linear predictor, and calling maps any such to the target's scale."""
+
+    def __init__(self, record: Record, rows: NewRows, target: Target) -> None:
+        self._model, self._type = record.model, target.type
+        self.eta = rows.X @ np.nan_to_num(record.beta) + rows.offset
+        for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):  # no codes, no effects
+            self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
+        is_marginal = target.effects == "marginal" and record.terms and self.eta.size
+        self._marginal = Marginal(record, rows.Z) if is_marginal else None
+
+    def __call__(self, eta: FloatArray) -> FloatArray:
+        if self._marginal is not None:
+            response = self._marginal(eta)
+            if self._type == "response":
+                return response
+            eta = self._link(response)
+        if self._type == "class":
+            return np.where(np.isnan(eta), np.nan, eta > 0)
+        return eta if self._type == "link" else self._response(eta)
+
+    def _response(self, eta: FloatArray) -> FloatArray:
+        values, known = np.full(eta.size, np.nan), ~np.isnan(eta)
+        with np.errstate(over="ignore"):
+            values[known] = self._model.family.predict(eta[known], self._model.family_params)
+        return values
+
+    def _link(self, response: FloatArray) -> FloatArray:
+        """The eta at which the family predicts this, by bisection."""
+        if has_location_scale(self._model.family):
+            return response - self._response(np.zeros(1))
+        low, high = np.full(response.size, -40.0), np.full(response.size, 40.0)
+        sign = np.sign(np.diff(self._response(np.array([0.5, 1.0]))))
+        for _ in range(60):
+            middle = (low + high) / 2
+            is_below = sign * (self._response(np.sinh(middle)) - response) < 0
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return np.where(np.isnan(response), np.nan, np.sinh(low))
+
+
+def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
+    predictor = Predictor(record, rows, target)
+    return pd.Series(padded(predictor(predictor.eta), rows.used), rows.index, name="prediction")
+
+
+def predict_quantiles(
+    records: Sequence[Record], rows: NewRows, target: Target, noncrossing: bool
+) -> pd.DataFrame:
+    """A column for each tau. Quantiles are rearranged by sorting each row; probabilities have no order to restore."""
+    taus = np.array([record.tau for record in records])
+    values = np.column_stack([predict(record, rows, target) for record in records])
+    if noncrossing and (predicts_quantile(records[0]) or target.type != "response"):
+        values[:, np.argsort(taus)] = np.sort(values, axis=1)
+    return pd.DataFrame(values, rows.index, pd.Index(taus, name="tau"))
+
+
+def response_interval(
+    records: Sequence[Record], rows: NewRows, target: Target, level: float | None
+) -> pd.DataFrame:
+    """The range of a new response: the fitted quantiles that leave `1 - level` outside, around the median."""
+    if not predicts_quantile(records[0]):
+        raise MixqrError(
+            "a response with two levels has no range to predict; ask the fit at one tau for an interval"
+        )
+    table = predict_quantiles(records, rows, target, noncrossing=True)
+    if level is None:
+        low, high = min(table), max(table)
+    else:
+        check_level(level)
+        low, high = (1 - level) / 2, (1 + level) / 2
+    wanted = {"estimate": 0.5, "lower": low, "upper": high}
+    found = {name: tau for name, value in wanted.items() for tau in table if abs(tau - value) < 1e-9}
+    if len(found) < len(wanted) or not low < 0.5 < high:
+        needed = f"{low:g}, 0.5 and {high:g}" if low < 0.5 < high else "0.5 and on both sides of it"
+        raise MixqrError(
+            f"this prediction interval needs fits at tau = {needed}, and these are at "
+            f"{', '.join(f'{tau:g}' for tau in table)}"
+        )
+    return pd.DataFrame({name: table[tau].to_numpy() for name, tau in found.items()}, rows.index)
+
+
+def confidence_interval(record: Record, rows: NewRows, target: Target, level: float) -> pd.DataFrame:
+    """An interval for what is predicted, made on the scale of eta. The variance components are taken as known."""
+    known = require_uncertainty(record, "an interval")
+    if target.type == "class":
+        raise MixqrError("a class has no interval; ask for type='response', the probability")
+    critical, predictor = critical_value(known, level), Predictor(record, rows, target)
+    X, variance = rows.X, np.zeros(len(rows.X))
+    for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
+        covs = np.where((codes >= 0)[:, None, None], term.covs[codes], term.Psi)
+        variance += np.einsum("ja,jab,jb->j", Z, covs, Z)
+    if rows.codes and (slopes := effect_slopes(record)) is not None:
+        seen = rows.Z[0] * (rows.codes[0] >= 0)[:, None]
+        X = X + np.einsum("ja,jap->jp", seen, slopes[rows.codes[0]])
+    if known.samples is not None and not rows.codes:
+        moves = np.nan_to_num(known.samples - record.beta).T
+        parts = np.array_split(X, 1 + len(X) * moves.shape[1] // 2_000_000)
+        reach = np.hstack(
+            [np.quantile(part @ moves, [(1 - level) / 2, (1 + level) / 2], axis=1) for part in parts]
+        )
+    else:
+        variance += np.einsum("jp,jp->j", X @ np.nan_to_num(known.cov), X)
+        reach = np.outer([-critical, critical], np.sqrt(np.maximum(variance, 0)))
+    lower, upper = np.sort([predictor(predictor.eta + side) for side in reach], axis=0)
+    columns = {"estimate": predictor(predictor.eta), "lower": lower, "upper": upper}
+    return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)
+
+
+def effect_slopes(record: Record) -> FloatArray | None:
+    """How each group's predicted effects move with beta, as (groups, q, p), for a model with one bar term.
+
+    The part of X that a group's Z can mimic is absorbed in proportion `I - C Psi^-1`, where C is the effects'
+    conditional covariance. That is exact for a Gaussian model.
+    """
+    if record.source is None or len(record.terms) != 1 or record.uncertainty is None:
+        return record.effect_slopes
+    design, (term,) = record.source.problem.design, record.terms
+    mimicked = group_inverses(design.terms[0]) @ group_crossproducts(design.terms[0], design.X)
+    units = product_units(design.terms[0])
+    precision = np.linalg.pinv(term.Psi * units, 1e-12, hermitian=True) * units
+    slopes = np.zeros((*term.means.shape, record.beta.size))
+    slopes[:, :, ~np.isnan(record.beta)] = (term.covs - term.Psi) @ precision @ mimicked
+    return slopes

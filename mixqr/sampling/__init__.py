@@ -1,0 +1,1 @@
+"""Draws of the effects given the data."""
