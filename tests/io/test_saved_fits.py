@@ -1,10 +1,16 @@
 """Saved fits: the same in a new process, and a clear error for any damage."""
 
+import base64
+import cProfile
 import json
 import os
+import pstats
+import runpy
+import struct
 import subprocess
 import sys
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -171,7 +177,7 @@ def signed(document):
     [
         (lambda text: text[:900], "cut short"),
         (lambda text: "a,b\n1,2\n", "not a fit"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer mixqr"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer mixqr"),
         (lambda text: text.replace('"nobs": 108', '"nobs": 109'), "has changed"),
         (
             lambda text: signed(json.loads(text.replace("~ poly(", "~ print("))),
@@ -206,20 +212,30 @@ def places(value):
         yield from places(value[key])
 
 
-@settings(max_examples=200)
+@settings(max_examples=400)
 @pytest.mark.filterwarnings("ignore")
 @given(
+    st.sampled_from([VERSION_1, VERSION_1.with_name("version-2.mixqr")]),
     st.randoms(use_true_random=False),
     st.sampled_from([None, True, -1, 0, 10**400, 0.5, "", "x", [], [1], {}, {"type": "array"}]),
 )
-def test_a_wrong_field_under_a_right_checksum_gives_a_result_or_an_error(tmp_path_factory, random, value):
-    document = json.loads(VERSION_1.read_text())
+def test_a_wrong_field_under_a_right_checksum_gives_a_result_or_an_error(
+    tmp_path_factory, saved, random, value
+):
+    document = json.loads(saved.read_text())
     holder, key = random.choice(list(places(document["content"])))
     holder[key] = value
     (path := tmp_path_factory.getbasetemp() / "edited").write_text(signed(document))
     try:
         result = mixqr.load(path)
-        assert len(result.predict({"age": [9], "Sex": ["Male"], "Subject": ["M01"]})) == 1
+        assert (
+            len(
+                result.predict(
+                    {"age": [9], "Sex": ["Male"], "Subject": ["M01"], "t": [1], "arm": ["a"], "id": ["s1"]}
+                )
+            )
+            == 1
+        )
         assert "Coefficient" in result.summary().to_markdown()
     except mixqr.MixqrError as error:
         assert str(error)
@@ -230,3 +246,64 @@ def test_a_model_without_coefficients_is_saved_too(study, tmp_path):
     loaded = mixqr.load(tmp_path / "fit")
     np.testing.assert_allclose(loaded.predict(study), result.fitted)
     assert loaded.estimates().estimate.item() == 0
+
+
+@pytest.mark.parametrize(("name", "rows"), [("version-1-rows.mixqr", 120), ("version-2.mixqr", 1008)])
+def test_a_file_of_each_version_opens_with_its_rows(name, rows):
+    path = VERSION_1.with_name(name)
+    assert json.loads(path.read_text())["version"] == int(name[8])
+    result, data = mixqr.load(path), runpy.run_path(path.with_name("saved_examples.py"))["table"](rows)
+    X = np.column_stack([data.t**0, data.t, data.arm == "b", data.arm == "c"])
+    line = X @ np.linalg.lstsq(X[1:], data.y[1:])[0]
+    np.testing.assert_allclose(result.predict(effects="population"), [np.nan, *line[1:]], rtol=1e-6)
+    np.testing.assert_allclose(result.fitted + result.residuals, data.y)
+    np.testing.assert_allclose(result.predict(data)[1:], result.fitted[1:])
+    assert result.fitted.index.tolist() == data.index.tolist()
+
+
+LONG = np.arange(1500)
+COLUMNS = {
+    "floats": np.where(LONG % 7, LONG / 7, [np.nan, np.inf, -np.inf] * 500),
+    "long integers": LONG + 2**62,
+    "unsigned": LONG.astype(np.uint64) + 2**63,
+    "truth": LONG % 3 == 0,
+    "integers and blanks": pd.array([2**62 + 1, None, 2**62] * 500),
+    "repeated text": ["é", None, "007"] * 500,
+    "distinct text": [f"row {at}" for at in LONG],
+    "ordered": pd.Categorical.from_codes(LONG % 4 - 1, ["low", "mid", "high"], ordered=True),
+    "times": pd.date_range("2020", periods=1500).where(LONG > 0),
+    "summer time": pd.date_range("2020", periods=1500, tz=ZoneInfo("Europe/Paris")),
+    "an offset": pd.date_range("2020-01-01 00:00+03:30", periods=1500),
+    "the year 9999": np.datetime64("9999-12-31", "s") - LONG,
+    "durations": pd.to_timedelta(LONG, "h"),
+}
+
+
+@pytest.mark.parametrize("rows", [3, 1500])
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_a_column_comes_back_exactly_whatever_its_length(kind, rows):
+    values = pd.Series(COLUMNS[kind])[:rows]
+    again = decode(json.loads(json.dumps(encode(values), allow_nan=False)))
+    pd.testing.assert_series_equal(again, values, check_exact=True)
+
+
+def test_packed_bytes_are_numbers_in_the_documented_layout_and_nothing_else():
+    packed = encode(LONG / 7)
+    assert struct.unpack("<1500d", base64.b64decode(packed["base64"])) == tuple(LONG / 7)
+    for field in ("layout", "dtype"):
+        with pytest.raises(ValueError, match="cannot be read"):
+            decode({**packed, field: "O"})
+
+
+def test_the_calls_to_save_and_load_rows_do_not_grow_with_their_number(tmp_path):
+    def calls(rows):
+        data = runpy.run_path(VERSION_1.with_name("saved_examples.py"))["table"](rows).assign(
+            id=lambda d: d.t
+        )
+        result = mixqr.fit("y ~ arm + (1|id)", data, family="gaussian")
+        with cProfile.Profile() as profile:
+            result.save(tmp_path / "fit", rows=True)
+            mixqr.load(tmp_path / "fit")
+        return pstats.Stats(profile).total_calls
+
+    assert calls(2400) + 2400 > calls(24_000)

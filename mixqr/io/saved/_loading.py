@@ -57,7 +57,9 @@ def _content(text: bytes) -> Any:
             f"its format is version {document['version']}, from a newer mixqr, and this one reads up to "
             f"version {VERSION}; upgrade mixqr"
         )
-    if document["version"] != VERSION or document["sha256"] != checksum(document["content"]):
+    if document["version"] not in range(1, VERSION + 1) or document["sha256"] != checksum(
+        document["content"]
+    ):
         raise DataError("it is damaged: its content has changed since it was saved")
     return document["content"]
 

@@ -1,7 +1,6 @@
 """Fits written as one JSON document. docs/saved-fits.md describes it."""
 
 import inspect
-import json
 import os
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -13,7 +12,7 @@ import pandas as pd
 from mixqr._wording import listing
 from mixqr.errors import ConvergenceWarning, MixqrError
 from mixqr.io._writing import check_writable, write_whole
-from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, encode
+from mixqr.io.saved._json_values import document, encode
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import FloatArray
@@ -46,13 +45,7 @@ def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[
         }
     except TypeError as error:
         raise MixqrError(f"cannot save this fit: {error}") from None
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": version("mixqr"),
-        "sha256": checksum(content),
-    }
-    write_whole(path, json.dumps({**header, "content": content}, allow_nan=False).encode() + b"\n")
+    write_whole(path, document(content, version("mixqr")))
 
 
 def _spelling(kind: str, given: object) -> str:
