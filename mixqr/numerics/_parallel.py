@@ -20,12 +20,13 @@ def map_jobs(
     The function and the items must survive pickling, and a job's result must not depend on where it runs.
     """
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
+    # The `multiprocessing` backend gives its results only when it has them all.
+    return_as = "generator" if get_active_backend(prefer="threads")[0].supports_return_generator else "list"
+    parallel = Parallel(n_jobs=min(workers, len(items)) or 1, prefer="threads", return_as=return_as)
     results = []
-    jobs = (delayed(_run)(function, item) for item in items)
-    for result in Parallel(n_jobs=min(workers, len(items)) or 1, prefer="threads", return_as="generator")(
-        jobs
-    ):
+    for result in parallel(delayed(_run)(function, item) for item in items):
         results.append(result)
         if done is not None:
             done(len(results))
