@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
-from itertools import groupby
+from itertools import groupby, product
 from operator import attrgetter
 
 import pluggy
@@ -13,6 +13,8 @@ import pluggy
 from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.registry import _hooks
+from mixqr.registry._foreign import family_hint
+from mixqr.registry._strings import folded
 
 HOOKS = {
     "family": "mixqr_families",
@@ -25,12 +27,13 @@ _KIND_AND_NAME = attrgetter("kind", "name")
 
 @dataclass(frozen=True)
 class Entry:
-    """A registered component."""
+    """A registered component. Its `aliases` are the further names that its plugin gave the same factory."""
 
     kind: str
     name: str
     factory: Callable[..., object]
     package: str
+    aliases: tuple[str, ...] = ()
 
     @property
     def description(self) -> str:
@@ -62,17 +65,34 @@ class Registry:
 
     def find(self, kind: str, name: str) -> Entry:
         """The entry called `name`, or `package.name` where two packages claim one name."""
-        entries = self.of_kind(kind)
-        found = [entry for entry in entries if name in (entry.name, _qualified(entry))]
+        found = self._matches(kind, name)
         if len(found) == 1:
             return found[0]
         if found:
+            packages = dict.fromkeys(entry.package for entry in found)
             raise MixqrError(
-                f"the {kind} '{name}' is registered by {listing(entry.package for entry in found)}; "
+                f"the {kind} '{name}' is registered by {listing(packages)}; "
                 f"choose among {listing(map(_qualified, found))}"
             )
-        hint = suggestion(name, (entry.name for entry in entries))
+        names = [entry.name for entry in self.of_kind(kind)]
+        hint = (kind == "family" and family_hint(folded(name), names)) or suggestion(name, names)
         raise MixqrError(" ".join([f"no {kind} called '{name}' is installed; {hint}", *self.failures]))
+
+    def _matches(self, kind: str, name: str) -> list[Entry]:
+        """An exact spelling wins over one that differs in case or marks, and a name over an alias."""
+        for is_exact, by_alias in product((True, False), (False, True)):
+            found = [
+                entry
+                for entry in self.of_kind(kind)
+                if any(
+                    name == known if is_exact else folded(name) == folded(known)
+                    for bare in (entry.aliases if by_alias else [entry.name])
+                    for known in (bare, _qualified(replace(entry, name=bare)))
+                )
+            ]
+            if found:
+                return found
+        return []
 
 
 def _qualified(entry: Entry) -> str:
@@ -132,9 +152,11 @@ def _from_entry_points() -> Registry:
 def _register(manager: pluggy.PluginManager, plugin: object, package: str) -> list[Entry]:
     others = manager.get_plugins()
     manager.register(plugin)
-    return [
-        Entry(kind, name, factory, package)
-        for kind, hook in HOOKS.items()
-        for factories in manager.subset_hook_caller(hook, others)()
-        for name, factory in factories.items()
-    ]
+    entries: list[Entry] = []
+    for kind, hook in HOOKS.items():
+        for factories in manager.subset_hook_caller(hook, others)():
+            for name, factory in factories.items():
+                first, *aliases = (known for known, other in factories.items() if other is factory)
+                if name == first:
+                    entries.append(Entry(kind, name, factory, package, tuple(aliases)))
+    return entries

@@ -11,7 +11,7 @@ from mixqr.errors import IncompatibleError, MixqrError
 from mixqr.model._components import Engine, Family, Law, Parameter, Penalty
 from mixqr.model._problem import Problem
 from mixqr.registry._discovery import Entry, installed
-from mixqr.registry._strings import ComponentCall, parse_component
+from mixqr.registry._strings import ComponentCall, folded, parse_component, underscored
 
 _INTERFACES = {"family": Family, "law": Law, "penalty": Penalty, "engine": Engine}
 
@@ -28,9 +28,11 @@ class Named:
 def resolve(kind: str, spec: object) -> Named:
     """Make the component that a string names, or accept an object that has the required interface."""
     if isinstance(spec, str):
-        call = parse_component(spec, kind)
+        call = parse_component(spec := underscored(spec), kind)
         entry = installed().find(kind, call.name)
-        named = Named(_make(entry, call), entry.name, spec.strip())
+        is_as_registered = call.name == entry.name or call.name.endswith(f".{entry.name}")
+        label = spec if is_as_registered else spec.replace(call.name, installed().label(entry), 1)
+        named = Named(_make(entry, call), entry.name, label.strip())
     elif isinstance(spec, type):
         raise MixqrError(f"{kind}={spec.__name__} is a class; pass an instance, {spec.__name__}()")
     else:
@@ -38,7 +40,10 @@ def resolve(kind: str, spec: object) -> Named:
         named = Named(spec, name, name)
     required = [member for member in vars(_INTERFACES[kind]) if not member.startswith("_")]
     if lacking := [member for member in required if not hasattr(named.component, member)]:
-        raise MixqrError(f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(lacking)}")
+        raise MixqrError(
+            f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(lacking)}. In place of another "
+            f"package's {kind}, write one of {listing((each.name for each in installed().of_kind(kind)), 20)}"
+        )
     if "parameters" in required:
         parameters = named.component.parameters
         if not isinstance(parameters, Sequence) or not all(
@@ -62,7 +67,7 @@ def _make(entry: Entry, call: ComponentCall) -> object:
 
 def choose_engine(spec: object, problem: Problem) -> Named:
     """The engine that was asked for, or for `auto` the one of highest priority among those that accept."""
-    if isinstance(spec, str) and parse_component(spec, "engine").name == "auto":
+    if isinstance(spec, str) and folded(parse_component(underscored(spec), "engine").name) == "auto":
         return _by_priority(parse_component(spec, "engine"), spec, problem)
     engine = resolve("engine", spec)
     if obstacles := engine.component.check(problem):
@@ -92,7 +97,7 @@ def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
     ]:
         best = max(ranked, key=lambda pair: pair[0])[1]
         # `auto(max_iter=50)` hands its options to whichever engine is chosen.
-        return resolve("engine", spec.replace("auto", best.label, 1)) if call.args or call.kwargs else best
+        return resolve("engine", spec.replace(call.name, best.label, 1)) if call.args or call.kwargs else best
     verdicts = {engine.label: obstacles_to(engine, problem) for engine in engines}
     lines = [f"  {label}: {'; '.join(obstacles)}" for label, obstacles in verdicts.items() if obstacles]
     if willing := [label for label, obstacles in verdicts.items() if not obstacles]:

@@ -20,6 +20,17 @@ class ComponentCall:
     kwargs: dict[str, object]
 
 
+def folded(name: str) -> str:
+    """The spelling that stands for all those of a name: in any case, and with a hyphen for an underscore."""
+    return name.casefold().replace("-", "_")
+
+
+def underscored(text: str) -> str:
+    """A component string with an underscore for the spaces within its name."""
+    name, bracket, options = text.partition("(")
+    return "_".join(name.split()) + bracket + options
+
+
 def parse_component(text: str, kind: str) -> ComponentCall:
     """Read `name` or `name(option=literal, ...)`; `kind` is what messages call it."""
     shape = re.fullmatch(r"\s*([\w.-]+)\s*(\(.*\))?\s*", text, re.DOTALL) if len(text) <= _LONGEST else None

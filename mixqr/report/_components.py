@@ -17,6 +17,7 @@ def components_table(registry: Registry) -> Group:
     for kind in HOOKS:
         for entry in registry.of_kind(kind):
             lines = [", ".join(entry.options), partners(found, kind, registry.label(entry))]
+            lines += [f"also called {alias}" for alias in entry.aliases]
             description = plain(entry.description).append(
                 plain("".join(f"\n{line}" for line in lines if line), "dim")
             )

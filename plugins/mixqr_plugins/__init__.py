@@ -69,6 +69,7 @@ def mixqr_engines() -> dict[str, Callable[..., Engine]]:
 
     return {
         "quadrature": Quadrature,
+        "gauss_quadrature": Quadrature,
         "ep": ExpectationPropagation,
         "mcem": MonteCarloEM,
         "saem": StochasticEM,

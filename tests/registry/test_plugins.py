@@ -1,5 +1,6 @@
 """Strangers' plugins, installed as real distributions in a temporary folder."""
 
+import re
 import textwrap
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import mixqr
 import strangers
 from mixqr.cli import main
-from mixqr.registry._discovery import _from_entry_points
+from mixqr.registry._discovery import _from_entry_points, installed
+from mixqr.registry._foreign import family_hint
+from mixqr.registry._resolve import resolve
 
 PAIN = "pain ~ R*T + (1|id)"
 ECHO = """
@@ -31,7 +34,7 @@ ECHO = """
 @pytest.fixture
 def install(tmp_path, monkeypatch, request):
     def install(package, source):
-        module = f"{package}_{request.node.name}"
+        module = re.sub(r"\W", "_", f"{package}_{request.node.name}")
         (tmp_path / f"{module}.py").write_text(textwrap.dedent(source))
         (info := tmp_path / f"{package}-1.0.dist-info").mkdir()
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {package}\nVersion: 1.0\n")
@@ -101,3 +104,65 @@ def test_a_component_from_a_notebook_gets_a_name(pain, monkeypatch):
         mixqr.register("law", "normal", strangers.PlainNormalLaw)
     with pytest.raises(mixqr.MixqrError, match="did you mean 'family'"):
         mixqr.register("families", "mine", strangers.PlainGaussian)
+
+
+def test_a_name_ignores_case_and_takes_a_hyphen_or_a_space_for_an_underscore(pain, tmp_path):
+    plain = mixqr.fit(PAIN, pain, family="ald(tau=0.25)", law="laplace", engine="quadrature")
+    spelt = mixqr.fit(PAIN, pain, family="ALD (tau=0.25)", law="Laplace", engine="Gauss quadrature")
+    spelt.save(tmp_path / "fit")
+    assert str(plain.summary()) == str(spelt.summary()) == str(mixqr.load(tmp_path / "fit").summary())
+    assert resolve("family", "Poisson-MDPDE(alpha=0.2)").label == "poisson_mdpde(alpha=0.2)"
+    assert resolve("penalty", "Elastic  Net(lam=1)").name == "elastic_net"
+    assert mixqr.fit(PAIN, pain, engine="AUTO(max_iter=99)").engine == "quadrature"
+
+
+def test_a_factory_under_two_names_is_one_component_with_an_alias(install, pain, capsys):
+    install("stranger", ECHO.replace('{"echo": Echo}', '{"echo": Echo, "parrot": Echo}'))
+    for name in ("parrot", "Parrot", "stranger.parrot"):
+        assert mixqr.fit(PAIN, pain, engine=name).engine == "echo"
+    names = [entry.name for entry in installed().of_kind("engine")]
+    assert (names.count("echo"), names.count("quadrature")) == (1, 1)
+    assert not {"parrot", "gauss_quadrature"} & set(names)
+    assert main(["plugins"]) == 0
+    assert "also called parrot" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["Quadrature", "gauss_quadrature", "gauss-quadrature"])
+def test_a_strangers_exact_name_wins_over_another_spelling_or_an_alias(install, name):
+    install("stranger", ECHO.replace('"echo": Echo', f'"{name}": Echo'))
+    assert type(resolve("engine", name).component).__name__ == "Echo"
+    assert type(resolve("engine", "quadrature").component).__name__ == "Quadrature"
+    assert installed().failures == ()
+
+
+def test_a_spelling_that_fits_two_names_is_refused(install):
+    install("stranger", ECHO.replace('"echo": Echo', '"EP": Echo'))
+    with pytest.raises(mixqr.MixqrError, match="'mixqr.ep' and 'stranger.EP'"):
+        resolve("engine", "Ep")
+
+
+@pytest.mark.parametrize(
+    ("family", "hint"),
+    [
+        ("Bernoulli", "here it is called 'binomial'"),
+        ("asym_laplace", "here it is called 'ald'"),
+        ("quasipoisson", "vary more than a Poisson's"),
+        ("betabinomial", "vary more than a binomial's"),
+        ("Gamma(link='log')", r"log\(y\) on the left"),
+        ("zero_inflated_poisson", "a plugin can add it"),
+    ],
+)
+def test_another_packages_family_is_not_taken_for_a_misspelling(family, hint):
+    with pytest.raises(mixqr.MixqrError, match=hint) as caught:
+        resolve("family", family)
+    assert "did you mean" not in str(caught.value)
+
+
+def test_a_negative_binomial_is_never_pointed_to_the_binomial():
+    assert "Poisson" in family_hint("negative.binomial", ["binomial", "poisson"])
+    assert family_hint("negbin", ["binomial", "negative_binomial"]) == "here it is called 'negative_binomial'"
+
+
+def test_another_packages_family_object_is_told_the_names():
+    with pytest.raises(mixqr.MixqrError, match="another package's family.*'poisson'"):
+        resolve("family", object())
