@@ -5,31 +5,30 @@ import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import Any, overload
 
-from mixqr._assemble import Job, run_job
+from mixqr._stages._job import Job
+from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
-from mixqr.errors import DataError, MixqrError
-from mixqr.fitting._jobs import map_fits
+from mixqr.errors import MixqrError
 from mixqr.fitting.assemble._checks import check_data, check_law
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
-from mixqr.model._capabilities import for_response, quantile_of
-from mixqr.model._components import Engine, Family, Law, Penalty
-from mixqr.model._design import Design
+from mixqr.model._components import Family, Law, Penalty
+from mixqr.model._engine import Engine
 from mixqr.model._problem import Problem
-from mixqr.model._record import Record
+from mixqr.model._response import Response
+from mixqr.model._traits import has_two_levels, quantile_of
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._quantiles import components_by_tau, is_grid
 from mixqr.registry._resolve import choose_engine, resolve
-from mixqr.report._progress import Display, progress_display
+from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
 from mixqr.report._summary import Summary
 from mixqr.result import QuantileResults, Result
@@ -38,10 +37,48 @@ __all__ = ["compare", "fit", "load"]
 
 
 @overload
-def fit(formula: str, data: Any, *, tau: float | None = None, **options: Any) -> Result: ...
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    tau: float | None = ...,
+    family: str | Family = ...,
+    law: str | Law = ...,
+    penalty: str | Penalty | None = ...,
+    engine: str | Engine = ...,
+    covariance: str = ...,
+    weights: Any = ...,
+    group_weights: Any = ...,
+    se: str | None = ...,
+    missing: str = ...,
+    functions: Mapping[str, Callable[..., Any]] | None = ...,
+    start: Result | QuantileResults | Mapping[str, Any] | None = ...,
+    seed: int | None = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+) -> Result: ...
 @overload
-def fit(formula: str, data: Any, *, tau: Iterable[float], **options: Any) -> QuantileResults: ...
-def fit(  # type: ignore[misc]
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    tau: Iterable[float],
+    family: str | Family = ...,
+    law: str | Law = ...,
+    penalty: str | Penalty | None = ...,
+    engine: str | Engine = ...,
+    covariance: str = ...,
+    weights: Any = ...,
+    group_weights: Any = ...,
+    se: str | None = ...,
+    missing: str = ...,
+    functions: Mapping[str, Callable[..., Any]] | None = ...,
+    start: Result | QuantileResults | Mapping[str, Any] | None = ...,
+    seed: int | None = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+) -> QuantileResults: ...
+def fit(
     formula: str,
     data: Any,
     *,
@@ -110,10 +147,12 @@ def fit(  # type: ignore[misc]
             group_weights=group_weights,
             missing=missing,
             functions=functions,
-            two_levels=getattr(named_family.component, "two_levels", False),
+            two_levels=has_two_levels(named_family.component),
             penalized=penalty is not None,
         )
-        components = [(_suited(each, design, labels.response), its_law) for each, its_law in components]
+        components = [
+            (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
+        ]
         first_family = components[0][0]
         labels = replace(labels, notes=(*labels.notes, *check_data(design, first_family, labels.response)))
         problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
@@ -138,7 +177,7 @@ def fit(  # type: ignore[misc]
             )
             for each, chosen in zip(problems, engines, strict=True)
         ]
-        records = _run(jobs, display, is_resampled=bootstrap is not None)
+        records = run_jobs(jobs, display)
 
     for note in merged_notes(records):
         if note.warning is not None:
@@ -167,36 +206,6 @@ def compare(
     if not results or not all(isinstance(result, Result | QuantileResults) for result in results):
         raise MixqrError("compare takes one or more results of fit, as in compare(a, b) or compare(*fits)")
     return side_by_side([record for result in results for record in result._records], names, level)
-
-
-def _run(jobs: Sequence[Job], display: Display, is_resampled: bool) -> list[Record]:
-    """Quantiles run side by side, unless each has replicates of its own to keep the workers busy."""
-    if len(jobs) == 1:
-        return [run_job(jobs[0], display)]
-    if is_resampled:
-        return [_run_at_tau(display, job.problem.threads, job) for job in jobs]
-    records = map_fits(
-        partial(_run_at_tau, display),
-        jobs,
-        jobs[0].problem,
-        lambda done: display("quantiles", done, len(jobs)),
-    )
-    return [replace(record, labels=jobs[0].labels) for record in records]  # not a worker's copy each
-
-
-def _run_at_tau(display: Display, threads: int, job: Job) -> Record:
-    display.stage(f"tau = {quantile_of(job.problem.family):g}")
-    record = run_job(replace(job, problem=replace(job.problem, threads=threads)), display)
-    assert record.source is not None
-    return replace(record, source=replace(record.source, problem=replace(job.problem, design=job.design)))
-
-
-def _suited(family: Family, design: Design, response: str) -> Family:
-    if (suited := for_response(family, design.y)) is None:
-        raise DataError(
-            f"the response '{response}' has {design.y.shape[1]} columns, and the family takes one"
-        )
-    return suited
 
 
 def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:

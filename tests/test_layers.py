@@ -17,7 +17,7 @@ LAYERS = [
     {"inference"},
     {"prediction"},
     {"report", "io"},
-    {"result", "_assemble"},
+    {"result", "_stages"},
     {"api", "datasets"},
     {"testing", "cli", "__init__", "__main__"},
 ]

@@ -14,8 +14,8 @@ from mixqr.errors import IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting._jobs import map_fits
 from mixqr.inference._refitting import Clusters, estimate_again
 from mixqr.inference._simulation import Simulator
-from mixqr.model._components import Engine, Progress
 from mixqr.model._design import Design
+from mixqr.model._engine import Engine, Progress
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem

@@ -7,11 +7,17 @@ import numpy as np
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
 from mixqr.inference._jackknife import inverse_root, jackknife
-from mixqr.model._capabilities import is_robust, linear_form, normal_form, takes_quantile
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
+from mixqr.model._traits import (
+    has_likelihood,
+    likelihood_of,
+    linear_form,
+    normal_form,
+    takes_quantile,
+)
 from mixqr.model._units import Units
 from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
@@ -68,9 +74,7 @@ def _model_based(information: Information, problem: Problem) -> Uncertainty:
     label = "model-based, so right only if the family is"
     curvature = information.curvature if information.expected is None else information.expected
     cov = _sandwich(curvature, information.expected_variance, p)
-    family = (
-        problem.family if is_robust(problem.family) else getattr(problem.family, "likelihood", problem.family)
-    )
+    family = likelihood_of(problem.family) if has_likelihood(problem.family) else problem.family
     if not design.terms and normal_form(family):  # the usual errors of least squares
         df = max(design.weights.sum() - p, 1)
         return Uncertainty(cov * design.weights.sum() / df, df, label)

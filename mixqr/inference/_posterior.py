@@ -10,12 +10,12 @@ from mixqr._wording import count
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import uncertainty, variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
-from mixqr.model._capabilities import is_robust, linear_form, observed
 from mixqr.model._draws import Draws
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
-from mixqr.model._units import Units, rescaled
+from mixqr.model._traits import has_likelihood, linear_form
+from mixqr.model._units import Units
 from mixqr.model._variance_components import stacked_variance_components
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
@@ -39,7 +39,9 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
     known = None
     if se is not None:
         known = _raw(beta, components)
-        if se == "sandwich" or (se == "auto" and (linear_form(problem.family) or is_robust(problem.family))):
+        if se == "sandwich" or (
+            se == "auto" and (linear_form(problem.family) or not has_likelihood(problem.family))
+        ):
             known, doubts = _corrected(solution, units, beta, components)
             notes += doubts
         known = known.padded(np.isin(record.labels.columns, problem.design.columns))
@@ -80,7 +82,7 @@ def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, Float
         units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
         for standard, A in zip(draws.Psi, units.Z_maps, strict=False)
     ]
-    family = None if draws.family is None else rescaled(draws.family, units.spread)
+    family = None if draws.family is None else units.restore_family(draws.family)
     return stacked_variance_components(problem, Psis, draws.law, family)
 
 
@@ -96,7 +98,9 @@ def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
         eta += np.einsum("jk,jk->j", term.Z, effects.mean[term.codes])
         restored = effects.mapped(units.spread * A)
         terms.append(replace(old, means=restored.mean, covs=restored.cov))
-    residuals = units.spread * (observed(family, design.y) - family.predict(eta, estimate.parameters.family))
+    residuals = units.spread * (
+        solution.problem.response.numbers - family.predict(eta, estimate.parameters.family)
+    )
     fitted = record.fitted + record.residuals - residuals
     return replace(record, terms=tuple(terms), fitted=fitted, residuals=residuals)
 

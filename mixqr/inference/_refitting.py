@@ -12,8 +12,9 @@ from mixqr.fitting.assemble._separation import check_separation
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.inference._robust import least_squared_error
-from mixqr.model._components import Engine, Progress
+from mixqr.model._capabilities import Candidates, offered
 from mixqr.model._design import Design
+from mixqr.model._engine import Engine, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import IntArray
@@ -29,8 +30,8 @@ def solve_tuned(
     progress: Progress,
 ) -> Solution:
     """The solution of a standardised problem, for the best of the family's `candidates` if it has several."""
-    family, solutions = problem.family, []
-    for candidate in family.candidates() if hasattr(family, "candidates") else [family]:
+    choice, solutions = offered(problem.family, Candidates), []
+    for candidate in choice.candidates() if choice else [problem.family]:
         if (each := replace(problem, family=candidate)).penalty is None:
             solutions.append(solve(engine, each, start, seed, progress))
         else:

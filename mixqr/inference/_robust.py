@@ -1,7 +1,6 @@
 """What is particular to a robust fit: the choice of alpha, its efficiency, and the rows that it sets aside."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,13 @@ from mixqr._wording import count
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import standard_uncertainty
+from mixqr.model._capabilities import RobustWeights, RowInformation, Support, offered
+from mixqr.model._components import Family
 from mixqr.model._design import Design
+from mixqr.model._divergence import Divergence
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
+from mixqr.model._traits import has_likelihood, likelihood_of
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.numerics._columns import whitening
 
@@ -41,25 +44,14 @@ def least_squared_error(solutions: Sequence[Solution]) -> Solution:
 
 
 def robustness(
-    family: Any, design: Design, eta: FloatArray, params: FloatArray, labels: Labels
+    family: Family, design: Design, eta: FloatArray, params: FloatArray, labels: Labels
 ) -> tuple[dict[str, object], list[Note]]:
-    """The details and the notes of a divergence's fit. Everything is in the caller's units, and given the effects."""
-    A = whitening(design.X)
-    X, weights = design.X @ A, family.robust_weights(design.y, eta, params)
-    likelihood = type(family)(family.likelihood, 0)
-    (J, K), (fisher, _) = (
-        [values[0, 0] * design.total_weights for values in each.row_information(design.y, eta, params)]
-        for each in (family, likelihood)
-    )
-    bread, best = (np.linalg.pinv((X.T * values) @ X, 1e-15, hermitian=True) for values in (J, fisher))
-    efficiency = np.diag(A @ best @ A.T) / np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
-    everywhere = padded(weights, labels.used)
-    details: dict[str, object] = {
-        "efficiency": pd.Series(efficiency, list(design.columns), name="efficiency").reindex(labels.columns),
-        "robust_weights": pd.Series(everywhere, labels.index, name="robust_weight"),
-    }
-
-    notes, names = [], labels.index[labels.used]
+    """The details and the notes of a fit whose family weighs its rows: in the caller's units, and given the effects."""
+    weighing = offered(family, RobustWeights)
+    assert weighing is not None
+    weights, names = weighing.robust_weights(design.y, eta, params), labels.index[labels.used]
+    details: dict[str, object] = {}
+    notes = []
     if low := int(np.count_nonzero(weights < _SET_ASIDE)):
         worst = ", ".join(
             f"{names[at]} ({weights[at]:.2g})" for at in np.argsort(weights)[: min(low, _NAMED)]
@@ -67,18 +59,35 @@ def robustness(
         notes.append(
             Note(f"Down-weighted below {_SET_ASIDE}: {count(low, 'row')}. The lowest, by index: {worst}.")
         )
-    leverage = J * np.einsum("ij,ij->i", X @ bread, X)
-    if (
-        not design.terms
-        and leverage[at := int(np.argmax(leverage * (weights < _SET_ASIDE)))] > 0.5 > 5 * weights[at]
-    ):
-        text = (
-            f"The row at index {names[at]} is down-weighted, yet has a leverage of {leverage[at]:.2f} in the "
-            "model-based standard errors. Compare them with se='sandwich', or with a fit without that row."
+    if (informed := offered(family, RowInformation)) and offered(likelihood_of(family), Support):
+        efficiency, leverage = _efficiency(informed, likelihood_of(family), design, eta, params)
+        details["efficiency"] = pd.Series(efficiency, list(design.columns), name="efficiency").reindex(
+            labels.columns
         )
-        notes.append(Note(text, MixqrWarning))
-    if design.terms and family.is_robust:
+        at = int(np.argmax(leverage * (weights < _SET_ASIDE)))
+        if not design.terms and leverage[at] > 0.5 > 5 * weights[at]:
+            text = (
+                f"The row at index {names[at]} is down-weighted, yet has a leverage of {leverage[at]:.2f} in the "
+                "model-based standard errors. Compare them with se='sandwich', or with a fit without that row."
+            )
+            notes.append(Note(text, MixqrWarning))
+    details["robust_weights"] = pd.Series(padded(weights, labels.used), labels.index, name="robust_weight")
+    if design.terms and not has_likelihood(family):
         notes.append(
             Note("Random effects in a divergence are mixqr's own extension; it has no likelihood, so no AIC.")
         )
     return details, notes
+
+
+def _efficiency(
+    family: RowInformation, likelihood: Family, design: Design, eta: FloatArray, params: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Each coefficient's variance under maximum likelihood over its variance here, and each row's leverage."""
+    X = design.X @ (A := whitening(design.X))
+    (J, K), (fisher, _) = (
+        [values[0, 0] * design.total_weights for values in each.row_information(design.y, eta, params)]
+        for each in (family, Divergence(likelihood, 0))
+    )
+    bread, best = (np.linalg.pinv((X.T * values) @ X, 1e-15, hermitian=True) for values in (J, fisher))
+    efficiency = np.diag(A @ best @ A.T) / np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
+    return efficiency, J * np.einsum("ij,ij->i", X @ bread, X)

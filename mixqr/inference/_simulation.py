@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.errors import DataError
-from mixqr.model._capabilities import linear_form, normal_form, piecewise_form
 from mixqr.model._components import Law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
@@ -28,7 +28,7 @@ class Simulator:
                 errors, Psi = _within_groups(residuals, design.terms[0], estimate.Psi[0])
                 if piecewise_form(problem.law):  # another law's Psi need not be a variance
                     structure = design.terms[0].structure(problem.covariance)
-                    L = np.tensordot(structure.coefficients(Psi), structure.basis, 1)
+                    L = structure.factor(structure.coefficients(Psi))
                     self._Psi = (L @ L.T,)
             else:
                 errors = _within_all(residuals, design.terms)
@@ -42,9 +42,7 @@ class Simulator:
             eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
         if self._errors is not None:
             return replace(design, y=eta + rng.choice(self._errors, eta.size))
-        if design.y.ndim > 1 and hasattr(problem.family, "sample_like"):
-            return replace(design, y=problem.family.sample_like(design.y, eta, params, rng))
-        return replace(design, y=np.asarray(problem.family.sample(eta, params, rng), float))
+        return replace(design, y=problem.response.drawn(eta, params, rng))
 
 
 def draw_effects(

@@ -5,10 +5,10 @@ from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mode._fixed import fixed_integrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
-from mixqr.model._capabilities import linear_form, normal_form
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._traits import linear_form, normal_form
 
 _MOST_ADAPTIVE_EFFECTS = 2
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixqr.linalg._blocks import BlockPattern, Factor
-from mixqr.model._coordinates import Coordinates, bounded
+from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
+from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, take_rows
@@ -123,6 +125,10 @@ class Part:
             bounded(self.rows.family.parameters, theta[where.family]),
             bounded(self.law.parameters, theta[where.law]),
         )
+
+    def scale(self, params: FloatArray) -> float:
+        """A location-scale family's scale."""
+        return scale_of(self.rows.family, params)
 
     def over_rows(self, values: FloatArray) -> FloatArray:
         """Each cluster's sum of a value for each row, along the last axis."""

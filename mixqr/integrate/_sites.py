@@ -6,8 +6,8 @@ import numpy as np
 
 from mixqr.integrate._parts import Part, Point
 from mixqr.linalg._blocks import BlockCholesky
-from mixqr.model._capabilities import is_robust, normal_form
-from mixqr.model._rough import rough_eta
+from mixqr.model._response import Response
+from mixqr.model._traits import has_bounded_loss, normal_form
 from mixqr.numerics._arrays import FloatArray
 
 
@@ -98,11 +98,11 @@ def sites_at_mode(part: Part, point: Point, near: Sites | None = None) -> Sites:
 
 
 def _first_guess(part: Part, point: Point) -> FloatArray:
-    """Zero; but a robust family is flat far from its rows, so there it is Huber's fit to their rough etas."""
+    """Zero; but a bounded loss is flat far from its rows, so there it is Huber's fit to their rough etas."""
     rows, u = part.rows, np.zeros(part.pattern.size)
-    if not is_robust(rows.family):
+    if not has_bounded_loss(rows.family):
         return u
-    target, eta = rough_eta(rows.family, rows.y, point.family), point.fixed
+    target, eta = Response(rows.family, rows.y).rough_eta(point.family), point.fixed
     full = np.maximum(rows.derivatives(target, point.family)[1], 1e-12)
     full = np.minimum(full, np.quantile(full, 0.75))  # or a wildly high count would outweigh its group
     for _ in range(15):

@@ -1,40 +1,43 @@
 """The values that pass between stages, and what a family, law, penalty or engine must offer."""
 
-from mixqr.model._capabilities import (
-    PiecewiseForm,
+from mixqr.model._capabilities import offered, stated
+from mixqr.model._components import Family, Law, Penalty, check_lam
+from mixqr.model._coordinates import Coordinates
+from mixqr.model._counts import check_counts, count_support
+from mixqr.model._derivatives import RowLikelihood
+from mixqr.model._design import Clustering, Design, RandomTerm
+from mixqr.model._divergence import Divergence
+from mixqr.model._draws import Draws
+from mixqr.model._engine import BAR_TERMS, Engine, Need, Progress, check_search_options, unmet
+from mixqr.model._forms import PiecewiseForm
+from mixqr.model._integrator import Effects
+from mixqr.model._note import Note
+from mixqr.model._parameter import Parameter
+from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._problem import Estimate, Problem
+from mixqr.model._response import Response
+from mixqr.model._ridge import Ridge
+from mixqr.model._scale import scale_index, scale_of
+from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._trace import Trace
+from mixqr.model._traits import (
     check_tau,
+    has_bounded_loss,
+    has_likelihood,
     has_location_scale,
+    has_two_levels,
     is_robust,
+    lam_of,
     linear_form,
     normal_form,
     piecewise_form,
 )
-from mixqr.model._components import (
-    Engine,
-    Family,
-    Law,
-    Parameter,
-    Penalty,
-    Progress,
-    check_lam,
-    check_search_options,
-)
-from mixqr.model._coordinates import Coordinates
-from mixqr.model._counts import check_counts, count_support
-from mixqr.model._derivatives import RowLikelihood
-from mixqr.model._design import Design, RandomTerm
-from mixqr.model._divergence import Divergence
-from mixqr.model._draws import Draws
-from mixqr.model._integrator import Effects
-from mixqr.model._note import Note
-from mixqr.model._parameters import SMALLEST_SCALE, Parameters
-from mixqr.model._problem import Estimate, Problem
-from mixqr.model._shrinkage import Shrinkage
-from mixqr.model._trace import Trace
 from mixqr.model._units import Units
 
 __all__ = [
+    "BAR_TERMS",
     "SMALLEST_SCALE",
+    "Clustering",
     "Coordinates",
     "Design",
     "Divergence",
@@ -44,6 +47,7 @@ __all__ = [
     "Estimate",
     "Family",
     "Law",
+    "Need",
     "Note",
     "Parameter",
     "Parameters",
@@ -52,6 +56,8 @@ __all__ = [
     "Problem",
     "Progress",
     "RandomTerm",
+    "Response",
+    "Ridge",
     "RowLikelihood",
     "Shrinkage",
     "Trace",
@@ -61,9 +67,18 @@ __all__ = [
     "check_search_options",
     "check_tau",
     "count_support",
+    "has_bounded_loss",
+    "has_likelihood",
     "has_location_scale",
+    "has_two_levels",
     "is_robust",
+    "lam_of",
     "linear_form",
     "normal_form",
+    "offered",
     "piecewise_form",
+    "scale_index",
+    "scale_of",
+    "stated",
+    "unmet",
 ]

@@ -1,99 +1,297 @@
-"""What a component may offer beyond its required interface, and how code asks for it."""
+"""What a family, a law or a penalty may offer beyond its required interface, and the one way to ask for it.
 
-from dataclasses import dataclass
-from numbers import Real
+A capability is a small protocol. A component has it if it has every member, and none of them is None.
+"""
 
-from mixqr.errors import MixqrError
-from mixqr.model._components import Family, Law
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, Protocol, Self, TypeVar, cast
+
+import numpy as np
+
+from mixqr.model._components import BoundPenalty, Family, Penalty
+from mixqr.model._forms import PiecewiseForm
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._variance_mixture import VarianceMixture
+
+Capability = TypeVar("Capability")
+_Pair = tuple[FloatArray, FloatArray]
 
 
-@dataclass(frozen=True)
-class PiecewiseForm:
-    """The log density `constant - precision u^2 / 2 - right max(u, 0) - left max(-u, 0)`.
+@cache
+def members(protocol: type) -> tuple[str, ...]:
+    """The names that a protocol asks for."""
+    return tuple(name for name in vars(protocol) if not name.startswith("_"))
 
-    For a law, `u` is one standardised effect. For a family it is `(y - eta) / scale`, and `scale` is
-    the family's only parameter.
-    """
 
-    constant: float
-    precision: float = 0.0
-    right: float = 0.0
-    left: float = 0.0
+def offered(component: object, capability: type[Capability]) -> Capability | None:
+    """The component, typed as the capability, if it has it."""
+    for name in members(cast(type, capability)):
+        if getattr(component, name, None) is None:
+            return None
+    return cast(Capability, component)
+
+
+def stated(component: object, capability: type, default: Any) -> Any:
+    """The value of a capability that is one attribute, or `default` if the component does not say."""
+    (name,) = members(capability)
+    return default if (value := getattr(component, name, None)) is None else value
+
+
+def lacking(component: object, interface: type) -> list[str]:
+    """The members of a required interface that the component does not have."""
+    return [name for name in members(interface) if not hasattr(component, name)]
+
+
+class Name(Protocol):
+    """What a summary calls a component that was passed as an object."""
 
     @property
-    def kink(self) -> float:
-        """The fall in slope at zero."""
-        return self.right + self.left
+    def name(self) -> str: ...
+
+
+class Piecewise(Protocol):
+    """The log density of a family's error, or of one effect, is a parabola or a check loss."""
 
     @property
-    def tau(self) -> float:
-        """The quantile whose check loss, times `kink`, is the linear part."""
-        return self.right / self.kink
+    def piecewise(self) -> PiecewiseForm: ...
 
 
-def piecewise_form(component: Family | Law) -> PiecewiseForm | None:
-    """The component's `piecewise` attribute, if it has one."""
-    return getattr(component, "piecewise", None)
+class AtTau(Protocol):
+    """The component takes a quantile. Its `tau` is None until it is given one."""
+
+    def at_tau(self, tau: float) -> Self: ...
 
 
-def linear_form(component: Family | Law) -> PiecewiseForm | None:
-    """The component's form if it is a check loss: two straight lines that meet at a kink."""
-    form = piecewise_form(component)
-    return form if form is not None and form.precision == 0 else None
+class Tau(Protocol):
+    """The quantile that the component is set to."""
+
+    @property
+    def tau(self) -> float: ...
 
 
-def normal_form(component: Family | Law) -> PiecewiseForm | None:
-    """The component's form if it is a normal density."""
-    form = piecewise_form(component)
-    return form if form is not None and form.kink == 0 else None
+class Derivatives(Protocol):
+    """The log density's first derivative in eta, and minus its second."""
+
+    def derivatives(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair: ...
 
 
-def normal_mixture(law: Law, params: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-    """The log weights and variances w for which the law is, closely, a mixture of `N(0, w I)`; if it says so."""
-    return law.mixture(params) if hasattr(law, "mixture") else None
+class LocationScale(Protocol):
+    """If so, `y = eta + scale * error`, and the response's units may be changed."""
+
+    @property
+    def location_scale(self) -> bool: ...
 
 
-def allows_correlation(law: Law) -> bool:
-    """Whether the law has a form for correlated effects. That form must depend on the length of u alone."""
-    return getattr(law, "correlated", True)
+class Tilted(Protocol):
+    """`log E f` for a normal eta, its slope in the mean and minus its curvature; or None."""
+
+    def tilted(
+        self, y: FloatArray, mean: FloatArray, variance: FloatArray, params: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray] | None: ...
 
 
-def has_location_scale(family: Family) -> bool:
-    """Whether `y = eta + scale * error`, with `scale` the first parameter. Then units can be changed."""
-    return getattr(family, "location_scale", False) or piecewise_form(family) is not None
+class RowInformation(Protocol):
+    """The expected curvature and the score's variance, (m, m, rows), in eta and the parameters."""
+
+    def row_information(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair: ...
 
 
-def is_robust(family: Family) -> bool:
-    """Whether the log density is a bounded stand-in for a likelihood's, as that of a `Divergence` is."""
-    return getattr(family, "is_robust", False)
+class RoughEta(Protocol):
+    """Each row's guess at eta, from its response alone."""
+
+    def rough_eta(self, y: FloatArray) -> FloatArray: ...
 
 
-def for_response(family: Family, y: FloatArray) -> Family | None:
-    """The family for a response of this shape; None if it takes one column and there are several."""
-    return family if y.ndim == 1 else getattr(family, "with_columns", lambda: None)()
+class Support(Protocol):
+    """Values of y and their weights, along a new first axis, that sum a power of the density."""
+
+    def support(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair: ...
 
 
-def observed(family: Family, y: FloatArray) -> FloatArray:
-    """The response on the scale of the family's predictions."""
-    return family.observed(y) if hasattr(family, "observed") else y
+class EtaRange(Protocol):
+    """Where eta may be clipped before `support` is asked."""
+
+    @property
+    def eta_range(self) -> tuple[float, float]: ...
 
 
-def takes_quantile(component: object) -> bool:
-    """Whether the component has a `tau`, and an `at_tau(tau)` that gives a copy at another."""
-    return hasattr(component, "at_tau")
+class LatentError(Protocol):
+    """The law of e in `y = [eta + e > 0]`."""
+
+    @property
+    def latent_error(self) -> PiecewiseForm: ...
 
 
-def quantile_of(component: object) -> float | None:
-    """The quantile that the component is set to, if it takes one."""
-    return getattr(component, "tau", None) if takes_quantile(component) else None
+class TwoLevels(Protocol):
+    """If so, any two labels are coded as 0 and 1."""
+
+    @property
+    def two_levels(self) -> bool: ...
 
 
-def check_tau(tau: object) -> float:
-    """`tau` as a float; `MixqrError` unless it is a number strictly between 0 and 1."""
-    if isinstance(tau, Real) and 0 < float(tau) < 1:
-        return float(tau)
-    if not isinstance(tau, Real):
-        raise MixqrError(f"tau must be a number strictly between 0 and 1, not {tau!r}")
-    hint = f"; for that percentile write {float(tau) / 100:g}" if 1 < float(tau) < 100 else ""
-    raise MixqrError(f"tau must be strictly between 0 and 1, not {float(tau):g}{hint}")
+class WithColumns(Protocol):
+    """The family for a `cbind` response."""
+
+    def with_columns(self) -> Family | None: ...
+
+
+class Observed(Protocol):
+    """A response with several columns as one number a row, on the scale of `predict`."""
+
+    def observed(self, y: FloatArray) -> FloatArray: ...
+
+
+class SampleLike(Protocol):
+    """A new response with several columns, which keeps what is fixed in `y`, such as the trials."""
+
+    def sample_like(
+        self, y: FloatArray, eta: FloatArray, params: FloatArray, rng: np.random.Generator
+    ) -> FloatArray: ...
+
+
+class MeasuredColumns(Protocol):
+    """The columns of a location-scale family's response that move with its location and its scale."""
+
+    @property
+    def measured_columns(self) -> Sequence[int]: ...
+
+
+class Details(Protocol):
+    """What the family adds to `Result.details`."""
+
+    @property
+    def details(self) -> Mapping[str, object]: ...
+
+
+class Candidates(Protocol):
+    """Families to choose among by their estimated error, from the most efficient to the most robust."""
+
+    def candidates(self) -> Sequence[Family]: ...
+
+
+class Likelihood(Protocol):
+    """The family whose likelihood this one's `log_density` stands in for."""
+
+    @property
+    def likelihood(self) -> Family: ...
+
+
+class Robust(Protocol):
+    """If so, `log_density` is no likelihood: the fit has no AIC, and its intervals come from a sandwich."""
+
+    @property
+    def is_robust(self) -> bool: ...
+
+
+class BoundedLoss(Protocol):
+    """If so, `log_density` is flat far from a row, so searches take several starts that outliers cannot pull."""
+
+    @property
+    def bounded_loss(self) -> bool: ...
+
+
+class WorkingWeights(Protocol):
+    """Factors for the rows' weights, which make `log_density` say as much about an effect as it really knows."""
+
+    def working_weights(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray: ...
+
+
+class RobustWeights(Protocol):
+    """How much each row counts, from 0 to 1."""
+
+    def robust_weights(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray: ...
+
+
+class PowerDivergence(Protocol):
+    """The objective that is reported is `-(1 + alpha) sum(log_density + constant)`."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def constant(self) -> float: ...
+
+
+class Correlated(Protocol):
+    """If not, the law has no form for correlated effects."""
+
+    @property
+    def correlated(self) -> bool: ...
+
+
+class HasVariance(Protocol):
+    """If not, the law's variance is infinite, and L is only a scale."""
+
+    @property
+    def has_variance(self) -> bool: ...
+
+
+class ScaleMixture(Protocol):
+    """The law as a normal one whose variance is random, for a compiled sampler."""
+
+    @property
+    def variance_mixture(self) -> VarianceMixture: ...
+
+
+class FiniteMixture(Protocol):
+    """The log weights and variances w for which the law is, closely, a mixture of `N(0, w I)`."""
+
+    def mixture(self, params: FloatArray) -> _Pair: ...
+
+
+class Lam(Protocol):
+    """The penalty's weight, a list of them, "bic" or "cv"."""
+
+    @property
+    def lam(self) -> float | str | Sequence[float]: ...
+
+
+class Standardize(Protocol):
+    """If not, the penalty sees the coefficients in the caller's units, and not per sd of their columns."""
+
+    @property
+    def standardize(self) -> bool: ...
+
+
+class Exclude(Protocol):
+    """The terms and coefficients that the penalty leaves alone."""
+
+    @property
+    def exclude(self) -> Sequence[str]: ...
+
+
+class IsPrior(Protocol):
+    """If not, `exp(-penalty)` is no proper prior."""
+
+    @property
+    def is_prior(self) -> bool: ...
+
+
+class Pilot(Protocol):
+    """The penalty that picks the columns of the pilot fit, when there are too many for a plain one."""
+
+    @property
+    def pilot(self) -> Penalty: ...
+
+
+class Tangent(Protocol):
+    """The weights of `l1 |x| + l2 x^2 / 2` that touch a bound penalty from above at beta."""
+
+    def tangent(self, beta: FloatArray, lam: float) -> _Pair: ...
+
+
+class WithPilot(Protocol):
+    """A bound penalty tuned by a plain fit: its coefficients, and the loss's curvature in each."""
+
+    def with_pilot(self, beta: FloatArray, curvature: FloatArray) -> BoundPenalty: ...
+
+
+FAMILY_CAPABILITIES = (
+    Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
+    LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
+    Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence,
+)  # fmt: skip
+LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
+PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)
+BOUND_PENALTY_CAPABILITIES = (Tangent, WithPilot)

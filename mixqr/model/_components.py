@@ -1,32 +1,16 @@
-"""What each kind of component must offer. `_capabilities` has what it may offer."""
-
-from __future__ import annotations
+"""What a family, a law and a penalty must offer. `_capabilities` has what it may offer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Protocol
+from numbers import Real
+from typing import Protocol
 
 import numpy as np
 
 from mixqr.errors import MixqrError
+from mixqr.model._design import Design
 from mixqr.model._note import Note
+from mixqr.model._parameter import Parameter
 from mixqr.numerics._arrays import FloatArray
-
-if TYPE_CHECKING:
-    from mixqr.model._design import Design
-    from mixqr.model._parameters import Parameters
-    from mixqr.model._problem import Estimate, Problem
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A free parameter of a family or law. It lies strictly between `lower` and `upper`."""
-
-    name: str
-    start: float = 1.0
-    lower: float = 0.0
-    upper: float = np.inf
 
 
 class Family(Protocol):
@@ -85,33 +69,6 @@ class Penalty(Protocol):
 
     def bind(self, design: Design) -> BoundPenalty:
         """Tie the penalty to the columns and their terms. The design has only those that are penalised."""
-
-
-class Progress(Protocol):
-    """Where an engine says how far it has come. Calls are cheap, and may show nothing."""
-
-    def __call__(self, activity: str, done: int | None = None, total: int | None = None) -> None:
-        """Report `done` steps of `total`, where those are known."""
-
-
-class Engine(Protocol):
-    """A way to estimate: one problem, from one start."""
-
-    def check(self, problem: Problem) -> Sequence[str]:
-        """Every reason why the engine cannot solve this problem, as clauses; empty if it can."""
-
-    def fit(
-        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
-    ) -> Estimate:
-        """Solve a problem that `check` accepts."""
-
-
-def check_search_options(max_iter: object, tol: object) -> None:
-    """Raise `MixqrError` unless an engine's `max_iter` is a positive integer and its `tol` is positive."""
-    if isinstance(max_iter, bool) or not isinstance(max_iter, Integral) or int(max_iter) < 1:
-        raise MixqrError(f"max_iter must be a whole number of at least 1, not {max_iter!r}")
-    if not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
-        raise MixqrError(f"tol must be a positive number, not {tol!r}")
 
 
 def check_lam(lam: object) -> float | str | list[float]:

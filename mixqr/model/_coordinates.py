@@ -1,41 +1,15 @@
 """A problem's parameters as one vector without bounds, for Newton's method and for standard errors."""
 
-from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from mixqr.model._capabilities import has_location_scale
-from mixqr.model._components import Parameter
+from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of, unbounded_floors
+from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
-
-
-def starting_values(parameters: Sequence[Parameter]) -> FloatArray:
-    return np.array([parameter.start for parameter in parameters], dtype=float)
-
-
-def unbounded(parameters: Sequence[Parameter], values: FloatArray) -> FloatArray:
-    """The logarithm of each value's distance from its bound, or its logit if it has two."""
-
-    def free(value: float, lower: float, upper: float) -> float:
-        if np.isinf(lower):
-            return value if np.isinf(upper) else -np.log(upper - value)
-        return np.log(value - lower) - (0 if np.isinf(upper) else np.log(upper - value))
-
-    return np.array([free(value, p.lower, p.upper) for p, value in zip(parameters, values, strict=True)])
-
-
-def bounded(parameters: Sequence[Parameter], free: FloatArray) -> FloatArray:
-    """The inverse of `unbounded`."""
-
-    def value(x: float, lower: float, upper: float) -> float:
-        if np.isinf(lower):
-            return x if np.isinf(upper) else upper - np.exp(-x)
-        return lower + (np.exp(x) if np.isinf(upper) else (upper - lower) / (1 + np.exp(-x)))
-
-    return np.array([value(x, p.lower, p.upper) for p, x in zip(parameters, free, strict=True)])
 
 
 class Coordinates:
@@ -50,7 +24,9 @@ class Coordinates:
         self.structures = [term.structure(problem.covariance) for term in problem.design.terms]
         sds = [np.sqrt(np.diag(Psi)) for Psi in reference.Psi]
         largest = max((sd.max() for sd in sds), default=0.0) or 1.0
-        least = 0.1 * (min(largest, reference.family[0]) if has_location_scale(problem.family) else largest)
+        if has_location_scale(problem.family):
+            largest = min(largest, scale_of(problem.family, reference.family))
+        least, self._floors = 0.1 * largest, unbounded_floors(problem.family)
         self._units = [
             np.max(structure.basis.any(axis=2) * np.maximum(sd, least), axis=1)
             for structure, sd in zip(self.structures, sds, strict=True)
@@ -63,6 +39,12 @@ class Coordinates:
             slice(*pair) for pair in pairwise([0, *accumulate(sizes)])
         )
         self.effects, self.size = slice(self.family.stop, self.law.start), self.law.stop
+
+    def lower_bounds(self) -> FloatArray:
+        """How low each entry of theta may go."""
+        lower = np.full(self.size, -np.inf)
+        lower[self.family] = self._floors
+        return lower
 
     def pack(self, parameters: Parameters) -> FloatArray:
         terms = zip(self.structures, parameters.Psi, self._units, strict=True)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mixqr.model._capabilities import piecewise_form
-from mixqr.model._components import Family, Parameter
-from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._capabilities import Derivatives, offered
+from mixqr.model._components import Family
+from mixqr.model._parameter import Parameter, bounded, unbounded
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import piecewise_form
 from mixqr.numerics._arrays import FloatArray
 
 _BEND = 2e-3  # the mean second difference of the log density over one numerical step
@@ -28,7 +30,7 @@ class RowLikelihood:
 
     def __init__(self, family: Family, y: FloatArray, weights: FloatArray, step: float = 0.1) -> None:
         self.family, self.y, self.weights, self.step = family, y, weights, step
-        self._form, self._derivatives = piecewise_form(family), getattr(family, "derivatives", None)
+        self._form, self._derivatives = piecewise_form(family), offered(family, Derivatives)
         self.is_numerical = self._derivatives is None and self._form is None
         self._is_weighted = bool((weights != 1).any())
 
@@ -41,12 +43,12 @@ class RowLikelihood:
     def derivatives(self, eta: FloatArray, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The first derivative in eta, and minus the second."""
         if self._derivatives is not None:
-            first, second = self._derivatives(self.y, eta, params)
+            first, second = self._derivatives.derivatives(self.y, eta, params)
             return self._weighted(first), self._weighted(second)
         if (form := self._form) is not None:
-            u = (self.y - eta) / params[0]
-            first = (form.precision * u + np.where(u > 0, form.right, -form.left)) / params[0]
-            return self._weighted(first), self._weighted(np.full(u.shape, form.precision / params[0] ** 2))
+            u = (self.y - eta) / (scale := scale_of(self.family, params))
+            first = (form.precision * u + np.where(u > 0, form.right, -form.left)) / scale
+            return self._weighted(first), self._weighted(np.full(u.shape, form.precision / scale**2))
         h = self.step
         a, b, c, d, e = (self.log_density(eta + k * h, params) for k in (-2, -1, 0, 1, 2))
         return (a - e + 8 * (d - b)) / (12 * h), (a + e - 16 * (b + d) + 30 * c) / (12 * h * h)

@@ -9,14 +9,33 @@ import numpy as np
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
-from mixqr.numerics._structures import Structure
+from mixqr.numerics._structures import STRUCTURES, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """Rows gathered into groups: row j is in group `codes[j]`, from 0 to `n_groups` - 1."""
+
+    name: str
+    codes: IntArray
+    n_groups: int
+
+    def is_within(self, outer: "Clustering") -> bool:
+        """Whether each of these groups lies in one group of `outer`."""
+        return self.codes is outer.codes or group_parents(self.codes, self.n_groups, outer.codes) is not None
+
+    def with_rows(self, rows: IntArray) -> "Clustering":
+        """The groups that these rows are in, numbered afresh."""
+        seen, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Clustering(self.name, codes, seen.size)
 
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
     """One bar term: row j adds `Z[j] @ b[codes[j]]` to eta.
 
-    `codes` runs over 0 .. `n_groups` - 1, and `correlated` is false for a term written with `||`.
+    It joins three things: the columns Z, a `clustering` of the rows, and a `structure` for the covariance of b.
+    That is the model's unless the term has a `fixed_structure`; `correlated` is false for a term written with `||`.
     """
 
     group: str
@@ -25,6 +44,11 @@ class RandomTerm:
     codes: IntArray
     n_groups: int
     correlated: bool = True
+    fixed_structure: Structure | None = None
+
+    @property
+    def clustering(self) -> Clustering:
+        return Clustering(self.group, self.codes, self.n_groups)
 
     @property
     def n_effects(self) -> int:
@@ -32,12 +56,12 @@ class RandomTerm:
 
     def is_within(self, outer: "RandomTerm") -> bool:
         """Whether each group of this term lies in one group of `outer`."""
-        return self.codes is outer.codes or group_parents(self.codes, self.n_groups, outer.codes) is not None
+        return self.clustering.is_within(outer.clustering)
 
     def structure(self, covariance: str) -> Structure:
         """The term's own structure in a model that asks for `covariance`: `||` takes correlations out of it."""
-        uncorrelated = {"unstructured": "diagonal", "compound": "identity"}.get(covariance, covariance)
-        return Structure(covariance if self.correlated else uncorrelated, len(self.names))
+        structure = self.fixed_structure or STRUCTURES[covariance](len(self.names))
+        return structure if self.correlated else structure.without_correlations()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +71,7 @@ class Design:
     `weights` are positive and multiply each row's log density. `group_weights`, if any, has one entry
     for each group of `outermost` and multiplies its log-likelihood. `column_terms` names the term of
     the formula that each of the `columns` of X comes from. A standardised design has the `units` that lead back.
+    `clusters` are units that are independent of each other, if those are not the outermost groups.
     """
 
     y: FloatArray
@@ -58,6 +83,7 @@ class Design:
     terms: tuple[RandomTerm, ...] = ()
     group_weights: FloatArray | None = None
     units: Units | None = None
+    clusters: Clustering | None = None
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -66,6 +92,11 @@ class Design:
             return None
         outer = min(self.terms, key=lambda term: term.n_groups)
         return outer if all(term.is_within(outer) for term in self.terms) else None
+
+    @property
+    def clustering(self) -> Clustering | None:
+        """The units that are independent of each other; None if factors cross, or if the rows are those units."""
+        return self.clusters or (self.outermost.clustering if self.outermost else None)
 
     @cached_property
     def is_nested(self) -> bool:
@@ -113,4 +144,5 @@ class Design:
             if term is self.outermost and self.group_weights is not None:
                 group_weights = self.group_weights[seen]
         arrays = {name: getattr(self, name).take(rows, axis=0) for name in ("y", "X", "offset", "weights")}
-        return replace(self, **arrays, terms=tuple(terms), group_weights=group_weights)
+        clusters = self.clusters and self.clusters.with_rows(rows)
+        return replace(self, **arrays, terms=tuple(terms), group_weights=group_weights, clusters=clusters)

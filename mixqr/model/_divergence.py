@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from mixqr.errors import MixqrError
-from mixqr.model._capabilities import has_location_scale
-from mixqr.model._components import Family, Parameter
+from mixqr.model._capabilities import EtaRange, Observed, Support, WithColumns, offered, stated
+from mixqr.model._components import Family
 from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._note import Note
+from mixqr.model._parameter import Parameter
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import has_location_scale, name_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._interpolation import differenced, tabulated
 
 _ALPHAS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-_PASSED_ON = ("two_levels", "rough_eta", "observed", "sample_like", "support")
+_PASSED_ON = ("two_levels", "rough_eta", "observed", "sample_like", "measured_columns", "support")
 _BATCH = 2000
 
 
@@ -42,7 +45,7 @@ class Divergence:
             raise MixqrError(
                 f"alpha must be 'auto' or a number from 0 to 3 (usually up to 1), not {self.alpha!r}"
             )
-        if not hasattr(self.base, "support"):
+        if not offered(self.base, Support):
             raise MixqrError("a robust version needs a family that offers `support`")
 
     def __getattr__(self, name: str) -> Any:
@@ -52,7 +55,7 @@ class Divergence:
 
     @property
     def name(self) -> str:
-        return f"{getattr(self.base, 'name', type(self.base).__name__)}_mdpde"
+        return f"{name_of(self.base)}_mdpde"
 
     @property
     def parameters(self) -> Sequence[Parameter]:
@@ -76,7 +79,7 @@ class Divergence:
         return {"alpha": float(self.alpha)}
 
     def with_columns(self) -> "Divergence | None":
-        return replace(self, base=self.base.with_columns()) if hasattr(self.base, "with_columns") else None
+        return replace(self, base=self.base.with_columns()) if offered(self.base, WithColumns) else None
 
     def candidates(self) -> list["Divergence"]:
         """The families that `alpha="auto"` chooses among, from the most efficient to the most robust."""
@@ -150,7 +153,9 @@ class Divergence:
     def _base(
         self, y: FloatArray, eta: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        rows = RowLikelihood(self.base, y, np.ones(1), 0.01 * (params[0] if self.location_scale else 1))
+        rows = RowLikelihood(
+            self.base, y, np.ones(1), 0.01 * (scale_of(self.base, params) if self.location_scale else 1)
+        )
         return rows.log_density(eta, params), *rows.derivatives(eta, params)
 
     def _powers(self, y: FloatArray, eta: FloatArray, params: FloatArray, orders: int) -> FloatArray:
@@ -162,10 +167,10 @@ class Divergence:
                 weights * np.exp((1 + self.alpha) * self.base.log_density(values, eta, params)), axis=0
             )
 
-        if self.location_scale:
+        if self.location_scale and not offered(self.base, Observed):
             return np.append(direct(np.zeros(1), np.zeros(1)), [0, 0])
-        eta = np.clip(eta, *getattr(self.base, "eta_range", (-np.inf, np.inf)))
-        if not hasattr(self.base, "observed"):  # then the support is the same for every row
+        eta = np.clip(eta, *stated(self.base, EtaRange, (-np.inf, np.inf)))
+        if not offered(self.base, Observed):  # then the support is the same for every row
             return tabulated(partial(direct, np.zeros(1)), eta, orders, key=(self, *params))
         lines = [differenced(partial(direct, y), line, orders) for line in np.atleast_2d(eta)]
         return np.stack(lines, axis=1).reshape(orders, *eta.shape)

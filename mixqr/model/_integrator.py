@@ -45,6 +45,13 @@ class Information:
     expected_variance: FloatArray | None = None
 
 
+class Settled(Protocol):
+    """Whether an integrator that has an iteration of its own brought it to an end in the last evaluation."""
+
+    @property
+    def is_settled(self) -> bool: ...
+
+
 class Integrator(Protocol):
     """Integrates the effects out of one problem."""
 

@@ -11,6 +11,7 @@ from mixqr.model._draws import Draws
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._response import Response
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._trace import Trace
 from mixqr.model._units import Units
@@ -30,6 +31,11 @@ class Problem:
     covariance: str = "unstructured"
     threads: int = 1
     shrinkage: Shrinkage | None = None
+
+    @property
+    def response(self) -> Response:
+        """The design's `y`, as the family reads it."""
+        return Response(self.family, self.design.y)
 
     @property
     def units(self) -> Units:

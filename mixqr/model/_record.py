@@ -10,9 +10,12 @@ import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
-from mixqr.model._components import Engine, Family, Law
+from mixqr.model._components import Family, Law
+from mixqr.model._engine import Engine
 from mixqr.model._note import Note
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 
 if TYPE_CHECKING:
@@ -99,6 +102,10 @@ class FittedModel:
     law_params: FloatArray
     given: Mapping[str, object]
 
+    @property
+    def scale(self) -> float:
+        return scale_of(self.family, self.family_params)
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -145,6 +152,14 @@ class Record:
     @property
     def nobs(self) -> int:
         return self.labels.nobs
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimate, without the coefficients that are not estimable."""
+        Psi = tuple(term.Psi for term in self.terms)
+        return Parameters(
+            self.beta[~np.isnan(self.beta)], self.model.family_params, Psi, self.model.law_params
+        )
 
     @property
     def aic(self) -> float | None:

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixqr.model._capabilities import Tangent, offered
 from mixqr.model._components import BoundPenalty
+from mixqr.model._ridge import Ridge, ridge_precisions
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._lasso import by_splitting, weighted_lasso
 
@@ -15,6 +17,7 @@ class Shrinkage:
 
     Column j of the problem is entry `places[j]` of the `size` that `bound` knows, or -1 if it goes free, and
     is multiplied by `factors[j]` on the way. `loss_unit` is the caller's loss over the standardised one.
+    `ridges` are added whatever `lam` is. They act on the problem's own columns, among those that go free.
     """
 
     bound: BoundPenalty
@@ -23,6 +26,7 @@ class Shrinkage:
     places: IntArray
     factors: FloatArray
     loss_unit: float
+    ridges: tuple[Ridge, ...] = ()
 
     @property
     def penalized(self) -> np.ndarray:
@@ -34,29 +38,36 @@ class Shrinkage:
 
     def on(self, columns: IntArray) -> "Shrinkage":
         """The same for a problem that has only these columns; the others' coefficients are zero."""
-        return replace(self, places=self.places[columns], factors=self.factors[columns])
+        ridges = (Ridge(np.arange(columns.size), 1.0, self._precisions[columns]),) if self.ridges else ()
+        return replace(self, places=self.places[columns], factors=self.factors[columns], ridges=ridges)
 
     def value(self, beta: FloatArray) -> float:
-        return float(self.bound.value(self._gathered(beta * self.factors), self.lam)) / self.loss_unit
+        sparse = float(self.bound.value(self._gathered(beta * self.factors), self.lam)) / self.loss_unit
+        return sparse + float(self._precisions @ beta**2) / 2 if self.ridges else sparse
 
     def tangent(self, beta: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """Each column's weights in `l1 |b| + l2 b^2 / 2`, which touches the penalty from above at beta.
 
         For a lasso or an elastic net it is the penalty itself. None if the penalty offers no such thing.
         """
-        if not hasattr(self.bound, "tangent"):
+        if (bound := offered(self.bound, Tangent)) is None:
             return None
         l1, l2 = (
             np.where(self.penalized, np.broadcast_to(weights, self.size)[self.places], 0.0) / self.loss_unit
-            for weights in self.bound.tangent(self._gathered(beta * self.factors), self.lam)
+            for weights in bound.tangent(self._gathered(beta * self.factors), self.lam)
         )
-        return l1 * np.abs(self.factors), l2 * self.factors**2
+        return l1 * np.abs(self.factors), l2 * self.factors**2 + self._precisions
 
     def solve(self, H: FloatArray, score: FloatArray, beta: FloatArray, weight: float = 1.0) -> FloatArray:
         """The b that minimises `s' H s / 2 - score' s + weight value(b)`, with `s = b - beta`; zeros are exact.
 
         H must be positive definite. For a penalty that is not convex, it is the minimum that b slides into.
         """
+        if self.ridges:
+            precisions = weight * self._precisions
+            return replace(self, ridges=()).solve(
+                H + np.diag(precisions), score - precisions * beta, beta, weight
+            )
         if not self.penalized.any():
             return beta + np.linalg.solve(H, score)
         if (tangent := self.tangent(beta)) is None:
@@ -75,6 +86,10 @@ class Shrinkage:
         """The columns that are not zero after a short proximal step along `score`, the loss's way down."""
         step = 1e-9 * np.abs(self.factors).min() / max(np.abs(score / self.factors).max(), 1e-300)
         return self._proximal(beta * self.factors + step * score / self.factors, step) != 0
+
+    @property
+    def _precisions(self) -> FloatArray:
+        return ridge_precisions(self.ridges, self.places.size)
 
     def _gathered(self, scaled: FloatArray) -> FloatArray:
         gathered = np.zeros(self.size)

@@ -12,18 +12,19 @@ from mixqr.numerics._arrays import FloatArray
 class Units:
     """The way back: `beta = origin + spread * X_map @ beta'` and `b = spread * Z_maps[term] @ b'`.
 
-    The family's scale is `spread` times its standardised value.
+    The family's scale, which is its parameter number `scale_index`, is `spread` times its standardised value.
     """
 
     origin: FloatArray
     spread: float
     X_map: FloatArray
     Z_maps: tuple[FloatArray, ...]
+    scale_index: int = 0
 
     def restore(self, standard: Parameters) -> Parameters:
         return Parameters(
             self.origin + self.spread * self.X_map @ standard.beta,
-            rescaled(standard.family, self.spread),
+            self.restore_family(standard.family),
             tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
         )
@@ -32,12 +33,14 @@ class Units:
         inverses = [np.linalg.inv(self.spread * A) for A in self.Z_maps]
         return Parameters(
             np.linalg.solve(self.X_map, parameters.beta - self.origin) / self.spread,
-            rescaled(parameters.family, 1 / self.spread),
+            self._rescaled(parameters.family, 1 / self.spread),
             tuple(A @ Psi @ A.T for A, Psi in zip(inverses, parameters.Psi, strict=True)),
             parameters.law,
         )
 
+    def restore_family(self, standard: FloatArray) -> FloatArray:
+        """A family's parameters, along the last axis, in the caller's units."""
+        return self._rescaled(standard, self.spread)
 
-def rescaled(family: FloatArray, factor: float) -> FloatArray:
-    """A family's parameters, along the last axis, with the scale multiplied by `factor`."""
-    return np.concatenate([family[..., :1] * factor, family[..., 1:]], axis=-1)
+    def _rescaled(self, family: FloatArray, factor: float) -> FloatArray:
+        return family * np.where(np.arange(family.shape[-1]) == self.scale_index, factor, 1.0)

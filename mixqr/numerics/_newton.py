@@ -1,7 +1,8 @@
-"""Newton's method in a trust region."""
+"""Newton's method: one loop, and its usual steps within a trust region."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -33,6 +34,50 @@ class Maximum:
     iterations: int
 
 
+class Steps(Protocol):
+    """How a Newton search chooses its steps and judges them."""
+
+    def remaining(self, theta: FloatArray, here: Evaluation) -> tuple[float, bool]:
+        """What a full step from here promises, and whether the steps have become too short to gain it."""
+
+    def propose(self) -> FloatArray:
+        """The next point to try."""
+
+    def gain(self, there: Evaluation) -> float:
+        """What that point gained. The next step's length follows from it."""
+
+
+def ascend(
+    evaluate: Callable[[FloatArray], Evaluation],
+    theta: FloatArray,
+    steps: Steps,
+    *,
+    max_iter: int,
+    tol: float,
+    stop: Callable[[FloatArray], bool] | None,
+    rough: float,
+) -> Maximum:
+    """The loop of every Newton search. `maximize` describes its options."""
+    here = evaluate(theta)
+    for iteration in range(max_iter + 1):
+        if not _is_finite(here):
+            break
+        remaining, is_stuck = steps.remaining(theta, here)
+        if remaining < tol or is_stuck:
+            # Rounding hides every gain. Near enough the top, that is as good as convergence gets.
+            return Maximum(theta, here, remaining < max(tol, 1e-2 if rough else 1e-5), iteration)
+        if iteration == max_iter:
+            break
+        trial = steps.propose()
+        if steps.gain(there := evaluate(trial)) > 0:
+            theta, here = trial, there
+            if stop is not None and stop(theta):
+                return Maximum(theta, here, False, iteration + 1)
+        elif rough:
+            here = evaluate(theta)
+    return Maximum(theta, here, False, iteration)
+
+
 def maximize(
     evaluate: Callable[[FloatArray], Evaluation],
     theta: FloatArray,
@@ -53,46 +98,44 @@ def maximize(
     point it was taken from is evaluated again.
     """
     lower = np.full(theta.size, -np.inf) if lower is None else lower
-    theta = np.maximum(theta, lower)
-    here = evaluate(theta)
-    radius = 1.0
-    for iteration in range(max_iter + 1):
-        if not _is_finite(here):
-            break
-        free = (theta > lower) | (here.score > 0)
-        values, vectors = np.linalg.eigh(here.curvature[np.ix_(free, free)])
-        slopes = vectors.T @ here.score[free]
-        if rough:  # noise must not pass for a slope or a saddle in a direction that is flat
+    steps = _TrustRegion(lower, rough)
+    return ascend(
+        evaluate, np.maximum(theta, lower), steps, max_iter=max_iter, tol=tol, stop=stop, rough=rough
+    )
+
+
+class _TrustRegion:
+    """The best step of the quadratic within a ball, which grows while the quadratic holds."""
+
+    def __init__(self, lower: FloatArray, rough: float) -> None:
+        self._lower, self._rough, self._radius = lower, rough, 1.0
+
+    def remaining(self, theta: FloatArray, here: Evaluation) -> tuple[float, bool]:
+        self._theta, self._here, self._free = theta, here, (theta > self._lower) | (here.score > 0)
+        values, vectors = np.linalg.eigh(here.curvature[np.ix_(self._free, self._free)])
+        slopes = vectors.T @ here.score[self._free]
+        if self._rough:  # noise must not pass for a slope or a saddle in a direction that is flat
             slopes = np.where((np.abs(values) < _FLAT) & (np.abs(slopes) < _FLAT), 0.0, slopes)
             values = np.where(values > -_FLAT, np.maximum(values, _FLAT), values)
-        remaining = _newton_gain(values, slopes)
-        if remaining < tol:
-            return Maximum(theta, here, True, iteration)
-        if radius < (1e-7 if rough else 1e-14):
-            # Rounding hides every gain. Near enough the top, that is as good as convergence gets.
-            return Maximum(theta, here, remaining < (1e-2 if rough else 1e-5), iteration)
-        if iteration == max_iter:
-            break
+        self._quadratic = values, vectors, slopes
+        return _newton_gain(values, slopes), self._radius < (1e-7 if self._rough else 1e-14)
 
-        step = np.zeros_like(theta)
-        step[free] = vectors @ _bounded_step(values, slopes, radius)
-        trial = np.maximum(theta + step, lower)
-        step = trial - theta
-        there = evaluate(trial)
-        promised = here.score @ step - step @ here.curvature @ step / 2
-        length = float(np.linalg.norm(step))
-        gain = _gain(here, there, step, rough * (1 + 4 * np.sqrt(abs(promised))) * (length < 0.5))
+    def propose(self) -> FloatArray:
+        (values, vectors, slopes), step = self._quadratic, np.zeros_like(self._theta)
+        step[self._free] = vectors @ _bounded_step(values, slopes, self._radius)
+        trial = np.maximum(self._theta + step, self._lower)
+        self._step = trial - self._theta
+        return trial
+
+    def gain(self, there: Evaluation) -> float:
+        here, step = self._here, self._step
+        promised, length = here.score @ step - step @ here.curvature @ step / 2, float(np.linalg.norm(step))
+        gain = _gain(here, there, step, self._rough * (1 + 4 * np.sqrt(abs(promised))) * (length < 0.5))
         if gain < 0.25 * promised or gain <= 0:
-            radius = length / (3 if gain > 0 else 4)
+            self._radius = length / (3 if gain > 0 else 4)
         elif gain > 0.75 * promised:
-            radius = max(radius, 2.5 * length)
-        if gain > 0:
-            theta, here = trial, there
-            if stop is not None and stop(theta):
-                return Maximum(theta, here, False, iteration + 1)
-        elif rough:
-            here = evaluate(theta)
-    return Maximum(theta, here, False, iteration)
+            self._radius = max(self._radius, 2.5 * length)
+        return gain
 
 
 def _is_finite(point: Evaluation) -> bool:

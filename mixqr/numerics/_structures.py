@@ -1,47 +1,100 @@
 """Covariance structures. Each writes `Psi = L L'` with L linear in its parameters, which may be zero."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from mixqr.numerics._arrays import FloatArray
 
-STRUCTURES = ("unstructured", "diagonal", "identity", "compound")
-
 
 @dataclass(frozen=True)
 class Structure:
-    """One of `STRUCTURES`, for `size` effects."""
+    """The covariances that `size` effects may have. A subclass gives the `basis`."""
 
-    name: str
     size: int
+    name: ClassVar[str]
+    shares_variance: ClassVar[bool] = False
+    """Whether all effects have one variance, so that they cannot be given separate units."""
 
     @property
     def correlated(self) -> bool:
-        return self.size > 1 and self.name in ("unstructured", "compound")
-
-    @property
-    def shares_variance(self) -> bool:
-        """Whether all effects have one variance, so that they cannot be given separate units."""
-        return self.name in ("identity", "compound")
+        return False
 
     @property
     def basis(self) -> FloatArray:
         """Orthogonal matrices (parameters, q, q) of which L is a combination."""
-        q, eye = self.size, np.eye(self.size)
-        if q == 1 or self.name == "identity":
-            return eye[None]
-        if self.name == "compound":
-            return np.array([np.full((q, q), 1 / q), eye - 1 / q])
-        rows, columns = np.tril_indices(q) if self.correlated else np.diag_indices(q)
-        return eye[rows, :, None] * eye[columns, None, :]
+        raise NotImplementedError
+
+    def factor(self, coefficients: FloatArray) -> FloatArray:
+        """L at these parameters."""
+        return np.tensordot(coefficients, self.basis, 1)
 
     def coefficients(self, Psi: FloatArray) -> FloatArray:
         """The parameters of Psi, or of the nearest matrix that has this structure."""
         basis = self.basis
-        if self.correlated and not self.shares_variance:
-            return np.tensordot(basis, _lower_root(Psi))
         return np.sqrt(np.maximum(np.tensordot(basis, Psi) / np.trace(basis, axis1=1, axis2=2), 0))
+
+    def without_correlations(self) -> "Structure":
+        """What `||` makes of the structure."""
+        return (Identity if self.shares_variance else Diagonal)(self.size)
+
+
+class Diagonal(Structure):
+    """Independent effects, each with a variance."""
+
+    name = "diagonal"
+
+    @property
+    def basis(self) -> FloatArray:
+        eye = np.eye(self.size)
+        return eye[:, :, None] * eye[:, None, :]
+
+
+class Identity(Structure):
+    """Independent effects with one variance."""
+
+    name, shares_variance = "identity", True
+
+    @property
+    def basis(self) -> FloatArray:
+        return np.eye(self.size)[None]
+
+
+class Compound(Structure):
+    """One variance and one correlation."""
+
+    name, shares_variance = "compound", True
+
+    @property
+    def correlated(self) -> bool:
+        return self.size > 1
+
+    @property
+    def basis(self) -> FloatArray:
+        mean = np.full((self.size, self.size), 1 / self.size)
+        return np.array([mean, np.eye(self.size) - mean][: self.size])
+
+
+class Unstructured(Structure):
+    """Any covariance. The parameters are the entries of its Cholesky factor."""
+
+    name = "unstructured"
+
+    @property
+    def correlated(self) -> bool:
+        return self.size > 1
+
+    @property
+    def basis(self) -> FloatArray:
+        eye, (rows, columns) = np.eye(self.size), np.tril_indices(self.size)
+        return eye[rows, :, None] * eye[columns, None, :]
+
+    def coefficients(self, Psi: FloatArray) -> FloatArray:
+        return np.tensordot(self.basis, _lower_root(Psi)) if self.correlated else super().coefficients(Psi)
+
+
+STRUCTURES = {kind.name: kind for kind in (Unstructured, Diagonal, Identity, Compound)}
 
 
 def _lower_root(Psi: FloatArray) -> FloatArray:

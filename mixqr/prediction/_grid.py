@@ -14,9 +14,9 @@ from mixqr.formula._columns import as_factor, as_numbers
 from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
 from mixqr.formula._table import Table
 from mixqr.inference._wald import wald_table
-from mixqr.model._capabilities import has_location_scale
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.prediction._predict import Predictor, Target, rows_for
 

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mixqr.errors import MixqrError
-from mixqr.model._capabilities import PiecewiseForm, linear_form, normal_form
+from mixqr.model._forms import PiecewiseForm
 from mixqr.model._record import FittedModel, Record
+from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
@@ -20,7 +21,7 @@ _POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
 
 def predicts_quantile(record: Record) -> bool:
     """Whether the prediction is a quantile of the response itself, and not a mean or a probability."""
-    return record.tau is not None and not getattr(record.model.family, "two_levels", False)
+    return record.tau is not None and not has_two_levels(record.model.family)
 
 
 class Marginal:
@@ -88,14 +89,14 @@ class Marginal:
             return self._quantiles(distinct, form)[where.ravel()]
         from scipy.interpolate import CubicSpline
 
-        scale = self._record.model.family_params[0]
+        scale = self._record.model.scale
         ends = np.arcsinh(distinct[[0, -1], 0] / scale)
         knots = np.unique(scale * np.sinh(np.linspace(ends[0], ends[1] + 1e-6, _KNOTS)))
         return CubicSpline(knots, self._quantiles(knots[:, None], form))(self._loadings[:, 0])
 
     def _quantiles(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
         """Newton's method on the distribution function, kept within a bracket."""
-        scale, tau, found = self._record.model.family_params[0], form.tau, np.empty(len(loadings))
+        scale, tau, found = self._record.model.scale, form.tau, np.empty(len(loadings))
         for some in _batches(len(loadings), self._weights.size):
             random = loadings[some] @ self._nodes.T / scale
             low, high, point = random.min(axis=1), random.max(axis=1), random @ self._weights

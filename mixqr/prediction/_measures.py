@@ -12,11 +12,11 @@ from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.penalized import _tuning as tuning
 from mixqr.inference._refitting import estimate_again
 from mixqr.inference._simulation import draw_effects
-from mixqr.model._capabilities import linear_form, normal_form, observed
-from mixqr.model._components import Progress
 from mixqr.model._design import Design
-from mixqr.model._parameters import Parameters
+from mixqr.model._engine import Progress
 from mixqr.model._record import Record, Source
+from mixqr.model._response import Response
+from mixqr.model._traits import likelihood_of, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._quantile_lp import check_loss
 from mixqr.prediction._marginal import Marginal, predicts_quantile
@@ -34,7 +34,7 @@ def measures(record: Record) -> dict[str, float]:
     if record.source is None:
         return dict(record.measures or {})
     design, model = record.source.problem.design, record.model
-    y, weights = observed(model.family, design.y), design.total_weights
+    y, weights = Response(model.family, design.y).numbers, design.total_weights
 
     def mean_loss(predicted: FloatArray | float) -> float:
         return float(np.average(_losses(record, y - predicted), weights=weights))
@@ -75,8 +75,8 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
         unsure = sum(np.einsum("ja,jab,jb->j", t.Z, r.covs[t.codes], t.Z) for t, r in pairs)
         centred = record.residuals - np.average(record.residuals, weights=weights)
         return float(between / (between + np.average(centred**2 + unsure, weights=weights)))
-    if form := normal_form(getattr(model.family, "likelihood", model.family)):
-        return float(between / (between + model.family_params[0] ** 2 / form.precision))
+    if form := normal_form(likelihood_of(model.family)):
+        return float(between / (between + model.scale**2 / form.precision))
     rng = np.random.default_rng(0)
     rows = rng.choice(fixed.size, 500, p=weights / weights.sum())
     eta = np.repeat(fixed[rows, None], 1000, axis=1)
@@ -132,9 +132,9 @@ def _held_out(
     problem, model, is_out = record.source.problem, record.model, fold == number
     design = problem.design
     rest = design.with_rows(np.flatnonzero(~is_out))
-    Psi = tuple(term.Psi for term in record.terms)
-    start = Parameters(record.beta[~np.isnan(record.beta)], model.family_params, Psi, model.law_params)
-    fit = estimate_again(record.source.engine, replace(problem, design=rest, threads=threads), start, seed)
+    fit = estimate_again(
+        record.source.engine, replace(problem, design=rest, threads=threads), record.parameters, seed
+    )
     if isinstance(fit, str):
         return fit
     eta = design.X[is_out] @ fit.beta + design.offset[is_out]
@@ -146,4 +146,4 @@ def _held_out(
         predicted = Marginal(refitted, [term.Z[is_out] for term in design.terms])(eta)
     else:
         predicted = model.family.predict(eta, fit.family)
-    return _losses(record, observed(model.family, design.y)[is_out] - predicted)
+    return _losses(record, Response(model.family, design.y).numbers[is_out] - predicted)

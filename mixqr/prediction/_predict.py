@@ -12,9 +12,9 @@ from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
-from mixqr.model._capabilities import has_location_scale
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.model._traits import has_location_scale, has_two_levels
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.prediction._marginal import Marginal, predicts_quantile
 
@@ -41,7 +41,7 @@ class Target:
 
 def rows_for(record: Record, data: Any, target: Target) -> tuple[NewRows, list[Note]]:
     """The coded rows, and what to warn of."""
-    if target.type == "class" and not getattr(record.model.family, "two_levels", False):
+    if target.type == "class" and not has_two_levels(record.model.family):
         raise MixqrError(
             f"type='class' needs a family with two levels, and '{record.components['family']}' is not one"
         )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mixqr.errors import IncompatibleError, MixqrError
-from mixqr.model._capabilities import check_tau, quantile_of, takes_quantile
 from mixqr.model._components import Family, Law
+from mixqr.model._traits import check_tau, quantile_of, takes_quantile
 from mixqr.registry._resolve import Named
 
 

@@ -8,8 +8,12 @@ from typing import Any
 
 from mixqr._wording import listing
 from mixqr.errors import IncompatibleError, MixqrError
-from mixqr.model._components import Engine, Family, Law, Parameter, Penalty
+from mixqr.model._capabilities import lacking, offered
+from mixqr.model._components import Family, Law, Penalty
+from mixqr.model._engine import Engine, Priority, obstacles
+from mixqr.model._parameter import Parameter
 from mixqr.model._problem import Problem
+from mixqr.model._traits import name_of
 from mixqr.registry._discovery import Entry, installed
 from mixqr.registry._strings import ComponentCall, folded, parse_component, underscored
 
@@ -36,15 +40,14 @@ def resolve(kind: str, spec: object) -> Named:
     elif isinstance(spec, type):
         raise MixqrError(f"{kind}={spec.__name__} is a class; pass an instance, {spec.__name__}()")
     else:
-        name = str(getattr(spec, "name", type(spec).__name__))
+        name = name_of(spec)
         named = Named(spec, name, name)
-    required = [member for member in vars(_INTERFACES[kind]) if not member.startswith("_")]
-    if lacking := [member for member in required if not hasattr(named.component, member)]:
+    if missing := lacking(named.component, _INTERFACES[kind]):
         raise MixqrError(
-            f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(lacking)}. In place of another "
+            f"{kind}={spec!r} is neither a name nor a {kind}: it lacks {listing(missing)}. In place of another "
             f"package's {kind}, write one of {listing((each.name for each in installed().of_kind(kind)), 20)}"
         )
-    if "parameters" in required:
+    if kind in ("family", "law"):
         parameters = named.component.parameters
         if not isinstance(parameters, Sequence) or not all(
             isinstance(each, Parameter) for each in parameters
@@ -70,11 +73,11 @@ def choose_engine(spec: object, problem: Problem) -> Named:
     if isinstance(spec, str) and folded(parse_component(underscored(spec), "engine").name) == "auto":
         return _by_priority(parse_component(spec, "engine"), spec, problem)
     engine = resolve("engine", spec)
-    if obstacles := engine.component.check(problem):
+    if reasons := obstacles(engine.component, problem):
         able = [other.label for other in with_defaults("engine") if not obstacles_to(other, problem)]
         advice = f"These engines can: {listing(able)}." if able else "No installed engine can."
         raise IncompatibleError(
-            f"the engine '{engine.label}' cannot fit this model: {'; '.join(obstacles)}. {advice}"
+            f"the engine '{engine.label}' cannot fit this model: {'; '.join(reasons)}. {advice}"
         )
     return engine
 
@@ -82,16 +85,14 @@ def choose_engine(spec: object, problem: Problem) -> Named:
 def obstacles_to(engine: Named, problem: Problem) -> list[str]:
     """What an engine that was not asked for says of a problem. A fault of its own must not break the others."""
     try:
-        return list(engine.component.check(problem))
+        return obstacles(engine.component, problem)
     except Exception as error:
         return [f"its check failed with {type(error).__name__}: {error}"]
 
 
 def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
     engines = with_defaults("engine")
-    able = [
-        each for each in engines if hasattr(each.component, "priority") and not obstacles_to(each, problem)
-    ]
+    able = [each for each in engines if offered(each.component, Priority) and not obstacles_to(each, problem)]
     if ranked := [
         (rank, engine) for engine in able if (rank := engine.component.priority(problem)) is not None
     ]:
@@ -99,8 +100,8 @@ def _by_priority(call: ComponentCall, spec: str, problem: Problem) -> Named:
         # `auto(max_iter=50)` hands its options to whichever engine is chosen.
         return resolve("engine", spec.replace(call.name, best.label, 1)) if call.args or call.kwargs else best
     verdicts = {engine.label: obstacles_to(engine, problem) for engine in engines}
-    lines = [f"  {label}: {'; '.join(obstacles)}" for label, obstacles in verdicts.items() if obstacles]
-    if willing := [label for label, obstacles in verdicts.items() if not obstacles]:
+    lines = [f"  {label}: {'; '.join(reasons)}" for label, reasons in verdicts.items() if reasons]
+    if willing := [label for label, reasons in verdicts.items() if not reasons]:
         lines.append(f"These would, but run only when named: {listing(willing)}.")
     raise IncompatibleError("\n".join(["no engine can fit this model.", *lines]))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixqr import _assemble
+from mixqr._stages._run import refit
 from mixqr.errors import MixqrError
 from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table
@@ -160,7 +160,7 @@ class Result(Fits):
     def refit(self, *, progress: bool | None = None) -> Result:
         """The fit without the penalty, on the columns with nonzero coefficients. Its intervals ignore the selection."""
         with progress_display(progress) as display, serial_blas():
-            record = _assemble.refit(self._record, display)
+            record = refit(self._record, display)
         warn(record.notes)
         return Result(record)
 

@@ -16,8 +16,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from mixqr.model._components import Parameter
-from mixqr.model._coordinates import bounded
+from mixqr.model._parameter import Parameter, bounded
 from mixqr.numerics._arrays import FloatArray
 from mixqr.sampling import _kernels as kernels
 from mixqr.sampling._sampler import IMPOSSIBLE, EffectSampler

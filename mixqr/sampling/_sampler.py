@@ -6,13 +6,13 @@ import numpy as np
 
 from mixqr.integrate._parts import Layout
 from mixqr.linalg._blocks import BlockPattern
-from mixqr.model._capabilities import normal_form, piecewise_form
 from mixqr.model._components import Law
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._rough import rough_eta
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import take_rows
 from mixqr.sampling import _kernels as kernels
@@ -71,7 +71,7 @@ class EffectSampler:
         """
         self.retune()
         self.move_to(theta)
-        wanted = rough_eta(self.rows.family, self.rows.y, self.parameters.family)
+        wanted = self.problem.response.rough_eta(self.parameters.family)
         with np.errstate(all="ignore"):
             for _ in range(_WARM_UP):
                 some = self._rng.permutation(wanted.size)
@@ -105,7 +105,8 @@ class EffectSampler:
         rate = min(1.0, 3 / self._age)
         self.form: kernels.Form | None = None
         if (form := piecewise_form(self.rows.family)) is not None:
-            self.form = (form.precision / params[0] ** 2, form.right / params[0], form.left / params[0])
+            scale = scale_of(self.rows.family, params)
+            self.form = (form.precision / scale**2, form.right / scale, form.left / scale)
             self.curvatures = self.rows.weights * (self.form[0] + self.form[1] * self.form[2])
         else:
             with np.errstate(all="ignore"):

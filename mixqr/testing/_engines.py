@@ -9,17 +9,18 @@ import numpy as np
 
 from mixqr.api import fit
 from mixqr.errors import IncompatibleError, MixqrWarning
-from mixqr.model._components import Progress
+from mixqr.model._engine import ENGINE_CAPABILITIES, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.testing._expect import component, expect
+from mixqr.testing._expect import component, expect, expect_spelt_right
 
 _FORMULAS = ("y ~ x + z", "y ~ x + z + (1|id)", "y ~ x + z + (x|id)", "y ~ x + z + (1|id) + (1|item)")
 
 
 def check_engine(engine: object, families: Sequence[str] = ("ald", "gaussian", "poisson")) -> None:
     """Fit each small simulated model that the engine accepts, and compare with the default engine."""
-    watched, accepted = _Watched(component("engine", engine)), 0
+    expect_spelt_right(found := component("engine", engine), ENGINE_CAPABILITIES)
+    watched, accepted = _Watched(found), 0
     for family in families:
         for formula in _FORMULAS:
             try:

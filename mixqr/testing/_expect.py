@@ -1,14 +1,17 @@
 """What the checks have in common."""
 
+import warnings
 from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from mixqr.errors import MixqrError
-from mixqr.model._capabilities import PiecewiseForm, quantile_of, takes_quantile
-from mixqr.model._components import Parameter
-from mixqr.model._coordinates import bounded, starting_values, unbounded
+from mixqr.errors import MixqrError, MixqrWarning
+from mixqr.model._capabilities import members
+from mixqr.model._forms import PiecewiseForm
+from mixqr.model._parameter import Parameter, bounded, starting_values, unbounded
+from mixqr.model._traits import quantile_of, takes_quantile
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._resolve import resolve
 
@@ -34,10 +37,27 @@ def component(kind: str, spec: object) -> Any:
         found = resolve(kind, spec).component
     except MixqrError as error:
         raise AssertionError(str(error)) from None
+    if takes_quantile(found) and isinstance(spec, str) and "(" not in spec and quantile_of(found) is not None:
+        warnings.warn(
+            f"the {kind}'s tau should default to None, or fit(tau=...) cannot set it", MixqrWarning, 3
+        )
     if takes_quantile(found) and quantile_of(found) is None:
         found = found.at_tau(0.3)
         expect(quantile_of(found) == 0.3, "at_tau(0.3) must give a component whose tau is 0.3")
     return found
+
+
+def expect_spelt_right(found: object, capabilities: Sequence[type]) -> None:
+    """mixqr would pass over a misspelt optional member in silence, and take a slower or a wrong way."""
+    known = {name for capability in capabilities for name in members(capability)}
+    present = {name for name in dir(found) if not name.startswith("_")}
+    absent = {name.replace("_", ""): name for name in known - present}
+    for name in sorted(present - known):
+        for near in get_close_matches(name.replace("_", "").lower(), absent, 1, 0.85):
+            raise AssertionError(
+                f"'{name}' is no member that mixqr knows; spell it '{absent[near]}', or if it is something else, "
+                "begin its name with an underscore"
+            )
 
 
 def parameter_values(parameters: Sequence[Parameter]) -> list[FloatArray]:

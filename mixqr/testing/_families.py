@@ -4,12 +4,36 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from mixqr.errors import DataError
-from mixqr.model._capabilities import has_location_scale, is_robust, piecewise_form
+from mixqr.model._capabilities import (
+    FAMILY_CAPABILITIES,
+    Candidates,
+    Derivatives,
+    LatentError,
+    Observed,
+    RoughEta,
+    RowInformation,
+    SampleLike,
+    Support,
+    Tilted,
+    WithColumns,
+    offered,
+    stated,
+)
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._note import Note
+from mixqr.model._response import Response
+from mixqr.model._scale import scale_of, with_scale
+from mixqr.model._traits import (
+    has_likelihood,
+    has_location_scale,
+    has_two_levels,
+    likelihood_of,
+    piecewise_form,
+)
 from mixqr.numerics._arrays import FloatArray
 from mixqr.testing._expect import (
     DRAWS,
@@ -17,29 +41,74 @@ from mixqr.testing._expect import (
     expect,
     expect_close,
     expect_law,
+    expect_spelt_right,
     line,
     parameter_values,
     piecewise_density,
 )
 
+_TRIALS = ((3, 2), (1, 6), (4, 4), (2, 1))
 
-def check_family(family: object, etas: tuple[float, ...] = (-1.3, 0.4, 1.7)) -> None:
-    """Check a family at these values of the linear predictor."""
+
+def check_family(
+    family: object, etas: tuple[float, ...] = (-1.3, 0.4, 1.7), *, columns: ArrayLike | None = None
+) -> None:
+    """Check a family at these values of the linear predictor.
+
+    `columns` are a few rows of a `cbind` response. Without them, the version for such a response is checked on pairs
+    of counts, if it accepts those.
+    """
     found, rng = component("family", family), np.random.default_rng(0)
-    found = found.candidates()[-1] if hasattr(found, "candidates") else found
-    if is_robust(found):
-        check_family(found.likelihood, etas)
+    expect_spelt_right(found, FAMILY_CAPABILITIES)
+    found = found.candidates()[-1] if offered(found, Candidates) else found
+    if not has_likelihood(found):
+        check_family(likelihood_of(found), etas)
     for params in parameter_values(found.parameters):
         eta = rng.choice(etas, 200) + rng.uniform(-0.1, 0.1, 200)
         y = np.asarray(found.sample(eta, params, rng))
+        expect(y.shape == eta.shape, f"sample must give one value for each eta, and gave the shape {y.shape}")
         _check_shapes(found, y, eta, params)
         _check_capabilities(found, y, eta, params)
         for at in etas:
             _check_expectations(found, at, params, rng)
+    if offered(found, WithColumns) and (wide := found.with_columns()) is not None:
+        _check_columns(wide, columns, rng.choice(etas, 200), rng)
+
+
+def _check_columns(family: Any, given: ArrayLike | None, eta: FloatArray, rng: np.random.Generator) -> None:
+    """The version for `cbind`, on responses that it draws like the `given` ones."""
+    expect_spelt_right(family, FAMILY_CAPABILITIES)
+    expect(offered(family, Observed), "the family that with_columns() gives must offer observed(y)")
+    y = np.resize(
+        np.asarray(_TRIALS if given is None else given, float),
+        (eta.size, 2 if given is None else np.shape(given)[1]),
+    )
+    for params in parameter_values(family.parameters):
+        drawn = np.asarray(family.sample_like(y, eta, params, rng)) if offered(family, SampleLike) else y
+        expect(drawn.shape == y.shape, f"sample_like must keep the shape of y, and gave {drawn.shape}")
+        if given is None and _refuses(family, drawn):
+            return
+        _check_shapes(family, drawn, eta, params)
+        _check_capabilities(family, drawn, eta, params)
+        expect(np.shape(family.observed(drawn)) == eta.shape, "observed must give one number for each row")
+        if offered(family, SampleLike):
+            many, at = np.repeat(y[:1], DRAWS, axis=0), np.full(DRAWS, eta[0])
+            scores = _slopes(family, family.sample_like(many, at, params, rng), at, params)[0]
+            expect(
+                abs(scores.mean()) < 5.5 * scores.std() / np.sqrt(DRAWS),
+                "sample_like does not follow log_density: the scores of its draws do not have mean zero",
+            )
+
+
+def _refuses(family: Any, y: FloatArray) -> bool:
+    try:
+        family.check_response(y)
+    except DataError:
+        return True
+    return False
 
 
 def _check_shapes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> None:
-    expect(y.shape == eta.shape, f"sample must give one value for each eta, and gave the shape {y.shape}")
     try:
         notes = family.check_response(y)
     except DataError as error:
@@ -47,7 +116,8 @@ def _check_shapes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArra
     expect(all(isinstance(note, Note) for note in notes or ()), "check_response must return a list of Note")
     values = np.asarray(family.log_density(y, eta, params))
     expect(
-        values.shape == y.shape and np.isfinite(values).all(), "log_density must be finite for each row drawn"
+        values.shape == eta.shape and np.isfinite(values).all(),
+        "log_density must be finite for each row drawn",
     )
     try:
         stacked = family.log_density(y, np.stack([eta + 1, eta]), params)[1]
@@ -68,33 +138,40 @@ def _slopes(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> 
 
 def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: FloatArray) -> None:
     values = family.log_density(y, eta, params)
-    if hasattr(family, "derivatives"):
+    if offered(family, Derivatives):
         names = (
             "the first derivative of log_density in eta",
             "minus the second derivative of log_density in eta",
         )
-        for offered, numerical, name in zip(
+        for given, numerical, name in zip(
             family.derivatives(y, eta, params), _slopes(family, y, eta, params), names, strict=True
         ):
-            expect_close(offered, numerical, f"derivatives must give {name}", 1e-4)
+            expect_close(given, numerical, f"derivatives must give {name}", 1e-4)
     if form := piecewise_form(family):
         expect(params.size == 1, "a family with a piecewise form has the scale as its only parameter")
-        expected = piecewise_density(form, (y - eta) / params[0]) - np.log(params[0])
+        expected = piecewise_density(form, (y - eta) / (scale := scale_of(family, params))) - np.log(scale)
         expect_close(expected, values, "piecewise must describe log_density")
-    if has_location_scale(family) and not is_robust(family):
-        moved = family.log_density(3 * y + 1, 3 * eta + 1, np.append(3 * params[0], params[1:]))
-        expect_close(moved + np.log(3), values, "location_scale must mean that y = eta + scale * error")
-    if latent := getattr(family, "latent_error", None):
+    if has_location_scale(family) and has_likelihood(family):
+        moved = family.log_density(
+            Response(family, y).moved(-1 / 3, 1 / 3).y,
+            3 * eta + 1,
+            with_scale(family, params, 3 * scale_of(family, params)),
+        )
+        is_density = np.ndim(y) == 1 or np.abs(moved - values) > 1e-9  # a censored row has a probability
+        expect_close(
+            moved + np.log(3) * is_density, values, "location_scale must mean that y = eta + scale * error"
+        )
+    if latent := stated(family, LatentError, None):
         errors, sizes = line(0.0, 1.0)
         one = 1 - np.interp(-eta, errors, np.cumsum(np.exp(piecewise_density(latent, errors)) * sizes))
         expect_close(
             np.where(y == 1, one, 1 - one), np.exp(values), "latent_error must give y = [eta + e > 0]", 1e-3
         )
-    if hasattr(family, "rough_eta"):
+    if offered(family, RoughEta):
         expect(np.isfinite(family.rough_eta(y)).all(), "rough_eta must be finite for every response")
     if (
-        hasattr(family, "tilted")
-        and (offered := family.tilted(y, eta, np.full(y.size, 0.6), params)) is not None
+        offered(family, Tilted)
+        and (given := family.tilted(y, eta, np.full(eta.size, 0.6), params)) is not None
     ):
         x, step = np.linspace(-7, 7, 4001, retstep=True)
         masses = np.exp(family.log_density(y, eta + x[:, None], params) - x[:, None] ** 2 / 1.2)
@@ -105,7 +182,7 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
             (0.6 - square + mean**2) / 0.36,
         )
         expect_close(
-            offered, expected, "tilted must give log E f, its slope in the mean and minus its curvature", 1e-4
+            given, expected, "tilted must give log E f, its slope in the mean and minus its curvature", 1e-4
         )
 
 
@@ -113,11 +190,7 @@ def _points(family: Any, draws: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Points and weights over the responses that the family accepts: the line, its positive half, or (0, 1)."""
 
     def refuses(value: float) -> bool:
-        try:
-            family.check_response(np.append(draws, value))
-        except DataError:
-            return True
-        return False
+        return _refuses(family, np.append(draws, value))
 
     def around(values: FloatArray) -> tuple[FloatArray, FloatArray]:
         return line(float(np.median(values)), float(np.ptp(np.quantile(values, [0.25, 0.75]))))
@@ -134,12 +207,12 @@ def _points(family: Any, draws: FloatArray) -> tuple[FloatArray, FloatArray]:
 def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.random.Generator) -> None:
     draws, where = np.asarray(family.sample(np.full(DRAWS, eta), params, rng), float), f"at eta = {eta:g}"
     if np.all(draws == np.round(draws)):
-        top = 1 if getattr(family, "two_levels", False) else 10 * draws.max() + 100
+        top = 1 if has_two_levels(family) else 10 * draws.max() + 100
         values = np.arange(0 if draws.min() >= 0 else 10 * draws.min() - 100, top + 1)
         weights = np.ones(values.size)
     else:
         values, weights = _points(family, draws)
-    at, likelihood = np.full(values.size, eta), getattr(family, "likelihood", family)
+    at, likelihood = np.full(values.size, eta), likelihood_of(family)
     with np.errstate(all="ignore"):
         masses = np.nan_to_num(np.exp(likelihood.log_density(values, at, params))) * weights
     expect_law(values, masses, draws, where)
@@ -148,7 +221,7 @@ def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.ran
     others = parameter_slopes(partial(family.log_density, values, at), family.parameters, params)
     scores = np.array([_slopes(family, values, at, params)[0], *others])
     expect_close(scores @ masses, 0, f"the scores must have mean zero {where}", 1e-3)
-    if hasattr(family, "row_information"):
+    if offered(family, RowInformation):
         J, K = (each[..., 0] for each in family.row_information(values[:1], at[:1], params))
         by_parameter = parameter_slopes(
             partial(likelihood.log_density, values, at), family.parameters, params
@@ -160,7 +233,7 @@ def _check_expectations(family: Any, eta: float, params: FloatArray, rng: np.ran
         expect_close(
             K, scores * masses @ scores.T, f"row_information must give the scores' variance {where}", 1e-3
         )
-    if hasattr(family, "support"):
+    if offered(family, Support):
         points, sizes = family.support(values[:1], at[:1], params)
         for power in (1, 2):
             total = np.sum(sizes * np.exp(power * likelihood.log_density(points, at[:1], params)))

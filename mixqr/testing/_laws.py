@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from mixqr.model._capabilities import allows_correlation, normal_mixture, piecewise_form
+from mixqr.model._capabilities import (
+    LAW_CAPABILITIES,
+    FiniteMixture,
+    HasVariance,
+    ScaleMixture,
+    offered,
+    stated,
+)
+from mixqr.model._traits import allows_correlation, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.testing._expect import (
     DRAWS,
@@ -12,6 +20,7 @@ from mixqr.testing._expect import (
     expect,
     expect_close,
     expect_law,
+    expect_spelt_right,
     line,
     parameter_values,
     piecewise_density,
@@ -21,6 +30,7 @@ from mixqr.testing._expect import (
 def check_law(law: object) -> None:
     """Check a law for one effect and, unless it says `correlated = False`, for two."""
     found, rng = component("law", law), np.random.default_rng(0)
+    expect_spelt_right(found, LAW_CAPABILITIES)
     for params in parameter_values(found.parameters):
         for q in (1, 2) if allows_correlation(found) else (1,):
             draws = np.asarray(found.sample((DRAWS, q), params, rng))
@@ -39,11 +49,11 @@ def check_law(law: object) -> None:
 
 def _mixtures(law: Any, params: FloatArray) -> dict[str, tuple[FloatArray, FloatArray]]:
     """The log weights and the variances of each mixture of normal laws that the law claims to be."""
-    mixtures = {"mixture": mixture} if (mixture := normal_mixture(law, params)) else {}
-    if offered := getattr(law, "variance_mixture", None):
+    mixtures = {"mixture": law.mixture(params)} if offered(law, FiniteMixture) else {}
+    if mixture := stated(law, ScaleMixture, None):
         log_w, step = np.linspace(-20, 30, 500, retstep=True)
-        x = offered.rate * np.exp(log_w)
-        decay = x if np.isinf(offered.shape) else (offered.shape + 1) * np.log1p(x / offered.shape)
+        x = mixture.rate * np.exp(log_w)
+        decay = x if np.isinf(mixture.shape) else (mixture.shape + 1) * np.log1p(x / mixture.shape)
         mixtures["variance_mixture"] = np.log(x * step) - decay, np.exp(log_w)
     return mixtures
 
@@ -53,7 +63,7 @@ def _check_one(law: Any, params: FloatArray, draws: FloatArray) -> None:
     values = law.log_density(u[:, None], params)
     masses = np.exp(values) * weights
     expect_law(u, masses, draws[:, 0], "for one effect")
-    if getattr(law, "has_variance", True):
+    if stated(law, HasVariance, True):
         what = "an effect must have variance 1, unless the law says has_variance = False"
         expect_close(masses @ (u - masses @ u) ** 2, 1, what, 5e-3)
     if form := piecewise_form(law):

@@ -4,9 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from mixqr.model._capabilities import (
+    BOUND_PENALTY_CAPABILITIES,
+    PENALTY_CAPABILITIES,
+    Tangent,
+    WithPilot,
+    lacking,
+    offered,
+)
+from mixqr.model._components import BoundPenalty
 from mixqr.model._design import Design
 from mixqr.numerics._arrays import FloatArray
-from mixqr.testing._expect import component, expect, expect_close
+from mixqr.testing._expect import component, expect, expect_close, expect_spelt_right
 
 _TERMS = ("x", "z", "f", "f", "f", "w")
 
@@ -16,11 +25,14 @@ def check_penalty(penalty: object) -> None:
     rng, p = np.random.default_rng(0), len(_TERMS)
     names = tuple(f"{term}{at}" for at, term in enumerate(_TERMS))
     design = Design(rng.normal(size=40), rng.normal(size=(40, p)), np.zeros(40), np.ones(40), names, _TERMS)
-    bound = component("penalty", penalty).bind(design)
-    if hasattr(bound, "with_pilot"):
+    found = component("penalty", penalty)
+    bound = found.bind(design)
+    expect_spelt_right(found, PENALTY_CAPABILITIES)
+    expect_spelt_right(bound, BOUND_PENALTY_CAPABILITIES)
+    if offered(bound, WithPilot):
         bound = bound.with_pilot(rng.normal(size=p), rng.uniform(0.5, 2, p))
     expect(
-        hasattr(bound, "value") and hasattr(bound, "proximal"),
+        not lacking(bound, BoundPenalty),
         "bind must give an object with value and proximal",
     )
     expect_close(bound.value(np.zeros(p), 1.0), 0, "value must be 0 at beta = 0")
@@ -34,7 +46,7 @@ def check_penalty(penalty: object) -> None:
                 rng.normal(size=(60, p)) * (rng.random((60, p)) < 0.4) * np.geomspace(1e-3, 3, 60)[:, None]
             )
             _check_proximal(bound, beta, lam, step, trials)
-            if hasattr(bound, "tangent"):
+            if offered(bound, Tangent):
                 _check_tangent(bound, beta, lam, trials)
 
 

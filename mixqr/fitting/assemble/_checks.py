@@ -4,12 +4,12 @@ import numpy as np
 
 from mixqr._wording import count, listing
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
-from mixqr.model._capabilities import allows_correlation, has_location_scale
 from mixqr.model._components import Family
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._note import Note
-from mixqr.model._parameters import SMALLEST_SCALE
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._scale import has_collapsed
+from mixqr.model._traits import allows_correlation, has_location_scale
 from mixqr.numerics._arrays import FloatArray
 
 _FEW_GROUPS = 15  # the fewest with which the intervals' coverage has been measured
@@ -51,7 +51,7 @@ def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engi
     for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
         if reason := _boundary(term, Psi, term.structure(problem.covariance).correlated):
             notes.append(Note(f"Boundary fit: {reason}."))
-    if has_location_scale(problem.family) and parameters.family[0] < 10 * SMALLEST_SCALE:
+    if has_collapsed(problem.family, parameters.family):
         text = (
             "The scale has collapsed to zero: the model passes through every row, as with ties or a response "
             "that is constant within groups. The log-likelihood and the standard errors mean little."

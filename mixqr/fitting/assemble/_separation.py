@@ -4,11 +4,11 @@ import numpy as np
 
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
-from mixqr.model._capabilities import has_location_scale
 from mixqr.model._components import Family
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._traits import has_location_scale, likelihood_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import whitening
 
@@ -20,7 +20,7 @@ def check_separation(design: Design, family: Family, parameters: Parameters, eta
     if has_location_scale(family) or not parameters.beta.size:
         return []
     with np.errstate(all="ignore"):
-        log_f = getattr(family, "likelihood", family).log_density(design.y, eta, parameters.family)
+        log_f = likelihood_of(family).log_density(design.y, eta, parameters.family)
     if not (certain := (log_f > -_CERTAIN) & (log_f <= 1e-12)).any():
         return []
     A = whitening(design.X)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.model._capabilities import has_location_scale
 from mixqr.model._design import Design
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_index
+from mixqr.model._traits import has_location_scale
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
@@ -24,7 +25,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0
     if has_location_scale(problem.family):
-        y, movable = y - offset, True if is_plain else design.is_constant
+        y, movable = problem.response.numbers - offset, True if is_plain else design.is_constant
         noise = 1e-13 * np.abs(y).mean()
         for _ in range(2):
             shift = X_map @ (X.T @ y * movable) / y.size
@@ -34,14 +35,16 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
                 break
         if size <= noise:  # the fit is perfect, and what is left is rounding
             y, size = np.zeros(y.size), 1e4 * noise or 1.0
-        y, offset, spread = y / size, np.zeros(y.size), size
+        response = problem.response
+        y = response.moved(offset + design.X @ origin, size).y if response.has_columns else y / size
+        offset, spread = np.zeros(len(y)), size
 
     Z_maps = tuple(_effect_units(term.Z, term.structure(problem.covariance)) for term in design.terms)
     terms = tuple(
         replace(term, Z=term.Z @ A if A.size > 1 else term.Z * A)
         for term, A in zip(design.terms, Z_maps, strict=True)
     )
-    units = Units(origin, spread, X_map, Z_maps)
+    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family))
     return replace(design, y=y, X=X, offset=offset, terms=terms, units=units), units
 
 

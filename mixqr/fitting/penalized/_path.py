@@ -8,7 +8,8 @@ import numpy as np
 from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.search._starts import default_start
 from mixqr.integrate._choose import best_integrator
-from mixqr.model._components import Engine, Progress
+from mixqr.model._capabilities import stated
+from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
@@ -45,7 +46,7 @@ class Fitter:
         """Of many columns, only those near entering are handed to the engine, until no other one wants in."""
         shrinkage, p = problem.shrinkage, start.beta.size
         assert shrinkage is not None
-        if p < _SCREEN_FROM or not getattr(self.engine, "maximizes_likelihood", False):
+        if p < _SCREEN_FROM or not stated(self.engine, MaximizesLikelihood, False):
             return solve_from(start, self.engine, problem, self.seed, self.progress), None
         score = loss_score(problem, start) if score is None else score
         chosen = ~shrinkage.penalized | (start.beta != 0) | shrinkage.would_enter(start.beta, 1.1 * score)

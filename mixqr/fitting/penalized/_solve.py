@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,14 @@ from mixqr.fitting._jobs import map_fits, silent
 from mixqr.fitting._run import Solution, solve
 from mixqr.fitting.penalized import _tuning as tuning
 from mixqr.fitting.penalized._path import Fitter, largest_lam, loss_score, null_start, widened
-from mixqr.model._capabilities import has_location_scale, is_robust
-from mixqr.model._components import Engine, Progress, check_lam
-from mixqr.model._coordinates import starting_values
+from mixqr.model._capabilities import Exclude, Pilot, Standardize, WithPilot, offered, stated
+from mixqr.model._engine import Engine, Progress, SamplesLam
 from mixqr.model._note import Note
+from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
-from mixqr.model._units import rescaled
+from mixqr.model._traits import lam_of, reweighting
 from mixqr.numerics._arrays import FloatArray
 
 _STEP = 0.82  # from one lam to the next
@@ -37,11 +36,11 @@ def solve_penalized(
     seed: int,
     progress: Progress,
 ) -> Solution:
-    lam, fitter = check_lam(getattr(problem.penalty, "lam", "bic")), Fitter(engine, seed, progress)
+    lam, fitter = lam_of(problem.penalty), Fitter(engine, seed, progress)
     problem = _bound(problem, fitter, piloted=lam != 0)
     assert problem.shrinkage is not None
     start, details = null_start(problem), dict[str, object]()
-    if getattr(engine, "samples_lam", False):
+    if stated(engine, SamplesLam, False):
         shrinkage = problem.shrinkage.at(lam if isinstance(lam, float) else 1.0)
         return solve(engine, replace(problem, shrinkage=shrinkage), given, seed, progress, start)
     if lam == 0:
@@ -66,10 +65,10 @@ def solve_penalized(
 
 def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndarray | None = None) -> Problem:
     """The problem with its penalty tied to the columns, and to a pilot fit if it asks for one."""
-    design, units = problem.design, problem.units
-    penalty: Any = problem.penalty
+    design, units, penalty = problem.design, problem.units, problem.penalty
+    assert penalty is not None
     free = design.is_constant if free is None else free.copy()
-    exclude = getattr(penalty, "exclude", ())
+    exclude = stated(penalty, Exclude, ())
     for name in [exclude] if isinstance(exclude, str) else exclude:
         if not (named := (np.array(design.columns) == name) | (np.array(design.column_terms) == name)).any():
             hint = suggestion(name, [*design.columns, *design.column_terms])
@@ -78,18 +77,17 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     if free.all():
         raise MixqrError("the penalty has no coefficient to act on; remove it, or exclude fewer terms")
     factors = units.spread * (
-        np.ones(free.size) if getattr(penalty, "standardize", True) else np.diag(units.X_map)
+        np.ones(free.size) if stated(penalty, Standardize, True) else np.diag(units.X_map)
     )
     params = starting_values(problem.family.parameters)
-    restored = rescaled(params, units.spread) if has_location_scale(problem.family) else params
-    loss_unit = problem.family.dispersion(restored) / problem.family.dispersion(params)
+    loss_unit = problem.family.dispersion(units.restore_family(params)) / problem.family.dispersion(params)
     bound = penalty.bind(design.with_columns(np.flatnonzero(~free)))
     shrinkage = Shrinkage(
         bound, 1.0, int(np.sum(~free)), np.where(free, -1, np.cumsum(~free) - 1), factors, loss_unit
     )
-    if piloted and hasattr(bound, "with_pilot"):
+    if piloted and (tunable := offered(bound, WithPilot)):
         beta, curvature = _pilot(replace(problem, shrinkage=shrinkage), fitter)
-        bound = bound.with_pilot((beta * factors)[~free], (curvature * loss_unit / factors**2)[~free])
+        bound = tunable.with_pilot((beta * factors)[~free], (curvature * loss_unit / factors**2)[~free])
     return replace(problem, shrinkage=replace(shrinkage, bound=bound))
 
 
@@ -102,7 +100,11 @@ def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
     assert shrinkage is not None
     columns = np.arange(p)
     if p > n / 5 or (p > 50 and problem.design.terms):
-        first = replace(problem, penalty=problem.penalty.pilot)  # type: ignore[union-attr]
+        if (penalty := offered(problem.penalty, Pilot)) is None:
+            raise MixqrError(
+                "with this many columns, a penalty that offers with_pilot must offer a pilot too"
+            )
+        first = replace(problem, penalty=penalty.pilot)
         solution = solve_penalized(fitter.engine, first, None, fitter.seed, fitter.progress)
         sizes = np.where(shrinkage.penalized, np.abs(solution.estimate.parameters.beta), np.inf)
         columns = np.argsort(-sizes)[
@@ -213,7 +215,7 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
     pilot, embedding = fitter.unpenalized(problem, entered[:most])
     reference = replace(pilot.estimate.parameters, beta=embedding @ pilot.estimate.parameters.beta)
     ratio = tuning.pilot_curvature(pilot)[1]
-    if is_robust(problem.family):
+    if reweighting(problem.family):
         weighted_alike = tuning.with_common_weights(problem, reference)
         ratio *= weighted_alike.design.weights.sum() / pilot.problem.design.weights.sum()
         deviances = [tuning.deviance(weighted_alike, solution.estimate.parameters) for solution in solutions]
@@ -256,7 +258,9 @@ def _held_out(
         tuning.with_common_weights(left, start),
     )
     jacobian = (
-        0 if is_robust(problem.family) else 2 * left.design.total_weights.sum() * np.log(problem.units.spread)
+        0
+        if reweighting(problem.family)
+        else 2 * left.design.total_weights.sum() * np.log(problem.units.spread)
     )
     path = fitter.along(kept, [lam * share for lam in lams], start)
     return [tuning.deviance(weighted_alike, solution.estimate.parameters) + jacobian for solution in path]

@@ -5,19 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.fitting._run import Solution
-from mixqr.fitting.search._starts import with_working_weights
+from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.integrate._choose import best_integrator
-from mixqr.model._capabilities import is_robust
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._traits import reweighting
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 
 def independent_units(design: Design) -> IntArray:
-    """Each row's outermost group; if factors cross, that of the largest; and without any, its rank among the rows."""
+    """Each row's cluster; if factors cross, that of the largest; and without any, its rank among the rows."""
+    if design.clustering is not None:
+        return design.clustering.codes
     if design.terms:
-        return (design.outermost or max(design.terms, key=lambda term: term.n_groups)).codes
+        return max(design.terms, key=lambda term: term.n_groups).codes
     keys = np.round([*design.X.T[:8], *design.y.reshape(len(design.y), -1).T], 6)
     return np.lexsort(keys).argsort()
 
@@ -30,7 +32,7 @@ def folds(design: Design, seed: int, count: int = 10) -> IntArray:
 
 def with_common_weights(problem: Problem, reference: Parameters) -> Problem:
     """The problem on which fits are compared: a robust family's working weights are those at `reference`."""
-    if not is_robust(problem.family):
+    if not reweighting(problem.family):
         return problem
     design, weighted = problem.design, with_working_weights(problem, reference)
     if design.terms:

@@ -1,14 +1,15 @@
-"""Starts for a robust family, whose objective has many local minima."""
+"""Starts for a family with a bounded loss, whose objective has many local minima."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._capabilities import has_location_scale
 from mixqr.model._design import Design
-from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import has_collapsed, with_scale
+from mixqr.model._traits import has_location_scale, likelihood_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._newton import Maximum
 from mixqr.numerics._quantile_lp import solve_quantile_lp
@@ -44,7 +45,7 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
     sample = replace(problem, design=replace(design, terms=(), group_weights=None).with_rows(rows))
 
     plain = replace(start, beta=design.X.T @ target / target.size)
-    likelihood = SmoothIntegrator(replace(sample, family=problem.family.likelihood))  # type: ignore[attr-defined]
+    likelihood = SmoothIntegrator(replace(sample, family=likelihood_of(problem.family)))
     starts = [start, plain, likelihood.unpack(likelihood.climb(plain, 30, 1e-3).theta)]
     starts += _through_subsets(sample, start, target[rows], rng)
 
@@ -53,9 +54,10 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
     for each in starts:
         ends.append(integrator.climb(each, 40, 1e-6, known=[end.theta for end in ends if end.converged]))
     # A scale that shrinks onto a few rows sends the objective to minus infinity, and is no estimate.
-    collapsed = np.log(10 * SMALLEST_SCALE) if has_location_scale(problem.family) else None
     sound = [
-        end for end in ends if end.converged and (collapsed is None or end.theta[start.beta.size] > collapsed)
+        end
+        for end in ends
+        if end.converged and not has_collapsed(problem.family, integrator.unpack(end.theta).family)
     ]
     found, whole = [integrator.unpack(end.theta) for end in sound or ends[:1]], SmoothIntegrator(problem)
     return replace(max(found, key=whole.loglik), law=start.law)
@@ -68,13 +70,15 @@ def _through_subsets(
     design, family, (n, p) = problem.design, problem.family, problem.design.X.shape
     if p == 0:
         return []
-    count = min(_SUBSETS, 300_000 // (n * (1 + 20 * (design.y.ndim - 1))))
+    count = min(_SUBSETS, 300_000 // (n * (21 if problem.response.has_columns else 1)))
     betas = _planes(design.X, target, start.beta, count, rng)
     etas = betas @ design.X.T
     if has_location_scale(family):
         scales = np.maximum(1.48 * np.median(np.abs(target - etas), axis=1), 1e-4)
         best = np.argsort(scales)[:_CLIMBS]
-        return [replace(start, beta=betas[at], family=np.append(scales[at], start.family[1:])) for at in best]
+        return [
+            replace(start, beta=betas[at], family=with_scale(family, start.family, scales[at])) for at in best
+        ]
     with np.errstate(all="ignore"):
         values = family.log_density(design.y, etas + design.offset, start.family) @ design.weights
     return [

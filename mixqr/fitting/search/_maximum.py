@@ -7,11 +7,12 @@ import numpy as np
 from mixqr.fitting.search._proximal import climb
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate.mode._fits import fit_without_effects
-from mixqr.model._capabilities import has_location_scale, is_robust, linear_form, normal_form
-from mixqr.model._components import Progress
 from mixqr.model._coordinates import Coordinates
+from mixqr.model._engine import Progress
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
@@ -104,11 +105,9 @@ def _climb(
     integrator: MarginalIntegrator, theta: FloatArray, max_iter: int, tol: float, progress: Progress
 ) -> Maximum:
     problem, where = integrator.problem, integrator.coordinates
-    units, lower = np.ones(theta.size), np.full(theta.size, -np.inf)
+    units, lower = np.ones(theta.size), where.lower_bounds()
     if problem.shrinkage is None:  # a proximal step has no trust region to shape
         units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
-    if has_location_scale(problem.family):
-        lower[where.family.start] = np.log(SMALLEST_SCALE)
     for entries, structure in zip(where.terms, where.structures, strict=True):
         if not structure.correlated and normal_form(problem.law) is None:
             lower[entries] = 0.05  # a negative L would mirror a skewed law
@@ -143,7 +142,7 @@ def _climb(
     ):
         integrator.soften_kinks()
         integrator.refine(found.theta * units)
-        found = search(found, max_iter, max(tol, 1e-5), 1.0 if is_robust(problem.family) else 1e-3)
+        found = search(found, max_iter, max(tol, 1e-5), 1.0 if has_bounded_loss(problem.family) else 1e-3)
     return replace(found, theta=found.theta * units)
 
 
@@ -151,7 +150,9 @@ def _has_vanished(problem: Problem, parameters: Parameters) -> bool:
     """Whether every effect is negligible beside the error with which a group's rows locate it."""
     design = problem.design
     rows = design.weights.sum() / min(term.n_groups for term in design.terms)
-    return bool(sum(map(np.trace, parameters.Psi)) * rows < (0.03 * parameters.family[0]) ** 2)
+    return bool(
+        sum(map(np.trace, parameters.Psi)) * rows < (0.03 * scale_of(problem.family, parameters.family)) ** 2
+    )
 
 
 def _on_boundary(integrator: MarginalIntegrator, found: Maximum) -> FloatArray:

@@ -1,13 +1,15 @@
 """Newton's method for a log-likelihood less a penalty over the dispersion."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from mixqr.model._coordinates import bounded
+from mixqr.model._parameter import bounded
 from mixqr.model._problem import Problem
+from mixqr.model._shrinkage import Shrinkage
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._newton import Evaluation, Maximum, maximize
+from mixqr.numerics._newton import Evaluation, Maximum, ascend, maximize
 
 
 def climb(
@@ -26,57 +28,88 @@ def climb(
     beta maximises `loglik - penalty / dispersion`, while the other parameters maximise the likelihood alone.
     So a step is judged by the likelihood's gain less the penalty's change over the new dispersion.
     """
-    if (shrinkage := problem.shrinkage) is None:
+    if problem.shrinkage is None:
         return maximize(evaluate, theta, max_iter=max_iter, tol=tol, lower=lower, stop=stop, rough=rough)
-    p, names = problem.design.X.shape[1], problem.family.parameters
+    steps = _ProximalSteps(problem, problem.shrinkage, lower, tol, rough)
+    return ascend(
+        evaluate, np.maximum(theta, lower), steps, max_iter=max_iter, tol=tol, stop=stop, rough=rough
+    )
 
-    def dispersion(theta: FloatArray) -> float:
-        return problem.family.dispersion(bounded(names, theta[p : p + len(names)]))
 
-    theta = np.maximum(theta, lower)
-    here, damping = evaluate(theta), 0.0
-    for iteration in range(max_iter + 1):
-        if not np.isfinite(here.value + here.score.sum() + here.curvature.sum()):
-            break
-        weight, H = 1 / dispersion(theta), here.curvature.copy()
-        # beta's score and the penalty fall together as the dispersion grows.
-        for at in range(p, p + len(names)):
-            slope = np.log(dispersion(theta + 1e-4 * np.eye(theta.size)[at]) * weight) / 1e-4
-            H[at, :p] = H[:p, at] = H[at, :p] - slope * here.score[:p]
-        free = np.flatnonzero((theta > lower) | (here.score > 0))[p:]
+class _ProximalSteps:
+    """The best step of the quadratic less the penalty, damped while the quadratic fails."""
 
-        def propose(damping: float) -> tuple[FloatArray, float, float]:
-            """The next theta, the penalty's change, and the gain that is promised."""
-            trial, quadratic_gain = _step(problem, H, here.score, theta, free, weight, damping)  # noqa: B023
-            change = shrinkage.value(trial[:p]) - shrinkage.value(theta[:p])  # noqa: B023
-            return np.maximum(trial, lower), change, quadratic_gain - weight * change  # noqa: B023
-
-        trial, change, promised = propose(0.0)
-        if promised < tol or damping > 1e8 or (damping and propose(damping)[2] < tol / 100):
-            return Maximum(theta, here, promised < max(tol, 1e-2 if rough else 1e-5), iteration)
-        if iteration == max_iter:
-            break
-        while damping > 0 or np.abs(trial - theta)[p:].max(initial=0) > 1:
-            trial, change, promised = propose(damping := damping or 0.1)
-            if np.abs(trial - theta)[p:].max(initial=0) <= 1:
-                break
-            damping *= 4
-        there = evaluate(trial)
-        gain = there.value - here.value
-        noise = (
-            rough * (0.5 + 4 * np.sqrt(abs(promised))) if rough and promised < 1 else 1e-12 * abs(here.value)
+    def __init__(
+        self, problem: Problem, shrinkage: Shrinkage, lower: FloatArray, tol: float, rough: float
+    ) -> None:
+        self._problem, self._shrinkage, self._lower, self._tol, self._rough = (
+            problem,
+            shrinkage,
+            lower,
+            tol,
+            rough,
         )
-        if abs(gain - (by_scores := float((here.score + there.score) @ (trial - theta)) / 2)) < noise:
+        self._p, self._damping = problem.design.X.shape[1], 0.0
+        self._family = slice(self._p, self._p + len(problem.family.parameters))
+
+    def remaining(self, theta: FloatArray, here: Evaluation) -> tuple[float, bool]:
+        self._theta, self._here, self._H, p = theta, here, here.curvature.copy(), self._p
+        self._weight = 1 / self._dispersion(theta)
+        # beta's score and the penalty fall together as the dispersion grows.
+        for at in range(p, self._family.stop):
+            slope = np.log(self._dispersion(theta + 1e-4 * np.eye(theta.size)[at]) * self._weight) / 1e-4
+            self._H[at, :p] = self._H[:p, at] = self._H[at, :p] - slope * here.score[:p]
+        self._proposal, damping = self._damped(0.0), self._damping
+        if (promised := self._proposal.promised) < self._tol or not damping:
+            return promised, False
+        return promised, damping > 1e8 or self._damped(damping).promised < self._tol / 100
+
+    def propose(self) -> FloatArray:
+        while self._damping > 0 or self._is_long():
+            self._damping = self._damping or 0.1
+            self._proposal = self._damped(self._damping)
+            if not self._is_long():
+                break
+            self._damping *= 4
+        return self._proposal.trial
+
+    def gain(self, there: Evaluation) -> float:
+        (trial, change, promised), here, damping = self._proposal, self._here, self._damping
+        gain, by_scores = (
+            there.value - here.value,
+            float((here.score + there.score) @ (trial - self._theta)) / 2,
+        )
+        is_noisy = self._rough and promised < 1
+        noise = self._rough * (0.5 + 4 * np.sqrt(abs(promised))) if is_noisy else 1e-12 * abs(here.value)
+        if abs(gain - by_scores) < noise:
             gain = by_scores
-        gain = np.nan_to_num(gain - change / dispersion(trial), nan=-np.inf)
-        damping = max(4 * damping, 0.1) if gain < 0.2 * promised else 0.0 if damping < 1e-3 else damping / 6
-        if gain > 0:
-            theta, here = trial, there
-            if stop is not None and stop(theta):
-                return Maximum(theta, here, False, iteration + 1)
-        elif rough:
-            here = evaluate(theta)
-    return Maximum(theta, here, False, iteration)
+        gain = np.nan_to_num(gain - change / self._dispersion(trial), nan=-np.inf)
+        self._damping = (
+            max(4 * damping, 0.1) if gain < 0.2 * promised else 0.0 if damping < 1e-3 else damping / 6
+        )
+        return gain
+
+    def _dispersion(self, theta: FloatArray) -> float:
+        family = self._problem.family
+        return family.dispersion(bounded(family.parameters, theta[self._family]))
+
+    def _is_long(self) -> bool:
+        return bool(np.abs(self._proposal.trial - self._theta)[self._p :].max(initial=0) > 1)
+
+    def _damped(self, damping: float) -> "_Proposal":
+        theta, score, p = self._theta, self._here.score, self._p
+        free = np.flatnonzero((theta > self._lower) | (score > 0))[p:]
+        trial, quadratic_gain = _step(self._problem, self._H, score, theta, free, self._weight, damping)
+        change = self._shrinkage.value(trial[:p]) - self._shrinkage.value(theta[:p])
+        return _Proposal(np.maximum(trial, self._lower), change, quadratic_gain - self._weight * change)
+
+
+class _Proposal(NamedTuple):
+    """The next theta, the penalty's change, and the gain that is promised."""
+
+    trial: FloatArray
+    change: float
+    promised: float
 
 
 def _step(

@@ -7,16 +7,17 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
+from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._capabilities import has_location_scale, is_robust, linear_form
-from mixqr.model._coordinates import bounded, starting_values, unbounded
 from mixqr.model._design import Design
+from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._rough import rough_eta
+from mixqr.model._scale import with_scale
+from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
@@ -24,10 +25,10 @@ _APART = 0.3  # two starts' predictors, in sds of the residuals
 
 
 def default_start(problem: Problem) -> Parameters:
-    """Moment estimates from each row's rough eta, which a robust family first rids of its outliers."""
+    """Moment estimates from each row's rough eta, which a bounded loss first rids of its outliers."""
     design, family = problem.design, problem.family
-    target = rough_eta(family, design.y, starting_values(family.parameters)) - design.offset
-    if is_robust(family):
+    target = problem.response.rough_eta(starting_values(family.parameters)) - design.offset
+    if has_bounded_loss(family):
         start = _by_moments(problem, median_fit(design, target), target)
         return (
             _against_leverage(problem, start, target)
@@ -46,14 +47,17 @@ def default_start(problem: Problem) -> Parameters:
 def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
     """The effects, their variances and the family's parameters that the residuals from beta suggest."""
     design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
-    beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, is_robust(family))
+    beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, has_bounded_loss(family))
     if form := linear_form(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
         beta = beta + shift * (np.ones(residuals.size) @ design.X) / residuals.size
-        params[0] = max(form.kink * check_loss(residuals - shift, form.tau).mean(), 1e-4)
+        params = with_scale(
+            family, params, max(form.kink * check_loss(residuals - shift, form.tau).mean(), 1e-4)
+        )
     elif has_location_scale(family):
-        params[0] = max(_robust_sd(residuals) if is_robust(family) else residuals.std(), 1e-4)
+        sd = _robust_sd(residuals) if has_bounded_loss(family) else residuals.std()
+        params = with_scale(family, params, max(sd, 1e-4))
     elif params.size:
         params = _scanned(problem, design.offset + target - residuals, params)
     with np.errstate(all="ignore"):
@@ -89,13 +93,6 @@ def _height(problem: Problem, start: Parameters) -> float:
     assert isinstance(integrator, MarginalIntegrator)
     found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)
     return float(np.nan_to_num(integrator.loglik(found.parameters), nan=-np.inf))
-
-
-def with_working_weights(problem: Problem, at: Parameters) -> Problem:
-    """A robust family's problem with each row's weight times its working weight at the fixed effects' predictor."""
-    design = problem.design
-    weights = problem.family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)  # type: ignore[attr-defined]
-    return replace(problem, design=replace(design, weights=design.weights * weights))
 
 
 def _robust_sd(values: FloatArray) -> float:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.integrate._sites import Posterior, with_normal_law
-from mixqr.model._capabilities import linear_form
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 
 _MOST_HALVINGS = 12
@@ -21,7 +21,7 @@ def near_the_mode(posterior: Posterior) -> Posterior:
     part, point = posterior.part, posterior.point
     if (form := linear_form(part.rows.family)) is None:
         return posterior
-    y, rate = part.rows.y, part.rows.weights * (form.kink / point.family[0])
+    y, rate = part.rows.y, part.rows.weights * (form.kink / part.scale(point.family))
     sites = with_normal_law(part, posterior.sites)
     height: FloatArray | float = -np.inf
     for _ in range(_MOST_BOUNDS):

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.model._capabilities import linear_form
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import bandwidth, kernel_density
 
@@ -45,7 +45,7 @@ def _row_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | None:
     point, p = methods[0].posterior.point, methods[0].part.X.shape[1]
     density = kernel_density(residuals, weights, form.tau, round(p * narrow.mean()))
     fitted = np.concatenate([method.posterior.sites.precision for method in methods])
-    precisions = np.where(narrow, weights * density * form.kink / point.family[0], fitted)
+    precisions = np.where(narrow, weights * density * form.kink / methods[0].part.scale(point.family), fitted)
     return np.split(precisions, np.cumsum([method.part.clusters.size for method in methods])[:-1])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixqr.integrate._parts import Place
 from mixqr.integrate._sites import Posterior
-from mixqr.model._capabilities import normal_mixture
+from mixqr.model._capabilities import FiniteMixture, offered
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
 
@@ -37,7 +37,8 @@ def tilt_law(posterior: Posterior, block: Place, params: FloatArray) -> LawTilt:
         np.einsum("gab,gb->ga", old, mean) - part.pattern.by_factor(sites.law_shift)[block.factor][:, within]
     )
     C, root, (groups, q) = _inverse(cov) - old, lower_roots(cov), mean.shape
-    mixture, count = normal_mixture(part.law, params) if q > 1 else None, _NODES.get(q, 4)
+    law, count = offered(part.law, FiniteMixture) if q > 1 else None, _NODES.get(q, 4)
+    mixture = None if law is None else law.mixture(params)
 
     def by_rule(some: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
         u, log_weights = placed_nodes(mean[some], root[some], count, split=True)

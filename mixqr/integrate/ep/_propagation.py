@@ -16,9 +16,9 @@ from mixqr.integrate.ep._guard import Guard, near_the_mode
 from mixqr.integrate.ep._kernels import moved_sites, relax, site_changes
 from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
 from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
-from mixqr.model._capabilities import linear_form, normal_form, piecewise_form
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
 
@@ -118,7 +118,7 @@ class Propagation:
     def _first_sites(self, point: Point) -> Sites:
         rows = self.part.rows
         if form := linear_form(rows.family):
-            precision = rows.weights * (form.right * form.left / point.family[0] ** 2)
+            precision = rows.weights * (form.right * form.left / self.part.scale(point.family) ** 2)
             sites = Sites(precision, precision * (rows.y - np.mean(rows.y - point.fixed)))
         else:
             sites = sites_at_mode(self.part, point)
@@ -128,7 +128,7 @@ class Propagation:
         """Normal rows are their own sites."""
         if (form := normal_form(self.part.rows.family)) is None:
             return sites
-        precision = self.part.rows.weights * (form.precision / point.family[0] ** 2)
+        precision = self.part.rows.weights * (form.precision / self.part.scale(point.family) ** 2)
         return replace(sites, precision=precision, shift=precision * self.part.rows.y)
 
     def _tilts(self, posterior: Posterior) -> tuple[RowTilt, list[LawTilt]]:

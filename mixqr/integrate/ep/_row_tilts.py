@@ -7,7 +7,8 @@ import numpy as np
 
 from mixqr.integrate._sites import Posterior
 from mixqr.integrate.ep._kernels import cavities, check_loss_tilt
-from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.model._capabilities import Tilted, offered
+from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize
 
@@ -34,19 +35,19 @@ def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
     mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
     if form := linear_form(rows.family):
         mass, exponent, *site = check_loss_tilt(
-            rows.y, mu, v, rows.weights, form.kink / params[0], form.tau, blur
+            rows.y, mu, v, rows.weights, form.kink / posterior.part.scale(params), form.tau, blur
         )
-        constant = form.constant - np.log(params[0])
+        constant = form.constant - np.log(posterior.part.scale(params))
         return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)
-    tilted = getattr(rows.family, "tilted", None) if (rows.weights == 1).all() else None
+    family = offered(rows.family, Tilted) if (rows.weights == 1).all() else None
     if form := normal_form(rows.family):
-        precision = rows.weights * (form.precision / params[0] ** 2)
+        precision = rows.weights * (form.precision / posterior.part.scale(params) ** 2)
         score = (rows.y - mu) * precision / (1 + v * precision)
         log_z = (
-            rows.weights * (form.constant - np.log(params[0]))
+            rows.weights * (form.constant - np.log(posterior.part.scale(params)))
             - (np.log1p(v * precision) + score * (rows.y - mu)) / 2
         )
-    elif tilted is not None and (moments := tilted(rows.y, mu, v, params)) is not None:
+    elif family is not None and (moments := family.tilted(rows.y, mu, v, params)) is not None:
         log_z, score, curvature = moments
         precision = np.maximum(curvature, 0) / np.maximum(1 - v * curvature, 1e-12)
     else:

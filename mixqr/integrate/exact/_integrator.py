@@ -9,10 +9,11 @@ import numpy as np
 from mixqr.errors import IncompatibleError
 from mixqr.integrate.exact._kernel import integrate_groups
 from mixqr.integrate.exact._kinked_rows import KinkedRows
-from mixqr.model._capabilities import linear_form, piecewise_form
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import linear_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks, map_threads
 from mixqr.numerics._density import bandwidth, hall_sheather
@@ -54,7 +55,7 @@ class ExactIntegrator:
         if form is None or law is None or self.obstacles(problem):
             raise IncompatibleError("; ".join(self.obstacles(problem)))
         design, (term,) = problem.design, problem.design.terms
-        self._form, self._law, self._threads = form, law, problem.threads
+        self._family, self._form, self._law, self._threads = problem.family, form, law, problem.threads
         self._group_weights = np.ones(term.n_groups) if design.group_weights is None else design.group_weights
         self._total_weights = self._group_weights * np.bincount(term.codes, design.weights, term.n_groups)
 
@@ -97,7 +98,8 @@ class ExactIntegrator:
 
     def pack(self, parameters: Parameters) -> FloatArray:
         """`theta` for parameters whose variance is positive."""
-        return np.append(parameters.beta, [np.log(parameters.family[0]), np.log(parameters.Psi[0][0, 0]) / 2])
+        sigma = scale_of(self._family, parameters.family)
+        return np.append(parameters.beta, [np.log(sigma), np.log(parameters.Psi[0][0, 0]) / 2])
 
     def unpack(self, theta: FloatArray) -> Parameters:
         return Parameters(theta[:-2], np.exp(theta[-2:-1]), (np.exp(2 * theta[-1:, None]),))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixqr.model._capabilities import PiecewiseForm
+from mixqr.model._forms import PiecewiseForm
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._density import kernel_density, on_the_plane
 from mixqr.numerics._groups import group_products, group_sums

@@ -8,10 +8,10 @@ from mixqr.integrate._choose import best_integrator, steady_information
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.mode._joint import joint_mode
 from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._capabilities import linear_form, normal_form, piecewise_form
 from mixqr.model._integrator import Effects, Information, Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
 

@@ -9,10 +9,11 @@ from scipy.linalg import block_diag
 from mixqr.errors import IncompatibleError
 from mixqr.integrate.exact._kinked_rows import KinkedRows
 from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._capabilities import linear_form
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
@@ -27,7 +28,7 @@ class FixedIntegrator:
         design, form = problem.design, linear_form(problem.family)
         if form is None:
             raise IncompatibleError("the linear program needs a family with a piecewise linear form")
-        self._design = design
+        self._design, self._family = design, problem.family
         self._starts = None
         order: slice | np.ndarray = slice(None)
         if (outer := design.outermost) is not None:
@@ -38,13 +39,13 @@ class FixedIntegrator:
         self.rows = KinkedRows(X, y, weights, form)
 
     def loglik(self, parameters: Parameters) -> float:
-        sigma, rows = parameters.family[0], self.rows
+        sigma, rows = scale_of(self._family, parameters.family), self.rows
         return float(
             rows.weights.sum() * (rows.form.constant - np.log(sigma)) - rows.loss(parameters.beta) / sigma
         )
 
     def score(self, parameters: Parameters) -> FloatArray:
-        return self.rows.rounded(parameters.beta, parameters.family[0], 1e-9).score[:-1]
+        return self.rows.rounded(parameters.beta, scale_of(self._family, parameters.family), 1e-9).score[:-1]
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         shapes = [(term.n_groups, len(term.names)) for term in self._design.terms]
@@ -52,7 +53,7 @@ class FixedIntegrator:
 
     def information(self, parameters: Parameters) -> Information:
         X, weights, form = self.rows.X, self.rows.weights, self.rows.form
-        p, sigma = X.shape[1], parameters.family[0]
+        p, sigma = X.shape[1], scale_of(self._family, parameters.family)
         rows = self.rows.derivatives(parameters.beta, sigma, np.zeros(p))
         curvature = block_diag((X.T * rows.curvatures) @ X, rows.losses.sum())
         score_variance = form.right * form.left / sigma**2  # of one row's score in eta, at any error law

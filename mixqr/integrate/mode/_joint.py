@@ -11,11 +11,13 @@ import numpy as np
 
 from mixqr.integrate._parts import Layout, Part
 from mixqr.integrate._sites import Posterior, Sites, sites_at_mode
-from mixqr.model._capabilities import PiecewiseForm, is_robust, linear_form, piecewise_form
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
+from mixqr.model._forms import PiecewiseForm
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import has_bounded_loss, linear_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 
 _SHARPEST = 1e-8  # the last rounding, on the scale of the density
@@ -78,7 +80,7 @@ class _Objective:
         return fixed if self.part is None else fixed + self.part.pattern.to_rows(self.point.Z, u)
 
     def residuals(self, eta: FloatArray) -> FloatArray:
-        return (self.rows.y - eta) / self.parameters.family[0]
+        return (self.rows.y - eta) / scale_of(self.rows.family, self.parameters.family)
 
     def value(self, beta: FloatArray, u: FloatArray, width: float) -> float:
         eta, shrinkage = self.eta(beta, u), self.problem.shrinkage
@@ -141,14 +143,15 @@ class _Objective:
         )
         if self.row_kinks:
             slope, bend = self.row_kinks.derivatives(self.residuals(eta), width)
-            g, W = self.rows.weights * slope / params[0], self.rows.weights * bend / params[0] ** 2
+            scale = scale_of(self.rows.family, params)
+            g, W = self.rows.weights * slope / scale, self.rows.weights * bend / scale**2
         else:
             self.rows.calibrate(eta, params)
             g, W = self.rows.derivatives(eta, params)
             W = np.maximum(
                 W,
                 1e-3 * g**2 / self.rows.weights
-                if self.rows.is_numerical or is_robust(self.rows.family)
+                if self.rows.is_numerical or has_bounded_loss(self.rows.family)
                 else 0,
             )
         B, R, du, pull, P = np.zeros((0, beta.size)), X, u, u, u
@@ -186,7 +189,7 @@ def joint_mode(problem: Problem, parameters: Parameters, *, max_iter: int, tol: 
     """Start from `parameters.beta`, and hold the other parameters. `tol` is what a last step may gain, per row."""
     objective = _Objective(problem, parameters)
     beta, u, part = parameters.beta, np.zeros(objective.size), objective.part
-    if part is not None and is_robust(problem.family):
+    if part is not None and has_bounded_loss(problem.family):
         u = Posterior(part, objective.point, sites_at_mode(part, objective.point)).u
     is_smooth = not objective.row_kinks and (part is None or not objective.law_kinks)
     width, rows, converged = _SHARPEST if is_smooth else 0.5, objective.rows.weights.sum(), False

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.model._capabilities import has_location_scale
-from mixqr.model._coordinates import bounded, unbounded
+from mixqr.model._capabilities import RowInformation, offered
 from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._integrator import Effects, Information
-from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._parameter import bounded, unbounded
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scale import unbounded_floors
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum, maximize
 
@@ -53,9 +54,7 @@ class SmoothIntegrator:
     ) -> Maximum:
         """The nearest maximum. The climb is given up when it comes to one that is `known`."""
         theta, p = self.pack(start), start.beta.size
-        lower, units = np.full(theta.size, -np.inf), np.ones(theta.size)
-        if has_location_scale(self._family):
-            lower[p] = np.log(SMALLEST_SCALE)
+        lower, units = np.append(np.full(p, -np.inf), unbounded_floors(self._family)), np.ones(theta.size)
         if rough := self._rows.is_numerical:  # then nothing is known of eta's units, or of kinks
             self._rows.calibrate(self._eta(start), start.family)
             units[:p] = 20 * self._rows.step
@@ -79,9 +78,9 @@ class SmoothIntegrator:
             self.unpack,
             score_variance=self._summed(scores[:, None] * scores),
         )
-        if not hasattr(self._family, "row_information"):
+        if (family := offered(self._family, RowInformation)) is None:
             return observed
-        J, K = self._family.row_information(self._rows.y, self._eta(parameters), parameters.family)
+        J, K = family.row_information(self._rows.y, self._eta(parameters), parameters.family)
         weights = self._rows.weights
         return replace(
             observed, expected=self._summed(J * weights), expected_variance=self._summed(K * weights)

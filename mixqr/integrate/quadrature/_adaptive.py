@@ -8,9 +8,9 @@ import numpy as np
 
 from mixqr.integrate._parts import Part, Point
 from mixqr.integrate._sites import Posterior, Sites, sites_at_mode
-from mixqr.model._capabilities import normal_form
 from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_products
 from mixqr.numerics._jit import summing_kernel

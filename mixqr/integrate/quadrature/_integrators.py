@@ -8,9 +8,10 @@ from mixqr.integrate._parts import split
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.quadrature._adaptive import AdaptiveQuadrature, FixedQuadrature, Rule
 from mixqr.integrate.quadrature._line import LineQuadrature
-from mixqr.model._capabilities import linear_form, normal_form
+from mixqr.model._capabilities import Derivatives, offered
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 
 MOST_NODES = 100_000
@@ -41,7 +42,7 @@ def _axes(problem: Problem) -> int:
 def _ladder(problem: Problem) -> list[int]:
     """The numbers of nodes to try in turn."""
     axes = _axes(problem)
-    is_smooth = hasattr(problem.family, "derivatives") or normal_form(problem.family) is not None
+    is_smooth = offered(problem.family, Derivatives) or normal_form(problem.family)
     rungs = [7, 15, 31, 63, 127, 255] if normal_form(problem.law) else [24, 48, 96, 192]
     rungs = (
         rungs

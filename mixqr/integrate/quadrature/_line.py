@@ -11,9 +11,9 @@ import numpy as np
 from mixqr.integrate._parts import Point
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.quadrature._adaptive import batches, law_log_density
-from mixqr.model._capabilities import linear_form, normal_form
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
@@ -73,7 +73,7 @@ class LineQuadrature:
 
         def along(params: FloatArray) -> tuple[FloatArray, FloatArray]:
             heights = np.maximum(law_log_density(part, points, params), -1e8)
-            rates = weights * (form.kink / point.family[0])
+            rates = weights * (form.kink / part.scale(point.family))
             return _line_integrals(
                 starts, np.ascontiguousarray(residuals), z, rates, form.tau, edges, heights
             )
@@ -88,7 +88,7 @@ class LineQuadrature:
         self._cov[groups, exact, exact] += np.sum(shares * (second - first**2), axis=0)
         G = np.einsum("kn,kna->an", weighted, u[:, codes])
         G[exact] = np.sum(shares[:, codes] * score_times_u, axis=0)
-        values += np.add.reduceat(weights, starts[:-1]) * (form.constant - np.log(point.family[0]))
+        values += np.add.reduceat(weights, starts[:-1]) * (form.constant - np.log(part.scale(point.family)))
         return values, weighted.sum(axis=0), G, np.reshape(law, (point.law.size, values.size))
 
     def _grid(self, axes: IntArray, groups: slice) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixqr.model import SMALLEST_SCALE, Coordinates, Problem, has_location_scale
+from mixqr.model import Coordinates, Problem
 from mixqr.numerics import FloatArray
 
 
@@ -33,9 +33,7 @@ class Maximizer:
 
     def __init__(self, problem: Problem, where: Coordinates, is_skewed: bool) -> None:
         self._problem, self._where = problem, where
-        self._lower = np.full(where.size, -np.inf)
-        if has_location_scale(problem.family):
-            self._lower[where.family.start] = np.log(SMALLEST_SCALE)
+        self._lower = where.lower_bounds()
         for entries, structure in zip(where.terms, where.structures, strict=True):
             if is_skewed and not structure.correlated:
                 self._lower[entries] = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixqr.effects import ExactIntegrator
 from mixqr.fitting import climb, default_start, fit_at_zero, is_far_above_zero, penalized_loglik
-from mixqr.model import SMALLEST_SCALE, Estimate, Parameters, Problem, Progress
+from mixqr.model import SMALLEST_SCALE, Estimate, Parameters, Problem, Progress, scale_of
 from mixqr.numerics import Evaluation, FloatArray, Maximum
 
 # Values of the sd, as multiples of the standard error with which a group's rows locate its effect.
@@ -63,14 +63,15 @@ class ExactSearch:
 
     def _inside(self, start: Parameters) -> FloatArray:
         """The start as `theta`, moved away from variance zero."""
-        variance = max(start.Psi[0][0, 0], (_SMALL * start.family[0] * np.exp(self._log_resolution)) ** 2)
+        sigma = scale_of(self._problem.family, start.family)
+        variance = max(start.Psi[0][0, 0], (_SMALL * sigma * np.exp(self._log_resolution)) ** 2)
         return self._integrator.pack(replace(start, Psi=(np.array([[variance]]),)))
 
     def _restarts(self, edge: Parameters) -> list[FloatArray]:
         """The default start; a small sd and one that explains all the spread; then those between."""
         design = self._problem.design
         residuals, z = design.y - design.offset - design.X @ edge.beta, design.terms[0].Z[:, 0]
-        log_sigma = np.log(edge.family[0])
+        log_sigma = np.log(scale_of(self._problem.family, edge.family))
         low = log_sigma + self._log_resolution + np.log(_SMALL)
         high = max(np.log(max(float(residuals @ residuals / (z @ z)), 1e-100)) / 2 + 0.5, low + 3)
         steps = np.linspace(0, 1, min(int((high - low) / 1.3) + 2, 8))

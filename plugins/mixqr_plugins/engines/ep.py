@@ -7,8 +7,7 @@ import numpy as np
 
 from mixqr.effects import PropagationIntegrator
 from mixqr.fitting import maximize_likelihood
-from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
-from mixqr_plugins.engines._common import marginal_obstacles
+from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
 
 
 @dataclass(frozen=True)
@@ -21,13 +20,14 @@ class ExpectationPropagation:
     max_iter: int = 300
     tol: float = 1e-7
     name: ClassVar = "ep"
+    needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
 
     def check(self, problem: Problem) -> list[str]:
-        return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)
+        return unmet(self.needs, problem) or PropagationIntegrator.obstacles(problem)
 
     def priority(self, problem: Problem) -> float | None:
         return 10

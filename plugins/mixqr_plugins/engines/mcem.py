@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr.effects import PropagationIntegrator
-from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
-from mixqr_plugins.engines._common import marginal_obstacles
+from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
 from mixqr_plugins.engines._em import check_draws, expect_and_maximize
 
 _GROWTH = 1.2
@@ -26,6 +25,7 @@ class MonteCarloEM:
     max_iter: int = 500
     tol: float = 0.03
     name: ClassVar = "mcem"
+    needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
 
     def __post_init__(self) -> None:
@@ -37,7 +37,7 @@ class MonteCarloEM:
         return replace(self, tol=max(self.tol, 0.1))
 
     def check(self, problem: Problem) -> list[str]:
-        return marginal_obstacles(problem) or PropagationIntegrator.obstacles(problem)
+        return unmet(self.needs, problem) or PropagationIntegrator.obstacles(problem)
 
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress

@@ -9,8 +9,7 @@ import numpy as np
 from mixqr import MixqrError
 from mixqr.effects import AdaptiveIntegrator, ExactIntegrator, grid_obstacles
 from mixqr.fitting import maximize_likelihood
-from mixqr.model import Estimate, Parameters, Problem, Progress, check_search_options
-from mixqr_plugins.engines._common import marginal_obstacles
+from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
@@ -32,6 +31,7 @@ class Quadrature:
     max_iter: int = 300
     tol: float | None = None
     name: ClassVar = "quadrature"
+    needs: ClassVar = (BAR_TERMS,)
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, 1 if self.tol is None else self.tol)
@@ -49,7 +49,7 @@ class Quadrature:
         return self.rule != "fixed"
 
     def check(self, problem: Problem) -> list[str]:
-        if obstacles := marginal_obstacles(problem):
+        if obstacles := unmet(self.needs, problem):
             return obstacles
         if self.rule == "fixed":
             return grid_obstacles(problem, self.nodes or _FIXED_NODES, _effects(problem))

@@ -9,7 +9,16 @@ import numpy as np
 
 from mixqr import MixqrError
 from mixqr.linalg import MOST_DENSE_EFFECTS
-from mixqr.model import Draws, Effects, Estimate, Note, Parameters, Problem, Progress, is_robust
+from mixqr.model import (
+    Draws,
+    Effects,
+    Estimate,
+    Note,
+    Parameters,
+    Problem,
+    Progress,
+    has_likelihood,
+)
 from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
@@ -145,7 +154,7 @@ def _gathered(problem: Problem, model: ChainModel, chains: Sequence[Kept]) -> Dr
 
 def _notes(model: ChainModel, is_exact: bool) -> tuple[Note, ...]:
     notes = {
-        "This is a generalised posterior: a divergence stands in for the likelihood.": is_robust(
+        "This is a generalised posterior: a divergence stands in for the likelihood.": not has_likelihood(
             model.problem.family
         ),
         f"This model is no normal mixture, so Metropolis steps replace update='{UPDATES[model.update]}'.": (

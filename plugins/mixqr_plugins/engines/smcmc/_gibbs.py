@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form
+from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form, scale_of, stated
+from mixqr.model.capabilities import LatentError, ScaleMixture
 from mixqr_plugins.engines.smcmc._arrays import (
     CHOLESKY,
     DENSE,
@@ -32,7 +33,7 @@ def is_normal_mixture(model: ChainModel) -> bool:
 
 def _error_form(problem: Problem) -> PiecewiseForm | None:
     """The law of the errors, seen or latent. A power of a latent response's probability is no mixture."""
-    latent = getattr(problem.family, "latent_error", None)
+    latent = stated(problem.family, LatentError, None)
     if latent is None or latent.precision or problem.family.parameters:
         return piecewise_form(problem.family)
     return latent if np.all(problem.design.weights == 1) else None
@@ -43,8 +44,8 @@ def _mixture(problem: Problem) -> Mixture | None:
         return Mixture(1.0, 0.0, 0.0, math.inf)
     if problem.law.parameters:
         return None
-    if (offered := getattr(problem.law, "variance_mixture", None)) is not None:
-        return Mixture(0.0, 0.0, math.sqrt(2 * offered.rate), float(offered.shape))
+    if (mixture := stated(problem.law, ScaleMixture, None)) is not None:
+        return Mixture(0.0, 0.0, math.sqrt(2 * mixture.rate), float(mixture.shape))
     form = piecewise_form(problem.law)
     is_tied = any(term.structure(problem.covariance).correlated for term in problem.design.terms)
     if form is None or (form.kink and is_tied):
@@ -75,7 +76,11 @@ class GibbsChain(Chain):
         beta = start.beta + model.priors.unit * rng.standard_normal(p) / np.sqrt(max(p, 4))
         L, u = self._dispersed_root(start), rng.standard_normal(layout.size)
         eta = beta @ rows.X + (0 if layout.pattern is None else layout.pattern.to_rows(L.T @ layout.Z, u))
-        scale = 1.0 if rows.is_latent else start.family[0] * np.exp(rng.uniform(-1, 1))
+        scale = (
+            1.0
+            if rows.is_latent
+            else scale_of(model.problem.family, start.family) * np.exp(rng.uniform(-1, 1))
+        )
         lam = self._first_lam(dispersion := prior.unit * scale**prior.power)
         mixing = np.full(layout.size, law.precision or 1.0)
         self.state = State(beta, u, L, np.array([scale, lam / dispersion, lam]), eta, mixing)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mixqr.model import Parameters
+from mixqr.model import Parameters, has_two_levels
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_start
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
@@ -89,7 +89,7 @@ class MetropolisChain(Chain):
                 self._draw_centred(k)
             if self.model.update != SINGLE:
                 self._try("non-centred", k, partial(self._shifted, k))
-        if self.model.update != SINGLE and getattr(self.model.problem.family, "two_levels", False):
+        if self.model.update != SINGLE and has_two_levels(self.model.problem.family):
             self._try("stretch", 0, self._stretched)
         for _ in range(_REPEATS):
             for at in range(self.free.size):

@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.model import Parameter, Problem, RandomTerm, has_location_scale, is_robust, linear_form
+from mixqr.model import (
+    Parameter,
+    Problem,
+    RandomTerm,
+    has_bounded_loss,
+    has_location_scale,
+    has_two_levels,
+    linear_form,
+    scale_index,
+    stated,
+)
+from mixqr.model.capabilities import LatentError, ScaleMixture
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc import _prior_laws as prior_laws
 from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
@@ -53,12 +64,9 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object) -> Prio
     root, target = chooser.coefficients(penalty)
     covariance_prior = chooser.covariance_prior(layout)
     family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
-    free = tuple(
-        chooser.free(parameter, at == 0 and bool(family)) for at, parameter in enumerate([*family, *law])
-    )
-    sizes = np.array(
-        [free[0] if free and not isinstance(free[0], Normal) else np.zeros(6), chooser.rate(penalty)]
-    )
+    scale = scale_index(problem.family) if has_location_scale(problem.family) else None
+    free = tuple(chooser.free(parameter, at == scale) for at, parameter in enumerate([*family, *law]))
+    sizes = np.array([np.zeros(6) if scale is None else free[scale], chooser.rate(penalty)])
     chooser.refuse_unused()
 
     net = np.array(penalty.weights) if penalty and penalty.weights else np.zeros((2, p))
@@ -85,13 +93,13 @@ def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
     design, family, centre = problem.design, problem.family, np.zeros(problem.design.X.shape[1])
     if has_location_scale(family):
         return centre, 1.0
-    if (form := getattr(family, "latent_error", None)) is not None and not form.precision:
+    if (form := stated(family, LatentError, None)) is not None and not form.precision:
         return centre, float(np.hypot(1 / form.right, 1 / form.left) / 2)
     params, probe = (
         np.array([parameter.start for parameter in family.parameters], dtype=float),
         np.array([-0.7, 2.3]),
     )
-    if design.y.ndim > 1 or not np.allclose(family.predict(probe, params), probe):
+    if problem.response.has_columns or not np.allclose(family.predict(probe, params), probe):
         return centre, 1.0
     y = design.y - design.offset  # eta has the response's units, which nothing has standardised
     centre = design.X.T @ y / y.size * (True if problem.penalty is None else design.is_constant)
@@ -132,10 +140,10 @@ class _Chooser:
             self._problem.family,
             self._units.spread * self._units.X_map,
         )
-        is_bounded = is_robust(family)  # then a flat prior leaves the posterior improper
+        is_bounded = has_bounded_loss(family)  # then a flat prior leaves the posterior improper
         default = None
         if self._base == "vague" and not is_bounded:
-            default = prior_laws.normal(0, 10) if getattr(family, "two_levels", False) else prior_laws.flat()
+            default = prior_laws.normal(0, 10) if has_two_levels(family) else prior_laws.flat()
         root, target, weak = np.zeros(to_caller.shape), np.zeros(len(to_caller)), []
         for at, name in enumerate(design.columns):
             if penalty is not None and penalty.shrinkage.penalized[at]:
@@ -185,9 +193,8 @@ class _Chooser:
             *bounds, basis, rank, np.array(scaled, float) * (rank > 0), np.array(powers, float), units, sizes
         )
 
-    def free(self, parameter: Parameter, is_first_of_family: bool) -> Normal | FloatArray:
+    def free(self, parameter: Parameter, is_scale: bool) -> Normal | FloatArray:
         family, name = self._problem.family, parameter.name
-        is_scale = is_first_of_family and has_location_scale(family)
         if not is_scale and np.isinf(parameter.lower) == np.isinf(parameter.upper):
             wide = prior_laws.normal(parameter.start, _WEAK_COEFFICIENT * self.unit)
             prior_law = self._choose(
@@ -202,7 +209,7 @@ class _Chooser:
         if not (is_scale or name == "scale"):
             distance = min(parameter.start - parameter.lower, parameter.upper - parameter.start)
             default = prior_laws.half_t(1, _WEAK_SIZE * max(distance, self.unit))
-        elif self._base == "weak" or is_robust(family):
+        elif self._base == "weak" or has_bounded_loss(family):
             default = prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
         else:
             default = (prior_laws.inverse_gamma if linear_form(family) else prior_laws.precision_gamma)(
@@ -251,7 +258,7 @@ class _Chooser:
     def _sd(self, length: float) -> Size:
         if self._base == "weak":
             return prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * length)
-        if (mixture := getattr(self._problem.law, "variance_mixture", None)) is None:
+        if (mixture := stated(self._problem.law, ScaleMixture, None)) is None:
             return prior_laws.precision_gamma(_VAGUE, _VAGUE)
         if np.isinf(mixture.shape):
             return prior_laws.lasso_hierarchy(_VAGUE, _VAGUE, 2 * mixture.rate)

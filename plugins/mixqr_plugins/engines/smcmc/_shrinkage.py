@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixqr import IncompatibleError
-from mixqr.model import Penalty, Problem, Shrinkage, check_lam
+from mixqr.model import Penalty, Problem, Shrinkage, lam_of, stated
+from mixqr.model.capabilities import IsPrior
 from mixqr.numerics import FloatArray
 
 _LARGEST_WEIGHT = 1e12  # an adaptive lasso's weight is infinite where its pilot is zero
 
 
 def penalty_obstacles(penalty: Penalty | None) -> list[str]:
-    lam = None if penalty is None else check_lam(getattr(penalty, "lam", "bic"))
+    lam = None if penalty is None else lam_of(penalty)
     checks = {
-        "the penalty is not the logarithm of a proper prior": not getattr(penalty, "is_prior", True),
+        "the penalty is not the logarithm of a proper prior": not stated(penalty, IsPrior, True),
         "it samples lam, and does not cross-validate it": lam == "cv",
         "lam = 0 is no proper prior, so it cannot be one of a list": isinstance(lam, list) and 0 in lam,
     }
@@ -42,7 +43,7 @@ class PenaltyPrior:
 
 
 def penalty_prior(problem: Problem) -> PenaltyPrior | None:
-    if problem.shrinkage is None or (lam := check_lam(getattr(problem.penalty, "lam", "bic"))) == 0:
+    if problem.shrinkage is None or (lam := lam_of(problem.penalty)) == 0:
         return None
     lams = np.zeros(0) if isinstance(lam, str) else np.unique(lam)
     reference = float(lams[0]) if lams.size else 1.0

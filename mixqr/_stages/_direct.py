@@ -1,0 +1,141 @@
+"""The stages of a fit whose coefficients come straight from the engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr._stages._job import Job
+from mixqr._stages._records import count_parameters, linear_predictor, new_record, term_records
+from mixqr.errors import MixqrWarning
+from mixqr.fitting._run import Solution
+from mixqr.fitting.assemble._checks import check_estimate
+from mixqr.fitting.assemble._separation import check_separation
+from mixqr.inference._covariance import uncertainty
+from mixqr.inference._history import trace_details
+from mixqr.inference._posterior import with_posterior
+from mixqr.inference._refitting import solve_tuned
+from mixqr.inference._robust import robustness
+from mixqr.model._capabilities import Details, PowerDivergence, RobustWeights, offered, stated
+from mixqr.model._engine import Progress
+from mixqr.model._integrator import Settled
+from mixqr.model._note import Note
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._traits import has_likelihood, linear_form
+from mixqr.model._variance_components import variance_components
+from mixqr.numerics._columns import independent_columns
+
+
+def fit_directly(job: Job, progress: Progress) -> Record:
+    solution = solve_tuned(job.engine.component, job.problem, job.given_start(), job.seed, progress)
+    record = _recorded(job, solution)
+    record = _with_diagnosis(record, job, solution)
+    if solution.estimate.draws is not None:
+        return with_posterior(record, solution, job.units, job.method)
+    return _with_standard_errors(record, job, solution, progress)
+
+
+def _recorded(job: Job, solution: Solution) -> Record:
+    """The estimate in the caller's units, with its effects and its fitted values."""
+    problem, estimate = solution.problem, solution.estimate
+    parameters = job.units.restore(estimate.parameters)
+    terms = term_records(job, parameters, solution.integrator.effects(estimate.parameters))
+    loglik, objective = _measures(job, solution, parameters, terms)
+    details = {
+        **stated(problem.family, Details, {}),
+        **estimate.details,
+        **_effect_weights(problem, parameters),
+    }
+    if estimate.trace is not None:
+        details |= trace_details(estimate.trace, problem, job.units)
+    return new_record(
+        job,
+        FittedModel(problem.family, problem.law, parameters.family, parameters.law, job.given),
+        parameters.beta,
+        terms,
+        variance_components=variance_components(problem, parameters),
+        loglik=loglik,
+        approximation=solution.integrator.approximation,
+        objective=objective,
+        n_parameters=count_parameters(problem, parameters),
+        converged=bool(estimate.converged),
+        details=details,
+    )
+
+
+def _with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
+    """Whatever needs care, and for a family that weighs its rows, those weights."""
+    problem, estimate, design = solution.problem, solution.estimate, job.design
+    parameters = job.units.restore(estimate.parameters)
+    eta = linear_predictor(design, parameters.beta, record.terms)
+    notes, details = (
+        [*check_estimate(estimate, problem, record.tau, job.engine.name), *estimate.notes],
+        record.details,
+    )
+    if estimate.converged and not stated(solution.integrator, Settled, True):
+        text = (
+            "The integral over the effects did not settle at this estimate, so do not rely on the log-likelihood, "
+            "the predicted effects or the standard errors."
+        )
+        notes.append(Note(text, MixqrWarning))
+    if problem.penalty is None:  # a penalty keeps the coefficients finite
+        notes += check_separation(design, problem.family, parameters, eta)
+    if offered(problem.family, RobustWeights):
+        kept = design if problem.penalty is None else design.with_columns(np.flatnonzero(parameters.beta))
+        kept = kept.with_columns(np.array(independent_columns(kept.X), np.intp))
+        robust_details, robust_notes = robustness(problem.family, kept, eta, parameters.family, job.labels)
+        details, notes = {**details, **robust_details}, notes + robust_notes
+    return replace(record, notes=tuple(notes), details=details)
+
+
+def _with_standard_errors(record: Record, job: Job, solution: Solution, progress: Progress) -> Record:
+    if (method := job.method) is None or solution.problem.penalty is not None:
+        return record
+    progress("standard errors")
+    information = solution.information() if method == "model" else solution.sandwich_information()
+    known, doubts = uncertainty(method, information, solution.problem, job.units)
+    return replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
+
+
+def _measures(
+    job: Job, solution: Solution, parameters: Parameters, terms: Sequence[TermRecord]
+) -> tuple[float | None, float]:
+    """The log-likelihood, if there is one, and the objective, in the caller's units."""
+    design, estimate, standard = job.design, solution.estimate, solution.estimate.parameters
+    family, shrinkage = solution.problem.family, solution.problem.shrinkage
+    value, dispersion = solution.integrator.loglik(standard), family.dispersion(standard.family)
+    penalty = shrinkage.value(standard.beta) if shrinkage else 0.0
+    if not has_likelihood(family):
+        divergence = offered(family, PowerDivergence)
+        if divergence is None or design.terms or shrinkage:  # with its working weights, q has no units
+            constant = (
+                divergence.constant * solution.problem.design.total_weights.sum() if divergence else 0.0
+            )
+            return None, float(penalty / dispersion - value - constant)
+        q = family.log_density(design.y, linear_predictor(design, parameters.beta, terms), parameters.family)
+        return None, float(-(1 + divergence.alpha) * design.total_weights @ (q + divergence.constant))
+    jacobian = design.total_weights.sum() * np.log(job.units.spread)
+    if estimate.loss is not None:
+        objective = (estimate.loss + penalty) * family.dispersion(parameters.family) / dispersion
+    else:
+        objective = (
+            jacobian - (value if estimate.maximised is None else estimate.maximised) + penalty / dispersion
+        )
+    return float(value - jacobian), float(objective)
+
+
+def _effect_weights(problem: Problem, parameters: Parameters) -> dict[str, float]:
+    """`lambda_1`, the effects' weight in the loss, if the law is a lasso on them. All is in the caller's units."""
+    if (form := linear_form(problem.law)) is None:
+        return {}
+    rate = problem.family.dispersion(parameters.family) * form.kink / 2
+    weights = {
+        f"lambda_1({term.group}:{name})": float(rate / np.sqrt(variance)) if variance else np.inf
+        for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True)
+        if not term.structure(problem.covariance).correlated
+        for name, variance in zip(term.names, np.diag(Psi), strict=True)
+    }
+    values = list(weights.values())
+    return {"lambda_1": values[0]} if values and np.allclose(values, values[0], atol=0) else weights

@@ -1,0 +1,76 @@
+"""The parts of a record that do not depend on how its estimate was reached."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mixqr._stages._job import Job
+from mixqr.model._design import Design
+from mixqr.model._integrator import Effects
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._response import Response
+from mixqr.model._traits import quantile_of
+from mixqr.numerics._arrays import FloatArray, padded
+
+
+def term_records(job: Job, parameters: Parameters, standard: Sequence[Effects]) -> tuple[TermRecord, ...]:
+    """`parameters` are in the caller's units, and the effects are still `standard`."""
+    terms = []
+    for term, Psi, A, effects in zip(
+        job.design.terms, parameters.Psi, job.units.Z_maps, standard, strict=True
+    ):
+        effects, correlated = (
+            effects.mapped(job.units.spread * A),
+            term.structure(job.problem.covariance).correlated,
+        )
+        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, correlated))
+    return tuple(terms)
+
+
+def linear_predictor(design: Design, beta: FloatArray, terms: Sequence[TermRecord]) -> FloatArray:
+    """eta, with each group's predicted effects."""
+    eta = design.X @ beta + design.offset
+    for term, record in zip(design.terms, terms, strict=True):
+        for z, means in zip(term.Z.T, record.means.T, strict=True):
+            eta += z * means[term.codes]
+    return eta
+
+
+def fitted_rows(
+    design: Design, model: FittedModel, beta: FloatArray, terms: Sequence[TermRecord]
+) -> tuple[FloatArray, FloatArray]:
+    """The fitted values and the residuals."""
+    fitted = model.family.predict(linear_predictor(design, beta, terms), model.family_params)
+    return fitted, Response(model.family, design.y).numbers - fitted
+
+
+def new_record(
+    job: Job, model: FittedModel, beta: FloatArray, terms: tuple[TermRecord, ...], **fields: Any
+) -> Record:
+    """A record without notes or standard errors. `fields` are those that the job and the estimate do not settle."""
+    fitted, residuals = fitted_rows(job.design, model, beta, terms)
+    return Record(
+        labels=job.labels,
+        components={**job.components, "engine": job.engine.label},
+        engine=job.engine.name,
+        tau=quantile_of(model.family),
+        beta=padded(beta, job.estimable),
+        uncertainty=None,
+        terms=terms,
+        seed=job.seed,
+        fitted=fitted,
+        residuals=residuals,
+        notes=(),
+        model=model,
+        source=job.source,
+        **fields,
+    )
+
+
+def count_parameters(problem: Problem, parameters: Parameters) -> int:
+    variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
+    coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
+    return coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)

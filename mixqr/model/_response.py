@@ -1,0 +1,81 @@
+"""A response as a family reads it: one number a row, or several columns such as trials or bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.errors import DataError, MixqrError
+from mixqr.model._capabilities import (
+    MeasuredColumns,
+    Observed,
+    RoughEta,
+    SampleLike,
+    WithColumns,
+    offered,
+    stated,
+)
+from mixqr.model._components import Family
+from mixqr.model._traits import has_location_scale
+from mixqr.numerics._arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """`y` is (n,) or (n, columns). Whatever depends on which of the two it is, is here."""
+
+    family: Family
+    y: FloatArray
+
+    @property
+    def has_columns(self) -> bool:
+        return self.y.ndim > 1
+
+    @property
+    def numbers(self) -> FloatArray:
+        """One number for each row, on the scale of the family's predictions."""
+        return family.observed(self.y) if (family := offered(self.family, Observed)) else self.y
+
+    def suited_family(self, name: str) -> Family:
+        """The family's version for a response of this shape. `name` is what a refusal calls the response."""
+        if not self.has_columns:
+            return self.family
+        family = offered(self.family, WithColumns)
+        if family is None or (suited := family.with_columns()) is None:
+            raise DataError(f"the response '{name}' has {self.y.shape[1]} columns, and the family takes one")
+        if not offered(suited, Observed):
+            raise MixqrError("the family that with_columns() gives must offer observed(y)")
+        return suited
+
+    def moved(self, shift: FloatArray | float, size: float = 1.0) -> "Response":
+        """A location-scale family's response less `shift`, over `size`."""
+        if not self.has_columns:
+            return Response(self.family, (self.y - shift) / size)
+        y = self.y.copy()
+        for column in stated(self.family, MeasuredColumns, ()):
+            y[:, column] = (y[:, column] - shift) / size
+        return Response(self.family, y)
+
+    def drawn(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """A new response of the same shape."""
+        if not self.has_columns:
+            return np.asarray(self.family.sample(eta, params, rng), float)
+        if (family := offered(self.family, SampleLike)) is None:
+            raise MixqrError("to draw a response with several columns, the family must offer sample_like")
+        return family.sample_like(self.y, eta, params, rng)
+
+    def rough_eta(self, params: FloatArray) -> FloatArray:
+        """The family's `rough_eta`, or else the eta that predicts y, once y is drawn a little toward its mean."""
+        if family := offered(self.family, RoughEta):
+            return family.rough_eta(self.y)
+        y, predict = self.numbers, self.family.predict
+        if has_location_scale(self.family):
+            return y
+        target = y + (y.mean() - y) * (0.25 if np.unique(y).size == 2 else 0.05)
+        low, high = np.full(y.size, -40.0), np.full(y.size, 40.0)  # in asinh(eta)
+        with np.errstate(all="ignore"):
+            sign = np.sign(np.diff(predict(np.array([-0.1, 0.1]), params))[0]) or 1
+            for _ in range(40):
+                middle = (low + high) / 2
+                is_high = ~(sign * (predict(np.sinh(middle), params) - target) < 0)
+                low, high = np.where(is_high, low, middle), np.where(is_high, middle, high)
+        return np.where(np.abs(low) < 39, np.sinh(low), 0.0)

@@ -1,0 +1,97 @@
+"""Questions about a component that are asked in many places, each answered once from its capabilities."""
+
+from numbers import Real
+
+from mixqr.errors import MixqrError
+from mixqr.model import _capabilities as can
+from mixqr.model._capabilities import offered, stated
+from mixqr.model._components import Family, Law, check_lam
+from mixqr.model._forms import PiecewiseForm
+
+
+def name_of(component: object) -> str:
+    return str(stated(component, can.Name, type(component).__name__))
+
+
+def piecewise_form(component: Family | Law) -> PiecewiseForm | None:
+    """The component's `piecewise` attribute, if it has one."""
+    return stated(component, can.Piecewise, None)
+
+
+def linear_form(component: Family | Law) -> PiecewiseForm | None:
+    """The component's form if it is a check loss: two straight lines that meet at a kink."""
+    form = piecewise_form(component)
+    return form if form is not None and form.precision == 0 else None
+
+
+def normal_form(component: Family | Law) -> PiecewiseForm | None:
+    """The component's form if it is a normal density."""
+    form = piecewise_form(component)
+    return form if form is not None and form.kink == 0 else None
+
+
+def allows_correlation(law: Law) -> bool:
+    """Whether the law has a form for correlated effects. That form must depend on the length of u alone."""
+    return stated(law, can.Correlated, True)
+
+
+def has_location_scale(family: Family) -> bool:
+    """Whether `y = eta + scale * error`, so that units can be changed. Several columns must say which of them move."""
+    if offered(family, can.Observed) and not offered(family, can.MeasuredColumns):
+        return False
+    return stated(family, can.LocationScale, False) or piecewise_form(family) is not None
+
+
+def has_two_levels(family: Family) -> bool:
+    """Whether the response is a yes or a no."""
+    return stated(family, can.TwoLevels, False)
+
+
+def is_robust(family: Family) -> bool:
+    """Whether the log density is a bounded stand-in for a likelihood's, as that of a `Divergence` is."""
+    return stated(family, can.Robust, False)
+
+
+def has_likelihood(family: Family) -> bool:
+    """Whether the log density is a likelihood's, whose curvature is the information and whose value has an AIC."""
+    return not is_robust(family)
+
+
+def likelihood_of(family: Family) -> Family:
+    """The family whose likelihood this one stands in for; as a rule, itself."""
+    return stated(family, can.Likelihood, family)
+
+
+def has_bounded_loss(family: Family) -> bool:
+    """Whether the log density is flat far from a row, and so has many local maxima."""
+    return stated(family, can.BoundedLoss, is_robust(family))
+
+
+def reweighting(family: Family) -> can.WorkingWeights | None:
+    """The family, if its rows take working weights. A divergence at `alpha = 0` takes none."""
+    return offered(family, can.WorkingWeights) if stated(family, can.Robust, True) else None
+
+
+def lam_of(penalty: object) -> float | str | list[float]:
+    """The penalty's `lam`, checked; "bic" if it has none."""
+    return check_lam(stated(penalty, can.Lam, "bic"))
+
+
+def takes_quantile(component: object) -> bool:
+    """Whether the component has a `tau`, and an `at_tau(tau)` that gives a copy at another."""
+    return offered(component, can.AtTau) is not None
+
+
+def quantile_of(component: object) -> float | None:
+    """The quantile that the component is set to, if it takes one."""
+    return stated(component, can.Tau, None) if takes_quantile(component) else None
+
+
+def check_tau(tau: object) -> float:
+    """`tau` as a float; `MixqrError` unless it is a number strictly between 0 and 1."""
+    if isinstance(tau, Real) and 0 < float(tau) < 1:
+        return float(tau)
+    if not isinstance(tau, Real):
+        raise MixqrError(f"tau must be a number strictly between 0 and 1, not {tau!r}")
+    hint = f"; for that percentile write {float(tau) / 100:g}" if 1 < float(tau) < 100 else ""
+    raise MixqrError(f"tau must be strictly between 0 and 1, not {float(tau):g}{hint}")
