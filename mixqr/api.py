@@ -22,7 +22,7 @@ from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response
-from mixqr.model._traits import has_two_levels, quantile_of
+from mixqr.model._traits import has_two_levels, quantile_of, takes_trials
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._structures import STRUCTURES
@@ -148,7 +148,9 @@ def fit(
             missing=missing,
             functions=functions,
             two_levels=has_two_levels(named_family.component),
+            takes_trials=takes_trials(named_family.component),
             penalized=penalty is not None,
+            free_correlations=covariance == "unstructured",
         )
         components = [
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components

@@ -15,7 +15,7 @@ from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, parse_formula
-from mixqr.formula._response import two_level_response
+from mixqr.formula._response import rows_without_trials, trials_response, two_level_response
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
 from mixqr.model._coding import Coding
@@ -35,16 +35,20 @@ def build_design(
     missing: str = "drop",
     functions: Any = None,
     two_levels: bool = False,
+    takes_trials: bool = False,
     penalized: bool = False,
+    free_correlations: bool = True,
 ) -> tuple[Design, Labels]:
     """The model's arrays, and the names that lead from them back to the caller's table.
 
-    With `two_levels`, the response may be any two labels. A `penalized` design may have dependent columns.
+    With `two_levels`, the response may be any two labels; if the family also `takes_trials`, it may be a proportion
+    with its trials as weights. A `penalized` design may have dependent columns. With `free_correlations`, each
+    pair of a bar term's effects has a parameter, so that fewer effects are allowed.
     """
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
     table, functions = Table(data), with_functions(functions)
-    reserved = [given for given in (weights, group_weights) if isinstance(given, str)]
+    reserved = [given for given in (weights, group_weights) if isinstance(given, str)] + table.indexed
     parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved)
     blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
 
@@ -57,6 +61,8 @@ def build_design(
         if given is not None:
             blanks[given if isinstance(given, str) else argument] = np.isnan(by_row[argument])
     used, notes = _rows_in_use(blanks, list(by_row.values()), missing)
+    if takes_trials:
+        used, notes = _rows_with_trials(parsed, Evaluator(Rows(table, used), functions), used, notes)
     for name in parsed.columns:
         if is_factor(values := table.column(name)):
             notes += check_spaces(values.cat.categories, name)
@@ -65,20 +71,26 @@ def build_design(
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
     pooled = set(evaluator.pooled)
-    y, which_is_one = (
-        two_level_response(parsed.response, evaluator)
-        if two_levels
-        else (evaluator.numbers(parsed.response), [])
-    )
+    by_weight = by_row["weights"][used] if weights is not None else np.ones(evaluator.size)
+    if (
+        takes_trials
+        and weights is not None
+        and (counts := trials_response(parsed.response, evaluator, by_weight))
+    ):
+        (y, which_is_one), by_weight = counts, np.ones(evaluator.size)
+    elif two_levels:
+        y, which_is_one = two_level_response(parsed.response, evaluator)
+    else:
+        y, which_is_one = evaluator.numbers(parsed.response), []
     evaluator.pooled = pooled  # prediction never computes the response
     design = Design(
         y=y,
         X=fixed.values,
         offset=build_offset(parsed.offsets, evaluator),
-        weights=by_row["weights"][used] if weights is not None else np.ones(evaluator.size),
+        weights=by_weight,
         columns=fixed.columns,
         column_terms=fixed.terms,
-        terms=build_terms(parsed.bars, groupings, evaluator),
+        terms=build_terms(parsed.bars, groupings, evaluator, free_correlations),
     )
     if group_weights is not None:
         if (outer := design.outermost) is None:
@@ -158,9 +170,20 @@ def _rows_in_use(
     return used, notes
 
 
+def _rows_with_trials(
+    parsed: ParsedFormula, evaluator: Evaluator, used: BoolArray, notes: list[Note]
+) -> tuple[BoolArray, list[Note]]:
+    empty, used = rows_without_trials(parsed.response, evaluator), used.copy()
+    if empty.all():
+        raise DataError(f"the response '{parsed.response.label}' has no trials in any row")
+    used[used] = ~empty
+    text = f"Dropped {count(int(empty.sum()), 'row')} of {used.size:,} with no trials."
+    return used, [*notes, Note(text)] if empty.any() else notes
+
+
 def _aliases(X: FloatArray, kept: BoolArray) -> FloatArray:
     """For each column left out, its difference from the kept ones that determine it, in units of a tolerance."""
-    aliases = np.eye(kept.size)[:, ~kept]
+    aliases = (np.arange(kept.size)[:, None] == np.flatnonzero(~kept)).astype(float)
     if kept.all():
         return aliases
     sizes = np.abs(X).max(axis=0)

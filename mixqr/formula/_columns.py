@@ -29,15 +29,27 @@ def as_factor(values: pd.Series) -> pd.Series:
     except TypeError:  # labels of kinds that have no common order
         is_mixed = True
     if is_mixed:  # 7 and '7' are one label
-        codes, levels = pd.factorize(values.map(_spelt, na_action="ignore"), sort=True)
+        codes, levels = pd.factorize(values.map(spelt, na_action="ignore"), sort=True)
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
         # One blank turns integers into floats, and must not rename the levels.
         levels = levels.astype(np.int64)
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
 
 
-def _spelt(label: object) -> str:
+def spelt(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def as_typed(values: FloatArray) -> FloatArray:
+    """Single-precision values as the short decimals that they stand for: 0.1, and not 0.10000000149."""
+    typed = values.copy()
+    with np.errstate(all="ignore"):
+        places = -np.floor(np.log10(np.abs(values)))
+        for digits in (7, 6):
+            scale = 10.0 ** np.clip(places + digits - 1, 0, 22)  # these powers of ten are exact
+            short = np.rint(values * scale) / scale
+            np.copyto(typed, short, where=short.astype(np.float32) == values)
+    return typed
 
 
 def check_spaces(levels: pd.Index, name: str) -> list[Note]:
@@ -75,6 +87,10 @@ def as_numbers(values: pd.Series, described: str) -> FloatArray:
             f"{_not_numbers(described, int(words[codes[codes >= 0]].sum()), levels[words])}; clean them"
         )
     return np.append(numbers, np.nan)[codes]
+
+
+def has_numerals(levels: pd.Index) -> bool:
+    return not np.isnan(_numerals(levels)).all()
 
 
 def check_text_is_factor(values: pd.Series, name: str) -> list[Note]:

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues
-from formulaic.transforms import C
 
-from mixqr._wording import count, listing
+from mixqr._wording import count
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
-from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, is_factor
+from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, has_numerals, is_factor
 from mixqr.formula._expressions import OPERATORS, Expression
-from mixqr.formula._functions import BUILT_IN, ON_NUMBERS, Categorised
-from mixqr.formula._matching import match_labels
+from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
+from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS
+from mixqr.formula._matching import known_labels
+from mixqr.formula._order import positions, ranks_to_compare
 from mixqr.formula._table import Rows
 from mixqr.model._coding import Coding, OwnFunctions
 from mixqr.model._note import Note
@@ -69,8 +70,16 @@ class Evaluator:
             raise DataError(f"{_described(expression)} must give every row one label")
         return value
 
+    def is_arranged(self, expression: Expression) -> bool:
+        """Whether the caller chose the order of the labels, in the formula or in the table."""
+        value = self._value(expression)
+        if isinstance(value, Categorised) and value.is_arranged:
+            return True
+        is_categorical = isinstance(plain(value).dtype, pd.CategoricalDtype)
+        return is_categorical and any(map(self._rows.is_arranged, expression.columns))
+
     def covariate(self, expression: Expression) -> tuple[Any, int]:
-        """A value that formulaic can encode, and the most columns that it can take."""
+        """A Categorised, one column of floats, or a matrix in one of formulaic's forms; and its most columns."""
         value = self._value(expression)
         if self._is_fitted:
             value = self._as_fitted(value, expression)
@@ -85,8 +94,10 @@ class Evaluator:
                 raise DataError(
                     f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
                 )
+            if not self._is_fitted:
+                value = Categorised(as_factor(value.values), value.contrasts)
             self.levels[expression.label] = value.values.cat.categories
-            return C(value.values, value.contrasts), len(value.values.cat.categories)
+            return value, len(value.values.cat.categories)
         if isinstance(value, pd.Series):
             return self._finite(as_numbers(value, _described(expression)), expression), 1
         inner = _unwrapped(value)
@@ -104,12 +115,7 @@ class Evaluator:
         factor = value if isinstance(value, Categorised) else Categorised(value)
         if factor.values.isna().any():
             return factor
-        codes = match_labels(factor.values, levels, _described(expression))
-        if (codes < 0).any():
-            raise DataError(
-                f"{_described(expression)} has {listing(factor.values[codes < 0].unique())}, which the fit has "
-                f"not seen; its levels are {listing(levels)}"
-            )
+        codes = known_labels(factor.values, levels, _described(expression))
         return Categorised(pd.Series(pd.Categorical.from_codes(codes, levels)), factor.contrasts)
 
     def _finite(self, values: FloatArray, expression: Expression) -> FloatArray:
@@ -162,18 +168,17 @@ class Evaluator:
             case ast.Call(ast.Name(name), args, keywords):
                 function = self._functions[name]
                 is_callers = function is not BUILT_IN.get(name)
-                read = (
-                    self._widened
-                    if is_callers
-                    else self._number_argument
-                    if name in ON_NUMBERS
-                    else self._walk
-                )
+                read = self._widened if is_callers else self._reader(name)
                 options = {str(keyword.arg): read(keyword.value) for keyword in keywords}
                 if is_callers:
                     self.own_functions[name] = function
                 return self._call(node, name, list(map(read, args)), options)
         raise AssertionError(f"unchecked node {node!r}")
+
+    def _reader(self, function: str) -> Callable[[ast.expr], Any]:
+        if function in CONVERSIONS:
+            return self._positions
+        return self._number_argument if function in ON_NUMBERS else self._walk
 
     def _call(self, node: ast.expr, name: str, args: list[Any], options: dict[str, Any]) -> Any:
         function, is_callers = self._functions[name], name in self.own_functions
@@ -187,10 +192,17 @@ class Evaluator:
                     text = f"'{text}' was fitted from {low:g} to {high:g}, and is extrapolated for "
                     self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
             return function(*args, **options, _state=state)
-        if (
-            self._is_fitted and name == "relevel" and not is_callers
-        ):  # the fit has settled the order of the levels
-            return BUILT_IN["factor"](args[0] if args else options["values"])
+        if name in WITH_MEMORY and not is_callers:
+            text = ast.unparse(node)
+            memory = Memory(
+                self.states.get(text, {}),
+                lambda what: self.new_notes.append(Note(f"'{text}' {what}.", MixqrWarning)),
+            )
+            value = function(*args, **options, _memory=memory)
+            self.states |= {text: memory.state} if memory.state else {}
+            return value
+        if self._is_fitted and name == "relevel" and not is_callers:  # the fit has settled the order
+            return BUILT_IN["droplevels"](args[0] if args else options["values"])
         if is_callers and not self._is_fitted:
             return self._call_own(name, args, options)
         return function(*args, **options)
@@ -221,27 +233,49 @@ class Evaluator:
                 self.pooled.add(name)
         return whole
 
+    def _fitted_levels(self, use: str, node: ast.expr, value: Any, applies: bool) -> pd.Index | None:
+        """The factor's levels, if this use of them `applies`. New rows get the fit's answer, whatever their type."""
+        key = f"{use} of {ast.unparse(node)}"
+        if applies and not self._is_fitted:
+            self.states[key] = {"levels": value.cat.categories}
+        return self.states.get(key, {}).get("levels")
+
+    def _positions(self, node: ast.expr) -> FloatArray:
+        """A column whose labels spell numbers gives those, since R's positions are rarely what is meant there."""
+        value = self._walk(node)
+        labels = value.values if isinstance(value, Categorised) else value
+        is_declared = isinstance(node, ast.Name) and is_factor(labels) and not self._rows.is_text(node.id)
+        applies = isinstance(value, Categorised) or (is_declared and not has_numerals(labels.cat.categories))
+        if (levels := self._fitted_levels("positions", node, labels, applies)) is None:
+            return self._as_floats(value, node)
+        return positions(plain(value), levels, f"'{ast.unparse(node)}'") + 1
+
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
+        given = self._walk(left), self._walk(right)
+        a, b = (value.values if isinstance(value, Categorised) else value for value in given)
         if type(op) in OPERATORS:
-            a, b = self._floats(left), self._floats(right)
-            return np.where(np.isnan(a) | np.isnan(b), np.nan, OPERATORS[type(op)](a, b))
-        a, b = (
-            value.values if isinstance(value, Categorised) else value
-            for value in map(self._walk, (left, right))
-        )
+            orders = [
+                self._fitted_levels("order", node, side, _is_ordered(side))
+                for node, side in ((left, a), (right, b))
+            ]
+            if (sides := ranks_to_compare((a, b), orders, [ast.unparse(left), ast.unparse(right)])) is None:
+                sides = self._as_floats(given[0], left), self._as_floats(given[1], right)
+            return np.where(np.isnan(sides[0]) | np.isnan(sides[1]), np.nan, OPERATORS[type(op)](*sides))
         if _is_wordy(a) != _is_wordy(b):  # a stray word among numbers must not just compare as unequal
-            a, b = self._floats(left), self._floats(right)
+            a, b = self._as_floats(given[0], left), self._as_floats(given[1], right)
         if isinstance(op, ast.In):
             return np.where(pd.isna(a), np.nan, pd.Series(a).isin(np.atleast_1d(b)))
         a, b = np.asarray(a), np.asarray(b)
         return np.where(pd.isna(a) | pd.isna(b), np.nan, (a == b) == isinstance(op, ast.Eq))
 
     def _floats(self, node: ast.expr) -> FloatArray:
-        value = self._walk(node)
+        return self._as_floats(self._walk(node), node)
+
+    def _as_floats(self, value: Any, node: ast.expr) -> FloatArray:
         if isinstance(value, Categorised):
             raise TypeError(
-                "a factor is not a number; for its levels' positions, make a column of them, and for the numbers "
-                "that its labels spell, leave out factor()"
+                "a factor is not a number; for its levels' positions, write as.numeric() around it, and for the "
+                "numbers that its labels spell, leave out factor()"
             )
         if isinstance(value, pd.Series):
             return as_numbers(
@@ -258,6 +292,8 @@ class Evaluator:
         value = self._walk(node)
         if not isinstance(value, pd.Series):
             return value
+        if isinstance(value.dtype, pd.CategoricalDtype):
+            return as_factor(value)
         return value.astype(float) if value.dtype.kind in "iu" else value.copy()
 
 
@@ -267,6 +303,14 @@ def _unwrapped(value: Any) -> Any:
 
 def _is_logical(value: Any, expression: Expression) -> bool:
     return isinstance(value, pd.Series) and (value.dtype.kind == "b" or expression.is_condition)
+
+
+def _is_ordered(value: Any) -> bool:
+    return (
+        isinstance(value, pd.Series)
+        and isinstance(value.dtype, pd.CategoricalDtype)
+        and bool(value.cat.ordered)
+    )
 
 
 def _is_wordy(value: Any) -> bool:

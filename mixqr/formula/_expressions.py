@@ -12,22 +12,30 @@ from typing import Any
 import numpy as np
 
 from mixqr._wording import suggestion
-from mixqr.formula._tokens import NAME, NUMBER, QUOTED, Span
+from mixqr.formula._contrasts import CONTRASTS
+from mixqr.formula._functions import BUILT_IN, sequence
+from mixqr.formula._hints import function_hint
+from mixqr.formula._tokens import NAME, NUMBER, QUALIFIED, QUOTED, Span
 
-_WORD = re.compile(rf"{QUOTED}|{NUMBER}|{NAME}|%in%|%%|%/%|&&|\|\||!=|[&|!^#\n\r]")
+_WORD = re.compile(rf"{QUOTED}|[0-9]+L\b|{NUMBER}|{QUALIFIED}|%in%|%%|%/%|&&|\|\||!=|[&|!^#:@\n\r]")
 # Rewritten as text, because Python's own `^`, `&` and `|` bind differently from R's.
 _SPELLINGS = {
     "^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "%in%": " in ",
-    "%%": "%", "%/%": "//", "\n": " ", "\r": " ", "#": "$",
+    "%%": "%", "%/%": "//", "\n": " ", "\r": " ", "#": "$", ":": "@", "@": "$",
 }  # fmt: skip
-_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi}
+_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": np.pi, "Inf": np.inf}
 _OPTION_CONSTANTS = {"T": True, "F": False, "None": None, "NULL": None}
-_ADVICE = {
-    r"::": "write a function's name without its package",
-    r"\d\s*:\s*\d": "write a range out, as in c(1, 2, 3)",
-    r"\b\d+L\b": "write a whole number without the L",
-    r"": "a name with spaces in it needs backticks",
-}
+_PACKAGES = (
+    "base",
+    "stats",
+    "splines",
+    "lme4",
+    "boot",
+    "arm",
+    "car",
+    "gtools",
+)  # their functions mean what ours do
+_AS_IN_R = {" @ ": ":", "1e309": "Inf"}
 _PERSIAN_LETTERS = str.maketrans("يكى", "یکی")  # the Windows code page has only their Arabic twins
 
 
@@ -47,7 +55,7 @@ def _or(a: Any, b: Any) -> Any:
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.float_power,
     ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive,
-    ast.Not: _not, ast.And: _and, ast.Or: _or,
+    ast.MatMult: sequence, ast.Not: _not, ast.And: _and, ast.Or: _or,
     ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
 }  # fmt: skip
 _OTHER_COMPARISONS = (ast.Eq, ast.NotEq, ast.In)
@@ -88,9 +96,10 @@ class Expression:
     @property
     def is_condition(self) -> bool:
         match self.tree:
-            case ast.Call(ast.Name("I"), [ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not())]):
-                return True
-        return False
+            case ast.Call(ast.Name("I"), [inner]) | inner:
+                return isinstance(inner, ast.Compare | ast.BoolOp) or (
+                    isinstance(inner, ast.UnaryOp) and isinstance(inner.op, ast.Not)
+                )
 
 
 def column_expression(name: str) -> Expression:
@@ -104,8 +113,8 @@ def parse_expression(span: Span, vocabulary: Vocabulary) -> Expression:
     def respell(match: re.Match[str]) -> str:
         word = match[0]
         is_keyword = word in ("and", "or", "not", "in") and word not in vocabulary.columns
-        if is_keyword or not (word[0] == "`" or re.fullmatch(NAME, word)):
-            return _SPELLINGS.get(word, word)
+        if is_keyword or not (word[0] == "`" or re.fullmatch(QUALIFIED, word)):
+            return _SPELLINGS.get(word, word.removesuffix("L"))
         places[stand_in := f"v{len(places)}"] = span.part(*match.span())
         return f" {stand_in} "
 
@@ -118,9 +127,7 @@ def parse_expression(span: Span, vocabulary: Vocabulary) -> Expression:
             return column_expression(tree.id)
         label = _label(tree)
     except (SyntaxError, RecursionError, MemoryError, UnicodeError):
-        bare = re.sub(QUOTED, "", span.text)
-        advice = next(advice for pattern, advice in _ADVICE.items() if re.search(pattern, bare))
-        raise span.error(f"cannot read this expression; {advice}") from None
+        raise span.error("cannot read this expression; a name with spaces in it needs backticks") from None
     if not checker.columns:
         raise span.error("this uses no column of the data")
     return Expression(label, tuple(checker.columns), tree)
@@ -132,20 +139,28 @@ def _label(tree: ast.expr) -> str:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and not re.fullmatch(NAME, node.id):
             node.id = f"`{node.id}`"
-    return ast.unparse(tree)
+    return re.sub(
+        rf"{QUOTED}| @ |(?<![\w.])1e309", lambda word: _AS_IN_R.get(word[0], word[0]), ast.unparse(tree)
+    )
 
 
 def _binds_unlike_r(node: ast.expr) -> bool:
-    """R's `%...%` operators bind more tightly than `*`, and Python has none that do.
+    """R's `:` and `%...%` operators bind more tightly than `*`, and Python has none that do.
 
     An operand is bare, not in brackets, if it starts or ends where the whole does.
     """
     match node:
         case ast.BinOp(ast.BinOp(op=ast.Mult() | ast.Div()) as left, ast.Mod() | ast.FloorDiv()):
             return left.col_offset == node.col_offset
+        case ast.BinOp(
+            ast.BinOp(op=ast.Mult() | ast.Div() | ast.Mod() | ast.FloorDiv()) as left, ast.MatMult()
+        ):
+            return left.col_offset == node.col_offset
         case ast.Compare(left, [ast.In()], [right]):
             return (isinstance(left, ast.BinOp) and left.col_offset == node.col_offset) or (
-                isinstance(right, ast.BinOp) and right.end_col_offset == node.end_col_offset
+                isinstance(right, ast.BinOp)
+                and not isinstance(right.op, ast.MatMult)
+                and right.end_col_offset == node.end_col_offset
             )
     return False
 
@@ -160,7 +175,7 @@ class _Checker:
     def check(self, node: ast.expr, is_option: bool = False) -> ast.expr:
         if _binds_unlike_r(node):
             raise self._span.error(
-                "put brackets around %%, %/% or %in% and what it applies to, as in a * (k %% 2)"
+                "put brackets around :, %%, %/% or %in% and what it applies to, as in a * (k %% 2)"
             )
         match node:
             case ast.Constant(value=int() | float() | str()):
@@ -183,26 +198,53 @@ class _Checker:
                 name in self._places for name in (stand_in, *(keyword.arg for keyword in keywords))
             ):
                 function = ast.Name(self._function(self._places[stand_in]))
-                return ast.Call(
-                    function, [self.check(arg) for arg in args], [self._option(k) for k in keywords]
-                )
+                checked = [
+                    self._contrast(arg) if (function.id, at) == ("C", 1) else self.check(arg)
+                    for at, arg in enumerate(args)
+                ]
+                return ast.Call(function, checked, [self._option(k, function.id) for k in keywords])
         raise self._span.error(
             "a formula may hold only columns, numbers, text, operators and calls to its functions"
         )
 
-    def _option(self, keyword: ast.keyword) -> ast.keyword:
+    def _option(self, keyword: ast.keyword, function: str) -> ast.keyword:
         place = self._places[str(keyword.arg)]
         if place.text.startswith(("_", "`")):
             raise place.error("this is not an option that a formula can set")
+        if (
+            (function, place.text) == ("ave", "FUN")
+            and self._is_built_in("ave")
+            and (word := self._word(keyword.value))
+        ):
+            return ast.keyword(place.text, ast.Constant(word))
         return ast.keyword(place.text, self.check(keyword.value, is_option=True))
 
+    def _contrast(self, node: ast.expr) -> ast.expr:
+        """R takes `C(f, sum)` for `C(f, contr.sum)`."""
+        if (
+            name := f"contr.{(word := self._word(node))}"
+        ) in CONTRASTS and word not in self._vocabulary.columns:
+            return ast.Call(ast.Name(name), [], [])
+        return self.check(node)
+
+    def _word(self, node: ast.expr) -> str:
+        return self._places[node.id].text if isinstance(node, ast.Name) and node.id in self._places else ""
+
+    def _is_built_in(self, name: str) -> bool:
+        return name in BUILT_IN and self._vocabulary.functions.get(name) is BUILT_IN[name]
+
     def _function(self, place: Span) -> str:
-        if place.text in self._vocabulary.functions:
-            return place.text
+        package, _, name = place.text.rpartition("::")
+        if name in self._vocabulary.functions:
+            if package and package not in _PACKAGES and self._is_built_in(name):
+                raise place.error(
+                    f"mixqr has no functions of '{package}'; for its own, write {name} without a package"
+                )
+            return name
         if place.text in self._vocabulary.columns:
-            raise place.error(f"'{place.text}' is a column, not a function; is a '+' missing after it?")
-        hint = suggestion(place.text, [name for name in self._vocabulary.functions if "." not in name])
-        raise place.error(f"'{place.text}' is not a function that a formula may call; {hint}")
+            raise place.error(f"'{name}' is a column, not a function; is a '+' missing after it?")
+        hint = function_hint(name, self._vocabulary.functions)
+        raise place.error(f"'{name}' is not a function that a formula may call; {hint}")
 
     def _name(self, place: Span, is_option: bool) -> ast.expr:
         name = place.text.strip("`")
@@ -214,6 +256,9 @@ class _Checker:
             return ast.Name(column)
         if name in constants and not is_alone:
             return ast.Constant(constants[name])
-        if not is_alone and isinstance(self._vocabulary.functions.get(name), type):  # C(g, Sum)
+        is_contrast = name in CONTRASTS and self._is_built_in(name)
+        if not is_alone and (
+            is_contrast or isinstance(self._vocabulary.functions.get(name), type)
+        ):  # C(g, Sum)
             return ast.Call(ast.Name(name), [], [])
         raise place.error(f"there is no column '{name}'; {suggestion(name, self._vocabulary.columns)}")

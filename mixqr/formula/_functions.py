@@ -1,64 +1,47 @@
 """The functions that a formula may call."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from mixqr._wording import listing
 from mixqr.errors import MixqrError
-from mixqr.formula._columns import as_factor, as_numbers
+from mixqr.formula._bases import BASES
+from mixqr.formula._columns import as_numbers
+from mixqr.formula._contrasts import CONTRASTS
+from mixqr.formula._factors import ON_FACTORS, WITH_MEMORY, Categorised
 from mixqr.numerics._arrays import FloatArray
 
-_MOST_BASIS_COLUMNS = 500
+_LONGEST_SEQUENCE = 100_000
 
 
-@dataclass(frozen=True)
-class Categorised:
-    """Values marked as categorical, with the contrasts to code them by."""
-
-    values: pd.Series
-    contrasts: object = None
-
-
-def _factor(values: Any, contrasts: object = None, *, levels: Sequence[object] | None = None) -> Categorised:
-    values = as_factor(values.values if isinstance(values, Categorised) else pd.Series(values))
-    if isinstance(contrasts, int | float | str | pd.Series):
-        raise TypeError("its second argument is a contrast, such as Sum or Treatment('a')")
-    if levels is not None:
-        levels = [_level(level, values.cat.categories) for level in levels]
-        if unlisted := [level for level in values.cat.categories if level not in levels]:
-            raise ValueError(f"levels leaves out {listing(unlisted)}")
-        values = values.cat.reorder_categories([level for level in levels if level in values.cat.categories])
-    return Categorised(values, contrasts)
-
-
-def _level(written: object, levels: pd.Index) -> object:
-    """To R, the levels 2 and '2' are one."""
-    return (
-        written
-        if written in levels
-        else next((level for level in levels if str(level) == str(written)), written)
-    )
+def sequence(*args: Any, **options: Any) -> FloatArray:
+    """R's `seq(from, to, by, length.out)`, and so `from:to`."""
+    given = dict(zip(("from", "to", "by", "length.out"), args, strict=False))
+    given |= {"length.out" if name == "length" else name: value for name, value in options.items()}
+    if any(np.ndim(value) for value in given.values()):
+        raise TypeError(
+            "a range runs between single numbers, as in 0:9; an interaction a:b stands outside all calls"
+        )
+    if not {"from", "to"} <= set(given) or set(given) - {"from", "to"} not in (set(), {"by"}, {"length.out"}):
+        raise TypeError("it takes from and to, and either by or length.out")
+    start, stop = float(given["from"]), float(given["to"])
+    step = float(given.get("by", 1 if start <= stop else -1))
+    size = given.get("length.out", np.floor(np.divide(stop - start, step) + 1e-10) + 1)
+    if not 1 <= size <= _LONGEST_SEQUENCE:
+        raise ValueError(f"a range holds from 1 to {_LONGEST_SEQUENCE:,} numbers")
+    if "length.out" in given:
+        return np.linspace(start, stop, int(np.ceil(size)))
+    return np.clip(start + step * np.arange(int(size)), min(start, stop), max(start, stop))
 
 
-def _r_factor(values: Any, levels: Sequence[object] | None = None) -> Categorised:
-    return _factor(values, levels=levels)
-
-
-def _relevel(values: Any, ref: object) -> Categorised:
-    levels = _factor(values).values.cat.categories
-    if isinstance(ref, int) and not isinstance(ref, bool) and 1 <= ref <= len(levels):  # to R, a position
-        named, placed = _level(ref, levels), levels[ref - 1]
-        if named in levels and named != placed:
-            raise ValueError(f"{ref} may be a label or, as in R, a position; write '{named}' or '{placed}'")
-        ref = placed
-    if (ref := _level(ref, levels)) not in levels:
-        raise ValueError(f"{ref!r} is not among the levels, which are {listing(levels)}")
-    return _factor(values, levels=[ref, *(level for level in levels if level != ref)])
+def _joined(*items: Any) -> list[Any]:
+    parts = (np.ravel(item).tolist() if isinstance(item, np.ndarray | np.generic) else item for item in items)
+    return [each for part in parts for each in (part if isinstance(part, list) else [part])]
 
 
 def _log(x: FloatArray, base: float | None = None) -> FloatArray:
@@ -71,48 +54,34 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     return pd.Series(np.where(test != 0, yes, no)).mask(np.isnan(test))
 
 
+def _signif(x: FloatArray, digits: int = 6) -> FloatArray:
+    scale = np.float_power(10, max(digits, 1) - 1 - np.floor(np.log10(np.where(x == 0, 1, np.abs(x)))))
+    return np.where(scale < 1, np.rint(x * scale) * np.rint(1 / scale), np.rint(x * scale) / scale)
+
+
+def _special(name: str, *args: FloatArray) -> FloatArray:
+    return _elementwise(getattr(import_module("scipy.special"), name))(*args)
+
+
 def _summary(function: Callable[[FloatArray], Any]) -> Callable[..., Any]:
     """One number for a column, which is part of the fitted state like the centre of `scale`."""
 
-    def summary(x: FloatArray, *others: object, _state: dict[str, Any], **options: object) -> float:
+    def summary(x: FloatArray, *others: object, _state: dict[str, Any], **options: object) -> Any:
         if others or set(options) - {"na.rm"}:
             raise TypeError("it sums up one column; for the larger or smaller in each row, use pmax or pmin")
-        return _state.setdefault("value", float(function(x)))
+        if "value" not in _state:
+            _state["value"] = np.asarray(function(x), float).tolist()
+        return _state["value"]
 
     return stateful_transform(summary)
 
 
-def _basis(transform: Callable[..., Any], **defaults: object) -> Callable[..., Any]:
-    """A basis in formulaic's manner, with a limit on its size."""
-
-    def basis(x: FloatArray, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
-        if np.ndim(x) != 1 or not np.isfinite(x).all():
-            raise ValueError("its first argument must be one column, finite in every row")
-        for size in (*args[:1], options.get("df"), options.get("degree")):
-            if size is not None and not (isinstance(size, int) and 1 <= size <= _MOST_BASIS_COLUMNS):
-                raise ValueError(f"its degree or df is a whole number from 1 to {_MOST_BASIS_COLUMNS}")
-        return transform(x, *args, _state=_state, **(defaults | options))
-
-    return stateful_transform(basis)
-
-
-def _poly(x: FloatArray, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Any:
-    """Past the number of distinct values, orthogonal polynomials are rounding noise."""
-    if not _state and not raw and degree >= (distinct := len(pd.unique(x))):
-        raise ValueError(f"the degree must be less than the number of distinct values, which is {distinct}")
-    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
-
-
-def _natural_spline(x: FloatArray, df: int = 1, knots: Any = None, *, _state: dict[str, Any]) -> Any:
-    """With R's knots, at quantiles of all the values; formulaic's are at those of the distinct ones."""
-    if "inner" not in _state:
-        inner = np.unique(np.quantile(x, np.arange(1, df) / df) if knots is None else knots)
-        if knots is None and np.count_nonzero((x.min() < inner) & (inner < x.max())) < df - 1:
-            raise ValueError("ties make its knots coincide; lower df, or give knots=c(...)")
-        _state.update(inner=inner.tolist(), basis={})
-    if not _state["inner"]:
-        return TRANSFORMS["center"](x, _state=_state["basis"])
-    return TRANSFORMS["cr"](x, knots=_state["inner"], constraints="center", _state=_state["basis"])
+def _quantile(
+    x: FloatArray, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, _state: dict[str, Any], **options: object
+) -> Any:
+    if set(options) - {"na.rm", "names"}:
+        raise TypeError("it takes a column and probs")
+    return _state.setdefault("value", np.quantile(x, probs).tolist())
 
 
 def _elementwise(function: np.ufunc) -> Callable[..., Any]:
@@ -130,48 +99,59 @@ _NUMPY = (
     "abs ceil cos exp exp2 expm1 floor log10 log1p log2 maximum minimum power sign sin sqrt square tan tanh"
 )
 _PLAIN: dict[str, Callable[..., Any]] = {name: _elementwise(getattr(np, name)) for name in _NUMPY.split()}
-_PLAIN |= {"log": _log, "round": lambda x, digits=0: np.round(x, digits)}
+_PLAIN |= {"log": _log, "round": lambda x, digits=0: np.round(x, digits), "trunc": _elementwise(np.trunc)}
+_PLAIN |= {name: _elementwise(getattr(np, name)) for name in ("sinh", "cosh", "arcsin", "arccos", "arctan")}
+_SPECIAL = {
+    "logit": "logit", "qlogis": "logit", "expit": "expit", "plogis": "expit", "qnorm": "ndtri", "pnorm": "ndtr",
+    "gamma": "gamma", "lgamma": "gammaln",
+}  # fmt: skip
+
+CONVERSIONS: dict[str, Callable[..., Any]] = {
+    "as.numeric": lambda x: x,
+    "as.double": lambda x: x,
+    "as.integer": _PLAIN["trunc"],
+}
+"""These take a factor's values as the positions of its levels."""
 
 ON_NUMBERS: dict[str, Callable[..., Any]] = {
     **_PLAIN,
     **{f"np.{name}": function for name, function in _PLAIN.items()},
+    **{
+        f"a{name}": _elementwise(getattr(np, f"arc{name}"))
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
+    },
+    **{name: partial(_special, scipys) for name, scipys in _SPECIAL.items()},
     "ceiling": _PLAIN["ceil"],
+    "signif": _signif,
     "pmax": _PLAIN["maximum"],
     "pmin": _PLAIN["minimum"],
     "exp10": lambda x: np.float_power(10, x),
     "offset": lambda x: x,
-    "as.numeric": lambda x: x,
+    "seq": sequence,
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
     "center": TRANSFORMS["center"],
     "scale": TRANSFORMS["scale"],
-    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
     "sd": _summary(lambda x: np.std(x, ddof=1)),
-    "poly": _basis(_poly),
-    "bs": _basis(TRANSFORMS["bs"]),
-    "ns": _basis(_natural_spline),
-    # These bases hold the constant unless they are centred.
-    "cr": _basis(TRANSFORMS["cr"], constraints="center"),
-    "cc": _basis(TRANSFORMS["cc"], constraints="center"),
+    "var": _summary(lambda x: np.var(x, ddof=1)),
+    "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
+    "mad": _summary(lambda x: 1.4826 * np.median(np.abs(x - np.median(x)))),
+    "range": _summary(lambda x: [np.min(x), np.max(x)]),
+    "quantile": stateful_transform(_quantile),
+    **BASES,
 }
 """Functions whose columns are turned into floats first."""
 
-_CONTRASTS = {
-    name: getattr(TRANSFORMS["contr"], name) for name in ("treatment", "sum", "helmert", "diff", "poly")
-}
-
-_ON_ANYTHING: dict[str, Callable[..., Any]] = {
+BUILT_IN: dict[str, Callable[..., Any]] = {
+    **ON_NUMBERS,
+    **CONVERSIONS,
+    **ON_FACTORS,
+    **WITH_MEMORY,
+    **CONTRASTS,
     "I": lambda x: x,
-    "C": _factor,
-    "factor": _r_factor,
-    "as.factor": _r_factor,
-    "relevel": _relevel,
-    "c": lambda *items: list(items),
+    "c": _joined,
     "ifelse": _ifelse,
-    **{f"contr.{name}": contrast for name, contrast in _CONTRASTS.items()},
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
 }
-
-BUILT_IN = ON_NUMBERS | _ON_ANYTHING
 
 
 def with_functions(functions: object) -> Mapping[str, Callable[..., Any]]:
@@ -179,5 +159,5 @@ def with_functions(functions: object) -> Mapping[str, Callable[..., Any]]:
     if functions is None:
         return BUILT_IN
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
-        raise MixqrError("functions must map names to functions, as in {'logit': scipy.special.logit}")
+        raise MixqrError("functions must map names to functions, as in {'cbrt': numpy.cbrt}")
     return {**BUILT_IN, **functions}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from mixqr.formula._matrices import build_matrix
 from mixqr.formula._parse import Bar, Term, term_name
 from mixqr.model._design import RandomTerm
 from mixqr.numerics._arrays import IntArray
+
+MOST_EFFECTS, MOST_CORRELATED = 400, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +64,14 @@ def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
 
 
 def build_terms(
-    bars: Sequence[Bar], groupings: dict[str, Grouping], evaluator: Evaluator
+    bars: Sequence[Bar], groupings: dict[str, Grouping], evaluator: Evaluator, free_correlations: bool
 ) -> tuple[RandomTerm, ...]:
     terms: list[RandomTerm] = []
     for bar in bars:
-        group, matrix = term_name(bar.grouping), build_matrix(bar.effects, evaluator)
+        group = term_name(bar.grouping)
+        matrix = build_matrix(
+            bar.effects, evaluator, partial(_check_effects, group, bar.correlated and free_correlations)
+        )
         codes, n_groups = groupings[group].codes, len(groupings[group].labels)
         term = RandomTerm(group, matrix.columns, matrix.values, codes, n_groups, bar.correlated)
         earlier = {name for other in terms if other.group == group for name in other.names}
@@ -80,3 +86,16 @@ def build_terms(
             )
         terms.append(term)
     return tuple(terms)
+
+
+def _check_effects(group: str, is_free: bool, widths: dict[str, int]) -> None:
+    """The memory that a fit takes grows with the fourth power of a group's effects."""
+    widest, most = max(widths, key=widths.__getitem__), MOST_CORRELATED if is_free else MOST_EFFECTS
+    # Beside the intercept a factor loses a level, so only what is sure to be there counts.
+    if (total := max(widths[widest], sum(widths.values()) - len(widths))) > most:
+        raise DataError(
+            f"each group of '{group}' would have {total:,} random effects or more, {widths[widest]:,} of them from "
+            f"'{widest}'; the limits are {MOST_CORRELATED} correlated effects, and {MOST_EFFECTS} with ||. "
+            f"A measurement takes one slope, without C() or factor(), as in (x|{group}); "
+            f"for an effect of each level of a factor f, write (1|{group}:f)"
+        )

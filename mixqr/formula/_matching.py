@@ -1,16 +1,18 @@
 """New labels found among those of a fit, though a file or a blank may have changed their type."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from mixqr._wording import listing
 from mixqr.errors import DataError
-from mixqr.formula._columns import as_factor
+from mixqr.formula._columns import as_factor, as_typed
 from mixqr.numerics._arrays import IntArray
 
 
 def match_labels(values: pd.Series, known: pd.Index, described: str) -> IntArray:
-    """The place of each value, none of them blank, among the distinct labels `known`; -1 for a new one."""
+    """The place of each value among the distinct labels `known`; -1 for a new one or a blank."""
     factor = as_factor(values)
     new = factor.cat.categories
     if known.dtype.kind == "M" or new.dtype.kind == "M":
@@ -21,7 +23,32 @@ def match_labels(values: pd.Series, known: pd.Index, described: str) -> IntArray
         found = _places(_as_numbers(new), _as_numbers(known), new, described)
     else:
         found = _places(list(map(str, new)), list(map(str, known)), new, described)
-    return found[factor.cat.codes.to_numpy()]
+    return np.append(found, -1)[factor.cat.codes.to_numpy()]
+
+
+def known_labels(values: pd.Series, levels: pd.Index, described: str) -> IntArray:
+    """The same, but a new label is an error."""
+    codes = match_labels(values, levels, described)
+    if (is_new := (codes < 0) & values.notna().to_numpy()).any():
+        raise DataError(
+            f"{described} has {listing(values[is_new].unique())}, which the fit has not seen; "
+            f"its levels are {listing(levels)}"
+        )
+    return codes
+
+
+def match_combinations(
+    values: Sequence[pd.Series], parts: Sequence[pd.Index], described: Sequence[str]
+) -> IntArray:
+    """The group of each row, or -1, where group i has the label `parts[k][i]` in the factor `values[k]`."""
+    old, new = [], []
+    for given, part, name in zip(values, parts, described, strict=True):
+        places, distinct = part.factorize()
+        old.append(places)
+        new.append(match_labels(given, distinct, name))
+    if len(parts) == 1:
+        return new[0]
+    return pd.MultiIndex.from_arrays(old).get_indexer(pd.MultiIndex.from_arrays(new))
 
 
 def _places(keys: list[object], known: list[object], labels: pd.Index, described: str) -> IntArray:
@@ -48,7 +75,9 @@ def _as_numbers(labels: pd.Index) -> list[object]:
                 continue
         return {"true": True, "false": False}.get(str(label).casefold(), label)
 
-    return labels.tolist() if labels.dtype.kind in "biuf" else [number(label) for label in labels]
+    if labels.dtype.kind == "f":  # a fit may hold a single-precision label with all its digits
+        return as_typed(labels.to_numpy(float)).tolist()
+    return labels.tolist() if labels.dtype.kind in "biu" else [number(label) for label in labels]
 
 
 def _as_times(labels: pd.Index) -> list[object]:

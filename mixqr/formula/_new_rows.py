@@ -13,7 +13,7 @@ from mixqr.formula._columns import as_numbers, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import BUILT_IN
-from mixqr.formula._matching import match_labels
+from mixqr.formula._matching import match_combinations
 from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, Term, parse_formula, term_name
 from mixqr.formula._table import Rows, Table
@@ -93,7 +93,7 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
     found = {bar.grouping: _group_codes(bar.grouping, labels, evaluator) for bar in parsed.bars if groups}
     offset = build_offset(parsed.offsets, evaluator)
     notes = list(dict.fromkeys(evaluator.new_notes))
-    limit = 1 + 1e-8 * np.abs(fixed.values) @ np.abs(coding.aliases)
+    limit = 1 + 1e-8 * np.abs(fixed.values) @ np.abs(coding.aliases) if coding.aliases.size else 1
     if (lost := (np.abs(fixed.values @ coding.aliases) > limit).any(axis=1)).any():
         offset = np.where(lost, np.nan, offset)
         text = f"No prediction for {count(int(lost.sum()), 'row')}: it would need a coefficient that is not estimable."
@@ -101,7 +101,9 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
     return NewRows(
         index,
         everywhere,
-        fixed.values[:, [fixed.columns.index(name) for name in labels.columns]],
+        fixed.values
+        if fixed.columns == labels.columns
+        else fixed.values[:, [fixed.columns.index(name) for name in labels.columns]],
         offset,
         Z,
         tuple(found[bar.grouping][0] for bar in parsed.bars if groups),
@@ -141,15 +143,6 @@ def _group_codes(term: Term, labels: Labels, evaluator: Evaluator) -> tuple[IntA
         labels.coding.group_parts.get(name, (labels.groups[name],)),
         list(map(evaluator.labels, term)),
     )
-    old, new = [], []
-    for factor, part, given in zip(term, parts, values, strict=True):
-        places, distinct = pd.factorize(part)
-        old.append(places)
-        new.append(match_labels(given, distinct, f"'{factor.label}'"))
-    codes = (
-        new[0]
-        if len(term) == 1
-        else pd.MultiIndex.from_arrays(old).get_indexer(pd.MultiIndex.from_arrays(new))
-    )
+    codes = match_combinations(values, parts, [f"'{factor.label}'" for factor in term])
     strangers = zip(*(given[codes < 0] for given in values), strict=True)
     return codes, [":".join(map(str, label)) for label in dict.fromkeys(strangers)]

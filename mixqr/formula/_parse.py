@@ -95,14 +95,21 @@ def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[
 
 
 def _is_offset(token: Token) -> bool:
-    return token.kind == "call" and token.span.text.partition("(")[0].strip() == "offset"
+    return token.kind == "call" and token.span.text.partition("(")[0].strip() in ("offset", "stats::offset")
 
 
 def _refuse_bare_bar(tokens: Sequence[Token]) -> None:
     for _, summand in _summands(tokens):
         if bar := next((token for token in summand if token.is_operator(*_BARS)), None):
             whole = bar.span.formula[summand[0].span.start : summand[-1].span.stop]
-            raise bar.span.error(f"a bar term needs brackets; write ({whole})")
+            left, group = (side.strip() for side in whole.split(bar.span.text, 1))
+            if left in ("", "1") or not group:
+                raise bar.span.error(f"a bar term needs brackets; write ({whole})")
+            raise bar.span.error(
+                f"a bar term needs brackets; for a random intercept write {left} + (1|{group}), "
+                f"for a random slope too {left} + ({left}{bar.span.text}{group}), "
+                f"or for a fixed effect of each group {left} + factor({group})"
+            )
 
 
 def _check_alternation(tokens: Sequence[Token]) -> None:
@@ -175,7 +182,7 @@ class _Algebra:
 
     def terms(self, tokens: Sequence[Token], rest: Sequence[str] | None = None) -> tuple[Term, ...]:
         """`rest` is what a dot stands for, if one is allowed."""
-        text = self._text(tokens, rest)
+        text = self._text(tokens, rest, expand=False)
         if text in ("", "1"):
             return ((),)
         whole = Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop)
@@ -184,19 +191,20 @@ class _Algebra:
                 f"this is too large to expand (the limit is {MOST_TERMS:,} terms); use fewer interactions"
             )
         try:
-            terms = _expand(text)
+            terms = _expand(self._text(tokens, rest, expand=True))
         except (FormulaicError, TypeError, RecursionError):
             raise whole.error("these terms cannot be combined in this way") from None
         meaning = {name: expression for expression, name in self._stand_ins.items()}
         return tuple(tuple(meaning[name] for name in term if name in meaning) for term in terms)
 
-    def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None) -> str:
+    def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None, expand: bool) -> str:
+        """With `expand`, `(a + b)^2` is `(a + b):(a + b)`: formulaic's power keeps all repeats until the end."""
         if bar := next((token for token in tokens if token.is_operator(*_BARS)), None):
             raise bar.span.error("a bar term has one bar and is added on its own, as in y ~ x + (1|id)")
         words = []
         for index, token in enumerate(tokens):
             if token.kind == "bracket":
-                words.append(f"({self._text(token.inside, rest)})")
+                words.append(f"({self._text(token.inside, rest, expand)})")
             elif token.kind == "dot":
                 if not rest:
                     raise token.span.error(
@@ -206,6 +214,11 @@ class _Algebra:
             elif token.kind in ("number", "operator"):
                 _check_symbol(tokens, index)
                 words.append(token.span.text)
+                if expand and index > 1 and tokens[index - 1].is_operator("^", "**"):
+                    order = min(
+                        int(token.span.text), most_terms(tokens[index - 2 : index - 1], len(rest or ()))
+                    )
+                    words[-3:] = [f"({':'.join([words[-3]] * max(order, 1))})"]
             elif _is_offset(token):
                 raise token.span.error("an offset stands alone among the fixed terms")
             else:

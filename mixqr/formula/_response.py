@@ -1,21 +1,21 @@
-"""A response with two levels, however they are written, as 0 and 1."""
+"""A response with two levels, however they are written, as 0 and 1; or successes and failures."""
 
 import numpy as np
 
-from mixqr._wording import listing
+from mixqr._wording import count, listing
 from mixqr.errors import DataError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression
 from mixqr.model._note import Note
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 
 _NO = ("no", "n", "false", "f", "0", "none", "absent", "negative", "failure")
 _YES = ("yes", "y", "true", "1", "present", "positive", "success")
 
 
 def two_level_response(response: Expression, evaluator: Evaluator) -> tuple[FloatArray, list[Note]]:
-    """The later level counts as 1, unless it is a word for no. Several columns are taken as they are."""
+    """The later level counts as 1, unless mere sorting put a word for no there. Several columns stay as they are."""
     if evaluator.is_matrix(response):
         return evaluator.numbers(response), []
     values = evaluator.labels(response)
@@ -24,17 +24,62 @@ def two_level_response(response: Expression, evaluator: Evaluator) -> tuple[Floa
     factor = as_factor(values)
     levels = [f"{level:g}" if isinstance(level, float) else str(level) for level in factor.cat.categories]
     if len(levels) != 2:
-        advice = (
-            "; for counts out of a total, write cbind(successes, failures)"
-            if values.dtype.kind in "iuf"
-            else ""
-        )
+        advice = ""
+        if values.dtype.kind in "iuf":
+            advice = "; for counts out of a total, write cbind(successes, failures)"
+            advice += (
+                ", or give proportions their numbers of trials as weights"
+                if _are_shares(values.to_numpy())
+                else ""
+            )
         raise DataError(
             f"the response '{response.label}' must have two levels, and has {len(levels):,}: "
             f"{listing(levels, 5)}{advice if len(levels) > 2 else ''}"
         )
     first, second = (level.strip().casefold() for level in levels)
-    is_reversed = values.dtype.kind not in "biuf" and (first in _YES and second in _NO)
+    is_reversed = (
+        values.dtype.kind not in "biuf"
+        and first in _YES
+        and second in _NO
+        and not evaluator.is_arranged(response)
+    )
     y = np.asarray(factor.cat.codes == (one := int(not is_reversed)), float)
     text = f"In '{response.label}', '{levels[one]}' counts as 1 and '{levels[1 - one]}' as 0."
     return y, [] if levels == ["0", "1"] else [Note(text)]
+
+
+def rows_without_trials(response: Expression, evaluator: Evaluator) -> BoolArray:
+    if not evaluator.is_matrix(response):
+        return np.zeros(evaluator.size, bool)
+    return np.asarray(~evaluator.numbers(response).any(axis=1))
+
+
+def trials_response(
+    response: Expression, evaluator: Evaluator, weights: FloatArray
+) -> tuple[FloatArray, list[Note]] | None:
+    """Successes and failures, if the response is a proportion and the weights are its numbers of trials, as in R."""
+    if evaluator.is_matrix(response) or (values := evaluator.labels(response)).dtype.kind != "f":
+        return None
+    if not _are_shares(shares := evaluator.numbers(response)):
+        return None
+    trials = np.rint(weights)
+    successes = np.rint(shares * trials)
+    decimals = next(
+        (places for places in range(2, 6) if np.abs(shares.round(places) - shares).max() < 1e-9), 6
+    )
+    misses = np.abs(successes - shares * trials) / weights
+    if (bad := (misses > 0.5001 * 10.0**-decimals) | (np.abs(trials - weights) > 1e-6 * weights)).any():
+        if values.nunique() == 2:  # two levels that happen to be fractions
+            return None
+        raise DataError(
+            f"the response '{response.label}' holds proportions, so the weights are their numbers of trials; but in "
+            f"{count(int(bad.sum()), 'row')} they give no whole counts, as with {shares[bad][0]:g} of "
+            f"{weights[bad][0]:g}. Write cbind(successes, failures)"
+        )
+    rounding = " Successes are rounded to whole numbers." if misses.max() > 1e-6 else ""
+    text = f"'{response.label}' is taken as a proportion, and the weights as its numbers of trials.{rounding}"
+    return np.column_stack([successes, trials - successes]), [Note(text)]
+
+
+def _are_shares(values: FloatArray) -> bool:
+    return bool(values.min() >= 0 and values.max() <= 1 and (values % 1).any())

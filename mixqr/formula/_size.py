@@ -7,7 +7,6 @@ from math import comb, prod
 from mixqr.formula._tokens import Token
 
 MOST_TERMS = 5000
-_MOST_PRODUCTS = 500_000  # formulaic forms all n^k products of (n terms)^k before it drops the repeats
 
 
 def most_terms(tokens: Sequence[Token], dot: int) -> int:
@@ -28,8 +27,8 @@ def _power(tokens: Sequence[Token], dot: int) -> int:
     base = tokens[0]
     size = most_terms(base.inside, dot) if base.kind == "bracket" else dot if base.kind == "dot" else 1
     for order in (int(token.span.text) for token in tokens[2::2]):
-        if size**order > _MOST_PRODUCTS:
-            return MOST_TERMS + 1
+        if size > MOST_TERMS:
+            break
         size = sum(comb(size, k) for k in range(1, order + 1))
     return size
 

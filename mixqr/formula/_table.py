@@ -1,6 +1,6 @@
 """The caller's table, whatever library it comes from, read a column at a time and never changed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -8,27 +8,40 @@ import numpy as np
 import pandas as pd
 
 from mixqr.errors import DataError
-from mixqr.formula._columns import as_factor, is_factor
+from mixqr.formula._columns import as_factor, as_typed, is_factor
 from mixqr.numerics._arrays import BoolArray
+
+STORED_ORDER = "mixqr.stored_order"
+"""In a frame's `attrs`, the factors whose levels are in the order of a file's codes, which nobody chose for a model."""
 
 _OBJECT_NUMBERS = ("decimal", "floating", "mixed-integer-float")
 
 
 class Table:
-    """Named columns of one length, with the caller's `index`."""
+    """Named columns of one length, with the caller's `index`, whose named levels are columns too (`indexed`)."""
 
     def __init__(self, data: Any) -> None:
         self._read: Callable[[int], pd.Series]
+        self.indexed: list[str] = []
+        self._stored_order: Collection[str] = ()
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
         elif isinstance(data, Mapping):
             data = _from_mapping(data)
         if isinstance(data, pd.DataFrame):
-            names, self.index = list(data.columns), data.index
-            self._read = lambda at: data.iloc[:, at].reset_index(drop=True)
+            names, self.index = list(map(str, data.columns)), data.index
+            levels = [
+                at for at, name in enumerate(data.index.names) if name is not None and str(name) not in names
+            ]
+            self.indexed = [str(data.index.names[at]) for at in levels]
+            names += self.indexed
+            self._read = lambda at: _from_pandas(data, at, levels)
+            self._stored_order = data.attrs.get(STORED_ORDER, ())
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
             names, self.index = frame.columns, pd.RangeIndex(len(frame))
             self._read = lambda at: _from_narwhals(frame.get_column(names[at]))
+            if frame.implementation is nw.Implementation.PYARROW:
+                self._stored_order = stored_order(frame.to_native().schema)
         else:
             raise DataError(
                 f"data must be a data frame, a dict of arrays or a file's path, not {type(data).__name__}"
@@ -38,6 +51,7 @@ class Table:
         self.names = [str(name) for name in names]
         self._columns: dict[str, pd.Series] = {}
         self.text_columns: set[str] = set()
+        self.declared: dict[str, pd.CategoricalDtype] = {}
 
     def column(self, name: str) -> pd.Series:
         """The column on a default index. Text comes as a factor, with empty strings as blanks."""
@@ -47,15 +61,28 @@ class Table:
             self._columns[name] = self._tidy(name, self._read(self.names.index(name)))
         return self._columns[name]
 
+    def is_arranged(self, name: str) -> bool:
+        """Whether the caller gave the column's levels an order, as opposed to their being sorted."""
+        if (declared := self.declared.get(name)) is None:
+            return False
+        is_sorted = declared.categories.is_monotonic_increasing
+        return bool(declared.ordered) or not (is_sorted or name in self._stored_order)
+
     def _tidy(self, name: str, values: pd.Series) -> pd.Series:
+        if isinstance(values.dtype, pd.SparseDtype):
+            values = values.sparse.to_dense()
+        if values.dtype == np.float64:
+            return values
         if values.dtype.kind == "f":
-            return (
-                values if values.dtype == np.float64 else pd.Series(values.to_numpy(float, na_value=np.nan))
-            )
+            numbers = values.to_numpy(float, na_value=np.nan)
+            return pd.Series(as_typed(numbers) if values.dtype.itemsize == 4 else numbers)
+        if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
+            values = _from_dictionary(values.array.__arrow_array__())
+            self._stored_order = [*self._stored_order, name]
         if not is_factor(values):
             return values
         if isinstance(values.dtype, pd.ArrowDtype):
-            values = values.astype("category" if str(values.dtype).startswith("dictionary") else object)
+            values = values.astype(object)
         if not isinstance(values.dtype, pd.CategoricalDtype):
             contents = pd.api.types.infer_dtype(values)
             if contents in _OBJECT_NUMBERS:
@@ -64,14 +91,18 @@ class Table:
                 return values.astype("boolean")
             if contents == "integer" and abs(values.dropna()).max() < 2**63:  # floats would merge long ids
                 return values.astype("Int64")
-            if contents in ("date", "datetime", "timedelta"):
-                return (
-                    pd.to_timedelta(values) if contents == "timedelta" else pd.to_datetime(values, utc=True)
-                )
+            if contents == "timedelta":
+                return pd.to_timedelta(values)
+            if contents in ("date", "datetime"):
+                return _as_times(values)
             self.text_columns.add(name)
-        values = as_factor(values)
+            values = as_factor(values)
         levels = values.cat.categories
-        return values.cat.remove_categories(levels[levels.astype(str).str.strip() == ""])
+        if (is_blank := levels.astype(str).str.strip() == "").any():
+            values = values.cat.set_categories(levels[~is_blank])
+        if name not in self.text_columns:
+            self.declared[name] = values.dtype
+        return as_factor(values)
 
 
 class Rows:
@@ -81,10 +112,13 @@ class Rows:
         self._table, self._used, self.size = table, used, int(np.count_nonzero(used))
 
     def column(self, name: str) -> pd.Series:
+        """A categorical column has all the levels that the caller gave it, whose positions may count."""
         values = self._table.column(name)
         if self.size < self._used.size:
             values = values[self._used].reset_index(drop=True)
             values = as_factor(values) if is_factor(values) else values
+        if (declared := self._table.declared.get(name)) is not None:
+            return values.cat.set_categories(declared.categories)
         if values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
             return pd.Series(values.to_numpy(values.dtype.numpy_dtype))
         return values
@@ -92,6 +126,9 @@ class Rows:
     def is_text(self, name: str) -> bool:
         """Whether the column came as text, as opposed to being declared a factor."""
         return name in self._table.text_columns
+
+    def is_arranged(self, name: str) -> bool:
+        return self._table.is_arranged(name)
 
     def label(self, position: int) -> object:
         """The caller's name for a row."""
@@ -112,11 +149,41 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise DataError(f"the columns cannot be lined up: {error}") from None
 
 
+def _from_pandas(data: pd.DataFrame, at: int, levels: list[int]) -> pd.Series:
+    """The index's `levels` come after the columns."""
+    if at < data.shape[1]:
+        return data.iloc[:, at].reset_index(drop=True)
+    return pd.Series(data.index.get_level_values(levels[at - data.shape[1]]))
+
+
+def _as_times(values: pd.Series) -> pd.Series:
+    """In microseconds, which reach the year 9999 that stands for an open end."""
+    codes, distinct = pd.factorize(values)
+    stamps = [pd.Timestamp(each) for each in distinct]
+    ticks = np.array([*(each.to_datetime64() for each in stamps), "NaT"], "datetime64[us]")
+    return pd.Series(ticks[codes]).dt.tz_localize("UTC")
+
+
+def stored_order(schema: Any) -> list[str]:
+    """An Arrow table's columns, unless it came from pandas: a dictionary may just list labels as they first occur."""
+    return [] if schema.pandas_metadata else schema.names
+
+
+def _from_dictionary(chunks: Any) -> pd.Series:
+    """An Arrow dictionary's order. It may list a label twice, or a null."""
+    whole = chunks.combine_chunks()
+    places, levels = pd.factorize(whole.dictionary.to_pandas())
+    codes = np.append(places, -1)[whole.indices.cast("int64").fill_null(-1).to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(codes, levels, whole.type.ordered))
+
+
 def _from_narwhals(values: Any) -> pd.Series:
-    if isinstance(values.dtype, nw.Enum):
-        return pd.Series(pd.Categorical(values.to_list(), categories=values.dtype.categories))
-    if values.dtype == nw.Categorical:
-        return as_factor(pd.Series(values.to_list()))
+    if isinstance(values.dtype, nw.Enum | nw.Categorical):
+        if values.implementation is nw.Implementation.PYARROW:
+            return _from_dictionary(values.to_native())
+        is_enum = isinstance(values.dtype, nw.Enum)
+        levels = values.dtype.categories if is_enum else values.drop_nulls().unique().sort().to_list()
+        return pd.Series(pd.Categorical(values.to_list(), list(levels), ordered=is_enum))
     if values.dtype.is_integer() and values.null_count():
         return pd.Series(values.to_list(), dtype=object)
     return pd.Series(values.to_numpy())

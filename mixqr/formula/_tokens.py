@@ -8,13 +8,16 @@ from mixqr.errors import FormulaError
 
 # Dots are letters to R, and Persian spells words with a zero-width non-joiner and combining marks.
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u200c\u0300-\u036f\u064b-\u0670\u0900-\u0dff]*"
+QUALIFIED = rf"(?:{NAME}::)?{NAME}"
 QUOTED = r"""`[^`]+`|"[^"\\]*"|'[^'\\]*'"""
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _TOKEN = re.compile(
-    rf"(?P<name>{NAME}|`[^`]+`)|(?P<number>{NUMBER})|(?P<operator>\|\||\*\*|%in%|[-+*:/^|])|(?P<dot>\.)"
+    rf"(?P<name>{QUALIFIED}|`[^`]+`)|(?P<number>{NUMBER})|(?P<operator>\|\||\*\*|%in%|[-+*:/^|])|(?P<dot>\.)"
 )
 _STRUCTURE = re.compile(rf"""{QUOTED}|[][()~`"']""")
+_NESTED = re.compile(rf"{QUOTED}|[(\[]")
+_TEST = re.compile(r"==|[<>!&]")
 _LONGEST, _DEEPEST = 100_000, 40
 
 
@@ -43,9 +46,9 @@ class Span:
 
 @dataclass(frozen=True)
 class Token:
-    """A name, a whole call, a number, an operator, a dot, or a bracket with the tokens `inside` it."""
+    """A name, a call, a test such as `(t == 1)`, a number, an operator, a dot, or a bracket with tokens `inside`."""
 
-    kind: Literal["name", "call", "number", "operator", "dot", "bracket"]
+    kind: Literal["name", "call", "test", "number", "operator", "dot", "bracket"]
     span: Span
     inside: tuple["Token", ...] = ()
 
@@ -109,6 +112,8 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
             end = closers[at] + 1
             if tokens and tokens[-1].kind == "name" and not tokens[-1].span.text.startswith("`"):
                 tokens[-1] = Token("call", Span(formula, tokens[-1].span.start, end))
+            elif _TEST.search(_outermost(formula, at + 1, end - 1, closers).rpartition("|")[2]):
+                tokens.append(Token("test", Span(formula, at, end)))
             else:
                 tokens.append(
                     Token("bracket", Span(formula, at, end), _scan(formula, at + 1, end - 1, closers))
@@ -117,9 +122,20 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
             end = match.end()
             tokens.append(Token(match.lastgroup, Span(formula, at, end)))  # type: ignore[arg-type]
         else:
-            raise Span(formula, at, at + 1).error(
-                f"{formula[at]!r} has no meaning here; "
-                "put arithmetic inside I(), and an odd name in backticks"
-            )
+            advice = "put arithmetic inside I(), and an odd name in backticks"
+            if _TEST.match(formula, at):
+                advice = "put a comparison in brackets of its own, as in (x > 0) or I(x > 0)"
+            elif formula[at] == "$":
+                advice = "write a column's name without that of its table"
+            raise Span(formula, at, at + 1).error(f"{formula[at]!r} has no meaning here; {advice}")
         at = end
     return tuple(tokens)
+
+
+def _outermost(formula: str, at: int, stop: int, closers: dict[int, int]) -> str:
+    """The text that is in no further bracket or quotes."""
+    parts = []
+    while match := _NESTED.search(formula, at, stop):
+        parts.append(formula[at : match.start()])
+        at = closers[match.start()] + 1 if match[0] in "([" else match.end()
+    return " ".join([*parts, formula[at:stop]])

@@ -47,6 +47,11 @@ def has_two_levels(family: Family) -> bool:
     return stated(family, can.TwoLevels, False)
 
 
+def takes_trials(family: Family) -> bool:
+    """Whether the response is a yes or a no, or else columns of successes and failures."""
+    return has_two_levels(family) and can.offered(family, can.WithColumns) is not None
+
+
 def is_robust(family: Family) -> bool:
     """Whether the log density is a bounded stand-in for a likelihood's, as that of a `Divergence` is."""
     return stated(family, can.Robust, False)

@@ -37,14 +37,17 @@ def independent_columns(X: FloatArray) -> list[int]:
     so that a timestamp is not mistaken for a constant.
     """
     R = triangular_factor(X)
-    basis = np.zeros_like(R)
-    kept: list[int] = []
-    for index, column in enumerate(R.T):
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        length = np.linalg.norm(rest)
-        if length > max(1e-7 * np.linalg.norm(column[1:]), 1e-13 * np.linalg.norm(column)):
-            basis[:, len(kept)] = rest / length
+    least = np.maximum(1e-7 * np.linalg.norm(R[1:], axis=0), 1e-13 * np.linalg.norm(R, axis=0))
+    # Up to the first dependent column, what is left of each is its entry on the diagonal.
+    kept = list(range(first := int(np.append(np.diag(R) > least, False).argmin())))
+    basis, R = np.zeros_like(R[first:, first:]), R[first:]
+    for index in range(first, R.shape[1]):
+        height = index - first + 1
+        earlier, column = basis[:height, : len(kept) - first], R[:height, index]
+        rest = column - earlier @ (earlier.T @ column)
+        rest -= earlier @ (earlier.T @ rest)
+        if (length := np.linalg.norm(rest)) > least[index]:
+            basis[:height, len(kept) - first] = rest / length
             kept.append(index)
     return kept
 

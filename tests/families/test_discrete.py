@@ -130,7 +130,7 @@ def test_any_two_labels_give_the_same_fit_and_the_summary_says_which_is_one(ohio
         ("pmin(y, 2)", "binary", "two levels, and has 3"),
         ("y", "binomial", "cbind"),
         ("cbind(y, 5 - y)", "binomial", "negative"),
-        ("cbind(y, y)", "binomial", "no trials"),
+        ("cbind(0 * y, 0 * y)", "binomial", "no trials"),
         ("cbind(y, y)", "poisson", "takes one"),
         ("y", "poisson_mdpde(alpha=-0.1)", "alpha must be"),
         ("y", "binomial(link='log')", "'logit' or 'probit'"),

@@ -26,6 +26,14 @@ DATA = pd.DataFrame(
         ("y ~ x + (1|id", "(", "add a ')'"),
         ("y ~ x + 1|id)", ")", "never opened"),
         ("y ~ x + 1|id", "|", "write (1|id)"),
+        ("y ~ x | id", "|", "for a random intercept write x + (1|id), for a random slope too x + (x|id)"),
+        ("y ~ lag(x)", "lag", "the order of the rows"),
+        ("y ~ dplyr::lead(x)", "dplyr::lead", "the order of the rows"),
+        ("y ~ Hmisc::cut(x, 2)", "Hmisc::cut", "no functions of 'Hmisc'"),
+        ("y ~ (1|paste(f, id))", "paste", "interaction(a, b)"),
+        ("y ~ dose + x > 0", ">", "brackets of its own"),
+        ("y ~ (x > 0|id)", ">", "brackets of its own"),
+        ("y ~ d$x", "$", "without that of its table"),
         ("y ~ x (1|id)", "x (1|id)", "a '+' is missing"),
         ("y ~ x dose", "dose", "backticks"),
         ("y ~ `x", "`", "never closed"),
@@ -141,7 +149,8 @@ def test_any_text_gives_a_design_or_an_error(formula):
 
 
 FUNCTIONS = (
-    "I C factor relevel ifelse c cbind log round pmax scale center mean poly bs ns cr offset Treatment"
+    "I C factor relevel ifelse c cbind log round pmax scale center mean poly bs ns cr offset Treatment "
+    "cut ave interaction ordered dummy as.numeric as.logical as.character quantile seq contr.sum contr.treatment logit"
 )
 COLUMNS = st.sampled_from(["x", "dose", "f", "id"])
 
@@ -157,7 +166,7 @@ def joined(parts, operators):
 
 EXPRESSIONS = st.recursive(
     COLUMNS | st.sampled_from(["0", "2", "1e300", "'u'", "TRUE", "Sum"]),
-    lambda inner: calls(inner) | joined(inner, "+ * / ^ == > & %in% %%"),
+    lambda inner: calls(inner) | joined(inner, "+ * / ^ == > & %in% %% :"),
     max_leaves=4,
 )
 TERMS = st.recursive(COLUMNS | calls(EXPRESSIONS), lambda inner: joined(inner, "+ - * : /"), max_leaves=3)

@@ -271,3 +271,32 @@ def test_an_id_among_the_fixed_terms_is_pointed_to_a_bar_term():
 def test_what_is_not_a_table_is_refused(given, message):
     with pytest.raises(DataError, match=message):
         build_design("y ~ 1", given)
+
+
+@pytest.mark.parametrize("levels", [["id"], ["id", "k"], ["f", "y", "t", "x"]])
+@pytest.mark.parametrize("drop", [True, False])
+def test_the_named_levels_of_an_index_are_columns(data, clean, levels, drop):
+    panel = data.set_index(levels, drop=drop)
+    result = mixqr.fit(FORMULA, panel)
+    pd.testing.assert_frame_equal(result.tidy(), clean.tidy())
+    pd.testing.assert_series_equal(result.fitted, clean.fitted.set_axis(panel.index))
+    np.testing.assert_allclose(result.predict(panel[:7]), clean.fitted[:7])
+    pd.testing.assert_frame_equal(result.average_effects("x"), clean.average_effects("x"))
+
+
+def test_a_column_wins_over_a_level_of_the_index_and_a_dot_leaves_the_index_out(data):
+    panel = data[["y", "x"]].set_axis(pd.MultiIndex.from_arrays([data.k, data.w], names=["x", "w"]))
+    design = build_design("y ~ .", panel, weights="w")[0]
+    np.testing.assert_array_equal(np.c_[design.X[:, 1:], design.weights], data[["x", "w"]])
+    assert build_design("y ~ .", panel)[0].columns == ("Intercept", "x")
+
+
+def test_sparse_columns_are_dense_ones(data):
+    data.loc[3, "x"] = np.nan
+    fills = {"id": 0, "x": np.nan, "k": 5, "f": "a", "t": False, "w": 1.0, "y": 0.0}
+    sparse = pd.DataFrame(
+        {name: pd.arrays.SparseArray(data[name].to_numpy(), fill_value=fill) for name, fill in fills.items()}
+    )
+    result, dense = (mixqr.fit(FORMULA, each, weights=each.w) for each in (sparse, data))
+    pd.testing.assert_frame_equal(result.tidy(), dense.tidy())
+    np.testing.assert_allclose(result.predict(sparse), dense.fitted)

@@ -212,9 +212,16 @@ def test_relevel_takes_a_number_as_a_position_unless_it_could_be_another_label()
     ("right", "advice"),
     [
         ("I(max(x, 3))", "pmax"),
-        ("I(k %in% 1:3)", "range out"),
-        ("poly(x, 2L)", "without the L"),
-        ("factor(f, labels=1)", "the call got an unexpected keyword argument 'labels'"),
+        ("I(k:x)", "single numbers"),
+        ("I(k %in% 2*1:3)", "put brackets"),
+        ("factor(f, exclude='u')", "the call got an unexpected keyword argument 'exclude'"),
+        ("factor(f, labels=1)", "1 label for the levels 'u', 'v' and 'w'"),
+        ("cut(k, c(0, 2, 200))", r"leave out 2 values, such as 0; set include.lowest=TRUE"),
+        ("cut(k, c(-1, 2, 50))", r"leave out 2 values, such as 100; give wider breaks"),
+        ("C(f, contr.sum(2))", "does not suit 3 levels"),
+        ("dummy(f, 'z')", "one or more of the levels"),
+        ("bs(x, knots=50)", "from 1 to 34"),
+        ("I(f > 'u')", r"no order; write ordered\(f, levels="),
     ],
 )
 def test_habits_from_r_are_told_what_to_write(right, advice):
