@@ -54,8 +54,8 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> object:
-    if name == "datasets":
-        return _import_module("mixqr.datasets")
+    if name in ("datasets", "io"):
+        return _import_module(f"mixqr.{name}")
     if name in _LAZY:
         return getattr(_import_module(_LAZY[name]), name)
     raise AttributeError(f"module 'mixqr' has no attribute {name!r}")

@@ -44,9 +44,7 @@ def as_markdown(title: str, heading: Sequence[str], tables: Sequence[Cells], foo
         return re.sub(r"[\\`*_\[\]|~$<>&\n\r]", lambda mark: _ENTITIES.get(mark[0], "\\" + mark[0]), words)
 
     def table(cells: Cells) -> str:
-        header, *rows = ([text(cell) for cell in row] for row in cells)
-        rule = [":--", *["--:"] * (len(header) - 1)]
-        return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+        return _laid_out([[text(cell) for cell in row] for row in cells], "pipe")
 
     return (
         "\n\n".join([f"**{text(title)}**", *map(text, heading), *map(table, tables), *map(text, footing)])
@@ -62,13 +60,20 @@ def as_latex(title: str, heading: Sequence[str], tables: Sequence[Cells], footin
         return text(cell).replace("-", "$-$") if re.fullmatch(r"[-+\d.e\[\], \n]*", cell) else text(cell)
 
     def table(cells: Cells) -> str:
-        header = " & ".join(map(text, cells[0])) + r" \\"
-        rows = [" & ".join([text(name), *map(number, rest)]) + r" \\" for name, *rest in cells[1:]]
-        begin = rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
-        return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+        rows = [[text(name), *map(number, rest)] for name, *rest in cells[1:]]
+        return _laid_out([list(map(text, cells[0])), *rows], "latex_raw").replace("\n ", "\n")
 
     parts = [rf"\textbf{{{text(title)}}}", *map(text, heading), *map(table, tables), *map(text, footing)]
     return "\n\n".join(rf"\medskip\noindent {part}" for part in parts) + "\n"
+
+
+def _laid_out(cells: Cells, style: str) -> str:
+    """Names to the left and numbers to the right. Without a row, tabulate would not know the columns."""
+    from tabulate import tabulate
+
+    header, *rows = cells
+    sides = ["left", *["right"] * (len(header) - 1)]
+    return tabulate(rows or [[""] * len(header)], header, style, disable_numparse=True, colalign=sides)
 
 
 def as_json(table: pd.DataFrame) -> str:

@@ -1,26 +1,38 @@
-"""Workbooks, Parquet, Feather, Stata and SPSS."""
+"""Workbooks, Parquet, Feather, SAS, Stata and SPSS."""
 
 import datetime
+import shutil
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
+import mixqr
 from mixqr import DataError, MixqrWarning
 from mixqr.io import read_table
 
 FRAME = pd.DataFrame({"id": [1, 1, 2], "site": ["Genève", "Bern", "Bern"], "y": [1.234, None, 2.125]})
 ROWS = [["id", "site", "y"], [1, "Genève", 1.234], [1, "Bern", None], [2, "Bern", 2.125]]
+# FRAME as R's haven::write_sas writes it.
+SAS_TABLE = Path(__file__).with_name("table.sas7bdat")
 WRITERS = {
     "xlsx": lambda path: FRAME.to_excel(path, index=False, engine="openpyxl"),
     "parquet": FRAME.to_parquet,
     "feather": FRAME.to_feather,
     "dta": lambda path: FRAME.to_stata(path, write_index=False, version=118),
     "old.dta": lambda path: FRAME.to_stata(path, write_index=False, version=114),
+    "xpt": lambda path: pyreadstat.write_xport(FRAME, path),
+    "old.xpt": lambda path: pyreadstat.write_xport(FRAME, path, file_format_version=5),
+    "sas7bdat": lambda path: shutil.copy(SAS_TABLE, path),
     "sav": lambda path: pyreadstat.write_sav(FRAME, path),
 }
 
@@ -163,3 +175,120 @@ def test_values_that_spss_declares_missing_are_blank(tmp_path):
         pd.DataFrame({"age": [31, 99]}), path := tmp_path / "a.sav", missing_ranges={"age": [99]}
     )
     assert read_table(path)["age"].isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("write", "form", "unit"),
+    [
+        (pyreadstat.write_sav, "TIME11", 1),
+        (pyreadstat.write_sav, "DTIME14.2", 1),
+        (pyreadstat.write_dta, "%tcHH:MM:SS", 1000),
+        (pyreadstat.write_xport, "TIME8.", 1),
+    ],
+)
+def test_a_duration_keeps_its_length_past_a_day(tmp_path, write, form, unit):
+    seconds = np.array([-60, 3600.5, 90_000, np.nan])
+    write(
+        pd.DataFrame({"wait": seconds * unit}).assign(k=1),
+        path := tmp_path / "waits",
+        variable_format={"wait": form},
+    )
+    np.testing.assert_array_equal(read_table(path).wait, seconds)
+
+
+DATES = [datetime.date(1899, 12, 30), datetime.date(2024, 2, 29), datetime.date(9999, 12, 31)]
+TIMES = [datetime.datetime.combine(day, datetime.time(23, 59, 58)) for day in DATES]
+CALENDARS = [
+    (pyreadstat.write_sav, "DATE11", DATES, datetime.date(1582, 10, 14), "seconds"),
+    (pyreadstat.write_sav, "DATETIME20", TIMES, datetime.datetime(1582, 10, 14), "seconds"),
+    (pyreadstat.write_dta, "%td", DATES, datetime.date(1960, 1, 1), "days"),
+    (pyreadstat.write_dta, "%tc", TIMES, datetime.datetime(1960, 1, 1), "milliseconds"),
+    (pyreadstat.write_xport, "YYMMDD10.", DATES, datetime.date(1960, 1, 1), "days"),
+    (pyreadstat.write_xport, "DATETIME20.", TIMES, datetime.datetime(1960, 1, 1), "seconds"),
+]
+
+
+@pytest.mark.parametrize(("write", "form", "moments", "origin", "unit"), CALENDARS)
+def test_dates_reach_the_year_9999_and_one_beyond_spoils_only_its_column(
+    tmp_path, write, form, moments, origin, unit
+):
+    stored = [(moment - origin) / datetime.timedelta(**{unit: 1}) for moment in moments]
+    frame = pd.DataFrame({"good": [*stored, None], "bad": [9.9e14, *stored[1:], None], "y": [1.0, 2, 3, 6]})
+    write(frame, path := tmp_path / "dates", variable_format={"good": form, "bad": form})
+    table = read_table(path)
+    assert table.good.dropna().tolist() == moments
+    assert [text[:15] for text in table.bad.dropna()] == [
+        "990000000000000",
+        *(each.isoformat()[:15] for each in moments[1:]),
+    ]
+    assert mixqr.fit("y ~ 1", path, family="gaussian").coef.item() == pytest.approx(3)
+
+
+def test_a_date_that_pandas_cannot_hold_spoils_only_its_column_of_a_parquet_file(tmp_path):
+    table = pa.table({"born": pa.array([0, 2_000_000_000], pa.date32()), "y": [1.5, 2.5]})
+    pa.parquet.write_table(table, path := tmp_path / "born.parquet")
+    assert (read_table(path).y.tolist(), read_table(path).born[0]) == ([1.5, 2.5], "1970-01-01")
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta, pyreadstat.write_xport])
+def test_text_in_another_encoding_than_the_files_own_spoils_no_number(tmp_path, write):
+    write(pd.DataFrame({"note": ["QQ1Q", "QQ2Q"], "y": [1.5, 2.5]}), path := tmp_path / "notes")
+    path.write_bytes(path.read_bytes().replace(b"QQ1Q", b"Q\xe9tQ").replace(b"QQ2Q", b"Q\xe8tQ"))
+    assert read_table(path).to_dict("list") == {"note": ["QétQ", "QètQ"], "y": [1.5, 2.5]}
+
+
+def test_a_stata_float_is_the_decimal_that_was_typed(tmp_path):
+    doses = [0.1, 0.3, 1234.56, 1e-5]
+    pd.DataFrame({"dose": np.float32(doses)}).to_stata(path := tmp_path / "doses.dta")
+    assert read_table(path).dose.tolist() == doses
+
+
+def test_a_yes_with_the_lower_code_still_counts_as_1(tmp_path):
+    labels = {"ill": {1: "Yes", 2: "No"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"ill": [1, 1, 1, 2]}), path := tmp_path / "ill", variable_value_labels=labels
+    )
+    assert mixqr.fit("ill ~ 1", path, family="binomial").coef.item() == pytest.approx(np.log(3))
+
+
+def test_a_transport_file_of_two_data_sets_is_refused(tmp_path):
+    WRITERS["old.xpt"](path := tmp_path / "two.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    with pytest.raises(DataError, match="several SAS data sets"):
+        read_table(path)
+
+
+def test_an_id_merged_over_rows_of_an_opendocument_sheet_belongs_to_each(tmp_path):
+    def cell(value, rows=1):
+        kind = (
+            f'o:value-type="float" o:value="{value}"'
+            if isinstance(value, int | float)
+            else 'o:value-type="string"'
+        )
+        span = f'table:number-rows-spanned="{rows}"'
+        return f"<table:table-cell {kind} {span}><text:p>{value}</text:p></table:table-cell>"
+
+    def sheet(name, *rows):
+        blanks = '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
+        margin = '<table:table-cell table:number-columns-repeated="2"/>'
+        body = "".join(f"<table:table-row>{margin}{''.join(row)}</table:table-row>" for row in rows)
+        return f'<table:table table:name="{name}">{blanks}{body}</table:table>'
+
+    covered, blank = "<table:covered-table-cell/>", "<table:table-cell/>"
+    sheets = sheet("Other", [cell("a", 4)]) + sheet(
+        "Data",
+        map(cell, ROWS[0]),
+        [cell(1, 2), cell("Genève"), cell(1.234)],
+        [covered, cell("Bern", 2), blank],
+        [cell(2), covered, cell(2.125)],
+    )
+    spaces = " ".join(
+        f'xmlns:{each}="urn:oasis:names:tc:opendocument:xmlns:{each}:1.0"'
+        for each in ("office", "table", "text")
+    )
+    body = f"<office:body><office:spreadsheet>{sheets.replace(' o:', ' office:')}</office:spreadsheet></office:body>"
+    with zipfile.ZipFile(path := tmp_path / "book.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f"<office:document-content {spaces}>{body}</office:document-content>")
+    assert_is_the_frame(read_table(path, sheet="Data"))

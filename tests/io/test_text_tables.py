@@ -67,6 +67,8 @@ SPELLINGS = {
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "doubled carriage returns": CLEAN.replace("\n", "\r\r\n"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "padding": CLEAN + "\0" * 40,
+    "an end-of-file mark": CLEAN + "\x1a",
     "no last line end": CLEAN.rstrip(),
     "title": "Pain trial, spring 2024\n\n" + CLEAN,
     "padded title": "Pain trial,,,\n,,,\n" + CLEAN,
@@ -345,3 +347,9 @@ def test_rs_row_names_between_commas(read):
 def test_an_open_file_is_refused_by_name(tmp_path):
     with (tmp_path / "table.csv").open("w") as file, pytest.raises(DataError, match="file's path"):
         read_table(file)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_accent_far_into_a_file_is_read(read, encoding):
+    content = "site,y\n" + "Bern,1\n" * 50_000 + "São Paulo,2\nBogotá,3\n"
+    assert read(content.encode(encoding))["site"][-2:] == ["São Paulo", "Bogotá"]

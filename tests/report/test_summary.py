@@ -8,6 +8,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 import mixqr
+from mixqr.io._export import as_latex, as_markdown
 from mixqr.report import _progress
 
 PAIN = "pain ~ R*T + (1|id)"
@@ -89,3 +90,12 @@ def test_a_compared_fit_on_a_smaller_scale_keeps_its_digits():
     fits = [mixqr.fit(formula, pain) for formula in ("pain ~ R", "pain ~ R + T", "I(pain / 1e5) ~ R")]
     row = next(line for line in shown(mixqr.compare(*fits), 120).splitlines() if line.startswith("R "))
     assert float(row.split()[-1]) == pytest.approx(fits[0].coef.R / 1e5, rel=0.01)
+
+
+def test_exported_tables_keep_each_cells_text_and_their_columns_without_rows():
+    cells = [["term", "n"], ["007", "1.50"], ["1e3", "-0.0"]]
+    markdown = as_markdown("", [], [cells], []).splitlines()[-4:]
+    assert [line.replace(" ", "") for line in markdown[::2]] == ["|term|n|", "|007|1.50|"]
+    assert re.fullmatch(r"\|:-+\|-+:\|", markdown[1])
+    assert r"1e3&$-$0.0\\" in as_latex("", [], [cells], []).replace(" ", "")
+    assert r"\begin{tabular}{lr}" in as_latex("", [], [cells[:1]], [])

@@ -1,4 +1,8 @@
-"""The first rows of a text table, and the mark that separates their fields."""
+"""The first rows of a text table, and the mark that separates their fields.
+
+The mark is not left to a sniffer. clevercsv splits a single column at its decimal commas, and finds no dialect where
+every line also has a semicolon inside a field; the standard library's is misled by titles, comments and footnotes.
+"""
 
 import csv
 import io

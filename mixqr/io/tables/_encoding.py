@@ -1,4 +1,9 @@
-"""A text file's bytes, whatever their encoding, as UTF-8."""
+"""A text file's bytes, whatever their encoding, as UTF-8.
+
+No detector alone reads a table's few words well enough. chardet 7 takes cp1252 labels that end in an accent for Thai,
+Big5 or Shift JIS, and `España` for Central European; uchardet and charset-normalizer miss more. So Unicode and
+Western text are recognised here, and charset-normalizer ranks the other code pages.
+"""
 
 import codecs
 import re
@@ -25,7 +30,9 @@ def as_utf8(content: bytes, reading: Reading) -> bytes:
     if encoding is None:
         head = content[:_SAMPLE]
         if len(_CONTROLS.findall(head)) > len(head) / 100:
-            raise reading.error("it is not text, nor an Excel, Parquet, Stata or SPSS file; save it as CSV")
+            raise reading.error(
+                "it is not text, nor an Excel, Parquet, SAS, Stata or SPSS file; save it as CSV"
+            )
         if not (content.isascii() or _decodes(content, "utf-8")):
             encoding = _code_page(content, reading)
     if encoding is not None:

@@ -5,8 +5,8 @@ import os
 import re
 import sys
 import warnings
+import zipfile
 from collections.abc import Callable, Collection, Iterable
-from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +15,7 @@ from mixqr._wording import listing
 from mixqr.errors import DataError
 from mixqr.io.tables._reading import Options, Reading
 from mixqr.io.tables._text import read_text
-from mixqr.io.tables._typed_files import read_feather, read_parquet, read_spss, read_stata
+from mixqr.io.tables._typed_files import read_feather, read_parquet, read_sas, read_spss, read_stata
 from mixqr.io.tables._workbooks import read_workbook
 from mixqr.model._note import Note
 
@@ -26,9 +26,13 @@ _READERS: dict[bytes, Callable[[bytes, Reading], pd.DataFrame]] = {
     rb"ARROW1\0": read_feather,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
     rb"\$FL[23]@": read_spss,
+    rb"HEADER RECORD\*{7}LIB(RARY|V8)|\0{12}\xc2\xea\x81\x60": read_sas,
 }
-_COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ": "lzma"}
-_R_DATA = rb"RD[AX][23]\n|X\n\0\0\0"
+_REFUSED = {
+    rb"RD[AX][23]\n|X\n\0\0\0": "it is in R's own format; in R, save the table with write.csv",
+    rb"\*\*COMPRESSED\*\*": "it is from SAS's PROC CPORT; in SAS, export the table with the XPORT engine",
+    rb"\0{12}\xc2\xea\x81\x63": "it is a SAS catalogue of formats; the table is in the sas7bdat file",
+}
 
 
 def read_table(
@@ -43,7 +47,7 @@ def read_table(
     na: str | float | Iterable[str | float] | None = None,
     value_labels: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a text, Excel, Parquet, Feather, Stata or SPSS file, as `mixqr.fit` does when given a path.
+    """Read a text, Excel, Parquet, Feather, SAS, Stata or SPSS file, as `mixqr.fit` does when given a path.
 
     Whatever is left out is worked out from the file; a choice that stays in doubt gives a `MixqrWarning`.
 
@@ -80,8 +84,8 @@ def table_with_notes(
         raise DataError(f"a table is read from a file's path, not from a {type(path).__name__}")
     reading = Reading("standard input" if path == "-" else f"'{os.fspath(path)}'", options, as_text)
     content = _unpacked(_content(path, reading), reading)
-    if re.match(_R_DATA, content):
-        raise reading.error("it is in R's own format; in R, save the table with write.csv")
+    if why := next((why for start, why in _REFUSED.items() if re.match(start, content)), None):
+        raise reading.error(why)
     reader = next((reader for start, reader in _READERS.items() if re.match(start, content)), read_text)
     return reader(content, reading), reading.notes
 
@@ -99,13 +103,13 @@ def _content(path: str | os.PathLike[str], reading: Reading) -> bytes:
 
 def _unpacked(content: bytes, reading: Reading) -> bytes:
     """The file inside a compressed one. A workbook is an archive too, and stays whole."""
-    module = next((module for start, module in _COMPRESSORS.items() if re.match(start, content)), None)
+    from xopen import xopen
+
     try:
-        if module is not None:
-            return import_module(module).decompress(content)
         if not re.match(_ZIP, content):
-            return content
-        with import_module("zipfile").ZipFile(io.BytesIO(content)) as archive:
+            with xopen(io.BytesIO(content), "rb", threads=0) as file:
+                return file.read()
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
             if len(names) == 1:
                 return archive.read(names[0])

@@ -1,55 +1,114 @@
-"""Formats whose columns carry their types: Parquet, Feather, Stata and SPSS."""
+"""Formats whose columns carry their types: Parquet, Feather, SAS, Stata and SPSS."""
 
 import io
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
 
 from mixqr._wording import listing
+from mixqr.formula._columns import as_typed
+from mixqr.formula._table import STORED_ORDER, stored_order
 from mixqr.io.tables._reading import Reading
+from mixqr.io.tables._times import SAS, SPSS, STATA, Calendar, convert_times
 
 
 def read_parquet(content: bytes, reading: Reading) -> pd.DataFrame:
     reading.accept_only("a Parquet file")
     with reading.library("a Parquet file", "pyarrow.parquet", "pyarrow") as parquet:
-        return _from_arrow(parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False))
+        return _from_arrow(parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False), reading)
 
 
 def read_feather(content: bytes, reading: Reading) -> pd.DataFrame:
     reading.accept_only("a Feather file")
     with reading.library("a Feather file", "pyarrow.ipc", "pyarrow") as ipc:
-        return _from_arrow(ipc.open_file(content).read_all())
+        return _from_arrow(ipc.open_file(content).read_all(), reading)
 
 
-def _from_arrow(table: Any) -> pd.DataFrame:
+def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
     """A named index becomes a column, and integers with blanks stay integers, so that long ids survive."""
-    exact = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
-    frame = table.to_pandas(ignore_metadata=True, types_mapper=lambda kind: exact.get(str(kind)))
+    columns = [_arrow_column(table.select([at]), reading) for at in range(table.num_columns)]
+    frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index["name"] is not None and index["name"] not in frame:
             frame[index["name"]] = range(index["start"], index["stop"], index["step"])
-    return frame.loc[:, [not name.startswith("__index_level_") for name in frame.columns]]
+    frame = frame.loc[:, [not name.startswith("__index_level_") for name in frame.columns]]
+    return _with_stored_order(frame, stored_order(table.schema))
+
+
+def _arrow_column(table: Any, reading: Reading) -> pd.DataFrame:
+    """One column, whose faults must not keep the others from being used."""
+    exact = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
+    try:
+        return table.to_pandas(ignore_metadata=True, types_mapper=lambda kind: exact.get(str(kind)))
+    except (ValueError, OverflowError):
+        (name,), (column,) = table.column_names, table.columns
+        reading.chose(f"'{name}' as text, for values that pandas cannot hold")
+        return pd.DataFrame({name: column.cast("string").to_pandas()})
+
+
+def _with_stored_order(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    if factors := [name for name, kind in frame.dtypes.items() if name in names and kind == "category"]:
+        frame.attrs[STORED_ORDER] = factors
+    return frame
+
+
+def read_sas(content: bytes, reading: Reading) -> pd.DataFrame:
+    """SAS keeps value labels in a catalogue apart, so its columns keep their codes."""
+    reading.accept_only("a SAS file", "encoding")
+    is_transport = content.startswith(b"HEADER")
+    if is_transport and len(content) % 80:  # its records have 80 bytes, and it does not count its rows
+        raise reading.error("it looks like a SAS file, but is damaged or cut short")
+    if is_transport and len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8) ", content)) > 1:
+        raise reading.error("it holds several SAS data sets; export the one to read by itself")
+    return _read_stored(
+        "a SAS file", "read_xport" if is_transport else "read_sas7bdat", SAS, content, reading
+    )[0]
 
 
 def read_stata(content: bytes, reading: Reading) -> pd.DataFrame:
-    return _read_labelled("a Stata file", "read_dta", content, reading)
+    reading.accept_only("a Stata file", "encoding", "value_labels")
+    return _labelled(*_read_stored("a Stata file", "read_dta", STATA, content, reading), reading)
 
 
 def read_spss(content: bytes, reading: Reading) -> pd.DataFrame:
-    return _read_labelled("an SPSS file", "read_sav", content, reading)
+    reading.accept_only("an SPSS file", "encoding", "value_labels")
+    return _labelled(*_read_stored("an SPSS file", "read_sav", SPSS, content, reading), reading)
 
 
-def _read_labelled(kind: str, function: str, content: bytes, reading: Reading) -> pd.DataFrame:
-    """A column becomes a factor if every value has a label. Values declared missing become blanks."""
-    reading.accept_only(kind, "encoding", "value_labels")
+def _read_stored(
+    kind: str, function: str, calendar: Calendar, content: bytes, reading: Reading
+) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
+    """The table and its value labels. Values declared missing become blanks."""
     with reading.library(kind, "pyreadstat", "pyreadstat") as readstat:
-        frame, about = getattr(readstat, function)(io.BytesIO(content), encoding=reading.options.encoding)
+
+        def read(encoding: str | None) -> Any:
+            return getattr(readstat, function)(
+                io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True
+            )
+
+        try:
+            frame, about = read(reading.options.encoding)
+        except (UnicodeError, readstat.ReadstatError) as error:
+            if reading.options.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
+                raise
+            frame, about = read("latin1")  # in which any bytes are text, and different ones stay different
+            reading.chose("its text as latin1, since some is not in the file's own encoding", "encoding")
+    for name, stored in about.readstat_variable_types.items():
+        if stored == "float":
+            frame[name] = as_typed(frame[name].to_numpy(float))
+    convert_times(frame, about.original_variable_types, calendar, reading)
+    return frame, about.variable_value_labels
+
+
+def _labelled(frame: pd.DataFrame, value_labels: dict[str, dict[Any, str]], reading: Reading) -> pd.DataFrame:
+    """A column becomes a factor if every value has a label."""
     if reading.options.value_labels is False:
         return frame
     factors, partly = [], []
-    for name, labels in about.variable_value_labels.items():
+    for name, labels in value_labels.items():
         codes = sorted(frame[name].dropna().unique())
         labelled = [code for code in codes if code in labels]
         if labelled and all(code in labels or code == "" for code in codes):
@@ -64,7 +123,7 @@ def _read_labelled(kind: str, function: str, content: bytes, reading: Reading) -
             f"columns with labels for only some values ({listing(partly, 3)}) keep their codes; "
             "a code that means 'missing' must be declared so in the file"
         )
-    return frame
+    return _with_stored_order(frame, factors)
 
 
 def _factor(values: pd.Series, labels: Mapping[Any, str]) -> pd.Categorical:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from mixqr._wording import listing, suggestion
 from mixqr.io.tables._cells import Cells, tidy
 from mixqr.io.tables._layout import SAMPLE_ROWS, Row, locate, trim
+from mixqr.io.tables._open_document import Range, merged_ranges
 from mixqr.io.tables._reading import Reading
 from mixqr.io.tables._values import typed_table
 
@@ -24,7 +26,8 @@ def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
         shown = [
             sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible
         ]
-        grid = _grid(book.get_sheet_by_name(_sheet_name(book, shown, reading)))
+        sheet = book.get_sheet_by_name(_sheet_name(book, shown, reading))
+        grid = _grid(sheet, sheet.merged_cell_ranges or merged_ranges(content, sheet.name))
     everything = (Row(at + 1, [tidy(str(_plain(cell))) for cell in cells]) for at, cells in enumerate(grid))
     rows = list(
         islice((row for row in everything if row.filled), SAMPLE_ROWS + (reading.options.header_row or 0))
@@ -66,10 +69,10 @@ def _has_numbers(sheet: Any) -> bool:
     return 2 * sum(any(map(str.isdigit, text)) for text in rows) > len(rows)
 
 
-def _grid(sheet: Any) -> _Grid:
+def _grid(sheet: Any, merged: Iterable[Range]) -> _Grid:
     """The cells from A1 on. A cell merged down over several rows gives its value to each."""
     grid: _Grid = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in merged:
         if left == right and top < len(grid) and left < len(grid[top]):
             for cells in grid[top + 1 : bottom + 1]:
                 cells[left] = grid[top][left]
