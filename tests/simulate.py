@@ -132,3 +132,17 @@ def cholesterol(groups=12, seed=0):
     age = rng.uniform(44, 86, doctor.size)
     level = 2.9 + 0.05 * age + rng.normal(0, 0.7, groups)[doctor]
     return pd.DataFrame({"y": level + rng.normal(0, np.sqrt(0.33), doctor.size), "id": doctor, "age": age})
+
+
+def wide(rows=10_000, levels=0, covariates=1, size=10, seed=0):
+    """A random intercept, beside many covariates or a fixed factor `f` of many levels."""
+    rng, ids, x = _balanced(seed, rows // size, size, covariates)
+    y = x @ rng.normal(size=covariates) + rng.normal(size=rows // size)[ids] + rng.normal(size=ids.size)
+    if not levels:
+        return _table(x, y=y, id=ids)
+    level = rng.permutation(ids.size) % levels
+    return _table(x, y=y + rng.normal(size=levels)[level], id=ids, f=[f"f{each}" for each in level])
+
+
+def wide_formula(data):
+    return f"y ~ {' + '.join(data.columns.drop(['y', 'id']))} + (1|id)"

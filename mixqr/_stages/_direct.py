@@ -95,7 +95,7 @@ def _with_standard_errors(record: Record, job: Job, solution: Solution, progress
         return record
     progress("standard errors")
     information = solution.information() if method == "model" else solution.sandwich_information()
-    known, doubts = uncertainty(method, information, solution.problem, job.units)
+    known, doubts = uncertainty(method, information, solution.problem, job.units, job.labels.groups)
     return replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
 
 

@@ -1,12 +1,14 @@
 """The covariance of the estimates, by the method that `se` names."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mixqr._wording import count, listing
-from mixqr.errors import MixqrWarning
-from mixqr.inference._jackknife import inverse_root, jackknife
+from mixqr._wording import count
+from mixqr.inference._jackknife import Jackknife, inverse_root, jackknife
+from mixqr.inference._leverage import leverage_notes
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
@@ -25,17 +27,20 @@ from mixqr.numerics._structures import clipped_power
 
 
 def uncertainty(
-    method: str, information: Information, problem: Problem, units: Units
+    method: str,
+    information: Information,
+    problem: Problem,
+    units: Units,
+    groups: Mapping[str, Any] | None = None,
 ) -> tuple[Uncertainty, list[Note]]:
-    """The covariance of beta and the variance components' errors in the caller's units, with notes on any doubts."""
+    """The covariance of beta and the variance components' errors in the caller's units, with notes on any doubts.
+
+    The notes name groups by their labels in `groups`.
+    """
     beta_map, p = units.spread * units.X_map, len(units.X_map)
-    known, lone = standard_uncertainty(method, information, problem)
-    notes = []
-    if len(lone):
-        assert problem.design.outermost is not None
-        names = _most_involved(lone, information.curvature[:p, :p], beta_map, problem.design.columns)
-        text = f"One group of '{problem.design.outermost.group}' alone determines {listing(names)}"
-        notes.append(Note(f"{text}, so the standard error is too small.", MixqrWarning))
+    known, found = standard_uncertainty(method, information, problem)
+    H = information.curvature[:p, :p]
+    notes = [] if found is None else leverage_notes(found, H, beta_map, problem.design, groups or {})
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
     errors = _component_errors(known.cov[p:, p:], information, problem, units)
     influence = None if known.influence is None else known.influence @ beta_map.T
@@ -44,29 +49,28 @@ def uncertainty(
 
 def standard_uncertainty(
     method: str, information: Information, problem: Problem
-) -> tuple[Uncertainty, FloatArray]:
-    """The covariance of all of theta, and the directions of beta that rest on one group."""
+) -> tuple[Uncertainty, Jackknife | None]:
+    """The covariance of all of theta, and the jackknife if it comes from one."""
     design, family, p = problem.design, problem.family, problem.design.X.shape[1]
-    lone = np.zeros((0, p))
     if method == "model" or (method == "auto" and not design.terms and not takes_quantile(family)):
-        return _model_based(information, problem), lone
+        return _model_based(information, problem), None
     if information.score_variance is None:
         found = jackknife(information, p, problem.threads)
         label = f"jackknife sandwich over {count(found.groups, 'group')}"
-        return Uncertainty(found.cov, found.groups - 1, label, influence=found.influence), found.lone
+        return Uncertainty(found.cov, found.groups - 1, label, influence=found.influence), found
     cov = _sandwich(information.curvature, information.score_variance, p)
     if design.terms:
         return Uncertainty(
             cov, min(t.n_groups for t in design.terms) - 1, "sandwich for crossed groups"
-        ), lone
+        ), None
     df = max(len(design.y) - p, 1)
     if not linear_form(family):
-        return Uncertainty(cov, df, "sandwich"), lone
+        return Uncertainty(cov, df, "sandwich"), None
     # At every tau, the variance of the score is a multiple of one matrix.
     T = inverse_root(information.curvature[:p, :p], p)
     influence = clipped_power(information.score_variance[:p, :p], 0.5) @ T @ T.T
     label = "sandwich, with a kernel estimate of the density"
-    return Uncertainty(cov, df, label, influence=influence, bridged=True), lone
+    return Uncertainty(cov, df, label, influence=influence, bridged=True), None
 
 
 def _model_based(information: Information, problem: Problem) -> Uncertainty:
@@ -111,13 +115,3 @@ def _component_errors(
         variance = float(slope @ cov @ slope)
         errors[name] = variance**0.5 if variance > 0 and not is_edge else np.nan
     return errors
-
-
-def _most_involved(
-    directions: FloatArray, H: FloatArray, beta_map: FloatArray, names: tuple[str, ...]
-) -> list[str]:
-    """The coefficients that move most, in standard errors, along any of the directions."""
-    size = np.linalg.norm(beta_map @ inverse_root(H, len(H)), axis=1)
-    moves = np.abs(directions @ beta_map.T) / size
-    involved = (moves > 0.5 * moves.max(axis=1, keepdims=True)).any(axis=0)
-    return [name for name, chosen in zip(names, involved, strict=True) if chosen]

@@ -17,7 +17,7 @@ Output = TypeVar("Output")
 
 # A thread is worth starting for the smaller number; the larger keeps a chunk in the processor's cache.
 _FEWEST_ROWS, _MOST_ROWS = 10_000, 20_000
-_MOST_FLOATS = 2_000_000
+MOST_FLOATS = 2_000_000
 
 
 def group_chunks(
@@ -30,7 +30,7 @@ def group_chunks(
     groups, rows = starts.size - 1, int(starts[-1])
     pieces = max(1, min(rows // fewest, 4), rows // _MOST_ROWS // 2 * 2)
     by_rows = np.searchsorted(starts, np.arange(1, pieces) * (rows / pieces))
-    by_memory = range(0, groups, max(1, _MOST_FLOATS // floats_per_group))
+    by_memory = range(0, groups, max(1, MOST_FLOATS // floats_per_group))
     return [
         slice(*pair) for pair in pairwise(sorted({*by_rows.tolist(), *by_memory, *map(int, cuts), groups}))
     ]

@@ -4,7 +4,17 @@ import numpy as np
 
 from mixqr.numerics._arrays import FloatArray
 
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS, _BLOCK_COLUMNS = 4096, 128
+
+
+def symmetric_product(X: FloatArray, R: FloatArray) -> FloatArray:
+    """X'R where that is known to be symmetric, so that little more than half of it is computed."""
+    product = np.empty((X.shape[1],) * 2)
+    for first in range(0, len(product), _BLOCK_COLUMNS):
+        some = slice(first, first + _BLOCK_COLUMNS)
+        product[some, first:] = X[:, some].T @ R[:, first:]
+        product[some.stop :, some] = product[some, some.stop :].T
+    return product
 
 
 def triangular_factor(X: FloatArray) -> FloatArray:

@@ -27,6 +27,15 @@ def test_intervals_with_a_random_intercept(groups, errors, tau):
     )
 
 
+@pytest.mark.parametrize(("family", "tau"), [("gaussian", None), ("ald", 0.25)])
+def test_intervals_with_a_random_slope_and_few_groups(family, tau):
+    studies = (
+        simulate.slope(18, tau=tau or 0.5, errors="normal", sigma=0.7, seed=seed) for seed in range(500)
+    )
+    results = [mixqr.fit(simulate.SLOPE, data, family=family, tau=tau) for data in studies]
+    assert 0.93 <= coverage(f"a slope in 18 groups, {family}", results, simulate.SLOPE_BETA) <= 0.975
+
+
 @pytest.mark.parametrize("groups", [100, 15])
 @pytest.mark.parametrize(("errors", "tau"), [("ald", 0.5), ("normal", 0.25), ("t3", 0.9)])
 def test_errors_match_the_spread_when_groups_do_not_differ(groups, errors, tau):

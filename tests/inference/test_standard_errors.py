@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -63,3 +64,61 @@ def test_no_errors_are_computed_on_request(sleepstudy):
     result = mixqr.fit(SLEEP, sleepstudy, se=None)
     assert result.se.isna().all()
     assert "not asked for" in str(result.summary())
+
+
+def refitted_without_each(formula, data, group, **options):
+    """The real jackknife's standard errors."""
+    refits = [
+        mixqr.fit(formula, data[data[group] != out], se=None, **options).coef for out in data[group].unique()
+    ]
+    return np.sqrt((len(refits) - 1) * np.var(refits, axis=0))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "ald"])
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("sleepstudy", "Reaction ~ Days + (Days|Subject)"),
+        ("Orthodont", "distance ~ age + (age|Subject)"),
+        ("Orthodont", "distance ~ age * Sex + (age|Subject)"),
+    ],
+)
+def test_with_slopes_and_few_groups_the_default_is_close_to_refitting(name, formula, family):
+    data = mixqr.datasets.load(name)
+    expected = refitted_without_each(formula, data, "Subject", family=family)
+    assert mixqr.fit(formula, data, family=family).se.to_numpy() == pytest.approx(expected, rel=0.1)
+
+
+def test_in_a_balanced_gaussian_study_the_errors_are_those_of_the_mean_of_the_groups_lines(sleepstudy):
+    lines = [np.polyfit(rows.Days, rows.Reaction, 1)[::-1] for _, rows in sleepstudy.groupby("Subject")]
+    result = mixqr.fit("Reaction ~ Days + (Days|Subject)", sleepstudy, family="gaussian")
+    assert result.se.to_numpy() == pytest.approx(stats.sem(lines), rel=1e-3)
+
+
+def ruling_notes(data, **options):
+    return [note for note in mixqr.fit("y ~ x1 + x3 + (1|id)", data, **options).notes if "rules the" in note]
+
+
+@pytest.mark.parametrize("family", ["ald", "gaussian"])
+@pytest.mark.parametrize(
+    ("giants", "words"),
+    [(1, "one group of 'id' ('g0', with 5,000 rows of 5,300)"), (2, "2 groups of 'id' ('g0' and 'g1', with")],
+)
+def test_giant_groups_are_named_with_the_coefficients_that_they_rule(giants, words, family):
+    large = simulate.intercept(groups=giants, size=5000, seed=1).assign(id=lambda d: "g" + d.id.astype(str))
+    small = simulate.intercept(groups=60, size=5).assign(id=lambda d: "a" + d.id.astype(str))
+    (note,) = ruling_notes(pd.concat([small, large]), family=family)
+    assert f"known of 'x1' comes from {words}" in note
+
+
+def test_a_group_can_rule_by_its_weight_or_by_its_covariate():
+    data = simulate.intercept(groups=60, size=5)
+    assert ruling_notes(data) == []
+    (by_weight,) = ruling_notes(data, group_weights=np.where(data.id == 7, 500, 1))
+    (by_spread,) = ruling_notes(data.assign(x1=data.x1 * np.where(data.id == 7, 1, 0.01)), family="gaussian")
+    assert "one group of 'id' ('7'" in by_weight
+    assert "'x1' comes from one group of 'id' ('7'" in by_spread
+
+
+def test_a_few_equal_groups_are_not_said_to_rule():
+    assert ruling_notes(simulate.intercept(groups=4, size=100).assign(x3=lambda d: d.x4)) == []

@@ -1,0 +1,98 @@
+"""Groups' curvatures kept by row, for designs so wide that a matrix for each group would not fit in memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._chunks import MOST_FLOATS
+from mixqr.numerics._columns import symmetric_product
+from mixqr.numerics._groups import group_products
+
+
+def is_wide(p: int) -> bool:
+    """Whether curvatures are better kept by row, with that many columns in X."""
+    return p > 30
+
+
+def joined(beta: FloatArray, columns: FloatArray) -> FloatArray:
+    """Symmetric matrices from their block for beta and their other columns."""
+    p = beta.shape[-1]
+    whole = np.concatenate(
+        [np.concatenate([beta, columns[..., :p, :].swapaxes(-1, -2)], axis=-2), columns], -1
+    )
+    return (whole + whole.swapaxes(-1, -2)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class RowCurvatures:
+    """Group i's curvature in beta is `X_i' R_i`, over the rows `starts[i]:starts[i + 1]`.
+
+    So its rank is at most its number of rows. `scores` are (groups, k), and `columns` (groups, k, k - p) are the
+    curvatures' columns beyond beta.
+    """
+
+    starts: IntArray
+    X: FloatArray
+    R: FloatArray
+    scores: FloatArray
+    columns: FloatArray
+
+    def total(self) -> FloatArray:
+        """The sum of the curvatures."""
+        return joined(symmetric_product(self.X, self.R), self.columns.sum(axis=0))
+
+    def matrices(self, groups: slice) -> FloatArray:
+        """Some groups' curvatures, written out."""
+        starts = self.starts[groups.start : groups.stop + 1]
+        return joined(group_products(starts, self.X, self.R, np.ones(len(self.X))), self.columns[groups])
+
+    def along(self, directions: FloatArray) -> FloatArray:
+        """`D' H_i D` for each group, where D is (k, m)."""
+        top, rest = np.split(directions, [self.X.shape[1]])
+        beta = group_products(self.starts, self.X @ top, self.R @ top, np.ones(len(self.X)))
+        cross = top.T @ self.columns[:, : len(top)] @ rest
+        return beta + cross + cross.swapaxes(1, 2) + rest.T @ self.columns[:, len(top) :] @ rest
+
+    def plus(self, other: "RowCurvatures") -> "RowCurvatures":
+        """With further rows of the same groups."""
+        codes = [np.repeat(np.arange(len(each.scores)), np.diff(each.starts)) for each in (self, other)]
+        order = np.argsort(np.concatenate(codes), kind="stable")
+        return RowCurvatures(
+            self.starts + other.starts,
+            np.vstack([self.X, other.X])[order],
+            np.vstack([self.R, other.R])[order],
+            self.scores + other.scores,
+            self.columns + other.columns,
+        )
+
+
+class RowClusters(Sequence[Any]):
+    """An `Information`'s clusters, from `parts` that each compute some groups' curvatures by row.
+
+    Its items write the matrices out, a few groups at a time. `groups` counts each part's, and theta has `size` entries.
+    """
+
+    def __init__(
+        self, parts: Sequence[Callable[[], RowCurvatures]], groups: Sequence[int], size: int
+    ) -> None:
+        self.parts, step = parts, max(1, MOST_FLOATS // size**2)
+        computed = lru_cache(1)(lambda at: parts[at]())
+
+        def written(at: int, some: slice) -> tuple[FloatArray, FloatArray]:
+            return computed(at).scores[some], computed(at).matrices(some)
+
+        self._items = [
+            partial(written, at, slice(first, first + step))
+            for at, count in enumerate(groups)
+            for first in range(0, count, step)
+        ]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._items[at]
