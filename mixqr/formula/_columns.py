@@ -81,7 +81,7 @@ def as_numbers(values: pd.Series, described: str) -> FloatArray:
         raise DataError(f"{described} holds {values.dtype} values, not real numbers")
     factor = as_factor(values)
     levels, codes = factor.cat.categories, factor.cat.codes.to_numpy()
-    numbers = _numerals(levels)
+    numbers = numerals(levels)
     if (words := np.isnan(numbers)).any():
         raise DataError(
             f"{_not_numbers(described, int(words[codes[codes >= 0]].sum()), levels[words])}; clean them"
@@ -90,13 +90,13 @@ def as_numbers(values: pd.Series, described: str) -> FloatArray:
 
 
 def has_numerals(levels: pd.Index) -> bool:
-    return not np.isnan(_numerals(levels)).all()
+    return not np.isnan(numerals(levels)).all()
 
 
 def check_text_is_factor(values: pd.Series, name: str) -> list[Note]:
     """Refuse text that is really numbers, which would silently become one dummy column for each value."""
     levels, rows = values.cat.categories, np.bincount(values.cat.codes)
-    words = np.isnan(_numerals(levels))
+    words = np.isnan(numerals(levels))
     quantities = np.count_nonzero(levels.astype(str).str.contains(_QUANTITY))
     many = quantities > _MOST_NUMERAL_LEVELS
     as_factor_advice = f"write C({name}) to treat it as a factor"
@@ -118,8 +118,9 @@ def check_text_is_factor(values: pd.Series, name: str) -> list[Note]:
     return [Note(f"Column {problem}, and is taken as a factor; as.numeric({name}) would give numbers.")]
 
 
-def _numerals(levels: pd.Index) -> FloatArray:
-    return np.asarray(pd.to_numeric(levels.astype(str).astype(object), errors="coerce"), dtype=float)
+def numerals(levels: pd.Index) -> FloatArray:
+    """The number that each level spells, or NaN."""
+    return np.asarray(pd.to_numeric(levels.astype(str).to_numpy(object), errors="coerce"), np.float64)
 
 
 def _not_numbers(described: str, rows: int, examples: pd.Index) -> str:

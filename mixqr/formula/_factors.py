@@ -15,7 +15,7 @@ from mixqr.numerics._arrays import FloatArray
 
 _MOST_INTERVALS = 100_000
 _TRUTH = {"TRUE": 1, "true": 1, "True": 1, "T": 1, "FALSE": 0, "false": 0, "False": 0, "F": 0}
-_OF_GROUPS = {"length": "size"} | {
+_OF_GROUPS: dict[str, Any] = {"length": "size"} | {
     name: {"sd": "std"}.get(name, name) for name in ("mean", "median", "min", "max", "sum", "sd", "var")
 }
 
@@ -58,7 +58,7 @@ def level_named(written: object, levels: pd.Index) -> object:
     return next((level for level in levels if spelt(level) == spelt(written)), written)
 
 
-def _from_codes(codes: Any, levels: Any, ordered: bool = False) -> pd.Series:
+def _from_codes(codes: Any, levels: Any, ordered: bool | None = False) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), ordered))
 
 
@@ -248,7 +248,8 @@ def _ave(x: Any, *groups: Any, FUN: str = "mean", _memory: Memory) -> FloatArray
     if not state:
         first = np.unique(grouped.ngroup(), return_index=True)[1]
         state.update(
-            groups=[each.cat.categories[each.cat.codes[first]] for each in factors], values=values[first]
+            groups=[each.cat.categories[each.cat.codes.to_numpy()[first]] for each in factors],
+            values=values[first],
         )
     codes = match_combinations(factors, state["groups"], ["its group"] * len(factors))
     values[codes >= 0] = state["values"][codes[codes >= 0]]

@@ -59,6 +59,10 @@ def _signif(x: FloatArray, digits: int = 6) -> FloatArray:
     return np.where(scale < 1, np.rint(x * scale) * np.rint(1 / scale), np.rint(x * scale) / scale)
 
 
+def _same(x: Any) -> Any:
+    return x
+
+
 def _special(name: str, *args: FloatArray) -> FloatArray:
     return _elementwise(getattr(import_module("scipy.special"), name))(*args)
 
@@ -107,8 +111,8 @@ _SPECIAL = {
 }  # fmt: skip
 
 CONVERSIONS: dict[str, Callable[..., Any]] = {
-    "as.numeric": lambda x: x,
-    "as.double": lambda x: x,
+    "as.numeric": _same,
+    "as.double": _same,
     "as.integer": _PLAIN["trunc"],
 }
 """These take a factor's values as the positions of its levels."""
@@ -126,7 +130,7 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "pmax": _PLAIN["maximum"],
     "pmin": _PLAIN["minimum"],
     "exp10": lambda x: np.float_power(10, x),
-    "offset": lambda x: x,
+    "offset": _same,
     "seq": sequence,
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
     "center": TRANSFORMS["center"],
@@ -148,7 +152,7 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
     **ON_FACTORS,
     **WITH_MEMORY,
     **CONTRASTS,
-    "I": lambda x: x,
+    "I": _same,
     "c": _joined,
     "ifelse": _ifelse,
 }

@@ -60,7 +60,7 @@ def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
             seen = np.bincount(ids := ids - low) > 0
             return ids if seen.all() else (np.cumsum(seen) - 1)[ids], pd.Index(np.flatnonzero(seen) + low)
     factor = as_factor(values)
-    return factor.cat.codes.to_numpy(np.intp), factor.cat.categories
+    return np.asarray(factor.cat.codes, np.intp), factor.cat.categories
 
 
 def build_terms(

@@ -45,7 +45,7 @@ def match_combinations(
     for given, part, name in zip(values, parts, described, strict=True):
         places, distinct = part.factorize()
         old.append(places)
-        new.append(match_labels(given, distinct, name))
+        new.append(match_labels(given, pd.Index(distinct), name))
     if len(parts) == 1:
         return new[0]
     return pd.MultiIndex.from_arrays(old).get_indexer(pd.MultiIndex.from_arrays(new))

@@ -117,7 +117,7 @@ def _spans_constant(value: Any) -> bool:
 def _columns(value: Any, label: str, reduced: bool) -> list[_Column]:
     if isinstance(value, Categorised):
         names, coding = coding_of(value.contrasts, list(value.values.cat.categories), label, reduced)
-        codes = value.values.cat.codes.to_numpy(np.intp)
+        codes = np.asarray(value.values.cat.codes, np.intp)
         return [_Column(name, by_level, codes) for name, by_level in zip(names, coding.T, strict=True)]
     if not isinstance(columns := as_columns(value), dict):
         return [_Column(label, value)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._wording import listing
-from mixqr.formula._columns import as_numbers, has_numerals, is_factor
+from mixqr.formula._columns import as_numbers, has_numerals, is_factor, numerals
 from mixqr.formula._factors import level_named
 from mixqr.formula._matching import known_labels
 from mixqr.numerics._arrays import FloatArray
@@ -54,4 +54,4 @@ def ranks_to_compare(
 
 def _is_numerical(levels: pd.Index) -> bool:
     """Whether the levels are numbers in rising order, so that any number has its place among them."""
-    return pd.Index(pd.to_numeric(levels.astype(str).astype(object), errors="coerce")).is_monotonic_increasing
+    return pd.Index(numerals(levels)).is_monotonic_increasing

@@ -40,7 +40,7 @@ class Table:
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
             names, self.index = frame.columns, pd.RangeIndex(len(frame))
             self._read = lambda at: _from_narwhals(frame.get_column(names[at]))
-            if frame.implementation is nw.Implementation.PYARROW:
+            if frame.implementation.is_pyarrow():
                 self._stored_order = stored_order(frame.to_native().schema)
         else:
             raise DataError(
@@ -70,12 +70,12 @@ class Table:
 
     def _tidy(self, name: str, values: pd.Series) -> pd.Series:
         if isinstance(values.dtype, pd.SparseDtype):
-            values = values.sparse.to_dense()
+            values = values.sparse.to_dense()  # type: ignore[attr-defined]  # the stubs leave the accessor out
         if values.dtype == np.float64:
             return values
         if values.dtype.kind == "f":
             numbers = values.to_numpy(float, na_value=np.nan)
-            return pd.Series(as_typed(numbers) if values.dtype.itemsize == 4 else numbers)
+            return pd.Series(as_typed(numbers) if _numpy_dtype(values).itemsize == 4 else numbers)
         if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
             values = _from_dictionary(values.array.__arrow_array__())
             self._stored_order = [*self._stored_order, name]
@@ -101,7 +101,7 @@ class Table:
         if (is_blank := levels.astype(str).str.strip() == "").any():
             values = values.cat.set_categories(levels[~is_blank])
         if name not in self.text_columns:
-            self.declared[name] = values.dtype
+            self.declared[name] = pd.CategoricalDtype(values.cat.categories, values.cat.ordered)
         return as_factor(values)
 
 
@@ -120,7 +120,7 @@ class Rows:
         if (declared := self._table.declared.get(name)) is not None:
             return values.cat.set_categories(declared.categories)
         if values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
-            return pd.Series(values.to_numpy(values.dtype.numpy_dtype))
+            return pd.Series(values.to_numpy(_numpy_dtype(values)))
         return values
 
     def is_text(self, name: str) -> bool:
@@ -177,13 +177,19 @@ def _from_dictionary(chunks: Any) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, levels, whole.type.ordered))
 
 
+def _numpy_dtype(values: pd.Series) -> np.dtype[Any]:
+    """What holds the numbers of a column that may be masked, or Arrow's."""
+    dtype: Any = values.dtype
+    return getattr(dtype, "numpy_dtype", dtype)
+
+
 def _from_narwhals(values: Any) -> pd.Series:
     if isinstance(values.dtype, nw.Enum | nw.Categorical):
-        if values.implementation is nw.Implementation.PYARROW:
+        if values.implementation.is_pyarrow():
             return _from_dictionary(values.to_native())
-        is_enum = isinstance(values.dtype, nw.Enum)
-        levels = values.dtype.categories if is_enum else values.drop_nulls().unique().sort().to_list()
-        return pd.Series(pd.Categorical(values.to_list(), list(levels), ordered=is_enum))
+        if isinstance(values.dtype, nw.Enum):
+            return pd.Series(pd.Categorical(values.to_list(), list(values.dtype.categories), ordered=True))
+        return pd.Series(pd.Categorical(values.to_list(), values.drop_nulls().unique().sort().to_list()))
     if values.dtype.is_integer() and values.null_count():
         return pd.Series(values.to_list(), dtype=object)
     return pd.Series(values.to_numpy())

@@ -16,7 +16,8 @@ def to_arviz(draws: pd.DataFrame) -> Any:
     chains = draws.index.get_level_values("chain").nunique()
     # A slash separates groups in xarray's trees and in netCDF files.
     posterior = {
-        name.replace("/", "\N{DIVISION SLASH}"): draws[name].to_numpy().reshape(chains, -1) for name in draws
+        str(name).replace("/", "\N{DIVISION SLASH}"): draws[name].to_numpy().reshape(chains, -1)
+        for name in draws
     }
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)

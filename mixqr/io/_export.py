@@ -35,8 +35,11 @@ def as_csv(table: pd.DataFrame) -> str:
     def guarded(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _RUNS.match(cell) else cell
 
-    texts = {name: values.map(guarded) for name, values in table.items() if values.dtype.kind in "OU"}
-    return table.assign(**texts).rename(columns=guarded).to_csv(index=False, lineterminator="\n")
+    safe = table.copy()
+    for name, values in table.items():
+        if values.dtype.kind in "OU":
+            safe[name] = values.map(guarded)
+    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
 
 
 def as_markdown(title: str, heading: Sequence[str], tables: Sequence[Cells], footing: Sequence[str]) -> str:

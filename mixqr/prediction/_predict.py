@@ -129,13 +129,14 @@ def response_interval(
             "a response with two levels has no range to predict; ask the fit at one tau for an interval"
         )
     table = predict_quantiles(records, rows, target, noncrossing=True)
+    taus = table.columns.to_numpy(float)
     if level is None:
-        low, high = min(table), max(table)
+        low, high = min(taus), max(taus)
     else:
         check_level(level)
         low, high = (1 - level) / 2, (1 + level) / 2
     wanted = {"estimate": 0.5, "lower": low, "upper": high}
-    found = {name: tau for name, value in wanted.items() for tau in table if abs(tau - value) < 1e-9}
+    found = {name: tau for name, value in wanted.items() for tau in taus if abs(tau - value) < 1e-9}
     if len(found) < len(wanted) or not low < 0.5 < high:
         needed = f"{low:g}, 0.5 and {high:g}" if low < 0.5 < high else "0.5 and on both sides of it"
         raise MixqrError(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
+from typing import Any
 
 import pandas as pd
 
@@ -130,9 +131,8 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
 def _coefficients(record: Record, level: float) -> TextTable:
     whole = coefficient_table(record, level)
     table = whole.drop(dropped_by_all([record]))
-    decimals = aligned(
-        [places(row.estimate, row.std_error) for row in table.dropna(subset="estimate").itertuples()]
-    )
+    estimable = table.dropna(subset="estimate")
+    decimals = aligned(list(map(places, estimable.estimate, estimable.std_error)))
     rows, remaining = [], iter(decimals)
     for name, estimate, se, statistic, p, lower, upper in table.itertuples():
         if math.isnan(estimate):
@@ -162,7 +162,9 @@ def _brief(value: float) -> str:
 
 def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> TextTable:
     """A fit that lacks a coefficient has an empty cell."""
-    tables = [{row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records]
+    tables: list[dict[Any, Any]] = [
+        {row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records
+    ]
     dropped = set(dropped_by_all(records))
     names = [
         name for name in dict.fromkeys(name for table in tables for name in table) if name not in dropped

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -124,9 +125,11 @@ class _Body:
     def _read(self, kinds: dict[int, str], only: list[int] | None = None) -> pd.DataFrame:
         # pandas takes the width from the first line, so it is given a header as wide as any row.
         header = self._delimiter.join(map(str, range(self._width))).encode() + b"\n"
-        blanks = list(missing_codes(self._reading))
+        blanks: dict[Any, list[str]] = {
+            at: list(missing_codes(self._reading)) for at in kinds if kinds[at] != "O"
+        }
         is_at_risk = _COUNTS_ZEROS_AS_DIGITS and b"0.000000" in self._content
-        precision = {"float_precision": "round_trip"} if is_at_risk else {}
+        precision: dict[str, Any] = {"float_precision": "round_trip"} if is_at_risk else {}
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
@@ -138,7 +141,7 @@ class _Body:
                 usecols=only,
                 dtype={at: object for at, kind in kinds.items() if kind == "O"},
                 keep_default_na=False,
-                na_values={at: blanks for at, kind in kinds.items() if kind != "O"},
+                na_values=blanks,
                 skipinitialspace=True,
                 **precision,
             )

@@ -126,14 +126,14 @@ def _labelled(frame: pd.DataFrame, value_labels: dict[str, dict[Any, str]], read
     return _with_stored_order(frame, factors)
 
 
-def _factor(values: pd.Series, labels: Mapping[Any, str]) -> pd.Categorical:
+def _factor(values: pd.Series, labels: Mapping[Any, str]) -> "pd.Categorical[str]":
     """Levels in the order of their codes. Two codes with one label stay apart."""
     times = Counter(labels.values())
     levels = [
         label if times[label] == 1 and label.strip() else f"{label} ({_code(code)})".strip()
         for code, label in labels.items()
     ]
-    return pd.Categorical.from_codes(pd.Index(list(labels)).get_indexer(values), levels)
+    return pd.Categorical.from_codes(pd.Index(list(labels)).get_indexer(values), pd.Index(levels))
 
 
 def _code(code: object) -> str:

@@ -65,7 +65,9 @@ class _Numerals:
         self.marks = [mark for mark in options.decimal or ".," if all(map(NUMERALS[mark].fullmatch, texts))]
         self.marked = next((text for text in texts if "." in text or "," in text), "") if self.marks else ""
 
-    def numbers(self, mark: str, reading: Reading) -> pd.api.extensions.ExtensionArray | FloatArray | None:
+    def numbers(
+        self, mark: str, reading: Reading
+    ) -> pd.api.extensions.ExtensionArray | FloatArray | IntArray | None:
         """None if, as numbers, two ids would become one."""
         plain = {at: in_python(text, mark) for at, text in self._texts.items()}
         numbers = np.array(

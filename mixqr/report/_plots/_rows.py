@@ -75,17 +75,17 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
 
 def _axis_and_panels(table: pd.DataFrame, numeric: Sequence[str], request: Request) -> tuple[str, str | None]:
     """By default, the number with most values, and the first other covariate with at most four."""
-    sizes = table.nunique()
+    sizes = {str(name): size for name, size in table.nunique().items()}
     for name in (request.x, request.by):
         if name is not None and name not in table:
             raise MixqrError(
                 f"'{name}' is not a covariate of the fixed terms; {suggestion(name, table.columns)}"
             )
-    numbers = [name for name in table if name in numeric and name != request.by]
-    x = request.x or max(numbers, key=sizes.get, default=None)
+    numbers = [name for name in sizes if name in numeric and name != request.by]
+    x = request.x or max(numbers, key=sizes.__getitem__, default=None)
     if x is None or x not in numbers:
         raise MixqrError("the plot 'curves' needs a numeric covariate as x, other than by")
-    by = request.by or next((name for name in table if name != x and 1 < sizes[name] <= 4), None)
+    by = request.by or next((name for name in sizes if name != x and 1 < sizes[name] <= 4), None)
     if by is not None and sizes[by] > _MOST_PANELS:
         raise MixqrError(f"'{by}' has {sizes[by]:,} values, and by takes at most {_MOST_PANELS}")
     return x, by
