@@ -58,7 +58,7 @@ def test_a_fit_needs_no_writable_folder(tmp_path):
     assert float(loglik) == pytest.approx(-891.0775, abs=1e-3)
 
 
-@pytest.mark.parametrize("engine", ["mcem(tol=1e-5, max_iter=100000)", "smcmc(draws=100000, thin=1000)"])
+@pytest.mark.parametrize("engine", ["mcem(tol=2e-4, max_iter=100000)", "smcmc(draws=100000, thin=1000)"])
 def test_an_interrupt_ends_a_long_fit_without_a_traceback_or_a_file(engine, tmp_path):
     code = f"""
 import mixqr.cli, sys

@@ -25,6 +25,7 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._strings import parse_component
 
 _METHODS, _KINDS = ("auto", "sandwich", "model", "bootstrap"), ("groups", "residual")
+_MOST_ROWS, _MOST_KEPT = 10**11, 250_000_000
 _TOLERATED = 0.05  # the share of failed replicates that gets a note and no warning
 
 
@@ -46,6 +47,15 @@ class Bootstrap:
             )
 
     def check(self, design: Design) -> None:
+        for what, size, most in (
+            ("rows", len(design.y), _MOST_ROWS),
+            ("coefficients", len(design.columns), _MOST_KEPT),
+        ):
+            if self.replicates * size > most:
+                raise MixqrError(
+                    f"replicates times {what} would be {self.replicates * size:,}, and the limit is {most:,}; "
+                    "a few thousand replicates are enough for percentile intervals"
+                )
         if self.kind == "groups" and design.terms and design.outermost is None:
             raise IncompatibleError(
                 "crossed factors have no independent groups to resample; use se=\"bootstrap(kind='residual')\", "

@@ -12,6 +12,7 @@ from mixqr.errors import MixqrError
 from mixqr.inference._hypotheses import Reader
 from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
 from mixqr.model._record import Record
+from mixqr.model._traits import has_two_levels
 from mixqr.numerics._arrays import FloatArray
 
 
@@ -47,6 +48,7 @@ def contrast(
 ) -> pd.DataFrame:
     """A row for each statement, which estimates its left side minus its right."""
     names, rows = _read(records, hypotheses, by_tau)
+    _check_one_scale(records, rows)
     beta, weights = _beta(records, rows), rows[:, :-1]
     estimates, known = weights @ beta + rows[:, -1], records[0].uncertainty
     variances, samples = np.full(len(rows), np.nan), None
@@ -76,6 +78,7 @@ def wald(
     if not by_tau:
         across = np.diff(np.eye(len(records)), axis=0) if equal else np.eye(len(records))
         rows = np.column_stack([np.kron(across, rows[:, :-1]), np.kron(across.sum(axis=1), rows[:, -1])])
+    _check_one_scale(records, rows)
     cov, known = np.nan_to_num(joint_cov(records)), require_uncertainty(first, "a test")
     if not known.testable:
         raise MixqrError("a penalised fit has no tests, since they would ignore the selection; see refit()")
@@ -114,6 +117,17 @@ def _read(
     if not (found := Reader(labels.columns, terms, taus).read(hypotheses)):
         raise MixqrError("give at least one hypothesis, such as 'a + 2*b = 0' or the name of a term")
     return [name for name, _ in found], np.array([row for _, row in found])
+
+
+def _check_one_scale(records: Sequence[Record], rows: FloatArray) -> None:
+    """A yes or a no does not tell the scale of its latent response, so each tau has a unit of its own."""
+    taus_involved = rows[:, :-1].reshape(len(rows), len(records), -1).any(axis=2).sum(axis=1)
+    if has_two_levels(records[0].model.family) and taus_involved.max() > 1:
+        raise MixqrError(
+            "the latent scale of a response with two levels changes with tau, so coefficients at different tau "
+            "differ even where the effects are equal, and cannot be compared; test at each tau, or compare "
+            "probabilities with average_effects()"
+        )
 
 
 def _beta(records: Sequence[Record], rows: FloatArray) -> FloatArray:

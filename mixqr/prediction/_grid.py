@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,24 @@ from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.prediction._predict import Predictor, Target, rows_for
+
+_MOST_POINTS, _MOST_PREDICTIONS = 10**7, 10**11
+
+
+def _is_list(values: Any) -> bool:
+    return isinstance(values, range) or np.ndim(values) > 0
+
+
+def _check_size(points: int, rows: int) -> None:
+    if points > _MOST_POINTS:
+        raise MixqrError(
+            f"the grid has {points:,} points, and the limit is {_MOST_POINTS:,}; give at fewer values"
+        )
+    if points * rows > _MOST_PREDICTIONS:
+        raise MixqrError(
+            f"a grid of {points:,} points over {rows:,} rows is {points * rows:,} predictions, and the limit is "
+            f"{_MOST_PREDICTIONS:,}; give at fewer values, or average over a sample of the rows with data="
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +64,10 @@ class Grid:
         self._record, self._target, self._data = record, target, data
         self._parsed = parsed_again(record.labels)
         self._names = needed_columns(self._parsed, slopes=target.effects == "marginal", groups=False)
+        self._size = prod(len(values) if _is_list(values) else 1 for values in (at or {}).values())
+        _check_size(self._size, 1)
         self._at = {
-            self._covariate(name): list(values) if np.ndim(values) else [values]
+            self._covariate(name): list(values) if _is_list(values) else [values]
             for name, values in (at or {}).items()
         }
         if empty := [name for name, values in self._at.items() if not values or pd.isna(values).any()]:
@@ -55,6 +76,7 @@ class Grid:
 
     def estimates(self, level: float) -> pd.DataFrame:
         self._read_rows([name for name in self._names if name not in self._at])
+        _check_size(self._size, len(self._rows))
         points = list(self._points())
         table = self._table(points, [self._average(point) for point in points], level)
         return (
@@ -75,6 +97,7 @@ class Grid:
             raise MixqrError(
                 f"the effect of '{variable}' compares its levels, so it needs two, and cannot be in at"
             )
+        _check_size(self._size * (len(levels) if is_factor else 1), len(self._rows))
         points, averages = [], []
         for point in self._points():
             if is_factor:

@@ -1,6 +1,8 @@
 """How `tau` reaches the family and the law."""
 
+from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from mixqr.errors import IncompatibleError, MixqrError
 from mixqr.model._components import Family, Law
 from mixqr.model._traits import check_tau, quantile_of, takes_quantile
 from mixqr.registry._resolve import Named
+
+_MOST_QUANTILES = 100_000
 
 
 def tidy_tau(tau: float) -> float:
@@ -30,16 +34,23 @@ def components_by_tau(tau: Any, family: Named, law: Named) -> list[tuple[Family,
         families = [family.component]
     else:
         preset = quantile_of(family.component)
-        given = [preset or 0.5] if tau is None else list(tau) if is_grid(tau) else [np.asarray(tau).item()]
+        given = [preset or 0.5] if tau is None else _listed(tau)
         taus = [check_tau(tidy_tau(check_tau(value))) for value in given]
         if not taus:
             raise MixqrError("tau is empty; give at least one number strictly between 0 and 1")
-        if twice := [value for value in taus if taus.count(value) > 1]:
+        if twice := [value for value, times in Counter(taus).items() if times > 1]:
             raise MixqrError(f"tau has {twice[0]:g} more than once")
         if preset is not None and taus != [tidy_tau(preset)]:
             raise MixqrError(f"tau is given twice, in the family ({preset:g}) and on its own; keep one")
         families = [family.component.at_tau(value) for value in taus]
     return [(bound, _bound_law(law, quantile_of(bound))) for bound in families]
+
+
+def _listed(tau: Any) -> list[Any]:
+    given = list(islice(tau, _MOST_QUANTILES + 1)) if is_grid(tau) else [np.asarray(tau).item()]
+    if len(given) > _MOST_QUANTILES:
+        raise MixqrError(f"tau has more than the limit of {_MOST_QUANTILES:,} values, and each is a fit")
+    return given
 
 
 def _bound_law(law: Named, tau: float | None) -> Law:

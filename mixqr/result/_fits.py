@@ -123,6 +123,7 @@ class Fits:
         by: str | None = None,
         terms: Sequence[str] | None = None,
         level: float = 0.95,
+        effects: str | None = None,
     ) -> Figure:
         """A matplotlib figure, which is written to `path` if one is given, and is otherwise left open in pyplot.
 
@@ -131,10 +132,11 @@ class Fits:
                 `history` or `weights`; by default, the one that suits the fit.
             x, by: For `curves`, the covariate along the axis, and one with a panel for each of its values.
             terms: The coefficients or parameters to show.
+            effects: For `curves`, `"population"` (the default) or `"marginal"`, as in `predict`.
         """
         from mixqr.report._plots import Request, plot
 
-        return plot(self._records, kind, path, Request(x, by, terms, level))
+        return plot(self._records, kind, path, Request(x, by, terms, level, effects))
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = False) -> None:
         """Write a file for `mixqr.load` and `mixqr predict`. It holds the fitted rows only if `rows` is true."""

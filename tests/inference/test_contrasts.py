@@ -85,6 +85,19 @@ def test_a_spread_that_grows_with_a_covariate_makes_its_effect_differ_across_tau
         mixqr.fit("y ~ x + (1|id)", data, tau=[0.1, 0.9], se="model").wald(equal=True)
 
 
+def test_binary_coefficients_are_tested_at_each_tau_but_not_compared_across_them():
+    results = mixqr.fit(simulate.BINARY, simulate.binary(80), family="binary", tau=[0.2, 0.5])
+    for compare in (
+        lambda: results.wald("x1", equal=True),
+        lambda: results.wald("x1@0.2 = x1@0.5"),
+        lambda: results.contrast("x1@0.2 - x1@0.5"),
+    ):
+        with pytest.raises(mixqr.MixqrError, match="scale"):
+            compare()
+    assert results.wald("x1").p_value < 0.01
+    assert results.contrast("x1@0.2").estimate.item() == results[0.2].coef.x1
+
+
 def test_estimates_and_effects_on_a_grid_are_contrasts_in_a_linear_model(pain):
     result, columns = mixqr.fit(PAIN, pain), ["estimate", "std_error", "lower", "upper"]
     pairs = [

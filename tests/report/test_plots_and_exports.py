@@ -40,6 +40,17 @@ def test_several_quantiles_draw_each_coefficient_against_tau(pain, draw):
     assert set(band) == set(results.conf_int().xs("T", level="term").to_numpy().ravel())
 
 
+def test_marginal_curves_are_marginal_predictions_with_the_slopes_covariate_held(draw):
+    results = mixqr.fit("y ~ x2 + (x1|id)", data := simulate.slope(30, 6), tau=[0.1, 0.9])
+    _, *curves = draw(results, x="x2", effects="marginal")[0].lines
+    rows = {"x2": curves[0].get_xdata(), "x1": np.full(100, np.sort(data.x1)[90])}
+    drawn = np.transpose([curve.get_ydata() for curve in curves])
+    np.testing.assert_allclose(drawn, results.predict(rows, "marginal"))
+    for kind, effects in (("curves", "group"), ("residuals", "marginal")):
+        with pytest.raises(mixqr.MixqrError, match="effects"):
+            draw(results, kind, effects=effects)
+
+
 def test_curves_are_the_population_lines_over_each_arms_rows(pain, draw):
     result = mixqr.fit(PAIN, pain)
     points, curve = draw(result, "curves")[1].lines

@@ -58,9 +58,10 @@ def plot(
     records: Sequence[Record], kind: str | None, path: str | os.PathLike[str] | None, request: Request
 ) -> Figure:
     check_plot(kind, path)
-    kind = kind or ("curves" if request.x or request.by else _suited(records))
-    if kind != "curves" and (request.x or request.by):
-        raise MixqrError(f"x and by belong to the plot 'curves', not to '{kind}'")
+    shapes_curves = request.x or request.by or request.effects
+    kind = kind or ("curves" if shapes_curves else _suited(records))
+    if kind != "curves" and shapes_curves:
+        raise MixqrError(f"x, by and effects belong to the plot 'curves', not to '{kind}'")
     if path is not None:  # pyplot would keep the figure, and may look for a screen
         from matplotlib.figure import Figure
 

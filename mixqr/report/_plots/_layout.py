@@ -29,6 +29,7 @@ class Request:
     by: str | None
     terms: Sequence[str] | None
     level: float
+    effects: str | None = None
 
     def chosen(self, figure: Figure, names: Sequence[str], most: int) -> list[str]:
         """The names asked for; or else the first `most`, and the figure says if there are more."""

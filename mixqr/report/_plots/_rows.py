@@ -24,10 +24,12 @@ _MOST_PANELS, _LOW_WEIGHT = 12, 0.1
 
 
 def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
-    """Population predictions along one covariate, with the others at their medians or commonest levels."""
+    """Predictions along one covariate, with the others at their medians or commonest levels."""
     records, labels = sorted(records, key=lambda record: record.tau or 0), records[0].labels
     parsed = parsed_again(labels)
-    names = needed_columns(parsed, slopes=False, groups=False)
+    if (effects := request.effects or "population") not in ("population", "marginal"):
+        raise MixqrError(f"the plot 'curves' takes effects='population' or 'marginal', not {effects!r}")
+    names = needed_columns(parsed, slopes=effects == "marginal", groups=False)
     table = training_table(labels, "the plot 'curves'")[names].reset_index(drop=True)
     x, by = _axis_and_panels(table, labels.coding.numeric, request)
     y = records[0].fitted + records[0].residuals
@@ -42,7 +44,7 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
         in_panel = np.ones(y.size, bool) if by is None else (table[by] == level).to_numpy(bool)
         scatter(axes, table[x].to_numpy(float)[in_panel], y[in_panel])
         data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: level})})
-        rows, _ = rows_for(records[0], data, target := Target("population"))
+        rows, _ = rows_for(records[0], data, target := Target(effects))
         if len(records) == 1:
             values = predict(records[0], rows, target).to_frame()
         else:
@@ -69,7 +71,7 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     ]
     where = f" at {', '.join(fixed[:3])}{', ...' if len(fixed) > 3 else ''}" if fixed else ""
     figure.suptitle(
-        f"{'Population curves' if records[0].terms else 'Fitted curves'}{where}", fontsize="medium"
+        f"{effects.capitalize() if records[0].terms else 'Fitted'} curves{where}", fontsize="medium"
     )
 
 

@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import EffectSampler, ExpandedLikelihood, fit_without_effects
+from mixqr.effects import EffectSampler, ExpandedLikelihood, PropagationIntegrator, fit_without_effects
 from mixqr.model import Coordinates, Estimate, Note, Parameters, Problem, Progress, linear_form
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines._em_path import Iteration, Path
 from mixqr_plugins.engines._em_step import Maximizer, Quadratic
 
+MOST_DRAWS, _MOST_ROW_DRAWS = 10**7, 10**10
 _MOST_STIFFENINGS = 60
 _LONG_STEP = 5  # in squared standard errors, beyond what noise explains
 
@@ -32,8 +33,15 @@ class Schedule(Protocol):
 
 
 def check_draws(draws: object) -> None:
-    if isinstance(draws, bool) or not isinstance(draws, Integral) or int(draws) < 1:
-        raise MixqrError(f"draws must be a whole number of at least 1, not {draws!r}")
+    if isinstance(draws, bool) or not isinstance(draws, Integral) or not 1 <= int(draws) <= MOST_DRAWS:
+        raise MixqrError(f"draws must be a whole number from 1 to the limit of {MOST_DRAWS:,}, not {draws!r}")
+
+
+def em_obstacles(problem: Problem, draws: int) -> list[str]:
+    """Why EM cannot solve a problem that has bar terms."""
+    if (work := draws * len(problem.design.y)) > _MOST_ROW_DRAWS:
+        return [f"draws times rows would be {work:,} in each iteration, and the limit is {_MOST_ROW_DRAWS:,}"]
+    return PropagationIntegrator.obstacles(problem)
 
 
 def expect_and_maximize(

@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import PropagationIntegrator
 from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
-from mixqr_plugins.engines._em import check_draws, expect_and_maximize
+from mixqr_plugins.engines._em import check_draws, em_obstacles, expect_and_maximize
 
+_MOST_ITERATIONS = 1_000_000
 _STALLS = 10  # iterations without ascent that end the memoryless phase
 
 
@@ -33,6 +33,12 @@ class StochasticEM:
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
         check_draws(self.draws)
+        is_too_fine = self.tol**2 * self.draws * _MOST_ITERATIONS < 0.2
+        if is_too_fine and self.max_iter > _MOST_ITERATIONS:
+            raise MixqrError(
+                f"tol={self.tol!r} would take more than the limit of {_MOST_ITERATIONS:,} iterations; "
+                "it is a Monte Carlo error in standard errors, so 0.01 is already small"
+            )
         if (length := self.memoryless) is not None and (
             isinstance(length, bool)
             or not isinstance(length, Real)
@@ -42,13 +48,15 @@ class StochasticEM:
                 f"memoryless must be a number of iterations below max_iter ({self.max_iter}), "
                 f"or a share of them below 1, not {length!r}"
             )
+        if length and (length * self.max_iter if length < 1 else length) > _MOST_ITERATIONS:
+            raise MixqrError(f"memoryless={length!r} is beyond the limit of {_MOST_ITERATIONS:,} iterations")
 
     @property
     def brief(self) -> "StochasticEM":
         return replace(self, tol=max(self.tol, 0.1))
 
     def check(self, problem: Problem) -> list[str]:
-        return unmet(self.needs, problem) or PropagationIntegrator.obstacles(problem)
+        return unmet(self.needs, problem) or em_obstacles(problem, self.draws)
 
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress

@@ -29,6 +29,7 @@ from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
 
 _MOST_INVERTED = 500
 _MOST_REPEATED_ROWS = 10_000_000
+_MOST_CHAINS, _MOST_CHAIN_ROWS, _MOST_ITERATIONS, _MOST_WORK = 10**5, 10**9, 10**9, 10**12
 _MOST_KEPT = 250_000_000  # 2 GB
 
 
@@ -84,6 +85,7 @@ class StructuredMCMC:
         crossed = 0 if design.is_nested else effects - sum(term.n_effects for term in design.factors[0])
         size, roots = effects + design.X.shape[1], sum(len(term.names) for term in design.terms) ** 2
         kept = (design.X.shape[1] + roots + 1 + effects * self.keep_effects) * self.draws * self.chains
+        length = self.warmup + self.draws * self.thin
         limits = [
             (
                 "update='dense' would invert a matrix of order {:,}",
@@ -92,7 +94,11 @@ class StructuredMCMC:
             ),
             ("beyond the largest of the crossed factors there are {:,} effects", crossed, MOST_DENSE_EFFECTS),
             ("the draws would be {:,} numbers", kept, _MOST_KEPT),
-            ("a chain would have {:,} iterations", self.warmup + self.draws * self.thin, _MOST_KEPT),
+            ("a chain would have {:,} iterations", length, _MOST_KEPT),
+            ("the chains together would have {:,} iterations", length * self.chains, _MOST_ITERATIONS),
+            ("iterations times rows would be {:,}", length * self.chains * len(design.y), _MOST_WORK),
+            ("there would be {:,} chains", self.chains, _MOST_CHAINS),
+            ("chains times rows would be {:,}", self.chains * len(design.y), _MOST_CHAIN_ROWS),
         ]
         return obstacles + [
             f"{text.format(n)}, and the limit is {most:,}" for text, n, most in limits if n > most
