@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +7,8 @@ import mixqr
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+# A shell's background job ignores interrupts, and the tests of interrupting would then run for an hour.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
