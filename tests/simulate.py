@@ -146,3 +146,11 @@ def wide(rows=10_000, levels=0, covariates=1, size=10, seed=0):
 
 def wide_formula(data):
     return f"y ~ {' + '.join(data.columns.drop(['y', 'id']))} + (1|id)"
+
+
+def panel(groups=50, size=10, seed=0):
+    """Visits t = 0, 1, ... with a covariate x, and normal intercepts and errors of sd 1."""
+    rng, ids, x = _balanced(seed, groups, size, 1)
+    t = np.arange(ids.size) % size
+    y = 1 + 0.5 * t + x[:, 0] + rng.normal(size=groups)[ids] + rng.normal(size=ids.size)
+    return pd.DataFrame({"id": ids, "t": t, "x": x[:, 0], "y": y})

@@ -1,5 +1,6 @@
 """A fit's formula applied to other rows."""
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._columns import as_numbers, is_factor
 from mixqr.formula._evaluate import Evaluator
-from mixqr.formula._expressions import Vocabulary
+from mixqr.formula._expressions import Expression, Vocabulary
+from mixqr.formula._factors import ON_FACTORS, WITH_MEMORY
 from mixqr.formula._functions import BUILT_IN
 from mixqr.formula._matching import match_combinations
 from mixqr.formula._matrices import build_matrix, build_offset
@@ -21,6 +23,8 @@ from mixqr.model._coding import Coding
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+
+_ON_LABELS = {*ON_FACTORS, *WITH_MEMORY} - {"cut", "as.logical"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,20 @@ def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool) -> list
     terms += [term for bar in parsed.bars for term in bar.effects if slopes]
     terms += [bar.grouping for bar in parsed.bars if groups]
     return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
+
+
+def read_as_labels(expression: Expression) -> set[str]:
+    """The columns whose values a function takes as the levels of a factor, as in `C(dose)`."""
+    return {
+        argument.id
+        for call in ast.walk(expression.tree)
+        if isinstance(call, ast.Call) and ast.unparse(call.func) in _ON_LABELS
+        for argument in (
+            *call.args[ast.unparse(call.func) == "ave" :],
+            *(each.value for each in call.keywords),
+        )
+        if isinstance(argument, ast.Name)
+    }
 
 
 def training_table(labels: Labels, purpose: str) -> pd.DataFrame:

@@ -134,14 +134,16 @@ def resample(
         if plan.kind == "residual"
         else f"bootstrap of {'groups' if design.terms else 'rows'}"
     )
+    components = [variance_components(problem, fit) for fit in fits]
     known = Uncertainty(
         influence.T @ influence,
         max(min(units, len(fits)) - 1, 1),
         f"{source}, {count(len(fits), 'replicate')}, with percentile intervals",
-        _component_errors([variance_components(problem, fit) for fit in fits]),
+        _component_errors(components),
         samples,
         influence,
         testable=problem.penalty is None,
+        component_cov=_component_cov(samples, components),
     )
     return Resampled(known, bias, notes, details)
 
@@ -170,6 +172,13 @@ def _failures(reasons: Counter[str], replicates: int) -> list[Note]:
     why = "; ".join(f"in {times:,}, {reason}" for reason, times in reasons.most_common(3))
     text = f"{failed:,} of {replicates:,} bootstrap replicates failed and are left out: {why}."
     return [Note(text, MixqrWarning if failed > _TOLERATED * replicates else None)]
+
+
+def _component_cov(samples: FloatArray, replicates: list[dict[str, float]]) -> FloatArray:
+    """A correlation that does not exist counts as 0, which gives the same model."""
+    both = np.hstack([samples, np.nan_to_num([list(each.values()) for each in replicates])])
+    both -= both.mean(axis=0)
+    return both.T @ both[:, samples.shape[1] :] / (len(both) - 1)
 
 
 def _component_errors(replicates: list[dict[str, float]]) -> dict[str, float]:

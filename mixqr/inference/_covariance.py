@@ -42,7 +42,11 @@ def uncertainty(
     H = information.curvature[:p, :p]
     notes = [] if found is None else leverage_notes(found, H, beta_map, problem.design, groups or {})
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
-    errors = _component_errors(known.cov[p:, p:], information, problem, units)
+    slopes = variance_component_slopes(information, problem, units)
+    errors = _component_errors(known.cov[p:, p:], slopes, information, problem, units)
+    J = np.nan_to_num(np.reshape(list(slopes.values()), (len(slopes), len(known.cov) - p)))
+    joint = np.vstack([beta_map @ known.cov[:p, p:], J @ known.cov[p:, p:]]) @ J.T
+    known = replace(known, component_cov=joint)
     influence = None if known.influence is None else known.influence @ beta_map.T
     return replace(known, cov=(cov + cov.T) / 2, component_errors=errors, influence=influence), notes
 
@@ -104,11 +108,11 @@ def variance_component_slopes(
 
 
 def _component_errors(
-    cov: FloatArray, information: Information, problem: Problem, units: Units
+    cov: FloatArray, slopes: dict[str, FloatArray], information: Information, problem: Problem, units: Units
 ) -> dict[str, float]:
     """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""
     here, errors = variance_components(problem, units.restore(information.unpack(information.theta))), {}
-    for name, slope in variance_component_slopes(information, problem, units).items():
+    for name, slope in slopes.items():
         is_edge = (name.startswith("sd(") and here[name] == 0) or (
             name.startswith("cor(") and abs(here[name]) == 1
         )

@@ -123,7 +123,12 @@ def _raw(beta: FloatArray, components: Mapping[str, FloatArray]) -> Uncertainty:
     centred = samples - samples.mean(axis=0)
     errors = {name: float(values.std(ddof=1)) for name, values in components.items()}
     method = "posterior standard deviations, with the draws' quantiles as intervals"
-    return Uncertainty(centred.T @ centred / (len(samples) - 1), np.inf, method, errors, samples)
+    others = np.concatenate(np.dstack([beta, *components.values()]))
+    others -= others.mean(axis=0)
+    joint = others.T @ others[:, beta.shape[2] :] / (len(samples) - 1)
+    return Uncertainty(
+        centred.T @ centred / (len(samples) - 1), np.inf, method, errors, samples, component_cov=joint
+    )
 
 
 def _corrected(
@@ -162,4 +167,6 @@ def _corrected(
     errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
     doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
     method = f"the posterior's infinitesimal jackknife {over}"
-    return Uncertainty(cov[:p, :p], df, method, errors, influence=influence, bridged=bridged), doubts
+    return Uncertainty(
+        cov[:p, :p], df, method, errors, influence=influence, bridged=bridged, component_cov=cov[:, p:]
+    ), doubts

@@ -68,7 +68,8 @@ class Uncertainty:
     `component_errors` holds the standard errors of the variance components. If there are `samples` of beta, one to a
     row, intervals are their quantiles. `cov` is `influence' influence`, where a row of that is a group or a
     replicate; so the same product of two fits' influences is the covariance between them. If `bridged`, it is
-    that only after multiplying by the correlation of a Brownian bridge at their quantiles.
+    that only after multiplying by the correlation of a Brownian bridge at their quantiles. `component_cov` (p + k, k)
+    holds the covariances of beta, and then of the k components of `component_errors`, with those components.
     """
 
     cov: FloatArray
@@ -79,6 +80,7 @@ class Uncertainty:
     influence: FloatArray | None = None
     bridged: bool = False
     testable: bool = True
+    component_cov: FloatArray | None = None
 
     def padded(self, estimable: BoolArray) -> Uncertainty:
         """With NaN put in for the coefficients that are not estimable."""
@@ -87,9 +89,10 @@ class Uncertainty:
         samples, influence = (
             None if rows is None else padded(rows, estimable) for rows in (self.samples, self.influence)
         )
-        return replace(
-            self, cov=padded(padded(self.cov, estimable).T, estimable), samples=samples, influence=influence
-        )
+        if (joint := self.component_cov) is not None:
+            joint = padded(joint.T, np.append(estimable, np.ones(joint.shape[1], bool))).T
+        cov = padded(padded(self.cov, estimable).T, estimable)
+        return replace(self, cov=cov, samples=samples, influence=influence, component_cov=joint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +126,8 @@ class Record:
 
     `components` says how the family, the law and the engine were written. `variance_components` includes
     the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
-    A loaded fit has no `source`, and holds instead the `measures` and `effect_slopes` that are computed from one.
+    A loaded fit has no `source`, and holds instead what is computed from one: `measures`, `effect_slopes` and
+    `row_digests`.
     """
 
     labels: Labels
@@ -148,6 +152,7 @@ class Record:
     source: Source | None = None
     measures: Mapping[str, float] | None = None
     effect_slopes: FloatArray | None = None
+    row_digests: tuple[str, ...] | None = None
 
     @property
     def nobs(self) -> int:

@@ -1,7 +1,7 @@
 """Predictions and effects averaged over rows, at each point of a grid of covariates."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -12,14 +12,16 @@ import pandas as pd
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._columns import as_factor, as_numbers
-from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
+from mixqr.formula._new_rows import NewRows, needed_columns, parsed_again, read_as_labels, training_table
 from mixqr.formula._table import Table
 from mixqr.inference._wald import wald_table
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
-from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._predict import Predictor, Target, rows_for
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.prediction._predict import Predictor, Target, interval_notes, rows_for
+from mixqr.prediction._slopes import Slopes
+from mixqr.prediction._variance_error import added_variance, widening
 
 _MOST_POINTS, _MOST_PREDICTIONS = 10**7, 10**11
 
@@ -40,15 +42,29 @@ def _check_size(points: int, rows: int) -> None:
         )
 
 
+def _jump_notes(variable: str, places: list[float]) -> list[Note]:
+    if not places:
+        return []
+    where = ", ".join(f"{place:.6g}" for place in places[:3]) + (" and elsewhere" if places[3:] else "")
+    text = (
+        f"The formula jumps where '{variable}' is {where}, and a step adds nothing to a slope. For the size of a "
+        f"jump, compare estimates(at={{{variable!r}: [a, b]}}) at values on its two sides."
+    )
+    return [Note(text, MixqrWarning)]
+
+
 @dataclass(frozen=True, eq=False)
 class _Average:
-    """A mean prediction, and its gradient in beta."""
+    """A mean prediction, and its gradients in beta and in the variance components."""
 
     value: float
     gradient: FloatArray
+    in_components: FloatArray
 
-    def minus(self, other: "_Average", over: float = 1.0) -> "_Average":
-        return _Average((self.value - other.value) / over, (self.gradient - other.gradient) / over)
+    def minus(self, other: "_Average") -> "_Average":
+        return _Average(
+            self.value - other.value, self.gradient - other.gradient, self.in_components - other.in_components
+        )
 
 
 class Grid:
@@ -72,7 +88,7 @@ class Grid:
         }
         if empty := [name for name, values in self._at.items() if not values or pd.isna(values).any()]:
             raise MixqrError(f"at must give {listing(empty)} at least one value, and no blank")
-        self.notes: list[Note] = []
+        self.notes = interval_notes(record, target)
 
     def estimates(self, level: float) -> pd.DataFrame:
         self._read_rows([name for name in self._names if name not in self._at])
@@ -89,10 +105,14 @@ class Grid:
         """For a factor or a covariate with two values, the change from the first level; otherwise the slope."""
         self._read_rows([name for name in self._names if name not in self._at or name == variable])
         values, coding = self._rows[self._covariate(variable)], self._record.labels.coding
-        factors = [factor for term in self._parsed.fixed for factor in term if factor.columns == (variable,)]
-        coded = [f.label for f in factors if f.label in coding.levels]
+        effects = [
+            term for bar in self._parsed.bars for term in bar.effects if self._target.effects == "marginal"
+        ]
+        is_label = any(
+            variable in read_as_labels(f) for term in (*self._parsed.fixed, *effects) for f in term
+        )
         levels = coding.levels.get(variable, as_factor(values).cat.categories)
-        is_factor = variable not in coding.numeric or len(levels) == 2 or bool(coded)
+        is_factor = variable not in coding.numeric or len(levels) == 2 or is_label
         if is_factor and (variable in self._at or len(levels) < 2):
             raise MixqrError(
                 f"the effect of '{variable}' compares its levels, so it needs two, and cannot be in at"
@@ -106,7 +126,7 @@ class Grid:
                 points += [{**point, "effect": f"{variable}: {each} - {levels[0]}"} for each in levels[1:]]
             else:
                 x = as_numbers(values, f"column '{variable}'")
-                averages.append(self._slope(point, variable, point.get(variable, x), x))
+                averages.append(self._slope(point, variable, x))
                 points.append({**point, "effect": f"{variable}: slope"})
         return self._table(points, averages, level)
 
@@ -140,33 +160,59 @@ class Grid:
     def _points(self) -> Iterator[dict[str, Any]]:
         return (dict(zip(self._at, values, strict=True)) for values in product(*self._at.values()))
 
-    def _slope(self, point: dict[str, Any], variable: str, where: Any, values: FloatArray) -> _Average:
-        """A central difference, which stays within the rows' range: a spline or a root may end there."""
-        low, high = min(values.min(), np.min(where)), max(values.max(), np.max(where))
-        step = 1e-6 * (high - low or abs(high) or 1.0)
-        centre = np.clip(where, low + step, high - step) if high > low else where
-        up = np.minimum(centre + step, high) if high > low else centre + step
-        down = np.maximum(centre - step, low) if high > low else centre - step
-        return self._average({**point, variable: up}).minus(
-            self._average({**point, variable: down}), 2 * step
-        )
-
-    def _average(self, point: Mapping[str, Any]) -> _Average:
-        data = self._rows.copy()
+    def _coded(self, rows: pd.DataFrame, point: Mapping[str, Any]) -> tuple[NewRows, list[Note]]:
+        data = rows.copy()
         for name, value in point.items():
             data[name] = value
-        rows, notes = rows_for(self._record, data, self._target)
+        return rows_for(self._record, data, self._target)
+
+    def _average(self, point: Mapping[str, Any]) -> _Average:
+        rows, notes = self._coded(self._rows, point)
         self.notes += notes
+        return self._sum(rows, self._shares[None])
+
+    def _slope(self, point: Mapping[str, Any], variable: str, values: FloatArray) -> _Average:
+        """Each row's prediction is differenced along the tangent of its columns, where no step can get in the way."""
+        x = np.broadcast_to(as_numbers(pd.Series(point.get(variable, values)), f"'{variable}'"), values.shape)
+        rows, notes = self._coded(self._rows, {**point, variable: x})
+
+        def columns(positions: IntArray, where: FloatArray) -> FloatArray:
+            moved = self._coded(self._rows.iloc[positions], {**point, variable: where})[0]
+            return np.column_stack([moved.X, np.nan_to_num(moved.offset), *moved.Z])
+
+        # A spline or a root may end where the rows do.
+        slopes = Slopes(columns, x, min(values.min(), x.min()), max(values.max(), x.max()), variable)
+        self.notes += [*notes, *_jump_notes(variable, slopes.jumps())]
+        p = rows.X.shape[1]
+        Z, dZ = slopes.at[:, p + 1 :], slopes.values[:, p + 1 :]
+        speed = np.max(np.abs(dZ) / np.where(Z.any(axis=0), np.abs(Z).max(axis=0), np.inf), axis=1, initial=0)
+        if not self._is_linear:
+            speed += np.abs(slopes.values[:, : p + 1] @ [*np.nan_to_num(self._record.beta), 1])
+        step = 1e-4 / np.maximum(speed, (1 if Z.size else 1e-4) / slopes.width)
+        ends = np.vstack([slopes.at + sign * step[:, None] * slopes.values for sign in (1, -1)])
+        X, offset, *Zs, _ = np.hsplit(ends, np.cumsum([p, 1, *(z.shape[1] for z in rows.Z)]))
+        both = replace(rows, X=X, offset=offset[:, 0] + np.tile(0 * rows.offset, 2), Z=tuple(Zs))
+        return self._sum(both, np.outer([0.5, -0.5], self._shares / step))
+
+    @property
+    def _shares(self) -> FloatArray:
+        weights = np.ones(len(self._rows)) if self._weights is None else self._weights
+        return weights / weights.sum()
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._target == Target("population", "link") or has_location_scale(self._record.model.family)
+
+    def _sum(self, rows: NewRows, factors: FloatArray) -> _Average:
+        """The sum of the rows' predictions times their factors. These have a line for each copy of the rows."""
         predictor = Predictor(self._record, rows, self._target)
-        eta = predictor.eta
-        if self._target == Target("population", "link") or has_location_scale(self._record.model.family):
-            slopes = np.ones(eta.size)
-        else:
-            slopes = (predictor(eta + 1e-3) - predictor(eta - 1e-3)) / 2e-3
-        shares = np.ones(eta.size) if self._weights is None else self._weights
-        return _Average(
-            float(shares @ predictor(eta) / shares.sum()), (shares * slopes) @ rows.X / shares.sum()
+        slopes = np.ones(factors.size) if self._is_linear else predictor.slopes()
+        parts = np.column_stack(
+            [predictor(predictor.eta), slopes[:, None] * rows.X, predictor.component_slopes()]
         )
+        # Copies meet first, so that what cancels does so exactly.
+        total = (factors[..., None] * parts.reshape(*factors.shape, -1)).sum(axis=0).sum(axis=0)
+        return _Average(float(total[0]), *np.split(total[1:], [rows.X.shape[1]]))
 
     def _table(self, points: list[dict[str, Any]], averages: list[_Average], level: float) -> pd.DataFrame:
         """Intervals by the delta method."""
@@ -178,9 +224,11 @@ class Grid:
         )
         if known is not None:
             variances = np.einsum("ip,ip->i", gradients @ np.nan_to_num(known.cov), gradients)
-            variances[np.isnan(estimates)] = np.nan
+            added = added_variance(known, gradients, np.array([each.in_components for each in averages]))
             if known.samples is not None:
-                samples = estimates + np.nan_to_num(known.samples - self._record.beta) @ gradients.T
+                moves = np.nan_to_num(known.samples - self._record.beta) @ gradients.T
+                samples = estimates + moves * widening(variances, added)
+            variances = np.where(np.isnan(estimates), np.nan, variances + added)
         table = wald_table([""] * len(points), estimates, variances, samples, known, level).reset_index(
             drop=True
         )

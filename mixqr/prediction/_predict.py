@@ -17,6 +17,12 @@ from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_two_levels
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.prediction._marginal import Marginal, predicts_quantile
+from mixqr.prediction._variance_error import (
+    added_variance,
+    component_slopes,
+    lacking_component_errors,
+    widening,
+)
 
 _CHOICES = {
     "effects": ("group", "population", "marginal"),
@@ -69,6 +75,7 @@ class Predictor:
 
     def __init__(self, record: Record, rows: NewRows, target: Target) -> None:
         self._model, self._type = record.model, target.type
+        self._record, self._rows, self._target = record, rows, target
         self.eta = rows.X @ np.nan_to_num(record.beta) + rows.offset
         for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):  # no codes, no effects
             self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
@@ -84,6 +91,20 @@ class Predictor:
         if self._type == "class":
             return np.where(np.isnan(eta), np.nan, eta > 0)
         return eta if self._type == "link" else self._response(eta)
+
+    def slopes(self) -> FloatArray:
+        """The derivatives of the predictions in eta."""
+        if has_location_scale(self._model.family):
+            return np.ones(self.eta.size)
+        return (self(self.eta + 1e-3) - self(self.eta - 1e-3)) / 2e-3
+
+    def component_slopes(self) -> FloatArray:
+        """Those in the variance components, (rows, k). Only a marginal prediction has any."""
+        if self._marginal is None:
+            return np.zeros((self.eta.size, 0))
+        return component_slopes(
+            self._record, lambda moved: Predictor(moved, self._rows, self._target)(self.eta), self.eta.size
+        )
 
     def _response(self, eta: FloatArray) -> FloatArray:
         values, known = np.full(eta.size, np.nan), ~np.isnan(eta)
@@ -146,8 +167,13 @@ def response_interval(
     return pd.DataFrame({name: table[tau].to_numpy() for name, tau in found.items()}, rows.index)
 
 
+def interval_notes(record: Record, target: Target) -> list[Note]:
+    """What to warn of in an interval for this target."""
+    return lacking_component_errors(record) if target.effects == "marginal" else []
+
+
 def confidence_interval(record: Record, rows: NewRows, target: Target, level: float) -> pd.DataFrame:
-    """An interval for what is predicted, made on the scale of eta. The variance components are taken as known."""
+    """An interval for what is predicted, made on the scale of eta."""
     known = require_uncertainty(record, "an interval")
     if target.type == "class":
         raise MixqrError("a class has no interval; ask for type='response', the probability")
@@ -159,14 +185,18 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
     if rows.codes and (slopes := effect_slopes(record)) is not None:
         seen = rows.Z[0] * (rows.codes[0] >= 0)[:, None]
         X = X + np.einsum("ja,jap->jp", seen, slopes[rows.codes[0]])
+    in_beta = np.einsum("jp,jp->j", X @ np.nan_to_num(known.cov), X)
+    if (in_components := predictor.component_slopes()).size:  # as the moves of eta that would do as much
+        in_components /= np.where((slopes := predictor.slopes()) == 0, np.inf, slopes)[:, None]
+    added = added_variance(known, X, in_components)
     if known.samples is not None and not rows.codes:
         moves = np.nan_to_num(known.samples - record.beta).T
         parts = np.array_split(X, 1 + len(X) * moves.shape[1] // 2_000_000)
         reach = np.hstack(
             [np.quantile(part @ moves, [(1 - level) / 2, (1 + level) / 2], axis=1) for part in parts]
-        )
+        ) * widening(in_beta, added)
     else:
-        variance += np.einsum("jp,jp->j", X @ np.nan_to_num(known.cov), X)
+        variance += in_beta + added
         reach = np.outer([-critical, critical], np.sqrt(np.maximum(variance, 0)))
     lower, upper = np.sort([predictor(predictor.eta + side) for side in reach], axis=0)
     columns = {"estimate": predictor(predictor.eta), "lower": lower, "upper": upper}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from mixqr.errors import MixqrError
 from mixqr.model._record import Record
+from mixqr.model._row_digests import have_same_rows
 from mixqr.report._frames import tidy
 from mixqr.report._summarize import dropped_line, grids_beside, heading, inference, long_details
 from mixqr.report._summary import Summary
@@ -41,9 +42,11 @@ def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: 
         ]
     )
     notes = shared([[note.text for note in (*record.labels.notes, *record.notes)] for record in records])
-    if len({(record.labels.response, record.nobs, record.tau) for record in records if record.loglik}) > 1:
+    judged = [record for record in records if record.loglik]
+    if len({record.tau for record in judged}) > 1 or not have_same_rows(judged):
         notes.append(
-            "These fits differ in their response, rows or tau, so their likelihoods and criteria do not compare."
+            "These fits differ in their response, rows, weights or tau, so their likelihoods and criteria "
+            "do not compare."
         )
     table = tidy(records, level)
     table.insert(0, "fit", [name for name, record in zip(names, records, strict=True) for _ in record.beta])

@@ -190,7 +190,9 @@ class Result(Fits):
     ) -> pd.DataFrame:
         """`predict` as `estimate`, with a confidence interval for it; several tau give a response's range."""
         target = _predict.Target(effects, type, new_groups)
-        return _predict.confidence_interval(self._record, self._rows(data, target), target, level)
+        table = _predict.confidence_interval(self._record, self._rows(data, target), target, level)
+        warn(_predict.interval_notes(self._record, target))
+        return table
 
     def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """An estimate, an interval and a test for each statement, such as `"R + 3*R:T = 0"` or a term's name."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import mixqr
 import simulate
@@ -44,3 +45,23 @@ def test_the_residual_bootstrap_halves_the_intercepts_bias():
     error = np.std(after) / np.sqrt(len(after))
     print(f"\nintercept's bias: {np.mean(before):.3f} before, {np.mean(after):.3f} after (error {error:.3f})")
     assert abs(np.mean(after)) <= abs(np.mean(before)) / 2
+
+
+@pytest.mark.parametrize("groups", [30, 100])
+@pytest.mark.parametrize("family", ["ald", "poisson"])
+def test_marginal_predictions_are_covered(family, groups):
+    at, runs = {name: [0] for name in ("x1", "x2", "x3", "x4")}, 500
+    errors = stats.laplace_asymmetric(3, scale=0.1 / 0.3)  # the ALD at tau = 0.9 with sigma = 0.1
+    quantile = optimize.brentq(lambda q: errors.expect(lambda e: stats.norm.cdf(q - e)) - 0.9, 0, 3)
+    truth, covered = 2 + quantile if family == "ald" else np.exp(1.5 + 1.2**2 / 2), 0
+    for seed in range(runs):
+        if family == "ald":
+            fit = mixqr.fit(
+                simulate.INTERCEPT, simulate.intercept(groups, tau=0.9, sigma=0.1, seed=seed), tau=0.9
+            )
+        else:
+            fit = mixqr.fit(simulate.COUNTS, simulate.counts(groups, sd=1.2, seed=seed), family=family)
+        interval = fit.predict_interval(at, effects="marginal").iloc[0]
+        covered += interval.lower < truth < interval.upper
+    print(f"\nmarginal predictions, {family}, {groups} groups: {covered / runs:.3f} covered")
+    assert 0.91 < covered / runs < 0.98

@@ -192,6 +192,7 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         ),
         measures=fit.mapping("measures", float),
         effect_slopes=slopes,
+        row_digests=fit.texts("row_digests") if fit.raw.get("row_digests") else None,
     )
 
 
@@ -204,6 +205,7 @@ def _term(term: _Part, labels: Labels) -> TermRecord:
 
 def _uncertainty(known: _Part, p: int) -> Uncertainty:
     _require((df := float(known.get("df", int | float))) > 0, "df")
+    k, has_joint = len(known.mapping("spreads", float)), known.raw.get("component_cov") is not None
     return Uncertainty(
         cov=known.array("cov", p, p),
         df=df,
@@ -213,4 +215,5 @@ def _uncertainty(known: _Part, p: int) -> Uncertainty:
         influence=known.rows("influence", p),
         bridged=known.get("bridged", bool),
         testable=known.get("testable", bool),
+        component_cov=known.array("component_cov", p + k, k) if has_joint else None,
     )

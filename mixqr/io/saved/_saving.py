@@ -15,6 +15,7 @@ from mixqr.io._writing import check_writable, write_whole
 from mixqr.io.saved._json_values import document, encode
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
+from mixqr.model._row_digests import row_digests
 from mixqr.numerics._arrays import FloatArray
 from mixqr.prediction._measures import measures
 from mixqr.prediction._predict import effect_slopes
@@ -122,11 +123,12 @@ def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, 
         "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
         "uncertainty": known
         and {
-            **_fields(known, "cov df method samples bridged testable"),
+            **_fields(known, "cov df method samples bridged testable component_cov"),
             "spreads": encode(known.component_errors),
             "influence": encode(influence),
         },
         "effect_slopes": encode(effect_slopes(record)),
+        "row_digests": encode(row_digests(record)),
         "measures": encode(measures(record)),
         "notes": _notes(record.notes),
         "details": details,
