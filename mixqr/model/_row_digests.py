@@ -29,7 +29,8 @@ def row_digests(record: Record) -> tuple[str, ...] | None:
     values = np.append(hashes[:1], ordered)
     if 2 * np.count_nonzero(np.diff(ordered)) > ordered.size:
         return _digest(values), _digest(values)
-    index = pd.util.hash_pandas_object(labels.index.to_frame(allow_duplicates=True), index=False).to_numpy()
+    levels = pd.DataFrame({at: labels.index.get_level_values(at) for at in range(labels.index.nlevels)})
+    index = pd.util.hash_pandas_object(levels, index=False).to_numpy()
     return _digest(values), _digest(hashes), _digest(np.sort(index[labels.used]))
 
 
