@@ -1,4 +1,4 @@
-"""Components that offer only the required interface, in plain NumPy."""
+"""Components in plain NumPy that offer the required interface, and little or nothing more."""
 
 import numpy as np
 from scipy import special, stats
@@ -89,3 +89,61 @@ class Ridge:
 
     def proximal(self, beta, lam, step):
         return beta / (1 + lam * step)
+
+
+class WideShares(_PlainFamily):
+    parameters = ()
+
+    def observed(self, y):
+        return y[:, 0] / y.sum(axis=1)
+
+    def log_density(self, y, eta, params):
+        k, n = y[:, 0], y.sum(axis=1)
+        return np.log(special.binom(n, k)) + k * eta - n * np.logaddexp(0, eta)
+
+    def sample_like(self, y, eta, params, rng):
+        k = rng.binomial(y.sum(axis=1).astype(int), special.expit(eta))
+        return np.column_stack([k, y.sum(axis=1) - k])
+
+    def predict(self, eta, params):
+        return special.expit(eta)
+
+
+class Shares(_PlainFamily):
+    """A yes or a no, or `cbind(successes, failures)`, with no guess at eta."""
+
+    parameters, two_levels, wide = (), True, WideShares()
+
+    def with_columns(self):
+        return self.wide
+
+    def log_density(self, y, eta, params):
+        return y * eta - np.logaddexp(0, eta)
+
+    def sample(self, eta, params, rng):
+        return 1.0 * (rng.random(eta.shape) < special.expit(eta))
+
+    def predict(self, eta, params):
+        return special.expit(eta)
+
+
+class _UnitNormal(_PlainFamily):
+    parameters = ()
+
+    def log_density(self, y, eta, params):
+        return stats.norm.logpdf(y - eta)
+
+    def sample(self, eta, params, rng):
+        return rng.normal(eta)
+
+
+class Welsch(_UnitNormal):
+    """A bounded loss that is no divergence, for errors of sd 1."""
+
+    is_robust, likelihood = True, _UnitNormal()
+
+    def log_density(self, y, eta, params):
+        return 4 * (self.robust_weights(y, eta, params) - 1)
+
+    def robust_weights(self, y, eta, params):
+        return np.exp(-((y - eta) ** 2) / 8)

@@ -37,6 +37,21 @@ def doubled(method):
     return lambda *args: 2 * np.asarray(method(*args))
 
 
+class TextbookMCP:
+    """Right for a mean loss, whose curvature is 1."""
+
+    def bind(self, design):
+        return self
+
+    def value(self, beta, lam):
+        size = np.minimum(np.abs(beta), 3 * lam)
+        return np.sum(lam * size - size**2 / 6)
+
+    def proximal(self, beta, lam, step):
+        shrunk = np.sign(beta) * np.maximum(np.abs(beta) - step * lam, 0) / (1 - step / 3)
+        return np.where(np.abs(beta) > 3 * lam, beta, shrunk)
+
+
 BREAKS = [
     ("family", object(), "lacks"),
     (
@@ -87,6 +102,24 @@ BREAKS = [
     ),
     ("penalty", broken_lasso(proximal=lambda _, beta, lam, step: beta / (1 + lam)), "proximal must minimise"),
     ("penalty", broken_lasso(tangent=lambda _, beta, lam: (lam / 2, 0)), "tangent must"),
+    ("family", broken(strangers.PlainPoisson, derivative=Poisson.derivatives), "spell it 'derivatives'"),
+    ("family", broken(strangers.PlainGaussian, locationScale=True), "spell it 'location_scale'"),
+    ("law", broken(strangers.PlainNormalLaw, corelated=False), "spell it 'correlated'"),
+    ("penalty", broken(TextbookMCP, standardise=False), "spell it 'standardize'"),
+    ("penalty", broken_lasso(with_pilots=print), "spell it 'with_pilot'"),
+    ("engine", broken(Mode, maximises_likelihood=True), "spell it 'maximizes_likelihood'"),
+    ("family", broken(strangers.Welsch, likelihood=None), "must name the `likelihood`"),
+    (
+        "family",
+        broken(strangers.Shares, wide=broken(strangers.WideShares, observed=None)),
+        "must offer observed",
+    ),
+    (
+        "family",
+        broken(strangers.Shares, wide=broken(strangers.WideShares, sample_like=lambda _, y, *rest: y)),
+        "sample_like does not follow",
+    ),
+    ("penalty", TextbookMCP(), "would act as a lasso"),
     ("engine", broken(Mode, fit=lambda _, problem, start, *rest: start), "must return an Estimate"),
     (
         "engine",
@@ -135,3 +168,10 @@ def test_a_fit_with_an_undefined_density_points_to_the_kit():
     family = broken(strangers.PlainGaussian, log_density=lambda _, y, eta, p: np.nan * (y - eta))
     with pytest.raises(mixqr.MixqrError, match="check_family"):
         mixqr.fit("pain ~ R + (1|id)", mixqr.datasets.load("pain"), family=family)
+
+
+def test_a_default_tau_that_is_a_number_is_pointed_out(monkeypatch):
+    monkeypatch.setattr("mixqr.registry._discovery._registered", {})
+    mixqr.register("family", "median", lambda tau=0.5: ALD(tau))
+    with pytest.warns(mixqr.MixqrWarning, match="should default to None"):
+        testing.check_family("median")

@@ -116,7 +116,7 @@ def _measures(
             return None, float(penalty / dispersion - value - constant)
         q = family.log_density(design.y, linear_predictor(design, parameters.beta, terms), parameters.family)
         return None, float(-(1 + divergence.alpha) * design.total_weights @ (q + divergence.constant))
-    jacobian = design.total_weights.sum() * np.log(job.units.spread)
+    jacobian = solution.problem.log_jacobian
     if estimate.loss is not None:
         objective = (estimate.loss + penalty) * family.dispersion(parameters.family) / dispersion
     else:

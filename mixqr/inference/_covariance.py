@@ -56,7 +56,11 @@ def standard_uncertainty(
 ) -> tuple[Uncertainty, Jackknife | None]:
     """The covariance of all of theta, and the jackknife if it comes from one."""
     design, family, p = problem.design, problem.family, problem.design.X.shape[1]
-    if method == "model" or (method == "auto" and not design.terms and not takes_quantile(family)):
+    # The curvature of a loss that is no likelihood says nothing of its score's variance.
+    has_model = has_likelihood(family) or design.terms or information.expected_variance is not None
+    if has_model and (
+        method == "model" or (method == "auto" and not (design.terms or takes_quantile(family)))
+    ):
         return _model_based(information, problem), None
     if information.score_variance is None:
         found = jackknife(information, p, problem.threads)

@@ -43,6 +43,11 @@ class Problem:
         p, maps = self.design.X.shape[1], tuple(np.eye(len(term.names)) for term in self.design.terms)
         return self.design.units or Units(np.zeros(p), 1.0, np.eye(p), maps)
 
+    @property
+    def log_jacobian(self) -> float:
+        """How much higher the log-likelihood is here than in the caller's units."""
+        return float(self.design.total_weights @ self.response.has_density * np.log(self.units.spread))
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:

@@ -15,8 +15,10 @@ from mixqr.model._capabilities import (
     stated,
 )
 from mixqr.model._components import Family
+from mixqr.model._parameter import starting_values
+from mixqr.model._scale import scale_of, with_scale
 from mixqr.model._traits import has_location_scale
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,16 @@ class Response:
         for column in stated(self.family, MeasuredColumns, ()):
             y[:, column] = (y[:, column] - shift) / size
         return Response(self.family, y)
+
+    @property
+    def has_density(self) -> BoolArray:
+        """Which rows' likelihoods change with the units. That of a censored row is a probability, and does not."""
+        family, start = self.family, starting_values(self.family.parameters)
+        if not (self.has_columns and has_location_scale(family)):
+            return np.ones(len(self.y), bool)
+        doubled = with_scale(family, start, 2 * scale_of(family, start))
+        before = family.log_density(self.y, self.numbers, start)
+        return before - family.log_density(self.moved(0.0, 0.5).y, 2 * self.numbers, doubled) > np.log(2) / 2
 
     def drawn(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
         """A new response of the same shape."""

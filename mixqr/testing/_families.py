@@ -13,6 +13,7 @@ from mixqr.model._capabilities import (
     Candidates,
     Derivatives,
     LatentError,
+    Likelihood,
     Observed,
     RoughEta,
     RowInformation,
@@ -62,6 +63,7 @@ def check_family(
     expect_spelt_right(found, FAMILY_CAPABILITIES)
     found = found.candidates()[-1] if offered(found, Candidates) else found
     if not has_likelihood(found):
+        expect(offered(found, Likelihood), "a robust family must name the `likelihood` that it stands in for")
         check_family(likelihood_of(found), etas)
     for params in parameter_values(found.parameters):
         eta = rng.choice(etas, 200) + rng.uniform(-0.1, 0.1, 200)

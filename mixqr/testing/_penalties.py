@@ -23,10 +23,8 @@ _TERMS = ("x", "z", "f", "f", "f", "w")
 def check_penalty(penalty: object) -> None:
     """Check a penalty on six columns, three of which belong to one factor."""
     rng, p = np.random.default_rng(0), len(_TERMS)
-    names = tuple(f"{term}{at}" for at, term in enumerate(_TERMS))
-    design = Design(rng.normal(size=40), rng.normal(size=(40, p)), np.zeros(40), np.ones(40), names, _TERMS)
     found = component("penalty", penalty)
-    bound = found.bind(design)
+    bound = found.bind(_design(40, rng))
     expect_spelt_right(found, PENALTY_CAPABILITIES)
     expect_spelt_right(bound, BOUND_PENALTY_CAPABILITIES)
     if offered(bound, WithPilot):
@@ -48,6 +46,31 @@ def check_penalty(penalty: object) -> None:
             _check_proximal(bound, beta, lam, step, trials)
             if offered(bound, Tangent):
                 _check_tangent(bound, beta, lam, trials)
+    _check_knots(found, rng)
+
+
+def _design(rows: int, rng: np.random.Generator) -> Design:
+    names = tuple(f"{term}{at}" for at, term in enumerate(_TERMS))
+    y, X = rng.normal(size=rows), rng.normal(size=(rows, len(_TERMS)))
+    return Design(y, X, np.zeros(rows), np.ones(rows), names, _TERMS)
+
+
+def _check_knots(penalty: Any, rng: np.random.Generator) -> None:
+    """The loss is a sum, so the `lam` that zeroes a coefficient of 0.1 grows with the rows, and a knot must not."""
+    rows, unit = 10_000, np.eye(len(_TERMS))[0]
+    bound = penalty.bind(_design(rows, rng))
+    if offered(bound, WithPilot):
+        bound = bound.with_pilot(np.ones(unit.size), np.full(unit.size, float(rows)))
+
+    def levels_off(lam: float) -> bool:
+        near, far = (bound.value((at + 1e-6) * unit, lam) - bound.value(at * unit, lam) for at in (0.0, 5.0))
+        return far < near / 2
+
+    expect(
+        levels_off(0.1 * rows) or not levels_off(0.1),
+        "the penalty would act as a lasso: its knots are multiples of lam, which is in units of the summed loss and "
+        "so grows with the rows. Divide the knots by the curvature that with_pilot(beta, curvature) is given",
+    )
 
 
 def _check_proximal(bound: Any, beta: FloatArray, lam: float, step: float, trials: FloatArray) -> None:

@@ -220,7 +220,7 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
         ratio *= weighted_alike.design.weights.sum() / pilot.problem.design.weights.sum()
         deviances = [tuning.deviance(weighted_alike, solution.estimate.parameters) for solution in solutions]
     else:
-        jacobian = design.total_weights.sum() * np.log(problem.units.spread)
+        jacobian = problem.log_jacobian
         deviances = [2 * (jacobian - each.integrator.loglik(each.estimate.parameters)) for each in solutions]
     return np.array(deviances) / ratio + np.count_nonzero(betas, axis=1) * np.log(n)
 
@@ -257,10 +257,6 @@ def _held_out(
         kept.design.total_weights.sum() / design.total_weights.sum(),
         tuning.with_common_weights(left, start),
     )
-    jacobian = (
-        0
-        if reweighting(problem.family)
-        else 2 * left.design.total_weights.sum() * np.log(problem.units.spread)
-    )
+    jacobian = 0 if reweighting(problem.family) else 2 * left.log_jacobian
     path = fitter.along(kept, [lam * share for lam in lams], start)
     return [tuning.deviance(weighted_alike, solution.estimate.parameters) + jacobian for solution in path]
