@@ -11,7 +11,7 @@ from typing import Any, overload
 from mixqr._stages._job import Job
 from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
-from mixqr.errors import MixqrError
+from mixqr.errors import IncompatibleError, MixqrError
 from mixqr.fitting.assemble._checks import check_data, check_law
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
@@ -49,6 +49,7 @@ def fit(
     covariance: str = ...,
     weights: Any = ...,
     group_weights: Any = ...,
+    weight_type: str = ...,
     se: str | None = ...,
     missing: str = ...,
     functions: Mapping[str, Callable[..., Any]] | None = ...,
@@ -70,6 +71,7 @@ def fit(
     covariance: str = ...,
     weights: Any = ...,
     group_weights: Any = ...,
+    weight_type: str = ...,
     se: str | None = ...,
     missing: str = ...,
     functions: Mapping[str, Callable[..., Any]] | None = ...,
@@ -90,6 +92,7 @@ def fit(
     covariance: str = "unstructured",
     weights: Any = None,
     group_weights: Any = None,
+    weight_type: str = "frequency",
     se: str | None = "auto",
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
@@ -112,6 +115,9 @@ def fit(
         covariance: The structure of each bar term's covariance.
         weights: A column's name or an array, which multiplies each row's log density.
         group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
+            With sampling weights, also a mapping from each nested grouping factor to its column.
+        weight_type: `"frequency"` if weights count rows and groups; `"sampling"` for a survey's, whose size
+            means nothing.
         se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' law, `"model"`
             for those that trust the family, `"bootstrap(replicates=200, kind='groups')"` (or `'residual'`), or None.
         missing: `"drop"` leaves out rows with a blank in a column that the model uses; `"raise"` refuses them.
@@ -145,6 +151,7 @@ def fit(
             table,
             weights=weights,
             group_weights=group_weights,
+            weight_type=weight_type,
             missing=missing,
             functions=functions,
             two_levels=has_two_levels(named_family.component),
@@ -152,6 +159,8 @@ def fit(
             penalized=penalty is not None,
             free_correlations=covariance == "unstructured",
         )
+        if design.is_sampled:
+            written["weights"], se = "sampling", _design_based(se)
         components = [
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
         ]
@@ -224,6 +233,14 @@ def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:
     raise MixqrError(
         f"start must be an earlier result or a mapping of parameters, not {type(start).__name__}"
     )
+
+
+def _design_based(se: str | None) -> str | None:
+    if se == "model":
+        raise IncompatibleError(
+            "se='model' takes weights as numbers of rows, so it is wrong for sampling weights; use the default sandwich"
+        )
+    return "sandwich" if se == "auto" else se
 
 
 def _seed(seed: object) -> int:

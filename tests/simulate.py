@@ -154,3 +154,27 @@ def panel(groups=50, size=10, seed=0):
     t = np.arange(ids.size) % size
     y = 1 + 0.5 * t + x[:, 0] + rng.normal(size=groups)[ids] + rng.normal(size=ids.size)
     return pd.DataFrame({"id": ids, "t": t, "x": x[:, 0], "y": y})
+
+
+def _oversampled(rng, size):
+    """Standard normal values of which the positive are three times as likely to be sampled, with their weights."""
+    is_high = rng.random(size) < 0.75
+    return np.abs(rng.normal(size=size)) * np.where(is_high, 1, -1), np.where(is_high, 100, 300)
+
+
+def survey(schools=60, rooms=8, size=10, by_row=False, seed=0):
+    """`y = 2 + x1` with effects of sd 1, from a sample that favours high schools, rooms and, if `by_row`, rows.
+
+    Each level has its own weight, and `w` is their product.
+    """
+    rng, room, x = _balanced(seed, schools * rooms, size, 1)
+    school = room // rooms
+    (a, w_school), (b, w_room) = _oversampled(rng, schools), _oversampled(rng, schools * rooms)
+    e, w_row = (
+        _oversampled(rng, room.size)
+        if by_row
+        else (rng.normal(size=room.size), rng.integers(1, 4, room.size))
+    )
+    weights = {"w_school": w_school[school], "w_room": w_room[room], "w_row": w_row}
+    data = _table(x, y=2 + x[:, 0] + a[school] + b[room] + e, school=school, room=room % rooms, **weights)
+    return data.assign(w=data.w_school * data.w_room * data.w_row)

@@ -19,13 +19,9 @@ from mixqr.numerics._arrays import FloatArray, padded
 def term_records(job: Job, parameters: Parameters, standard: Sequence[Effects]) -> tuple[TermRecord, ...]:
     """`parameters` are in the caller's units, and the effects are still `standard`."""
     terms = []
-    for term, Psi, A, effects in zip(
-        job.design.terms, parameters.Psi, job.units.Z_maps, standard, strict=True
-    ):
-        effects, correlated = (
-            effects.mapped(job.units.spread * A),
-            term.structure(job.problem.covariance).correlated,
-        )
+    for at, (term, Psi) in enumerate(zip(job.design.terms, parameters.Psi, strict=True)):
+        effects = job.units.restore_effects(at, standard[at])
+        correlated = term.structure(job.problem.covariance).correlated
         terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, correlated))
     return tuple(terms)
 

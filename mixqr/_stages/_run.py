@@ -94,7 +94,9 @@ def refit(record: Record, display: Display) -> Record:
         "Its intervals and p-values ignore that these were selected on the same data, so they are too optimistic."
     )
     labels = replace(record.labels, columns=design.columns, notes=(*record.labels.notes, Note(text)))
-    written = {kind: record.components[kind] for kind in ("family", "law")}
+    written = {
+        kind: record.components[kind] for kind in ("family", "law", "weights") if kind in record.components
+    }
     written["refit"] = f"after {record.components['penalty']}"
     problem, engine = replace(problem, design=standard), choose_engine(source.asked, problem)
     job = Job(

@@ -83,16 +83,27 @@ def _show(renderable: Any) -> None:
     Strict().print(renderable)
 
 
+def _group_weights(given: list[str], columns: list[str]) -> str | dict[str, str] | None:
+    """A column, or FACTOR=COLUMN for each of several factors. A column's own name may hold an equals sign."""
+    pairs = dict(each.partition("=")[::2] for each in given if "=" in each and each not in columns)
+    if not pairs and len(given) < 2:
+        return given[0] if given else None
+    if len(pairs) < len(given):
+        raise mixqr.MixqrError("--group-weights takes one column, or FACTOR=COLUMN once for each factor")
+    return pairs
+
+
 def fit(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
-    passed_on = "tau family law penalty engine covariance weights group_weights missing seed n_jobs"
+    passed_on = "tau family law penalty engine covariance weights weight_type missing seed n_jobs"
     options = {name: getattr(arguments, name) for name in passed_on.split()}
     if arguments.tau is not None and len(arguments.tau) == 1:
         options["tau"] = arguments.tau[0]
     with _warnings_said() as warned:
         result = mixqr.fit(
             arguments.formula,
-            _table(arguments),
+            table := _table(arguments),
+            group_weights=_group_weights(arguments.group_weights or [], list(table.columns)),
             se=None if arguments.se.lower() == "none" else arguments.se,
             progress=False if arguments.no_progress else None,
             **options,

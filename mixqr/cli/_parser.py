@@ -59,7 +59,18 @@ def parser() -> argparse.ArgumentParser:
 
     data = fit.add_argument_group("rows")
     data.add_argument("--weights", metavar="COLUMN", help="multiplies each row's log density")
-    data.add_argument("--group-weights", metavar="COLUMN", help="multiplies each group's log-likelihood")
+    data.add_argument(
+        "--group-weights",
+        metavar="COLUMN",
+        action="append",
+        help="multiplies each group's log-likelihood; for nested factors, give FACTOR=COLUMN once for each",
+    )
+    data.add_argument(
+        "--weight-type",
+        choices=["frequency", "sampling"],
+        default="frequency",
+        help="whether weights count rows and groups (default), or are a survey's",
+    )
     data.add_argument(
         "--missing",
         choices=["drop", "raise"],

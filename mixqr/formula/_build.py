@@ -7,17 +7,25 @@ import numpy as np
 import pandas as pd
 
 from mixqr._wording import count, listing
-from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
+from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._columns import check_spaces, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
-from mixqr.formula._grouping import build_groupings, build_terms
+from mixqr.formula._grouping import Grouping, build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset
-from mixqr.formula._parse import ParsedFormula, parse_formula
+from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
 from mixqr.formula._response import rows_without_trials, trials_response, two_level_response
+from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, as_sampled, doubts_on_counts
 from mixqr.formula._table import Rows, Table
-from mixqr.formula._weights import gather_group_weights, is_by_row, row_weights, spread_group_weights
+from mixqr.formula._weights import (
+    by_factor,
+    gather_group_weights,
+    is_by_row,
+    row_weights,
+    spread_group_weights,
+    weight_columns,
+)
 from mixqr.model._coding import Coding
 from mixqr.model._design import Design
 from mixqr.model._note import Note
@@ -32,6 +40,7 @@ def build_design(
     *,
     weights: Any = None,
     group_weights: Any = None,
+    weight_type: str = "frequency",
     missing: str = "drop",
     functions: Any = None,
     two_levels: bool = False,
@@ -47,20 +56,25 @@ def build_design(
     """
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
+    if weight_type not in WEIGHT_TYPES:
+        raise MixqrError(f"weight_type must be 'frequency' or 'sampling', not {weight_type!r}")
+    if (is_sampled := weight_type == "sampling") and weights is None and group_weights is None:
+        raise MixqrError("weight_type='sampling' needs weights or group_weights")
     table, functions = Table(data), with_functions(functions)
-    reserved = [given for given in (weights, group_weights) if isinstance(given, str)] + table.indexed
+    reserved = weight_columns(weights, group_weights, table) + table.indexed
     parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved)
     blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
 
-    by_row: dict[str, FloatArray] = {}
+    of_rows, of_groups = np.ones(len(table.index)), {}
     if weights is not None:
-        by_row["weights"] = row_weights(weights, table, "weights")
-    if group_weights is not None:
-        by_row["group_weights"] = _group_weights_by_row(group_weights, parsed, table, blanks, functions)
-    for argument, given in (("weights", weights), ("group_weights", group_weights)):
-        if given is not None:
-            blanks[given if isinstance(given, str) else argument] = np.isnan(by_row[argument])
-    used, notes = _rows_in_use(blanks, list(by_row.values()), missing)
+        of_rows = row_weights(weights, table, "weights")
+        blanks[weights if isinstance(weights, str) else "weights"] = np.isnan(of_rows)
+    factors = list(dict.fromkeys(term_name(bar.grouping) for bar in parsed.bars))
+    for factor, given in by_factor(group_weights, factors, table).items():
+        of_groups[factor] = _group_weights_by_row(given, factor, parsed, table, blanks, functions)
+        name = given if isinstance(given, str) else "group_weights"
+        blanks[name] = blanks.get(name, False) | np.isnan(of_groups[factor])
+    used, notes = _rows_in_use(blanks, [of_rows, *of_groups.values()], missing)
     if takes_trials:
         used, notes = _rows_with_trials(parsed, Evaluator(Rows(table, used), functions), used, notes)
     for name in parsed.columns:
@@ -71,10 +85,11 @@ def build_design(
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
     pooled = set(evaluator.pooled)
-    by_weight = by_row["weights"][used] if weights is not None else np.ones(evaluator.size)
+    by_weight = of_rows[used]
     if (
         takes_trials
         and weights is not None
+        and not is_sampled
         and (counts := trials_response(parsed.response, evaluator, by_weight))
     ):
         (y, which_is_one), by_weight = counts, np.ones(evaluator.size)
@@ -92,13 +107,14 @@ def build_design(
         column_terms=fixed.terms,
         terms=build_terms(parsed.bars, groupings, evaluator, free_correlations),
     )
-    if group_weights is not None:
-        if (outer := design.outermost) is None:
-            raise DataError(
-                "group_weights needs independent groups, and crossed factors have none; use weights"
-            )
-        gathered = gather_group_weights(by_row["group_weights"][used], outer.group, groupings[outer.group])
-        design = replace(design, group_weights=gathered)
+    gathered = _gathered(
+        {name: each[used] for name, each in of_groups.items()}, design, groupings, is_sampled
+    )
+    if is_sampled:
+        design, notes = as_sampled(design, gathered), [*notes, SAMPLED]
+    else:
+        design = replace(design, group_weights=next(iter(gathered.values()), None))
+        notes += [] if weights is None else doubts_on_counts(design.weights)
     design, aliased = _estimable(design, penalized)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
@@ -135,19 +151,39 @@ def build_design(
 
 
 def _group_weights_by_row(
-    given: Any, parsed: ParsedFormula, table: Table, blanks: dict[str, BoolArray], functions: Any
+    given: Any,
+    factor: str | None,
+    parsed: ParsedFormula,
+    table: Table,
+    blanks: dict[str, BoolArray],
+    functions: Any,
 ) -> FloatArray:
-    if not parsed.bars:
-        raise FormulaError("group_weights needs a bar term such as (1|id) to say what the groups are")
     if is_by_row(given, table):
         return row_weights(given, table, "group_weights")
     ids = {column for bar in parsed.bars for factor in bar.grouping for column in factor.columns}
     known, _ = _rows_in_use({name: blanks[name] for name in ids}, [], "drop")
     groupings = build_groupings(parsed.bars, Evaluator(Rows(table, known), functions))
-    outer = min(groupings, key=lambda name: len(groupings[name].labels))
+    group = factor or min(groupings, key=lambda name: len(groupings[name].labels))
     weights = np.ones(known.size)
-    weights[known] = spread_group_weights(given, outer, groupings[outer])
+    weights[known] = spread_group_weights(given, group, groupings[group])
     return weights
+
+
+def _gathered(
+    by_row: dict[str | None, FloatArray], design: Design, groupings: dict[str, Grouping], is_sampled: bool
+) -> dict[str, FloatArray]:
+    """One weight for each group of the factors that have some."""
+    if not by_row:
+        return {}
+    if (outer := design.outermost) is None:
+        raise DataError("group_weights needs independent groups, and crossed factors have none; use weights")
+    named = {factor or outer.group: values for factor, values in by_row.items()}
+    if (inner := [name for name in named if name != outer.group]) and not (is_sampled and design.is_nested):
+        raise DataError(
+            f"group_weights for {listing(inner)}, inside '{outer.group}', "
+            + ("need nested factors; use weights" if is_sampled else "need weight_type='sampling'")
+        )
+    return {name: gather_group_weights(values, name, groupings[name]) for name, values in named.items()}
 
 
 def _rows_in_use(

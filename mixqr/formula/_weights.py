@@ -1,13 +1,14 @@
 """Row and group weights, however they were given, as one number for each row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mixqr._wording import count, listing, suggestion
-from mixqr.errors import DataError
+from mixqr.errors import DataError, FormulaError
 from mixqr.formula._columns import as_numbers
 from mixqr.formula._grouping import Grouping
 from mixqr.formula._table import Table
@@ -36,6 +37,37 @@ def row_weights(given: Any, table: Table, argument: str) -> FloatArray:
             f"or hold one number for each of the {len(table.index):,} rows"
         )
     return _checked(pd.Series(given), argument)
+
+
+def weight_columns(weights: Any, group_weights: Any, table: Table) -> list[str]:
+    """The columns that hold weights."""
+    given = list(group_weights.values()) if isinstance(group_weights, Mapping) else [group_weights]
+    return [each for each in (weights, *given) if isinstance(each, str) and each in table.names]
+
+
+def by_factor(given: Any, factors: Sequence[str], table: Table) -> dict[str | None, Any]:
+    """`group_weights` for each grouping factor that has some. None stands for the outermost."""
+    if given is None:
+        return {}
+    if not factors:
+        raise FormulaError("group_weights needs a bar term such as (1|id) to say what the groups are")
+    if not isinstance(given, Mapping) or not any(
+        (key in factors or value in table.names) if isinstance(value, str) else is_list_like(value)
+        for key, value in given.items()
+    ):
+        return {None: given}
+    found: dict[str | None, Any] = {}
+    for key, value in given.items():
+        # (1|school/class) makes the factor 'school:class', which its last part may name.
+        named = [key] if key in factors else [name for name in factors if name.endswith(f":{key}")]
+        if len(named) != 1:
+            raise DataError(
+                f"group_weights: {key!r} is not a grouping factor; {suggestion(str(key), factors)}"
+            )
+        if named[0] in found:
+            raise DataError(f"group_weights names '{named[0]}' more than once")
+        found[named[0]] = value
+    return found
 
 
 def is_by_row(given: Any, table: Table) -> bool:

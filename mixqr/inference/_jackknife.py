@@ -81,7 +81,7 @@ def jackknife(information: Information, p: int, threads: int) -> Jackknife:
         [each._replace(groups=each.groups + first) for (_, each), first in zip(found, firsts, strict=False)]
     )
     is_lone = leverages.shares >= 1 - _SINGULAR
-    heavy = Leverages(*(values[~is_lone] for values in leverages))
+    heavy = Leverages._make(values[~is_lone] for values in leverages)
     return Jackknife(steps.T @ steps, groups, leverages.directions[is_lone], steps[:, :p], heavy)
 
 

@@ -92,11 +92,11 @@ def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
     if estimate.draws is None or not estimate.draws.effects:
         return record
     eta, terms = design.X @ estimate.parameters.beta + design.offset, []
-    for term, old, effects, A in zip(
-        design.terms, record.terms, estimate.draws.effects, units.Z_maps, strict=True
+    for at, (term, old, effects) in enumerate(
+        zip(design.terms, record.terms, estimate.draws.effects, strict=True)
     ):
         eta += np.einsum("jk,jk->j", term.Z, effects.mean[term.codes])
-        restored = effects.mapped(units.spread * A)
+        restored = units.restore_effects(at, effects)
         terms.append(replace(old, means=restored.mean, covs=restored.cov))
     residuals = units.spread * (
         solution.problem.response.numbers - family.predict(eta, estimate.parameters.family)
@@ -108,13 +108,15 @@ def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
 def _effect_draws(record: Record, draws: Draws, units: Units) -> pd.DataFrame:
     """Columns are named like `id[17]:Intercept`."""
     tables = []
-    for term, values, A in zip(record.terms, draws.effect_draws, units.Z_maps, strict=True):
+    for at, (term, values) in enumerate(zip(record.terms, draws.effect_draws, strict=True)):
         names = [
             f"{term.group}[{label}]:{name}"
             for label in record.labels.groups[term.group]
             for name in term.names
         ]
-        tables.append(pd.DataFrame((values @ (units.spread * A.T)).reshape(-1, len(names)), columns=names))
+        tables.append(
+            pd.DataFrame(units.restore_effect_draws(at, values).reshape(-1, len(names)), columns=names)
+        )
     return pd.concat(tables, axis=1)
 
 

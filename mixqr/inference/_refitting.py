@@ -19,7 +19,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import IntArray
 from mixqr.numerics._columns import independent_columns, informative_columns
-from mixqr.numerics._groups import group_starts, take_rows
+from mixqr.numerics._groups import group_starts
 
 
 def solve_tuned(
@@ -88,7 +88,7 @@ class Clusters:
                 if is_outer
                 else np.unique(term.codes[rows] + copy * term.n_groups, return_inverse=True)[1]
             )
-            terms.append(replace(term, Z=take_rows(term.Z, rows), codes=codes, n_groups=int(codes.max()) + 1))
+            terms.append(term.with_rows(rows, codes))
         weights = self._design.group_weights
         plain = replace(self._design, terms=(), group_weights=None).with_rows(rows)
         return replace(plain, terms=tuple(terms), group_weights=None if weights is None else weights[chosen])

@@ -154,7 +154,10 @@ class MarginalIntegrator:
         )
         curvature, point = _joined(beta, self._total(columns)), (theta, self.coordinates.unpack)
         if self.problem.design.outermost is None:
-            spread = crossed_score_variance(propagations[0], steadier[0] if steadier else None, curvature)
+            weights = [terms[0].weights for terms in self.problem.design.factors]
+            spread = crossed_score_variance(
+                propagations[0], steadier[0] if steadier else None, curvature, weights
+            )
             return Information(curvature, *point, score_variance=spread)
         return Information(curvature, *point, [partial(clusters, at) for at in range(len(found))])
 

@@ -36,6 +36,8 @@ class RandomTerm:
 
     It joins three things: the columns Z, a `clustering` of the rows, and a `structure` for the covariance of b.
     That is the model's unless the term has a `fixed_structure`; `correlated` is false for a term written with `||`.
+    The groups of an inner or crossed factor may have survey `weights`, which their rows' weights already include.
+    Standardising takes them into Z, so an engine need not mind them.
     """
 
     group: str
@@ -45,6 +47,7 @@ class RandomTerm:
     n_groups: int
     correlated: bool = True
     fixed_structure: Structure | None = None
+    weights: FloatArray | None = None
 
     @property
     def clustering(self) -> Clustering:
@@ -57,6 +60,13 @@ class RandomTerm:
     def is_within(self, outer: "RandomTerm") -> bool:
         """Whether each group of this term lies in one group of `outer`."""
         return self.clustering.is_within(outer.clustering)
+
+    def with_rows(self, rows: IntArray, codes: IntArray) -> "RandomTerm":
+        """The term for these rows, whose groups are numbered afresh by `codes`."""
+        was = np.empty(codes.max() + 1, np.intp)
+        was[codes] = self.codes[rows]
+        weights = None if self.weights is None else self.weights[was]
+        return replace(self, Z=self.Z.take(rows, axis=0), codes=codes, n_groups=was.size, weights=weights)
 
     def structure(self, covariance: str) -> Structure:
         """The term's own structure in a model that asks for `covariance`: `||` takes correlations out of it."""
@@ -72,6 +82,7 @@ class Design:
     for each group of `outermost` and multiplies its log-likelihood. `column_terms` names the term of
     the formula that each of the `columns` of X comes from. A standardised design has the `units` that lead back.
     `clusters` are units that are independent of each other, if those are not the outermost groups.
+    If it `is_sampled`, the weights are a survey's, scaled to a mean of 1, and do not count rows or groups.
     """
 
     y: FloatArray
@@ -84,6 +95,7 @@ class Design:
     group_weights: FloatArray | None = None
     units: Units | None = None
     clusters: Clustering | None = None
+    is_sampled: bool = False
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -140,7 +152,7 @@ class Design:
         terms, group_weights = [], None
         for term in self.terms:
             seen, codes = np.unique(term.codes[rows], return_inverse=True)
-            terms.append(replace(term, Z=term.Z[rows], codes=codes, n_groups=seen.size))
+            terms.append(term.with_rows(rows, codes))
             if term is self.outermost and self.group_weights is not None:
                 group_weights = self.group_weights[seen]
         arrays = {name: getattr(self, name).take(rows, axis=0) for name in ("y", "X", "offset", "weights")}

@@ -8,13 +8,16 @@ import numpy as np
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import Design
 from mixqr.model._draws import Draws
+from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._response import Response
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._trace import Trace
+from mixqr.model._traits import linear_form
 from mixqr.model._units import Units
+from mixqr.numerics._arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,10 @@ class Problem:
     def log_jacobian(self) -> float:
         """How much higher the log-likelihood is here than in the caller's units."""
         return float(self.design.total_weights @ self.response.has_density * np.log(self.units.spread))
+
+    def effect_weights(self, weights: FloatArray) -> EffectWeights:
+        """How the law takes these weights of a term's groups. One that is not piecewise linear is taken as normal."""
+        return EffectWeights(weights, weights ** (-1.0 if linear_form(self.law) else -0.5))
 
 
 @dataclass(frozen=True, eq=False)

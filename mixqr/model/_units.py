@@ -1,9 +1,12 @@
 """The way from a standardised problem back to the caller's units."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from mixqr.model._effect_weights import EffectWeights
+from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
 from mixqr.numerics._arrays import FloatArray
 
@@ -13,6 +16,7 @@ class Units:
     """The way back: `beta = origin + spread * X_map @ beta'` and `b = spread * Z_maps[term] @ b'`.
 
     The family's scale, which is its parameter number `scale_index`, is `spread` times its standardised value.
+    `effect_weights` has, by their number, the terms whose groups' weights were taken into Z.
     """
 
     origin: FloatArray
@@ -20,6 +24,7 @@ class Units:
     X_map: FloatArray
     Z_maps: tuple[FloatArray, ...]
     scale_index: int = 0
+    effect_weights: Mapping[int, EffectWeights] = field(default_factory=dict)
 
     def restore(self, standard: Parameters) -> Parameters:
         return Parameters(
@@ -41,6 +46,15 @@ class Units:
     def restore_family(self, standard: FloatArray) -> FloatArray:
         """A family's parameters, along the last axis, in the caller's units."""
         return self._rescaled(standard, self.spread)
+
+    def restore_effects(self, term: int, standard: Effects) -> Effects:
+        weights, effects = self.effect_weights.get(term), standard.mapped(self.spread * self.Z_maps[term])
+        return effects if weights is None else weights.moments(effects)
+
+    def restore_effect_draws(self, term: int, standard: FloatArray) -> FloatArray:
+        """The last axes are (groups, q)."""
+        weights, values = self.effect_weights.get(term), standard @ (self.spread * self.Z_maps[term].T)
+        return values if weights is None else weights.values(values)
 
     def _rescaled(self, family: FloatArray, factor: float) -> FloatArray:
         return family * np.where(np.arange(family.shape[-1]) == self.scale_index, factor, 1.0)

@@ -61,6 +61,11 @@ class Fits:
         return {name: len(labels) for name, labels in self._records[0].labels.groups.items()}
 
     @property
+    def weight_type(self) -> str:
+        """How any weights were taken: `"frequency"` or `"sampling"`."""
+        return self._records[0].components.get("weights", "frequency")
+
+    @property
     def converged(self) -> bool:
         return all(record.converged for record in self._records)
 

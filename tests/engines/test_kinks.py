@@ -15,6 +15,7 @@ def test_a_kinked_law_gives_a_treatment_of_whole_groups_the_error_of_two_samples
 
 @pytest.mark.filterwarnings("ignore::mixqr.ConvergenceWarning")
 @pytest.mark.parametrize("weight", [50.0, 200.0])
+@pytest.mark.filterwarnings("ignore:The weights")
 def test_with_heavy_rows_ep_finds_the_exact_fit(weight):
     """With weights in the hundreds it may not be able to tell that it has."""
     data = simulate.intercept(groups=40).assign(w=weight)
@@ -26,6 +27,7 @@ def test_with_heavy_rows_ep_finds_the_exact_fit(weight):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x1 + x2 + (1|id)", "y ~ x1 + x2 + (1|id) + (1|item)"])
+@pytest.mark.filterwarnings("ignore:The weights")
 def test_the_common_size_of_heavy_weights_hardly_moves_a_sandwich(formula):
     data = simulate.intercept(groups=50, size=12)
     rng = np.random.default_rng(0)

@@ -44,7 +44,14 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         replace(term, Z=term.Z @ A if A.size > 1 else term.Z * A)
         for term, A in zip(design.terms, Z_maps, strict=True)
     )
-    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family))
+    weighted = {
+        at: problem.effect_weights(term.weights) for at, term in enumerate(terms) if term.weights is not None
+    }
+    terms = tuple(
+        replace(term, Z=weighted[at].columns(term.Z, term.codes)) if at in weighted else term
+        for at, term in enumerate(terms)
+    )
+    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted)
     return replace(design, y=y, X=X, offset=offset, terms=terms, units=units), units
 
 

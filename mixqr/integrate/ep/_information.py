@@ -74,11 +74,14 @@ def is_sharp(means: FloatArray, variances: FloatArray, tau: float) -> bool:
     return bool(0 < np.median(variances) < bandwidth(means, np.ones(means.size), tau) ** 2 / 4)
 
 
-def crossed_score_variance(method: Propagation, sites: Sites | None, curvature: FloatArray) -> FloatArray:
+def crossed_score_variance(
+    method: Propagation, sites: Sites | None, curvature: FloatArray, weights: Sequence[FloatArray | None] = ()
+) -> FloatArray:
     """The variance of the score where no groups are independent.
 
     For beta it is `R' S R + B' B`: the rows' part, from their squared scores S, and the effects'. The
-    other parameters, once they are made orthogonal to beta, get the model's own.
+    other parameters, once they are made orthogonal to beta, get the model's own. `weights` are those of each
+    factor's groups, whose standardised effects have that variance.
     """
     fitted, posterior = method.posterior, method.with_sites(sites)
     (B, R), p = posterior.explained(), method.part.X.shape[1]
@@ -89,6 +92,9 @@ def crossed_score_variance(method: Propagation, sites: Sites | None, curvature: 
         for column in pulls.T:
             for pull, blocks in zip(method.part.pattern.by_factor(column), law, strict=True):
                 pull[:] = np.einsum("gab,gb->ga", blocks, pull)
+    for rows, of_groups in zip(method.part.pattern.by_factor(np.arange(len(B))), weights, strict=False):
+        if of_groups is not None:
+            pulls[rows] *= of_groups[:, None, None]
     shear = np.eye(len(curvature))
     shear[p:, :p] = curvature[p:, :p] @ np.linalg.pinv(curvature[:p, :p], hermitian=True)
     rest = curvature[p:, p:] - shear[p:, :p] @ curvature[:p, p:]

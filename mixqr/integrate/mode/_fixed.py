@@ -63,7 +63,9 @@ class FixedIntegrator:
             lambda theta: replace(parameters, beta=theta[:p], family=np.exp(theta[p:])),
         )
         if (starts := self._starts) is None:
-            spread = block_diag(score_variance * (X.T * weights**2) @ X, np.sum((rows.losses - weights) ** 2))
+            # A survey's weights may follow the response, and so the side of the plane that a row is on.
+            squares = rows.scores**2 if self._design.is_sampled else score_variance * weights**2
+            spread = block_diag((X.T * squares) @ X, np.sum((rows.losses - weights) ** 2))
             return Information(curvature, *point, score_variance=spread, expected=expected)
 
         def clusters(chunk: slice) -> tuple[FloatArray, FloatArray]:

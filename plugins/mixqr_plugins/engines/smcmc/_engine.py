@@ -12,6 +12,7 @@ from mixqr.linalg import MOST_DENSE_EFFECTS
 from mixqr.model import (
     Draws,
     Effects,
+    EffectWeights,
     Estimate,
     Note,
     Parameters,
@@ -22,7 +23,7 @@ from mixqr.model import (
 from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
-from mixqr_plugins.engines.smcmc._layout import lay_out, with_groups_repeated
+from mixqr_plugins.engines.smcmc._layout import lay_out, with_groups_repeated, without_group_weights
 from mixqr_plugins.engines.smcmc._metropolis import MetropolisChain
 from mixqr_plugins.engines.smcmc._priors import make_priors, read_priors
 from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
@@ -69,11 +70,16 @@ class StructuredMCMC:
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)
-        if (weights := design.group_weights) is not None and design.outermost is not None:
+        if (
+            (weights := design.group_weights) is not None
+            and design.outermost is not None
+            and not design.is_sampled
+        ):
             if np.any(weights != np.round(weights)):
                 return [
                     *obstacles,
-                    "a group's weight says how often the group occurs, so it must be a whole number",
+                    "a group's weight says how often the group occurs, so it must be a whole number; "
+                    "for a survey's weights, set weight_type to 'sampling'",
                 ]
             if (rows := weights[design.outermost.codes].sum()) > _MOST_REPEATED_ROWS:
                 return [
@@ -107,7 +113,7 @@ class StructuredMCMC:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        repeated = replace(problem, design=with_groups_repeated(problem.design))
+        repeated, weighted = without_group_weights(problem)
         layout = lay_out(repeated)
         priors = make_priors(repeated, layout, self.priors)
         model = ChainModel(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
@@ -121,6 +127,12 @@ class StructuredMCMC:
         keep = np.zeros(self.warmup + self.draws * self.thin, bool)
         keep[self.warmup + self.thin - 1 :: self.thin] = True
         draws = _gathered(problem, model, run_chains(chains, keep, problem.threads, progress))
+        if weighted:
+            draws = replace(
+                draws,
+                effects=tuple(map(EffectWeights.moments, weighted, draws.effects)),
+                effect_draws=tuple(map(EffectWeights.values, weighted, draws.effect_draws)),
+            )
 
         assert draws.family is not None and draws.law is not None
         beta, family, law, *Psi = (

@@ -5,9 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.linalg import BlockPattern, Factor, PatternArrays
-from mixqr.model import Design, Problem
+from mixqr.model import Design, EffectWeights, Problem
 from mixqr.numerics import FloatArray, IntArray
 from mixqr_plugins.engines.smcmc._arrays import Columns
+
+
+def without_group_weights(problem: Problem) -> tuple[Problem, list[EffectWeights]]:
+    """The problem that the chains sample, and each term's weights if a survey's were taken into its rows and its Z."""
+    design, outer = problem.design, problem.design.outermost
+    if not design.is_sampled or design.group_weights is None or outer is None:
+        return replace(problem, design=with_groups_repeated(design)), []
+    terms, weighted = [], []
+    for term in design.terms:
+        weights = np.empty(term.n_groups)
+        weights[term.codes] = design.group_weights[outer.codes]
+        weighted.append(problem.effect_weights(weights))
+        terms.append(replace(term, Z=weighted[-1].columns(term.Z, term.codes)))
+    design = replace(design, weights=design.total_weights, terms=tuple(terms), group_weights=None)
+    return replace(problem, design=design), weighted
 
 
 def with_groups_repeated(design: Design) -> Design:
