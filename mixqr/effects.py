@@ -3,6 +3,8 @@
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
+from mixqr.integrate.mixture._grid import MixtureGridIntegrator
+from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects
 from mixqr.integrate.quadrature._integrators import (
     AdaptiveIntegrator,
@@ -18,6 +20,8 @@ __all__ = [
     "ExactIntegrator",
     "ExpandedLikelihood",
     "FixedRuleIntegrator",
+    "MixtureGridIntegrator",
+    "MixturePropagationIntegrator",
     "PropagationIntegrator",
     "best_integrator",
     "fit_jointly",

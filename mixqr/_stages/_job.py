@@ -9,6 +9,7 @@ import numpy as np
 from mixqr.fitting.assemble._given_start import overlay_start
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.model._design import Design
+from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Labels, Source
@@ -59,3 +60,12 @@ class Job:
         return lambda default: self.units.standardize(
             overlay_start(start, self.units.restore(default), self.problem)
         )
+
+    def check_start(self) -> None:
+        """Raise `MixqrError` if the caller's start does not suit the model. It is for fits that need none."""
+        if self.start is not None:
+            problem, Psi = self.problem, tuple(np.eye(len(term.names)) for term in self.design.terms)
+            family, law = starting_values(problem.family.parameters), starting_values(problem.law.parameters)
+            overlay_start(
+                self.start, Parameters(np.zeros(len(self.design.columns)), family, Psi, law), problem
+            )

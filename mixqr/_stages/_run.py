@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,15 @@ import pandas as pd
 from mixqr._stages._direct import fit_directly
 from mixqr._stages._job import Job
 from mixqr._stages._records import fitted_rows
+from mixqr._stages._two_stage import fit_in_two_stages
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
-from mixqr.inference._bootstrap import Bootstrap, bootstrap_of, resample
+from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
 from mixqr.model._engine import Progress
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.model._traits import quantile_of
+from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
 from mixqr.numerics._columns import independent_columns
 from mixqr.prediction._measures import require_source
@@ -26,35 +28,53 @@ from mixqr.report._progress import Display
 
 
 def run_jobs(jobs: Sequence[Job], display: Display) -> list[Record]:
-    """One record for each job. Quantiles run side by side, unless each has replicates to keep the workers busy."""
-    if len(jobs) == 1:
-        return [_run(jobs[0], display)]
+    """One record for each job. Batches run side by side, unless each has replicates to keep the workers busy."""
+    if len(batches := _batches(jobs)) == 1:
+        return _run(batches[0], display)
     if bootstrap_of(jobs[0].se) is not None:
-        return [_run_at_tau(display, job.problem.threads, job) for job in jobs]
-    records = map_fits(
-        partial(_run_at_tau, display),
-        jobs,
-        jobs[0].problem,
-        lambda done: display("quantiles", done, len(jobs)),
+        found = [_run_at_tau(display, jobs[0].problem.threads, batch) for batch in batches]
+    else:
+        found = map_fits(
+            partial(_run_at_tau, display),
+            batches,
+            jobs[0].problem,
+            lambda done: display("quantiles", done, len(batches)),
+        )
+    return [  # with no worker's copy of the labels or the rows
+        replace(record, labels=job.labels, source=job.source)
+        for job, record in zip(jobs, (record for records in found for record in records), strict=True)
+    ]
+
+
+def _batches(jobs: Sequence[Job]) -> list[list[Job]]:
+    """The jobs that share a first stage. A law that follows tau gives each tau its own."""
+    if working_model(jobs[0].problem.family):
+        return [list(batch) for _, batch in groupby(jobs, lambda job: id(job.problem.law))]
+    return [[job] for job in jobs]
+
+
+def _run_at_tau(display: Display, threads: int, batch: Sequence[Job]) -> list[Record]:
+    display.stage(f"tau = {quantile_of(batch[0].problem.family):g}")
+    return _run([replace(job, problem=replace(job.problem, threads=threads)) for job in batch], display)
+
+
+def _run(batch: Sequence[Job], progress: Progress) -> list[Record]:
+    job = batch[0]
+    records = (
+        fit_in_two_stages(batch, progress)
+        if working_model(job.problem.family)
+        else [fit_directly(job, progress)]
     )
-    return [replace(record, labels=jobs[0].labels) for record in records]  # not a worker's copy each
+    if (plan := bootstrap_of(job.se)) is None:
+        return records
+    problems, estimates = [each.source.problem for each in batch], [record.parameters for record in records]
+    found = resample(plan, job.engine.component, problems, estimates, job.seed, progress)
+    return [_bootstrapped(*pair) for pair in zip(records, found, strict=True)]
 
 
-def _run_at_tau(display: Display, threads: int, job: Job) -> Record:
-    display.stage(f"tau = {quantile_of(job.problem.family):g}")
-    record = _run(replace(job, problem=replace(job.problem, threads=threads)), display)
-    return replace(record, source=job.source)
-
-
-def _run(job: Job, progress: Progress) -> Record:
-    record = fit_directly(job, progress)
-    return record if (plan := bootstrap_of(job.se)) is None else _bootstrapped(record, plan, progress)
-
-
-def _bootstrapped(record: Record, plan: Bootstrap, progress: Progress) -> Record:
+def _bootstrapped(record: Record, found: Resampled) -> Record:
     assert record.source is not None
     problem, estimable = record.source.problem, ~np.isnan(record.beta)
-    found = resample(plan, record.source.engine, problem, record.parameters, record.seed, progress)
     record = replace(
         record,
         uncertainty=found.uncertainty and found.uncertainty.padded(estimable),

@@ -1,7 +1,7 @@
 """Standard errors and intervals from fits to resampled data."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -88,18 +88,38 @@ class Resampled:
 
 
 def resample(
-    plan: Bootstrap, engine: Engine, problem: Problem, estimate: Parameters, seed: int, progress: Progress
-) -> Resampled:
-    """Everything is in the caller's units. Replicate r depends on the seed and r alone, so it is one at every tau."""
-    design = problem.design
-    draw = partial(_draw_groups, Clusters(design)) if plan.kind == "groups" else Simulator(problem, estimate)
+    plan: Bootstrap,
+    engine: Engine,
+    problems: Sequence[Problem],
+    estimates: Sequence[Parameters],
+    seed: int,
+    progress: Progress,
+) -> list[Resampled]:
+    """For one problem, or for several that share a first stage. Everything is in the caller's units.
+
+    Replicate r depends on the seed and r alone, so it is one at every tau.
+    """
+    problem = problems[0]
+    draw = (
+        partial(_draw_groups, Clusters(problem.design))
+        if plan.kind == "groups"
+        else Simulator(problem, estimates[0])
+    )
     progress("bootstrap replicates", 0, plan.replicates)
     outcomes = map_fits(
-        partial(_replicate, draw, engine, problem, estimate, seed),
+        partial(_replicate, draw, engine, problems, estimates, seed),
         range(plan.replicates),
         problem,
         lambda done: progress("bootstrap replicates", done, plan.replicates),
     )
+    by_problem = zip(problems, estimates, zip(*outcomes, strict=True), strict=True)
+    return [_summed_up(plan, *each) for each in by_problem]
+
+
+def _summed_up(
+    plan: Bootstrap, problem: Problem, estimate: Parameters, outcomes: Sequence[Parameters | str]
+) -> Resampled:
+    design = problem.design
     fits = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     notes = _failures(Counter(outcome for outcome in outcomes if isinstance(outcome, str)), plan.replicates)
     details: dict[str, object] = {"replicates": len(fits), "failed_replicates": plan.replicates - len(fits)}
@@ -111,7 +131,12 @@ def resample(
     influence[[not isinstance(outcome, str) for outcome in outcomes]] = samples - samples.mean(axis=0)
     influence /= np.sqrt(len(fits) - 1)
     bias = None
-    if plan.kind == "residual" and problem.penalty is None:
+    if plan.kind == "residual" and estimate.working is not None:
+        samples = samples + (estimate.beta - samples.mean(axis=0)) * (problem.penalty is None)
+        notes.append(
+            Note("The replicates are drawn from the working model, so their spread holds as far as it does.")
+        )
+    elif plan.kind == "residual" and problem.penalty is None:
         bias = samples.mean(axis=0) - estimate.beta
         samples = samples - 2 * bias
         text = (
@@ -155,15 +180,16 @@ def _draw_groups(clusters: Clusters, rng: np.random.Generator) -> Design:
 def _replicate(
     draw: Callable[[np.random.Generator], Design],
     engine: Engine,
-    problem: Problem,
-    start: Parameters,
+    problems: Sequence[Problem],
+    starts: Sequence[Parameters],
     seed: int,
     threads: int,
     number: int,
-) -> Parameters | str:
+) -> list[Parameters | str]:
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xB007, number)))
-    problem = replace(problem, design=draw(rng), threads=threads)
-    return estimate_again(engine, problem, start, int(rng.integers(2**32)))
+    design = draw(rng)
+    problems = [replace(problem, design=design, threads=threads) for problem in problems]
+    return estimate_again(engine, problems, starts, int(rng.integers(2**32)))
 
 
 def _failures(reasons: Counter[str], replicates: int) -> list[Note]:

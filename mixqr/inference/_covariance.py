@@ -43,7 +43,7 @@ def uncertainty(
     notes = [] if found is None else leverage_notes(found, H, beta_map, problem.design, groups or {})
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
     slopes = variance_component_slopes(information, problem, units)
-    errors = _component_errors(known.cov[p:, p:], slopes, information, problem, units)
+    errors = component_errors(known.cov[p:, p:], slopes, information, problem, units)
     J = np.nan_to_num(np.reshape(list(slopes.values()), (len(slopes), len(known.cov) - p)))
     joint = np.vstack([beta_map @ known.cov[:p, p:], J @ known.cov[p:, p:]]) @ J.T
     known = replace(known, component_cov=joint)
@@ -111,7 +111,7 @@ def variance_component_slopes(
     return {name: np.array([up[name] - down[name] for up, down in ends]) / (2 * step) for name in at(theta)}
 
 
-def _component_errors(
+def component_errors(
     cov: FloatArray, slopes: dict[str, FloatArray], information: Information, problem: Problem, units: Units
 ) -> dict[str, float]:
     """The delta method. It says nothing of a variance of zero or a correlation of one, which get NaN."""

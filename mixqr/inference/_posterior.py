@@ -1,6 +1,6 @@
 """A sampler's draws, in the caller's units, and what is reported from them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,14 +27,7 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
     assert draws is not None
     beta = units.origin + units.spread * draws.beta @ units.X_map.T
     components = _components(problem, draws, units)
-    columns = dict(zip(problem.design.columns, np.moveaxis(beta, 2, 0), strict=True))
-    for name, values in {**components, **draws.others}.items():
-        columns[f"{name}_" if name in columns else name] = values
-    diagnostics = diagnose(columns)
-    # lam may rightly never leave the best value of its list.
-    is_mixed, notes = judge(
-        diagnostics.drop([name for name, values in draws.others.items() if not np.ptp(values)])
-    )
+    is_mixed, table, diagnostics, notes = _tables(problem.design.columns, beta, components, draws)
 
     known = None
     if se is not None:
@@ -46,19 +39,18 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
             notes += doubts
         known = known.padded(np.isin(record.labels.columns, problem.design.columns))
 
-    index = pd.MultiIndex.from_product([range(size) for size in beta.shape[:2]], names=["chain", "draw"])
     by_coefficient = diagnostics[: beta.shape[2]].reindex(
         pd.Index(record.labels.columns, name="term", dtype=str)
     )
     details = {
         **record.details,
-        "draws": pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index),
+        "draws": table,
         "diagnostics": diagnostics,
         "ESS": by_coefficient["ess_bulk"],
         "R-hat": by_coefficient["r_hat"],
     }
     if draws.effect_draws:
-        details["effect_draws"] = _effect_draws(record, draws, units).set_axis(index)
+        details["effect_draws"] = _effect_draws(record, draws, units).set_axis(table.index)
     said = (
         f"Estimates are posterior means, from {count(len(beta), 'chain')} of {count(beta.shape[1], 'draw')}"
     )
@@ -73,6 +65,36 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
         converged=record.converged and is_mixed,
         notes=(*record.notes, Note(said), *notes),
         details=details,
+    )
+
+
+def working_draws(problem: Problem, draws: Draws) -> tuple[bool, dict[str, object], list[Note]]:
+    """Whether the chains of a working model have mixed, their details, and what to say of them."""
+    units, names = problem.units, [f"working:{name}" for name in problem.design.columns]
+    beta = units.origin + units.spread * draws.beta @ units.X_map.T
+    is_mixed, table, diagnostics, notes = _tables(names, beta, _components(problem, draws, units), draws)
+    text = "The draws are of the working model. The quantiles are fitted at its posterior means."
+    return is_mixed, {"draws": table, "diagnostics": diagnostics}, [Note(text), *notes]
+
+
+def _tables(
+    names: Sequence[str], beta: FloatArray, components: Mapping[str, FloatArray], draws: Draws
+) -> tuple[bool, pd.DataFrame, pd.DataFrame, list[Note]]:
+    """Whether the chains have mixed; the draws; their diagnostics; and what to say of those."""
+    columns = dict(zip(names, np.moveaxis(beta, 2, 0), strict=True))
+    for name, values in {**components, **draws.others}.items():
+        columns[f"{name}_" if name in columns else name] = values
+    diagnostics = diagnose(columns)
+    # lam may rightly never leave the best value of its list.
+    is_mixed, notes = judge(
+        diagnostics.drop([name for name, values in draws.others.items() if not np.ptp(values)])
+    )
+    index = pd.MultiIndex.from_product([range(size) for size in beta.shape[:2]], names=["chain", "draw"])
+    return (
+        is_mixed,
+        pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index),
+        diagnostics,
+        notes,
     )
 
 

@@ -1,6 +1,6 @@
 """A model solved with all its tuning, on its own rows or on others made from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,19 @@ from mixqr.fitting._run import Solution, solve
 from mixqr.fitting.assemble._separation import check_separation
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
+from mixqr.fitting.quantiles._two_stages import TwoStages
 from mixqr.inference._robust import least_squared_error
 from mixqr.model._capabilities import Candidates, offered
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import IntArray
 from mixqr.numerics._columns import independent_columns, informative_columns
 from mixqr.numerics._groups import group_starts
+
+_UNFINISHED = "the fit did not converge"
 
 
 def solve_tuned(
@@ -39,29 +43,43 @@ def solve_tuned(
     return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
 
 
-def estimate_again(engine: Engine, problem: Problem, start: Parameters, seed: int) -> Parameters | str:
-    """The estimate in the caller's units, as the problem and the start are; or else the reason why there is none."""
-    design = problem.design
+def estimate_again(
+    engine: Engine, problems: Sequence[Problem], starts: Sequence[Parameters], seed: int
+) -> list[Parameters | str]:
+    """Each estimate in the caller's units, as the problems and the starts are; or else the reason why there is none.
+
+    Several problems are the quantiles of one working model.
+    """
+    problem, design = problems[0], problems[0].design
     kept = (independent_columns if problem.penalty is None else informative_columns)(design.X)
     if len(kept) < len(design.columns) or not all(term.Z.any(axis=0).all() for term in design.terms):
-        return "a coefficient was not estimable"
+        return ["a coefficient was not estimable"] * len(problems)
     try:
         problem.family.check_response(design.y)
-        standard, units = standardize(problem)
-        solution = solve_tuned(
-            engine,
-            replace(problem, design=standard),
-            lambda _: units.standardize(start),
-            seed,
-            silent,
-        )
+        standard = replace(problem, design=standardize(problem)[0])
+        if not working_model(problem.family):
+            return [_directly(engine, standard, design, starts[0], seed)]
+        stages = TwoStages(engine, standard, design, seed, silent)
+        planes = [stages.solve(quantile_of(each.family) or 0.5, silent) for each in problems]
     except (MixqrError, np.linalg.LinAlgError, FloatingPointError) as error:
-        return str(error)
-    parameters = units.restore(solution.estimate.parameters)
+        return [str(error)] * len(problems)
+    return [
+        stages.parameters(plane)
+        if stages.first.estimate.converged and plane.estimate.converged
+        else _UNFINISHED
+        for plane in planes
+    ]
+
+
+def _directly(
+    engine: Engine, standard: Problem, design: Design, start: Parameters, seed: int
+) -> Parameters | str:
+    solution = solve_tuned(engine, standard, lambda _: standard.units.standardize(start), seed, silent)
+    parameters = standard.units.restore(solution.estimate.parameters)
     if not solution.estimate.converged or not np.isfinite(parameters.beta).all():
-        return "the fit did not converge"
+        return _UNFINISHED
     eta = design.X @ parameters.beta + design.offset
-    if problem.penalty is None and check_separation(design, solution.problem.family, parameters, eta):
+    if standard.penalty is None and check_separation(design, solution.problem.family, parameters, eta):
         return "a covariate separated the responses"
     return parameters
 

@@ -15,14 +15,18 @@ from mixqr.numerics._structures import clipped_power
 
 
 class Simulator:
-    """With a check loss or least squares, errors are resampled from the residuals; otherwise the family draws them."""
+    """With a check loss or least squares, errors are resampled from the residuals; otherwise the family draws them.
+
+    A fit in two stages is drawn from its working model.
+    """
 
     def __init__(self, problem: Problem, estimate: Parameters) -> None:
         design = problem.design
         self._problem, self._estimate, self._Psi = problem, estimate, estimate.Psi
-        self._fixed = design.X @ estimate.beta + design.offset
-        self._errors = None
-        if (form := linear_form(problem.family)) or normal_form(problem.family):
+        self._fixed = design.X @ (estimate.working or estimate).beta + design.offset
+        self._errors, self._laws = None, estimate.working.errors(design.X) if estimate.working else None
+        form = linear_form(problem.family)
+        if self._laws is None and (form or normal_form(problem.family)):
             residuals = design.y - self._fixed
             if len(design.terms) == 1:
                 errors, Psi = _within_groups(residuals, design.terms[0], estimate.Psi[0])
@@ -40,6 +44,8 @@ class Simulator:
             correlated = term.structure(problem.covariance).correlated
             b = draw_effects(problem.law, self._estimate.law, Psi, correlated, term.n_groups, rng)
             eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
+        if self._laws is not None:
+            return replace(design, y=eta + self._laws.sample(rng))
         if self._errors is not None:
             return replace(design, y=eta + rng.choice(self._errors, eta.size))
         return replace(design, y=problem.response.drawn(eta, params, rng))

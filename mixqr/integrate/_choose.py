@@ -3,10 +3,15 @@
 from mixqr.integrate.ep._information import is_sharp
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
+from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
+from mixqr.integrate.mixture._grid import MixtureGridIntegrator
+from mixqr.integrate.mixture._integrator import MixtureIntegrator
+from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import fixed_integrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
 from mixqr.model._traits import linear_form, normal_form
 
@@ -16,6 +21,10 @@ _MOST_ADAPTIVE_EFFECTS = 2
 def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     """The most accurate integrator that is quick for the problem at these parameters."""
     terms = problem.design.terms
+    if isinstance(problem.family, ExpectedLoss):
+        return ExpectedLossIntegrator(problem)
+    if mixture_form(problem.family):
+        return mixture_integrator(problem, parameters)
     if not terms or (linear_form(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
         return fixed_integrator(problem)
     if not ExactIntegrator.obstacles(problem):
@@ -27,6 +36,12 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     integrator = AdaptiveIntegrator(problem, parameters)
     integrator.refine(integrator.coordinates.pack(parameters))
     return integrator
+
+
+def mixture_integrator(problem: Problem, parameters: Parameters) -> MixtureIntegrator:
+    """The best integrator for a working model."""
+    kind = MixtureGridIntegrator if MixtureGridIntegrator.fits(problem) else MixturePropagationIntegrator
+    return kind(problem, parameters)
 
 
 def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:

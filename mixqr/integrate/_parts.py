@@ -79,8 +79,8 @@ class Point:
 class Part:
     """Some of the independent groups, here called clusters; or all rows as one cluster, if factors cross.
 
-    Cluster i has the rows `starts[i]:starts[i + 1]`. `groups` has each factor's codes in the whole design,
-    and `owners` the cluster of each effect.
+    Cluster i has the rows `starts[i]:starts[i + 1]`, and `index` finds those in the design. `groups` has each
+    factor's codes in the whole design, and `owners` the cluster of each effect.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class Part:
     ) -> None:
         design = problem.design
         self.law, self.layout, self.coordinates = problem.law, layout, coordinates
-        self.starts, self.cluster_weights = starts, cluster_weights
+        self.index, self.starts, self.cluster_weights = rows, starts, cluster_weights
         self.X, self._offset = take_rows(design.X, rows), take_rows(design.offset, rows)
         self.rows = RowLikelihood(problem.family, take_rows(design.y, rows), take_rows(design.weights, rows))
         self.clusters = np.repeat(np.arange(starts.size - 1), np.diff(starts))

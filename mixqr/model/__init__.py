@@ -10,11 +10,12 @@ from mixqr.model._divergence import Divergence
 from mixqr.model._draws import Draws
 from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._engine import BAR_TERMS, Engine, Need, Progress, check_search_options, unmet
-from mixqr.model._forms import PiecewiseForm
+from mixqr.model._forms import MixtureForm, PiecewiseForm
 from mixqr.model._integrator import Effects
 from mixqr.model._note import Note
-from mixqr.model._parameter import Parameter
+from mixqr.model._parameter import Parameter, Predictor
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._response import Response
 from mixqr.model._ridge import Ridge
@@ -49,12 +50,14 @@ __all__ = [
     "Estimate",
     "Family",
     "Law",
+    "MixtureForm",
     "Need",
     "Note",
     "Parameter",
     "Parameters",
     "Penalty",
     "PiecewiseForm",
+    "Predictor",
     "Problem",
     "Progress",
     "RandomTerm",
@@ -76,6 +79,7 @@ __all__ = [
     "is_robust",
     "lam_of",
     "linear_form",
+    "mixture_form",
     "normal_form",
     "offered",
     "piecewise_form",

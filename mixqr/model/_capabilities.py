@@ -10,7 +10,8 @@ from typing import Any, Protocol, Self, TypeVar, cast
 import numpy as np
 
 from mixqr.model._components import BoundPenalty, Family, Penalty
-from mixqr.model._forms import PiecewiseForm
+from mixqr.model._forms import MixtureForm, PiecewiseForm
+from mixqr.model._parameter import Predictor
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._variance_mixture import VarianceMixture
 
@@ -157,6 +158,27 @@ class MeasuredColumns(Protocol):
     def measured_columns(self) -> Sequence[int]: ...
 
 
+class Predictors(Protocol):
+    """The parameters that follow the covariates, when the family is a working model."""
+
+    @property
+    def predictors(self) -> Sequence[Predictor]: ...
+
+
+class NormalMixture(Protocol):
+    """The errors are a mixture of normal laws, which opens the compiled integrators for those."""
+
+    @property
+    def normal_mixture(self) -> MixtureForm: ...
+
+
+class WorkingModel(Protocol):
+    """The family is fitted in two stages: this one, which offers `normal_mixture`, once; then each quantile."""
+
+    @property
+    def working_model(self) -> Family: ...
+
+
 class Details(Protocol):
     """What the family adds to `Result.details`."""
 
@@ -290,7 +312,7 @@ class WithPilot(Protocol):
 FAMILY_CAPABILITIES = (
     Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
-    Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence,
+    Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

@@ -1,7 +1,7 @@
 """What an engine must offer, what it may offer, and how it says what it needs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal, Protocol
 
@@ -11,7 +11,9 @@ from mixqr._wording import listing
 from mixqr.errors import MixqrError
 from mixqr.model._capabilities import members, offered
 from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import working_family
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._traits import working_model
 
 
 class Progress(Protocol):
@@ -113,10 +115,18 @@ class SamplesLam(Protocol):
     def samples_lam(self) -> bool: ...
 
 
-ENGINE_CAPABILITIES = (Needs, Priority, MaximizesLikelihood, Brief, SamplesLam)
+class FitsMixtures(Protocol):
+    """Whether the engine estimates the shape of a working model. If not, it is given one with its shape held."""
+
+    def fits_mixture(self, problem: Problem) -> bool: ...
+
+
+ENGINE_CAPABILITIES = (Needs, Priority, MaximizesLikelihood, Brief, SamplesLam, FitsMixtures)
 
 
 def obstacles(engine: Engine, problem: Problem) -> list[str]:
-    """Every reason why the engine cannot solve the problem."""
+    """Every reason why the engine cannot solve the problem. Of two stages, it is given the first."""
+    if working_model(problem.family):
+        problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
     declared = offered(engine, Needs)
     return unmet(declared.needs if declared else (), problem) or list(engine.check(problem))

@@ -18,6 +18,19 @@ class Parameter:
     upper: float = np.inf
 
 
+@dataclass(frozen=True)
+class Predictor:
+    """Says that a family's `parameter` follows the covariates, so that its methods get one value of it for each row.
+
+    The intercept has a normal prior about the parameter's start, and the slope of each standardised covariate one
+    about zero. An sd of zero holds the coefficient there, and an infinite one leaves it free.
+    """
+
+    parameter: str
+    intercept_sd: float = np.inf
+    slope_sd: float = np.inf
+
+
 def starting_values(parameters: Sequence[Parameter]) -> FloatArray:
     return np.array([parameter.start for parameter in parameters], dtype=float)
 

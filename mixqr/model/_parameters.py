@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
 
 SMALLEST_SCALE = 1e-7
@@ -12,9 +13,13 @@ SMALLEST_SCALE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The coefficients, the family's parameters, each bar term's (q, q) covariance, and the law's shape."""
+    """The coefficients, the family's parameters, each bar term's (q, q) covariance, and the law's shape.
+
+    An estimate that was reached in two stages also has the `working` model of the first.
+    """
 
     beta: FloatArray
     family: FloatArray
     Psi: tuple[FloatArray, ...] = ()
     law: FloatArray = field(default_factory=lambda: np.zeros(0))
+    working: WorkingFit | None = field(default=None, repr=False)

@@ -16,6 +16,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
+from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 
 if TYPE_CHECKING:
@@ -97,13 +98,17 @@ class Uncertainty:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """The family and the law at their estimates. `given` holds both as the caller gave them: strings or objects."""
+    """The family and the law at their estimates. `given` holds both as the caller gave them: strings or objects.
+
+    A family that is fitted in two stages has its `working` model here.
+    """
 
     family: Family
     law: Law
     family_params: FloatArray
     law_params: FloatArray
     given: Mapping[str, object]
+    working: WorkingFit | None = None
 
     @property
     def scale(self) -> float:
@@ -161,9 +166,9 @@ class Record:
     @property
     def parameters(self) -> Parameters:
         """The estimate, without the coefficients that are not estimable."""
-        Psi = tuple(term.Psi for term in self.terms)
+        Psi, model = tuple(term.Psi for term in self.terms), self.model
         return Parameters(
-            self.beta[~np.isnan(self.beta)], self.model.family_params, Psi, self.model.law_params
+            self.beta[~np.isnan(self.beta)], model.family_params, Psi, model.law_params, model.working
         )
 
     @property

@@ -77,6 +77,11 @@ def reweighting(family: Family) -> can.WorkingWeights | None:
     return offered(family, can.WorkingWeights) if stated(family, can.Robust, True) else None
 
 
+def working_model(family: Family) -> Family | None:
+    """The family of the first stage, if the fit has two."""
+    return stated(family, can.WorkingModel, None)
+
+
 def lam_of(penalty: object) -> float | str | list[float]:
     """The penalty's `lam`, checked; "bic" if it has none."""
     return check_lam(stated(penalty, can.Lam, "bic"))

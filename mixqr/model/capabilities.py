@@ -18,10 +18,12 @@ from mixqr.model._capabilities import (
     LocationScale,
     MeasuredColumns,
     Name,
+    NormalMixture,
     Observed,
     Piecewise,
     Pilot,
     PowerDivergence,
+    Predictors,
     Robust,
     RobustWeights,
     RoughEta,
@@ -36,9 +38,10 @@ from mixqr.model._capabilities import (
     TwoLevels,
     WithColumns,
     WithPilot,
+    WorkingModel,
     WorkingWeights,
 )
-from mixqr.model._engine import Brief, MaximizesLikelihood, Needs, Priority, SamplesLam
+from mixqr.model._engine import Brief, FitsMixtures, MaximizesLikelihood, Needs, Priority, SamplesLam
 
 __all__ = [
     "AtTau",
@@ -51,6 +54,7 @@ __all__ = [
     "EtaRange",
     "Exclude",
     "FiniteMixture",
+    "FitsMixtures",
     "HasVariance",
     "IsPrior",
     "Lam",
@@ -61,10 +65,12 @@ __all__ = [
     "MeasuredColumns",
     "Name",
     "Needs",
+    "NormalMixture",
     "Observed",
     "Piecewise",
     "Pilot",
     "PowerDivergence",
+    "Predictors",
     "Priority",
     "Robust",
     "RobustWeights",
@@ -81,5 +87,6 @@ __all__ = [
     "TwoLevels",
     "WithColumns",
     "WithPilot",
+    "WorkingModel",
     "WorkingWeights",
 ]

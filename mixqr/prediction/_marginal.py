@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mixqr.errors import MixqrError
-from mixqr.model._forms import PiecewiseForm
+from mixqr.model._forms import NormalMixtures, PiecewiseForm
 from mixqr.model._record import FittedModel, Record
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
@@ -25,9 +25,9 @@ def predicts_quantile(record: Record) -> bool:
 
 
 class Marginal:
-    """The marginal prediction for some rows, as a function of their fixed predictor."""
+    """The marginal prediction for some rows, as a function of their fixed predictor. X has the estimable columns."""
 
-    def __init__(self, record: Record, Z: Sequence[FloatArray]) -> None:
+    def __init__(self, record: Record, X: FloatArray, Z: Sequence[FloatArray]) -> None:
         self._record, model = record, record.model
         loadings, sizes = [], []
         for term, z in zip(record.terms, Z, strict=True):
@@ -42,8 +42,11 @@ class Marginal:
             self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
         self._lines = [_line(model, size) for size in sizes]
         self._nodes, self._weights = _rule(self._lines)
-        form = linear_form(model.family)
-        self._shift = self._shifts(form) if form and predicts_quantile(record) else None
+        self._shift = None
+        if model.working is not None:
+            self._shift = self._widening(model.working.errors(X))
+        elif (form := linear_form(model.family)) and predicts_quantile(record):
+            self._shift = self._shifts(form)
 
     def __call__(self, eta: FloatArray) -> FloatArray:
         if self._shift is not None:
@@ -81,6 +84,22 @@ class Marginal:
         return float(
             np.quantile(model.family.sample(eta + random, model.family_params, rng), self._record.tau or 0.5)
         )
+
+    def _widening(self, errors: NormalMixtures) -> FloatArray:
+        """How far the random part moves each row's quantile, under the working model."""
+        tau, (size, rows) = self._record.tau or 0.5, errors.means.shape
+        if normal_form(self._record.model.law):
+            wider = NormalMixtures(errors.shares, errors.means, np.hypot(errors.sds, self._loadings[:, 0]))
+            return wider.quantile(tau) - errors.quantile(tau)
+        found, kept = np.empty(rows), self._weights > 1e-12
+        nodes, weights = self._nodes[kept], self._weights[kept, None, None] / self._weights[kept].sum()
+        for some in _batches(rows, size * len(nodes)):
+            means = errors.means[:, some] + (nodes @ self._loadings[some].T)[:, None]
+            parts = np.broadcast_arrays(weights * errors.shares[:, some], means, errors.sds[:, some])
+            found[some] = NormalMixtures(*(part.reshape(size * len(nodes), -1) for part in parts)).quantile(
+                tau
+            )
+        return found - errors.quantile(tau)
 
     def _shifts(self, form: PiecewiseForm) -> FloatArray:
         """The quantile of each row's random part plus its error."""

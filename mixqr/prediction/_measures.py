@@ -132,8 +132,8 @@ def _held_out(
     problem, model, is_out = record.source.problem, record.model, fold == number
     design = problem.design
     rest = design.with_rows(np.flatnonzero(~is_out))
-    fit = estimate_again(
-        record.source.engine, replace(problem, design=rest, threads=threads), record.parameters, seed
+    (fit,) = estimate_again(
+        record.source.engine, [replace(problem, design=rest, threads=threads)], [record.parameters], seed
     )
     if isinstance(fit, str):
         return fit
@@ -141,9 +141,11 @@ def _held_out(
     if effects == "marginal" and design.terms:
         terms = tuple(replace(term, Psi=Psi) for term, Psi in zip(record.terms, fit.Psi, strict=True))
         refitted = replace(
-            record, terms=terms, model=replace(model, family_params=fit.family, law_params=fit.law)
+            record,
+            terms=terms,
+            model=replace(model, family_params=fit.family, law_params=fit.law, working=fit.working),
         )
-        predicted = Marginal(refitted, [term.Z[is_out] for term in design.terms])(eta)
+        predicted = Marginal(refitted, design.X[is_out], [term.Z[is_out] for term in design.terms])(eta)
     else:
         predicted = model.family.predict(eta, fit.family)
     return _losses(record, Response(model.family, design.y).numbers[is_out] - predicted)

@@ -80,7 +80,7 @@ class Predictor:
         for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):  # no codes, no effects
             self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
         is_marginal = target.effects == "marginal" and record.terms and self.eta.size
-        self._marginal = Marginal(record, rows.Z) if is_marginal else None
+        self._marginal = Marginal(record, rows.X[:, ~np.isnan(record.beta)], rows.Z) if is_marginal else None
 
     def __call__(self, eta: FloatArray) -> FloatArray:
         if self._marginal is not None:

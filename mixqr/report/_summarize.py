@@ -216,7 +216,8 @@ def _variances(record: Record) -> TextTable:
 
 def _measures(record: Record) -> dict[str, str]:
     criteria = {"Log-likelihood": record.loglik, "AIC": record.aic, "BIC": record.bic}
-    measures = {name: f"{value:.2f}" for name, value in criteria.items() if value is not None}
+    whose = "" if record.model.working is None else " (working model)"
+    measures = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
     measures = measures or {"Objective": significant(record.objective)}
     for name, value in record.details.items():
         if isinstance(value, str | Integral) and not _is_long(value):

@@ -63,7 +63,7 @@ class Result(Fits):
 
     @property
     def scale(self) -> float | None:
-        """The family's sigma, if it has one."""
+        """The family's sigma, if it has one. For a fit in two stages it is the mean of the errors' sds."""
         return self._record.variance_components.get("scale")
 
     @property
@@ -103,7 +103,7 @@ class Result(Fits):
 
     @property
     def loglik(self) -> float | None:
-        """The marginal log-likelihood, with all its constants."""
+        """The marginal log-likelihood, with all its constants. For a fit in two stages it is the working model's."""
         return self._record.loglik
 
     @property

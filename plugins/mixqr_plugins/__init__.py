@@ -18,12 +18,14 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
     from mixqr_plugins.families.ald import ALD
     from mixqr_plugins.families.binary import Binary
     from mixqr_plugins.families.binomial import Binomial
+    from mixqr_plugins.families.flexible import Flexible
     from mixqr_plugins.families.gaussian import Gaussian
     from mixqr_plugins.families.poisson import Poisson
     from mixqr_plugins.families.robust import binomial_mdpde, gaussian_mdpde, poisson_mdpde
 
     return {
         "ald": ALD,
+        "flexible": Flexible,
         "binary": Binary,
         "gaussian": Gaussian,
         "poisson": Poisson,

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixqr.fitting.assemble._resistant import resistant_units
 from mixqr.model._design import Design
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_index
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_location_scale, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
@@ -19,12 +20,17 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
 
     For a location-scale family, y becomes its least-squares residual over that residual's mean size.
     A penalty needs the columns as they are, so they are then only centred and scaled, and y only centred.
+    A working model has priors and a floor in the units of a typical error, so there wild rows must not set those.
     """
     design, is_plain = problem.design, problem.penalty is None
     X_map = whitening(design.X) if is_plain else _column_units(design)
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0
-    if has_location_scale(problem.family):
+    if is_plain and working_model(problem.family):
+        beta, spread = resistant_units(design, X, y - offset)
+        origin, spread = X_map @ beta, max(spread, 1e-9 * float(np.abs(y).min())) or 1.0
+        y, offset = np.clip((y - offset - design.X @ origin) / spread, -1e9, 1e9), np.zeros(len(y))
+    elif has_location_scale(problem.family):
         y, movable = problem.response.numbers - offset, True if is_plain else design.is_constant
         noise = 1e-13 * np.abs(y).mean()
         for _ in range(2):

@@ -1,14 +1,15 @@
 """The maximum of a marginal likelihood, for any integrator that gives its derivatives."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from mixqr.fitting.search._proximal import climb
-from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate.mode._fits import fit_without_effects
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._engine import Progress
+from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import scale_of
@@ -21,8 +22,24 @@ _PATIENCE = 40  # steps
 _NEAR_ZERO = 1e-4  # for an entry of theta
 
 
+class Climbable(Integrator, Protocol):
+    """An integrator that gives the derivatives of its log-likelihood, in the theta of its `coordinates`."""
+
+    problem: Problem
+    coordinates: Coordinates
+
+    @property
+    def is_settled(self) -> bool: ...
+
+    def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation: ...
+
+    def refine(self, theta: FloatArray) -> None: ...
+
+    def soften_kinks(self) -> None: ...
+
+
 def maximize_likelihood(
-    integrator: MarginalIntegrator, start: Parameters, *, max_iter: int, tol: float, progress: Progress
+    integrator: Climbable, start: Parameters, *, max_iter: int, tol: float, progress: Progress
 ) -> Estimate:
     """Newton's method from `start`, until a step would gain less than `tol`. It reaches variances of zero.
 
@@ -102,12 +119,12 @@ def _inside(where: Coordinates, start: Parameters) -> FloatArray:
 
 
 def _climb(
-    integrator: MarginalIntegrator, theta: FloatArray, max_iter: int, tol: float, progress: Progress
+    integrator: Climbable, theta: FloatArray, max_iter: int, tol: float, progress: Progress
 ) -> Maximum:
     problem, where = integrator.problem, integrator.coordinates
     units, lower = np.ones(theta.size), where.lower_bounds()
     if problem.shrinkage is None:  # a proximal step has no trust region to shape
-        units[where.beta] = max(1.0, *(np.abs(basis).max() for basis in where.bases))
+        units[where.beta] = max([1.0, *(np.abs(basis).max() for basis in where.bases)])
     for entries, structure in zip(where.terms, where.structures, strict=True):
         if not structure.correlated and normal_form(problem.law) is None:
             lower[entries] = 0.05  # a negative L would mirror a skewed law
@@ -155,7 +172,7 @@ def _has_vanished(problem: Problem, parameters: Parameters) -> bool:
     )
 
 
-def _on_boundary(integrator: MarginalIntegrator, found: Maximum) -> FloatArray:
+def _on_boundary(integrator: Climbable, found: Maximum) -> FloatArray:
     """The maximum, with zero for each entry of L that the search was still closing in on."""
     theta, where = found.theta.copy(), integrator.coordinates
     costs = np.abs(np.diag(found.evaluation.curvature)) * theta**2 / 2

@@ -85,6 +85,9 @@ class Propagation:
 
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         """The scores after a set number of sweeps from the settled sites: smooth in theta, for differences."""
+        return self._scores(self.posterior_near(theta, fully))
+
+    def posterior_near(self, theta: FloatArray, fully: bool) -> Posterior:
         point, damping = self.part.at(theta), self._damping
         posterior = Posterior(self.part, point, self._with_normal_rows(self.posterior.sites, point))
         sweeps = 0 if self.is_exact else min(math.ceil(1.5 / damping.mean()), 8) if fully else 1
@@ -92,7 +95,7 @@ class Propagation:
             rows, laws = self._tilts(posterior)
             changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))
             posterior = self._moved(posterior, changes, laws, damping)
-        return self._scores(posterior)
+        return posterior
 
     def beta_curvature(self, by_cluster: bool, sites: Sites | None = None) -> FloatArray:
         """X' W R, with the sites' precisions W or others: for each cluster, or summed with the clusters' weights."""
@@ -132,10 +135,11 @@ class Propagation:
         return replace(sites, precision=precision, shift=precision * self.part.rows.y)
 
     def _tilts(self, posterior: Posterior) -> tuple[RowTilt, list[LawTilt]]:
-        point = posterior.point
-        return tilt_rows(posterior, point.family, self.blur), [
-            tilt_law(posterior, b, point.law) for b in self._law_blocks
-        ]
+        laws = [tilt_law(posterior, block, posterior.point.law) for block in self._law_blocks]
+        return self._row_tilt(posterior), laws
+
+    def _row_tilt(self, posterior: Posterior) -> RowTilt:
+        return tilt_rows(posterior, posterior.point.family, self.blur)
 
     def _changes(self, posterior: Posterior, rows: RowTilt, last: FloatArray) -> FloatArray:
         if self._has_normal_rows:
@@ -200,13 +204,17 @@ class Propagation:
         def of_rows(params: FloatArray) -> FloatArray:
             return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
 
-        def of_law(params: FloatArray) -> FloatArray:
-            values = [self._over_groups(b, tilt_law(posterior, b, params).value) for b in self._law_blocks]
-            return np.sum(values, axis=0)
-
         if piecewise_form(rows.family):  # eta and the scale enter only as (y - eta) / scale
             family = [part.over_rows(g * (rows.y - posterior.mean) + W * posterior.variance - rows.weights)]
         else:
             family = parameter_slopes(of_rows, rows.family.parameters, point.family)
-        law = parameter_slopes(of_law, part.law.parameters, point.law) if point.law.size else []
-        return part.scores(g, g * posterior.u[part.pattern.index] - W * posterior.cross, family, law)
+        G = g * posterior.u[part.pattern.index] - W * posterior.cross
+        return part.scores(g, G, family, self._law_scores(posterior))
+
+    def _law_scores(self, posterior: Posterior) -> list[FloatArray]:
+        def of_law(params: FloatArray) -> FloatArray:
+            values = [self._over_groups(b, tilt_law(posterior, b, params).value) for b in self._law_blocks]
+            return np.sum(values, axis=0)
+
+        params = posterior.point.law
+        return parameter_slopes(of_law, self.part.law.parameters, params) if params.size else []

@@ -13,8 +13,12 @@ from mixqr.formula._new_rows import parsed_again
 from mixqr.formula._parse import term_name
 from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
 from mixqr.model._coding import Coding
+from mixqr.model._components import Family
 from mixqr.model._note import Note
+from mixqr.model._predictors import mixture_form, working_family
 from mixqr.model._record import FittedModel, Labels, Record, TermRecord, Uncertainty
+from mixqr.model._traits import working_model
+from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._quantiles import components_by_tau
 from mixqr.registry._resolve import resolve
@@ -189,11 +193,20 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
             fit.array("family_params", len(family.parameters)),
             fit.array("law_params", len(law.parameters) if terms else None),
             given,
+            _working(fit, family) if working_model(family) else None,
         ),
         measures=fit.mapping("measures", float),
         effect_slopes=slopes,
         row_digests=fit.texts("row_digests") if fit.raw.get("row_digests") else None,
     )
+
+
+def _working(fit: _Part, family: Family) -> WorkingFit:
+    working, model = _Part(fit.raw["working"]), working_family(family, 0)
+    p, form = int(np.sum(~np.isnan(fit.array("beta", None)))), mixture_form(model)
+    assert form is not None
+    table = working.array("table", len(model.base.parameters), 1 + p)
+    return WorkingFit(form, working.array("beta", p), float(working.get("unit", int | float)), table)
 
 
 def _term(term: _Part, labels: Labels) -> TermRecord:

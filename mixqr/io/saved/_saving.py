@@ -119,6 +119,7 @@ def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, 
         ),
         "spreads": encode(record.variance_components),
         **_fields(record.model, "family_params law_params"),
+        "working": record.model.working and _fields(record.model.working, "beta unit table"),
         **_fields(record, "fitted residuals" if rows else ""),
         "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
         "uncertainty": known

@@ -5,9 +5,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from mixqr.effects import PropagationIntegrator
+from mixqr.effects import MixturePropagationIntegrator, PropagationIntegrator
 from mixqr.fitting import maximize_likelihood
-from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
+from mixqr.model import (
+    BAR_TERMS,
+    Estimate,
+    Parameters,
+    Problem,
+    Progress,
+    check_search_options,
+    mixture_form,
+    unmet,
+)
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,12 @@ class ExpectationPropagation:
     def priority(self, problem: Problem) -> float | None:
         return 10
 
+    def fits_mixture(self, problem: Problem) -> bool:
+        return True
+
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        integrator = PropagationIntegrator(problem, start)
+        kind = MixturePropagationIntegrator if mixture_form(problem.family) else PropagationIntegrator
+        integrator = kind(problem, start)
         return maximize_likelihood(integrator, start, max_iter=self.max_iter, tol=self.tol, progress=progress)

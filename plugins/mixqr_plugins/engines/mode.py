@@ -7,8 +7,18 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import PropagationIntegrator, fit_jointly, fit_without_effects
-from mixqr.model import Estimate, Note, Parameters, Problem, Progress, check_search_options, linear_form
+from mixqr.effects import MixtureGridIntegrator, PropagationIntegrator, fit_jointly, fit_without_effects
+from mixqr.fitting import maximize_likelihood
+from mixqr.model import (
+    Estimate,
+    Note,
+    Parameters,
+    Problem,
+    Progress,
+    check_search_options,
+    linear_form,
+    mixture_form,
+)
 from mixqr_plugins.engines.ep import ExpectationPropagation
 from mixqr_plugins.engines.quadrature import Quadrature
 
@@ -43,10 +53,18 @@ class Mode:
     def priority(self, problem: Problem) -> float | None:
         return None if problem.design.terms else 30
 
+    def fits_mixture(self, problem: Problem) -> bool:
+        return not problem.design.terms
+
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
         progress("finding the mode")
+        if mixture_form(problem.family):
+            rows = MixtureGridIntegrator(problem, start)
+            return maximize_likelihood(
+                rows, start, max_iter=self.max_iter, tol=max(self.tol, 1e-8), progress=progress
+            )
         if not problem.design.terms:
             return fit_without_effects(problem, start, max_iter=self.max_iter, tol=self.tol)
         if self.effects_lam is None:

@@ -7,9 +7,18 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import AdaptiveIntegrator, ExactIntegrator, grid_obstacles
+from mixqr.effects import AdaptiveIntegrator, ExactIntegrator, MixtureGridIntegrator, grid_obstacles
 from mixqr.fitting import maximize_likelihood
-from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
+from mixqr.model import (
+    BAR_TERMS,
+    Estimate,
+    Parameters,
+    Problem,
+    Progress,
+    check_search_options,
+    mixture_form,
+    unmet,
+)
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
@@ -60,9 +69,17 @@ class Quadrature:
     def priority(self, problem: Problem) -> float | None:
         return 20 if _effects(problem) == 1 else 5
 
+    def fits_mixture(self, problem: Problem) -> bool:
+        return self.rule == "auto" and self.nodes is None and _effects(problem) == 1
+
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
+        if mixture_form(problem.family):
+            grid = MixtureGridIntegrator(problem, start)
+            return maximize_likelihood(
+                grid, start, max_iter=self.max_iter, tol=self.tol or 1e-6, progress=progress
+            )
         if self.rule == "fixed":
             return fit_fixed_rule(
                 problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-3, progress

@@ -1,0 +1,132 @@
+"""The first stage: the working model, and what it makes of each row's error."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mixqr.fitting._jobs import silent
+from mixqr.fitting.assemble._resistant import typical_size
+from mixqr.fitting.search._maximum import maximize_likelihood
+from mixqr.fitting.search._starts import backfit
+from mixqr.integrate._choose import mixture_integrator
+from mixqr.integrate.mixture._integrator import Block, MixtureIntegrator
+from mixqr.model._capabilities import offered
+from mixqr.model._design import Design
+from mixqr.model._engine import Engine, FitsMixtures, Progress
+from mixqr.model._parameter import starting_values
+from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import Regressed, mixture_form, working_family
+from mixqr.model._problem import Estimate, Problem
+from mixqr.model._working import WorkingFit
+from mixqr.numerics._arrays import FloatArray
+
+_TRIAL_ROWS, _TRIAL_GROUPS = 4000, 200  # at least, in the share of a large table that gives its start
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """`problem` is the working model's, standardised. Its covariates are `[1, X] @ covariate_map`.
+
+    `solved` is what the engine was given: that problem, or else the one with the errors' shape held. The
+    `maximum` is then the stage that gave the shape.
+    """
+
+    problem: Problem
+    covariate_map: FloatArray
+    solved: Problem
+    estimate: Estimate
+    integrator: MixtureIntegrator
+    maximum: "FirstStage | None" = None
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return self.integrator.blocks(self.estimate.parameters)
+
+    @cached_property
+    def design(self) -> Design:
+        """The rows in the order of the blocks, without bar terms. A row's response is its place."""
+        design = self.problem.design
+        X, weights = (
+            np.concatenate([design.X[block.rows] for block in self.blocks]),
+            np.concatenate([block.weights for block in self.blocks]),
+        )
+        places, units = np.arange(len(X), dtype=float), replace(self.problem.units, Z_maps=())
+        return replace(
+            design, y=places, X=X, weights=weights, terms=(), group_weights=None, clusters=None, units=units
+        )
+
+    def standard_fit(self, parameters: Parameters) -> WorkingFit:
+        """The working model at these parameters, for the standardised columns and response."""
+        family, form = self.problem.family, mixture_form(self.problem.family)
+        assert isinstance(family, Regressed) and form is not None
+        table = family.coefficients(parameters.family)
+        moved = table[:, 1:] @ self.covariate_map.T
+        moved[:, 0] += table[:, 0]
+        return WorkingFit(form, parameters.beta, 1.0, moved)
+
+
+def fit_first_stage(engine: Engine, asked: Problem, seed: int, progress: Progress) -> FirstStage:
+    """`asked` is standardised and has no penalty. An engine that cannot estimate the errors' shape is given it."""
+    design, covariate_map = asked.design, _covariate_map(asked.design)
+    y = np.column_stack([design.y, covariate_map[0] + design.X @ covariate_map[1:]])
+    family = working_family(asked.family, y.shape[1] - 1)
+    problem = replace(asked, design=replace(design, y=y), family=family)
+    start, rng = _start(problem), np.random.default_rng(seed)
+    is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
+    estimate = (
+        engine.fit(problem, start, rng, progress) if is_able else _climb(problem, start, 300, 1e-5, progress)
+    )
+    integrator = estimate.integrator
+    if not isinstance(integrator, MixtureIntegrator):
+        integrator = mixture_integrator(problem, estimate.parameters)
+    maximum = FirstStage(problem, covariate_map, problem, estimate, integrator)
+    if is_able:
+        return maximum
+    solved = replace(problem, family=family.holding(shape := estimate.parameters.family))
+    held = engine.fit(solved, _off_the_boundary(estimate.parameters), rng, progress)
+    held = replace(
+        held,
+        parameters=replace(held.parameters, family=shape),
+        converged=held.converged and estimate.converged,
+    )
+    return FirstStage(problem, covariate_map, solved, held, integrator, maximum)
+
+
+def _covariate_map(design: Design) -> FloatArray:
+    """To covariates that are centred and orthonormal, so that no prior depends on how the columns were coded."""
+    shares = design.total_weights / design.total_weights.sum()
+    means = shares @ design.X
+    variances, vectors = np.linalg.eigh((design.X.T * shares) @ design.X - np.outer(means, means))
+    whitening = vectors[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9])
+    return np.vstack([-means @ whitening, whitening])
+
+
+def _start(problem: Problem) -> Parameters:
+    """Moment estimates; but for a large table, the estimate from some of its groups."""
+    design, clustering = problem.design, problem.design.clustering
+    units = len(design.y) if clustering is None else clustering.n_groups
+    wanted = max(_TRIAL_ROWS, 100 * (design.X.shape[1] + len(problem.family.parameters)))
+    step = min(len(design.y) // wanted, units // _TRIAL_GROUPS)
+    if step >= 3 and (clustering or not design.terms):
+        rows = np.flatnonzero((np.arange(units) if clustering is None else clustering.codes) % step == 0)
+        some = replace(problem, design=design.with_rows(rows))
+        if (trial := _climb(some, _start(some), 40, 0.1, silent)).converged:
+            return _off_the_boundary(trial.parameters, trial.parameters.family)
+    y = design.y[:, 0]
+    limit = 5 * typical_size(y, design.total_weights)
+    beta, _, Psi = backfit(design, np.zeros(design.X.shape[1]), np.clip(y, -limit, limit), robust=False)
+    return Parameters(
+        beta, starting_values(problem.family.parameters), Psi, starting_values(problem.law.parameters)
+    )
+
+
+def _off_the_boundary(parameters: Parameters, family: FloatArray | None = None) -> Parameters:
+    """A start from an estimate, with these parameters of the family or none."""
+    Psi = tuple(Psi + (np.linalg.eigvalsh(Psi)[0] < 1e-3) * 0.01 * np.eye(len(Psi)) for Psi in parameters.Psi)
+    return replace(parameters, family=np.zeros(0) if family is None else family, Psi=Psi)
+
+
+def _climb(problem: Problem, start: Parameters, max_iter: int, tol: float, progress: Progress) -> Estimate:
+    integrator = mixture_integrator(problem, start)
+    return maximize_likelihood(integrator, start, max_iter=max_iter, tol=tol, progress=progress)

@@ -1,0 +1,1 @@
+"""Errors from a normal mixture whose shape follows the covariates, and what the data then say of each error."""

@@ -1,0 +1,153 @@
+"""A normal mixture with any bar terms, by expectation propagation.
+
+The curvature has no closed form. A search starts from the rows' squared scores and learns the rest as it goes (BFGS);
+standard errors take differences of the scores.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mixqr.integrate._marginal import MarginalIntegrator
+from mixqr.integrate._parts import split
+from mixqr.integrate.mixture._crossed import crossed_pieces
+from mixqr.integrate.mixture._integrator import Block, Linearization, MixtureIntegrator, Plane
+from mixqr.integrate.mixture._propagation import MixturePropagation
+from mixqr.model._integrator import Effects
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._chunks import map_threads
+from mixqr.numerics._newton import Evaluation
+
+Output = TypeVar("Output")
+
+_STEP = 1e-5
+
+
+class MixturePropagationIntegrator(MixtureIntegrator):
+    """Expectation propagation for a working model."""
+
+    approximation = "expectation propagation"
+
+    def __init__(self, problem: Problem, reference: Parameters) -> None:
+        super().__init__(problem, reference)
+        self._methods = [MixturePropagation(part) for part in split(problem, reference)]
+        self._marginal = MarginalIntegrator(problem, self._methods)
+        self._before: tuple[FloatArray, Evaluation] | None = None
+        self._is_careful = False
+
+    @property
+    def is_settled(self) -> bool:
+        return self._marginal.is_settled
+
+    def soften_kinks(self) -> None:
+        self._is_careful = True
+
+    def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
+        value, score = self._marginal.value_and_score(theta, fully)
+        if not np.isfinite(value + score.sum()):
+            return Evaluation(-np.inf, score, np.eye(theta.size))
+        if self._is_careful:
+            return self._with_prior(theta, value, score, self._differences(theta, ())[0])
+        if self._before is None:
+            found = self._with_prior(
+                theta, value, score, sum(self._map(lambda m: _first_curvature(m, theta)))
+            )
+        else:
+            found, (old, before) = self._with_prior(theta, value, score, 0.0), self._before
+            found = Evaluation(
+                found.value, found.score, _updated(before.curvature, theta - old, before.score - found.score)
+            )
+        self._before = theta.copy(), found
+        return found
+
+    def _value(self, theta: FloatArray) -> float:
+        return self._marginal.value_and_score(theta)[0]
+
+    def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
+        return self._marginal.effects(parameters)
+
+    def blocks(self, parameters: Parameters) -> list[Block]:
+        self._value(self.coordinates.pack(parameters))
+        return self._map(lambda method: method.block(method.tilted(method.posterior)))
+
+    def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
+        self._value(theta := self.coordinates.pack(parameters))
+        curvature, slopes = self._differences(theta, planes)
+        curvature = self._with_prior(theta, 0.0, np.zeros(theta.size), curvature).curvature
+        if self.problem.design.outermost is None:
+            scores, parts = crossed_pieces(self._methods[0], planes, curvature)
+            return Linearization(curvature, scores, slopes, parts)
+        by_part = self._map(
+            lambda m: m.part.cluster_weights[:, None] * m.scores_of(m.posterior, m.tilted(m.posterior))
+        )
+        return Linearization(curvature, np.concatenate(by_part), slopes)
+
+    def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
+        """The curvature, and the derivatives of the planes' equations."""
+
+        def of_part(method: MixturePropagation) -> FloatArray:
+            X = method.part.X
+            block = method.block(method.tilted(method.posterior))
+            places = [(X @ plane.beta, plane.blur * block.widths) for plane in planes]
+
+            def at(moved: FloatArray) -> FloatArray:
+                tilt = method.tilted(posterior := method.posterior_near(moved, True))
+                laws = tilt.laws() if planes else block.laws
+                shares = [(block.weights * laws.at(*place).below) @ X for place in places]
+                return np.concatenate(
+                    [method.part.cluster_weights @ method.scores_of(posterior, tilt), *shares]
+                )
+
+            here = at(theta)
+            return np.column_stack([here - at(theta + step) for step in _STEP * np.eye(theta.size)]) / _STEP
+
+        columns, k = np.sum(self._map(of_part), axis=0), theta.size
+        slopes = columns[k:].reshape(len(planes), self.coordinates.beta.stop, k)
+        return (columns[:k] + columns[:k].T) / 2, slopes
+
+    def _map(self, function: Callable[[MixturePropagation], Output]) -> list[Output]:
+        def quietly(method: MixturePropagation) -> Output:
+            with np.errstate(all="ignore"):
+                return function(method)
+
+        return map_threads(quietly, self._methods, self.problem.threads)
+
+
+def _first_curvature(method: MixturePropagation, theta: FloatArray) -> FloatArray:
+    """The rows' squared scores, less what the effects take up; and differences for the effects' own parameters."""
+    part, posterior = method.part, method.posterior
+    tilt, pattern, Z = method.tilted(posterior), part.pattern, posterior.point.Z
+    roots = np.sqrt(part.cluster_weights)
+    scores, g = (
+        method.row_scores(tilt) / np.sqrt(part.rows.weights)[:, None],
+        tilt.totals[1] * np.sqrt(part.rows.weights),
+    )
+    cholesky, taken = pattern.cholesky(Z, g * g), []
+    for column in scores.T:
+        u = cholesky.solve(pattern.to_effects(Z, g * column))
+        taken.append(
+            np.append((column - g * pattern.to_rows(Z, u)) * roots[part.clusters], u * roots[part.owners])
+        )
+    left, first = np.array(taken), scores.shape[1]
+    here, *moved = (
+        part.cluster_weights @ method.scores_near(theta + step, False)[:, first:]
+        for step in [0.0, *_STEP * np.eye(theta.size)[first:]]
+    )
+    rest = (here - np.array(moved)) / _STEP
+    values, vectors = np.linalg.eigh(np.nan_to_num(rest + rest.T) / 2)
+    return block_diag(left @ left.T, (vectors * (np.abs(values) + 1)) @ vectors.T)
+
+
+def _updated(curvature: FloatArray, step: FloatArray, fall: FloatArray) -> FloatArray:
+    """The BFGS update for a step over which the score fell by `fall`, damped as Powell's to stay positive."""
+    pushed = curvature @ step
+    if not (expected := float(step @ pushed)) > 1e-12:
+        return curvature
+    if (seen := float(step @ fall)) < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        fall = share * fall + (1 - share) * pushed
+    return curvature - np.outer(pushed, pushed) / expected + np.outer(fall, fall) / (step @ fall)

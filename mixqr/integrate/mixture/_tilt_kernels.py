@@ -1,0 +1,106 @@
+"""What a row whose error is a normal mixture does to a normal cavity of its eta. All of it is in closed form."""
+
+import math
+
+import numpy as np
+
+from mixqr.integrate.mixture._rows import RowValues
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._jit import inlined, kernel, summing_kernel
+
+_ROOT_2PI = math.sqrt(2 * math.pi)
+
+
+@inlined
+def _bell(square: float) -> float:
+    """exp(-square / 2), or 4e-31 if that is more. Unlike the library's exp, it lets a loop vectorise."""
+    x, total = max(square * (-0.5 / 64), -70 / 64), 1 / 362880
+    for factorial in (40320, 5040, 720, 120, 24, 6, 2, 1, 1):
+        total = total * x + 1 / factorial
+    for _ in range(6):
+        total *= total
+    return total
+
+
+@kernel
+def copy_cavities(
+    mean: FloatArray, variance: FloatArray, score: FloatArray, precision: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The mean and variance of eta without one copy of the row, where a row is as many copies as its weight.
+
+    A row that weighs less than one copy gives up only as much as the posterior can spare.
+    """
+    mu, v = np.empty(mean.size), np.empty(mean.size)
+    for j in range(mean.size):
+        held = precision[j] * max(variance[j], 0.0)
+        share = min(1 / weights[j], max(1.0, 0.9 / (held + 1e-300)))
+        v[j] = max(variance[j], 0.0) / max(1 - share * held, 1e-14)
+        mu[j] = mean[j] - v[j] * score[j] * share
+    return mu, v
+
+
+@kernel
+def tilt(rows: RowValues, gaps: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """For residuals `gaps` from a cavity's mean: (Z, its score, its curvature), and the components' parts.
+
+    Those are (3, components, rows): each one's responsibility, its score, and its precision with v added.
+    """
+    size, n = rows.means.shape
+    totals, parts = np.zeros((3, n)), np.empty((3, size, n))
+    for k in range(size):
+        top = rows.tame * rows.shares[k] / _ROOT_2PI
+        for j in range(n):
+            inverse = rows.inverse_sds[k, j]
+            precision = inverse * inverse / (1 + v[j] * inverse * inverse)
+            root = math.sqrt(precision)
+            t = min(max((gaps[j] - rows.means[k, j]) * root, -12.0), 12.0)
+            parts[0, k, j], parts[1, k, j], parts[2, k, j] = top * root * _bell(t * t), t * root, precision
+        for j in range(n):
+            totals[0, j] += parts[0, k, j]
+    for j in range(n):
+        totals[0, j] += rows.wild[j]
+    for k in range(size):
+        for j in range(n):
+            share, score = parts[0, k, j] / totals[0, j], parts[1, k, j]
+            parts[0, k, j] = share
+            totals[1, j] += share * score
+            totals[2, j] += share * (parts[2, k, j] - score * score)
+    for j in range(n):
+        totals[2, j] += totals[1, j] * totals[1, j]
+    return totals, parts
+
+
+@kernel
+def channel_scores(rows: RowValues, score: FloatArray, parts: FloatArray) -> FloatArray:
+    """Each row's weighted score in each channel, as (channels, rows). That of the effects' sd is left at zero."""
+    size, n = rows.means.shape
+    out, tame = np.zeros((3 + 3 * size, n)), np.zeros(n)
+    for k in range(size):
+        for j in range(n):
+            share, pull = rows.weights[j] * parts[0, k, j], parts[1, k, j]
+            by_shift = share * pull * rows.sigma[j]
+            by_log_sd = share * (pull * pull - parts[2, k, j]) * rows.free[k, j] / rows.inverse_sds[k, j] ** 2
+            out[3 + k, j], out[3 + size + k, j] = by_shift, by_log_sd
+            out[2, j] += rows.slope[j] * (rows.shifts[k, j] * by_shift + by_log_sd)
+            tame[j] += share
+    for k in range(size):
+        for j in range(n):
+            out[3 + 2 * size + k, j] = rows.weights[j] * parts[0, k, j] - rows.shares[k] * tame[j]
+    for j in range(n):
+        out[0, j] = rows.weights[j] * score[j]
+    return out
+
+
+@summing_kernel
+def cluster_scores(
+    starts: IntArray, by_channel: FloatArray, covariates: FloatArray, channels: IntArray, columns: IntArray
+) -> FloatArray:
+    """Each cluster's score in the entries of theta that move those channels by those covariates."""
+    out = np.zeros((starts.size - 1, channels.size))
+    for cluster in range(starts.size - 1):
+        for row in range(np.uintp(starts[cluster]), np.uintp(starts[cluster + 1])):
+            for i in range(channels.size):
+                out[cluster, i] += (
+                    by_channel[np.uintp(channels[i]), row] * covariates[row, np.uintp(columns[i])]
+                )
+    return out

@@ -1,0 +1,30 @@
+"""A fitted working model, in the caller's units: all that is needed of it for rows that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixqr.model._forms import MixtureForm, NormalMixtures
+from mixqr.numerics._arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingFit:
+    """`y = x' beta + z' b + unit e`, where e has the `form`, and its parameters are `table @ [1, x]`.
+
+    Here x holds the columns that are estimable.
+    """
+
+    form: MixtureForm
+    beta: FloatArray
+    unit: float
+    table: FloatArray
+
+    def errors(self, X: FloatArray) -> NormalMixtures:
+        """The law of each row's `unit e`, but for the wild share."""
+        errors = self.form.errors(self.table[:, :1] + self.table[:, 1:] @ X.T)
+        return NormalMixtures(errors.shares, self.unit * errors.means, self.unit * errors.sds)
+
+    def scale(self, X: FloatArray, weights: FloatArray) -> float:
+        """The mean of these rows' standard deviations."""
+        return float(np.average(np.sqrt(self.errors(X).variance), weights=weights))
