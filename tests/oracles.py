@@ -21,6 +21,9 @@ def law_density(law, sd, tau=0.5):
         return lambda b: -0.5 * (b / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
     if law == "laplace":
         return lambda b: -np.abs(b) * np.sqrt(2) / sd - np.log(sd * np.sqrt(2))
+    if law == "adaptive_laplace":  # `sd` is its scale; the Laplace density's rate nu has nu^2 ~ Exp(1)
+        nu = np.exp(np.arange(-14, 2, 0.2))
+        return lambda b: np.log(np.exp(-np.multiply.outer(np.abs(b) / sd, nu) - nu**2) @ nu**3 * 0.2 / sd)
     unit_sd = np.hypot(1 / tau, 1 / (1 - tau))  # of a difference of two exponentials
     return lambda b: ald(sd / unit_sd, tau)(b, 0)
 
@@ -60,6 +63,9 @@ def split_integrals(residuals, groups, family, prior, sd, z=None, weights=None):
 def grid_loglik(y, eta, groups, family, sd, law="normal", tau=0.5, points=4001):
     """The log-likelihood with a random intercept, by the rectangle rule."""
     b, step = np.linspace(-12 * sd, 12 * sd, points, retstep=True)
+    if law == "adaptive_laplace":  # its tails reach further
+        t, step = np.linspace(-7, 7, points, retstep=True)
+        b, step = sd * np.sinh(t), sd * np.cosh(t) * step
     prior = law_density(law, sd, tau)(b) + np.log(step)
     return sum(
         special.logsumexp(family(y[:, None], eta[:, None] + b).sum(axis=0) + prior)

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import mixqr
+import oracles
 import simulate
 from mixqr.registry import _discovery
 from mixqr.report._components import refusals_markdown
@@ -19,8 +21,17 @@ FAMILIES, LAWS, PENALTIES, ENGINES = (
 )
 CELLS = list(product(FAMILIES, LAWS, [None, *PENALTIES], ENGINES))
 
+COLUMNS = ["x1", "x2", "idle"]
+# Each likelihood's log density of y given eta, at a scale s.
+DENSITIES = {
+    "ald": lambda s: oracles.ald(s, 0.5),
+    "binary": lambda s: lambda y, eta: stats.laplace.logcdf((2 * y - 1) * eta, scale=2),
+    "gaussian": lambda s: lambda y, eta: stats.norm.logpdf(y, eta, s),
+    "poisson": lambda s: lambda y, eta: y * eta - np.exp(np.minimum(eta, 50)) - special.gammaln(y + 1),
+    "binomial": lambda s: lambda y, eta: y * eta - np.logaddexp(0, eta),
+}
 # How far from the `quadrature` fit an engine may end, in standard errors. The last two have other aims.
-REACH = {"quadrature": 0, "ep": 0.3, "mcem": 0.3, "saem": 0.3, "mode": 2.5, "smcmc": 2.5}
+REACH = {"ep": 0.3, "mcem": 0.3, "saem": 0.3, "mode": 2.5, "smcmc": 2.5}
 
 
 def covering_every_pair(cells):
@@ -39,18 +50,27 @@ def refusal(family, law, penalty, engine):
     return "prior" if engine == "smcmc" and penalty in ("scad", "mcp") else None
 
 
-@cache
-def fitted(family, law, penalty, engine):
+def simulated(family):
+    """The table, and the true coefficients."""
     data = simulate.counts(groups=25, size=10, sd=0.7)
     eta = data.b + 0.8 * data.x1 - 0.5 * data.x2
     noise = np.random.default_rng(1).logistic(size=250)
     response = (
         data.y if "poisson" in family else eta + noise > 0 if family.startswith("bin") else eta + noise / 3
     )
+    truth = simulate.COUNTS_BETA if "poisson" in family else [0, 0.8, -0.5]
+    scale = (
+        1.26 if family == "binary" else 1
+    )  # the quartiles of its latent error are 1.26 times the logistic's
+    return data.assign(y=1.0 * response, idle=np.sin(data.index)), scale * np.append(truth, 0)
+
+
+@cache
+def fitted(family, law, penalty, engine):
     with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
         return mixqr.fit(
             "y ~ x1 + x2 + idle + (1|id)",
-            data.assign(y=response, idle=np.sin(data.index)),
+            simulated(family)[0],
             family=family,
             law=law,
             penalty=penalty and f"{penalty}(lam=4)",
@@ -67,9 +87,32 @@ def walk(family, law, penalty, engine):
     result, exact = fitted(family, law, penalty, engine), fitted(family, law, penalty, "quadrature")
     assert result.converged or engine == "smcmc"  # chains this short may not have mixed
     assert np.isfinite([*result.coef, *result.fitted, result.objective]).all()
-    assert (
-        np.abs((result.coef - exact.coef) / fitted(family, law, None, "quadrature").se).max() <= REACH[engine]
-    )
+    se = fitted(family, law, None, "quadrature").se
+    if engine != "quadrature":
+        assert np.abs((result.coef - exact.coef) / se).max() <= REACH[engine]
+        return
+    assert np.abs((result.coef - simulated(family)[1]) / se).max() < 3.5
+    if family in DENSITIES:
+        check_against_a_grid(result, family, law, penalty, se.to_numpy())
+
+
+def check_against_a_grid(result, family, law, penalty, se):
+    """The log-likelihood is the grid's, and no step of a tenth of an error gains, unless a penalty resists it."""
+    data, beta = simulated(family)[0], result.coef.to_numpy()
+    X, sd = np.c_[np.ones(len(data)), data[COLUMNS]], result.random_cov["id"].iloc[0, 0] ** 0.5
+    density = DENSITIES[family](result.scale)
+
+    def loglik(beta, sd=sd):
+        return oracles.grid_loglik(data.y, X @ beta, data.id, density, sd, law, points=1201)
+
+    top = loglik(beta)
+    assert result.loglik == pytest.approx(top, abs=0.02)
+    assert max(loglik(beta, 0.95 * sd), loglik(beta, 1.05 * sd)) < top
+    dispersion = {"ald": result.scale, "gaussian": (result.scale or 0) ** 2}.get(family, 1)
+    for step in np.vstack([np.diag(se), -np.diag(se)]) / 10:
+        growth = (np.abs(beta + step) - np.abs(beta)) @ X.std(axis=0)
+        if penalty in (None, "lasso") or growth == 0:
+            assert loglik(beta + step) - (penalty == "lasso") * 4 * growth / dispersion < top
 
 
 @pytest.mark.parametrize("cell", covering_every_pair(CELLS), ids=str)

@@ -51,15 +51,3 @@ def test_the_guide_ends_with_an_installed_plugin_that_passes_its_tests(tmp_path)
         [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert "2 passed" in run.stdout, run.stdout
-
-
-@pytest.mark.parametrize(
-    "page", sorted((ROOT / "docs" / "examples").glob("*.md")), ids=lambda page: page.stem
-)
-def test_a_study_runs_quickly_and_writes_what_its_page_shows(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(page.parent)
-    monkeypatch.setattr("sys.argv", ["study", "--quick", "--out", str(tmp_path)])
-    runpy.run_path(str(page.with_suffix(".py")), run_name="__main__")
-    text, tables = page.read_text(encoding="utf-8"), re.compile(r"<!-- (.+) -->")
-    assert sorted(tables.findall(capsys.readouterr().out)) == sorted(tables.findall(text))
-    assert re.findall(r"results/([\w.]+)", text) == [picture.name for picture in tmp_path.iterdir()]

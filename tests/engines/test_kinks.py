@@ -2,15 +2,19 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mixqr
 import simulate
 
 
 def test_a_kinked_law_gives_a_treatment_of_whole_groups_the_error_of_two_samples():
-    data = simulate.intercept(groups=50, size=12, tau=0.25, sd=3.0)
-    result = mixqr.fit(simulate.INTERCEPT, data, tau=0.25, law="ald", engine="ep")
-    assert 0.5 < result.se.x3 / (3.0 * np.sqrt(2 / 25)) < 2
+    """Under that law it is a difference of two sample quartiles of the effects, each known to within `blur`."""
+    samples = (simulate.intercept(groups=50, size=12, tau=0.25, sd=3.0, seed=seed) for seed in range(20))
+    errors = [mixqr.fit(simulate.INTERCEPT, data, tau=0.25, law="ald", engine="ep").se.x3 for data in samples]
+    density, blur = stats.norm.pdf(stats.norm.ppf(0.25)) / 3.0, 0.5 / np.sqrt(12 * 0.25 * 0.75)
+    expected = np.sqrt((0.25 * 0.75 - density * blur / np.sqrt(np.pi)) * 2 / 25) / density
+    assert np.mean(errors) == pytest.approx(expected, rel=0.15)  # three Monte Carlo errors
 
 
 @pytest.mark.filterwarnings("ignore::mixqr.ConvergenceWarning")
