@@ -5,15 +5,18 @@ from scipy import stats
 import mixqr
 import strangers
 from mixqr import DataError, testing
-from mixqr.model import Estimate, Parameter, PiecewiseForm
+from mixqr.model import Estimate, MixtureForm, Parameter, PiecewiseForm, Predictor
 from mixqr.numerics import VarianceMixture
 from mixqr.registry._discovery import installed
 from mixqr_plugins.engines.mode import Mode
 from mixqr_plugins.families.ald import ALD
 from mixqr_plugins.families.binary import Binary
+from mixqr_plugins.families.flexible import Flexible
 from mixqr_plugins.families.poisson import Poisson
 from mixqr_plugins.laws.laplace import LaplaceLaw
 from mixqr_plugins.penalties.convex import Lasso
+
+WORKING = Flexible.working_model
 
 
 @pytest.mark.parametrize("entry", installed().entries, ids=lambda entry: f"{entry.kind}-{entry.name}")
@@ -35,6 +38,14 @@ def broken_lasso(**members):
 
 def doubled(method):
     return lambda *args: 2 * np.asarray(method(*args))
+
+
+def broken_working_model(**members):
+    return broken(Flexible, working_model=broken(type(WORKING), **members))
+
+
+class Spreading(strangers.PlainGaussian):
+    predictors = (Predictor("scale", slope_sd=1.0),)
 
 
 class TextbookMCP:
@@ -119,6 +130,24 @@ BREAKS = [
         broken(strangers.Shares, wide=broken(strangers.WideShares, sample_like=lambda _, y, *rest: y)),
         "sample_like does not follow",
     ),
+    ("family", broken(Spreading, predictors=(Predictor("sigma"),)), "the predictor 'sigma' is none of"),
+    (
+        "family",
+        broken(Spreading, log_density=lambda _, y, eta, p: stats.norm.logpdf(y, eta, p.flat[0])),
+        "log_density must take params of shape",
+    ),
+    (
+        "family",
+        broken(Spreading, sample=lambda _, eta, p, rng: rng.normal(eta, p.mean())),
+        "draw each row by its own",
+    ),
+    ("family", broken(Flexible, working_model=Spreading()), "must offer normal_mixture"),
+    ("family", broken_working_model(parameters=WORKING.parameters[1:]), "has 10 parameters"),
+    (
+        "family",
+        broken_working_model(normal_mixture=MixtureForm(wild=1e-3), log_density=WORKING.log_density),
+        "normal_mixture must describe",
+    ),
     ("penalty", TextbookMCP(), "would act as a lasso"),
     ("engine", broken(Mode, fit=lambda _, problem, start, *rest: start), "must return an Estimate"),
     (
@@ -175,3 +204,7 @@ def test_a_default_tau_that_is_a_number_is_pointed_out(monkeypatch):
     mixqr.register("family", "median", lambda tau=0.5: ALD(tau))
     with pytest.warns(mixqr.MixqrWarning, match="should default to None"):
         testing.check_family("median")
+
+
+def test_a_plain_family_whose_scale_has_a_predictor_passes():
+    assert testing.check_family(Spreading()) is None

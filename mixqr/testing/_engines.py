@@ -9,7 +9,8 @@ import numpy as np
 
 from mixqr.api import fit
 from mixqr.errors import IncompatibleError, MixqrWarning
-from mixqr.model._engine import ENGINE_CAPABILITIES, Progress
+from mixqr.model._capabilities import offered
+from mixqr.model._engine import ENGINE_CAPABILITIES, FitsMixtures, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.testing._expect import component, expect, expect_spelt_right
@@ -21,7 +22,7 @@ def check_engine(engine: object, families: Sequence[str] = ("ald", "gaussian", "
     """Fit each small simulated model that the engine accepts, and compare with the default engine."""
     expect_spelt_right(found := component("engine", engine), ENGINE_CAPABILITIES)
     watched, accepted = _Watched(found), 0
-    for family in families:
+    for family in dict.fromkeys([*families, "flexible"] if offered(found, FitsMixtures) else families):
         for formula in _FORMULAS:
             try:
                 with warnings.catch_warnings(action="ignore", category=MixqrWarning):

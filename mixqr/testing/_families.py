@@ -14,7 +14,9 @@ from mixqr.model._capabilities import (
     Derivatives,
     LatentError,
     Likelihood,
+    NormalMixture,
     Observed,
+    Predictors,
     RoughEta,
     RowInformation,
     SampleLike,
@@ -34,6 +36,8 @@ from mixqr.model._traits import (
     has_two_levels,
     likelihood_of,
     piecewise_form,
+    takes_quantile,
+    working_model,
 )
 from mixqr.numerics._arrays import FloatArray
 from mixqr.testing._expect import (
@@ -47,6 +51,7 @@ from mixqr.testing._expect import (
     parameter_values,
     piecewise_density,
 )
+from mixqr.testing._predictors import check_mixture_density, check_mixture_parameters, check_predictors
 
 _TRIALS = ((3, 2), (1, 6), (4, 4), (2, 1))
 
@@ -65,6 +70,14 @@ def check_family(
     if not has_likelihood(found):
         expect(offered(found, Likelihood), "a robust family must name the `likelihood` that it stands in for")
         check_family(likelihood_of(found), etas)
+    if (working := working_model(found)) is not None:
+        expect(takes_quantile(found), "a family with a working_model must offer tau and at_tau")
+        expect(offered(working, NormalMixture), "the working_model must offer normal_mixture")
+        check_family(working, etas)
+    if offered(found, NormalMixture):
+        check_mixture_parameters(found)
+        for params in parameter_values(found.parameters):
+            check_mixture_density(found, etas[0], params)
     for params in parameter_values(found.parameters):
         eta = rng.choice(etas, 200) + rng.uniform(-0.1, 0.1, 200)
         y = np.asarray(found.sample(eta, params, rng))
@@ -73,6 +86,8 @@ def check_family(
         _check_capabilities(found, y, eta, params)
         for at in etas:
             _check_expectations(found, at, params, rng)
+    if offered(found, Predictors):
+        check_predictors(found, rng)
     if offered(found, WithColumns) and (wide := found.with_columns()) is not None:
         _check_columns(wide, columns, rng.choice(etas, 200), rng)
 

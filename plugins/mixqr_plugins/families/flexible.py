@@ -1,6 +1,6 @@
 """Quantiles with errors of any shape and spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -80,4 +80,4 @@ class Flexible(ALD):
     working_model: ClassVar = _MixtureErrors()
 
     def at_tau(self, tau: float) -> "Flexible":
-        return Flexible(tau)
+        return replace(self, tau=tau)
