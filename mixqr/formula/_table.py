@@ -189,7 +189,7 @@ def _from_narwhals(values: Any) -> pd.Series:
             return _from_dictionary(values.to_native())
         if isinstance(values.dtype, nw.Enum):
             return pd.Series(pd.Categorical(values.to_list(), list(values.dtype.categories), ordered=True))
-        return pd.Series(pd.Categorical(values.to_list(), values.drop_nulls().unique().sort().to_list()))
+        return pd.Series(pd.Categorical(values.to_list(), sorted(values.drop_nulls().unique().to_list())))
     if values.dtype.is_integer() and values.null_count():
         return pd.Series(values.to_list(), dtype=object)
     return pd.Series(values.to_numpy())
