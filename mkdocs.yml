@@ -14,6 +14,7 @@ nav:
       - data.md
       - choosing.md
       - intervals.md
+      - notes.md
       - penalties.md
       - monte-carlo-em.md
       - bayesian.md

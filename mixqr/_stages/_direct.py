@@ -5,36 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixqr._stages._diagnosis import with_diagnosis
 from mixqr._stages._job import Job
 from mixqr._stages._records import count_parameters, linear_predictor, new_record, term_records
-from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
-from mixqr.fitting.assemble._checks import check_estimate
-from mixqr.fitting.assemble._separation import check_separation
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
-from mixqr.inference._robust import robustness
-from mixqr.model._capabilities import Details, PowerDivergence, RobustWeights, offered, stated
+from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
-from mixqr.model._integrator import Settled
-from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._traits import has_likelihood, linear_form
 from mixqr.model._variance_components import variance_components
-from mixqr.numerics._columns import independent_columns
 
 
 def fit_directly(job: Job, progress: Progress) -> Record:
     solution = solve_tuned(job.engine.component, job.problem, job.given_start(), job.seed, progress)
     record = _recorded(job, solution)
-    record = _with_diagnosis(record, job, solution)
     if solution.estimate.draws is not None:
-        return with_posterior(record, solution, job.units, job.method)
-    return _with_standard_errors(record, job, solution, progress)
+        record = with_posterior(record, solution, job.units, job.method)
+    else:
+        record = _with_standard_errors(record, job, solution, progress)
+    return with_diagnosis(record, job, solution)
 
 
 def _recorded(job: Job, solution: Solution) -> Record:
@@ -63,31 +58,6 @@ def _recorded(job: Job, solution: Solution) -> Record:
         converged=bool(estimate.converged),
         details=details,
     )
-
-
-def _with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
-    """Whatever needs care, and for a family that weighs its rows, those weights."""
-    problem, estimate, design = solution.problem, solution.estimate, job.design
-    parameters = job.units.restore(estimate.parameters)
-    eta = linear_predictor(design, parameters.beta, record.terms)
-    notes, details = (
-        [*check_estimate(estimate, problem, record.tau, job.engine.name), *estimate.notes],
-        record.details,
-    )
-    if estimate.converged and not stated(solution.integrator, Settled, True):
-        text = (
-            "The integral over the effects did not settle at this estimate, so do not rely on the log-likelihood, "
-            "the predicted effects or the standard errors."
-        )
-        notes.append(Note(text, MixqrWarning))
-    if problem.penalty is None:  # a penalty keeps the coefficients finite
-        notes += check_separation(design, problem.family, parameters, eta)
-    if offered(problem.family, RobustWeights):
-        kept = design if problem.penalty is None else design.with_columns(np.flatnonzero(parameters.beta))
-        kept = kept.with_columns(np.array(independent_columns(kept.X), np.intp))
-        robust_details, robust_notes = robustness(problem.family, kept, eta, parameters.family, job.labels)
-        details, notes = {**details, **robust_details}, notes + robust_notes
-    return replace(record, notes=tuple(notes), details=details)
 
 
 def _with_standard_errors(record: Record, job: Job, solution: Solution, progress: Progress) -> Record:

@@ -39,7 +39,8 @@ def fitted_rows(
     design: Design, model: FittedModel, beta: FloatArray, terms: Sequence[TermRecord]
 ) -> tuple[FloatArray, FloatArray]:
     """The fitted values and the residuals."""
-    fitted = model.family.predict(linear_predictor(design, beta, terms), model.family_params)
+    with np.errstate(over="ignore"):  # a coefficient that runs to infinity has a warning of its own
+        fitted = model.family.predict(linear_predictor(design, beta, terms), model.family_params)
     return fitted, Response(model.family, design.y).numbers - fitted
 
 

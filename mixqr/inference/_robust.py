@@ -89,5 +89,6 @@ def _efficiency(
         for each in (family, Divergence(likelihood, 0))
     )
     bread, best = (np.linalg.pinv((X.T * values) @ X, 1e-15, hermitian=True) for values in (J, fisher))
-    efficiency = np.diag(A @ best @ A.T) / np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
+    variances = np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
+    efficiency = np.diag(A @ best @ A.T) / np.where(variances > 0, variances, np.nan)
     return efficiency, J * np.einsum("ij,ij->i", X @ bread, X)

@@ -99,9 +99,9 @@ class Divergence:
 
     def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
         """q, with the constant that makes it tend to log f as alpha goes to zero."""
-        log_f, alpha = self.base.log_density(y, eta, params), self.alpha
-        if alpha == 0:
-            return log_f
+        if (alpha := self.alpha) == 0:
+            return self.base.log_density(y, eta, params)
+        log_f = self.base.log_density(y, self._within_range(eta), params)
         return np.expm1(alpha * log_f) / alpha - (self._powers(y, eta, params, 1)[0] - 1) / (1 + alpha)
 
     @property
@@ -112,7 +112,7 @@ class Divergence:
     def derivatives(
         self, y: FloatArray, eta: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        log_f, first, second = self._base(y, eta, params)
+        log_f, first, second = self._base(y, self._within_range(eta) if self.alpha else eta, params)
         if (alpha := self.alpha) == 0:
             return first, second
         power, (_, slope, bend) = np.exp(alpha * log_f), self._powers(y, eta, params, 3) / (1 + alpha)
@@ -123,7 +123,7 @@ class Divergence:
         self, y: FloatArray, eta: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """J and K, (m, m, n): the expected curvature and the score's variance, in eta and the parameters."""
-        found = []
+        found, eta = [], self._within_range(eta)
         for some in (slice(at, at + _BATCH) for at in range(0, eta.size, _BATCH)):
             values, weights = self.base.support(y[some], eta[some], params)
             log_f, first, _ = self._base(values, eta[some], params)
@@ -144,11 +144,15 @@ class Divergence:
 
     def robust_weights(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
         """`f(y)^alpha`, relative to its value at the mode."""
+        eta = self._within_range(eta)
         log_f, tops = self.base.log_density(y, eta, params), []
         for some in (slice(at, at + _BATCH) for at in range(0, eta.size, _BATCH)):
             values, _ = self.base.support(y[some], eta[some], params)
             tops.append(self.base.log_density(values, eta[some], params).max(axis=0))
         return np.exp(self.alpha * np.clip(log_f - np.concatenate(tops), -1e300, 0))
+
+    def _within_range(self, eta: FloatArray) -> FloatArray:
+        return np.clip(eta, *stated(self.base, EtaRange, (-np.inf, np.inf)))
 
     def _base(
         self, y: FloatArray, eta: FloatArray, params: FloatArray
@@ -169,7 +173,7 @@ class Divergence:
 
         if self.location_scale and not offered(self.base, Observed):
             return np.append(direct(np.zeros(1), np.zeros(1)), [0, 0])
-        eta = np.clip(eta, *stated(self.base, EtaRange, (-np.inf, np.inf)))
+        eta = self._within_range(eta)
         if not offered(self.base, Observed):  # then the support is the same for every row
             return tabulated(partial(direct, np.zeros(1)), eta, orders, key=(self, *params))
         lines = [differenced(partial(direct, y), line, orders) for line in np.atleast_2d(eta)]

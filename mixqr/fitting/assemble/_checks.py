@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from mixqr._wording import count, listing
+from mixqr._wording import count
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
+from mixqr.fitting.diagnose._boundary import check_covariances
+from mixqr.fitting.diagnose._ties import check_ties
 from mixqr.model._components import Family
-from mixqr.model._design import Design, RandomTerm
+from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import has_collapsed
@@ -36,11 +38,18 @@ def check_data(design: Design, family: Family, response: str) -> list[Note]:
                     f"Few groups: with {count(n_groups, 'group')} of '{group}', variances and intervals are rough."
                 )
             )
-    return notes
+    return notes + check_ties(design, family)
 
 
-def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engine: str) -> list[Note]:
-    """Notes on an estimate of a standardised problem."""
+def check_estimate(
+    estimate: Estimate,
+    problem: Problem,
+    tau: float | None,
+    engine: str,
+    residuals: FloatArray | None = None,
+    is_trusted: bool = True,
+) -> list[Note]:
+    """Notes on an estimate of a standardised problem. A variance of 0 is checked against any `residuals`."""
     notes, parameters = [], estimate.parameters
     if not estimate.converged:
         text = (
@@ -48,9 +57,7 @@ def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engi
             f"as in {engine}(max_iter=2000), or simplify the model."
         )
         notes.append(Note(text, ConvergenceWarning))
-    for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
-        if reason := _boundary(term, Psi, term.structure(problem.covariance).correlated):
-            notes.append(Note(f"Boundary fit: {reason}."))
+    notes += check_covariances(problem, parameters, residuals, is_trusted and estimate.converged)
     if has_collapsed(problem.family, parameters.family):
         text = (
             "The scale has collapsed to zero: the model passes through every row, as with ties or a response "
@@ -62,25 +69,6 @@ def check_estimate(estimate: Estimate, problem: Problem, tau: float | None, engi
             Note(f"Few rows lie beyond this quantile (about {beyond:.2g}), so its intervals are rough.")
         )
     return notes
-
-
-def _boundary(term: RandomTerm, Psi: FloatArray, correlated: bool) -> str | None:
-    """How a covariance is singular, if it is."""
-    values = np.linalg.eigvalsh(Psi)
-    if values[0] > 1e-13 * values[-1]:
-        return None
-    if correlated and Psi.any():
-        extent = (
-            "are perfectly correlated" if len(Psi) == 2 else "vary in fewer directions than there are effects"
-        )
-        return f"the effects of '{term.group}' {extent}; a simpler term, or one with ||, may fit as well"
-    idle = [
-        name
-        for name, variance in zip(term.names, np.diag(Psi), strict=True)
-        if variance <= 1e-13 * values[-1]
-    ]
-    whose = f"'{term.group}'" if term.names == ("Intercept",) else f"{listing(idle)} by '{term.group}'"
-    return f"the variance of {whose} is 0; in this, the groups differ no more than by chance"
 
 
 def check_law(problem: Problem) -> None:

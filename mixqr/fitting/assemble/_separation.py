@@ -35,7 +35,7 @@ def check_separation(design: Design, family: Family, parameters: Parameters, eta
     names = [name for name, size in zip(design.columns, sizes, strict=True) if size > 0.3 * sizes.max()]
     text = (
         f"Separation: the response is predicted perfectly by {listing(names or design.columns)} in "
-        f"{count(int(certain.sum()), 'row')}. Such coefficients have no finite estimate, and their standard "
-        "errors mean nothing. Drop or merge the term, or add a penalty."
+        f"{count(int(certain.sum()), 'row')}. Such coefficients have no finite estimate: they run to infinity, and "
+        "their standard errors mean nothing. Drop or merge the term, or add a penalty."
     )
     return [Note(text, MixqrWarning)]

@@ -1,0 +1,121 @@
+"""Variances that no data of this design could tell apart.
+
+The covariance of the response is a sum of matrices `V_k`, one for each parameter. A parameter is identified if its
+matrix is no combination of the others, which shows in their Gram matrix `tr(V_k V_l)`.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from mixqr._wording import listing
+from mixqr.errors import MixqrWarning
+from mixqr.model._design import RandomTerm
+from mixqr.model._note import Note
+from mixqr.model._problem import Problem
+from mixqr.model._traits import has_location_scale, has_two_levels
+from mixqr.numerics._arrays import FloatArray
+
+_MOST_EFFECTS = 30  # in a term; the work grows with their fourth power
+_NULL = 1e-11
+
+
+@dataclass(frozen=True)
+class Unidentified:
+    """The names of the variance components that are not identified, and the warnings about them."""
+
+    names: frozenset[str]
+    notes: list[Note]
+
+
+def check_identification(problem: Problem) -> Unidentified:
+    """The problem is standardised."""
+    design, notes, names = problem.design, [], _confounded(problem)
+    if names:
+        text = (
+            f"Not identified: the data cannot tell {listing(names)} apart, so other values of them fit about as "
+            "well. This happens when groups have no more rows than effects, when two factors make the same groups, "
+            "or with a slope on what is constant within groups. Simplify the bar terms."
+        )
+        notes.append(Note(text, MixqrWarning))
+    for term in design.terms if problem.penalty is None else ():
+        if absorbed := _absorbed(term, design.X, problem.units.Z_maps[design.terms.index(term)]):
+            names += absorbed
+            text = (
+                f"Not identified: the fixed terms already give each group of '{term.group}' a coefficient of its own, "
+                f"which leaves nothing to estimate {listing(absorbed)} from. Keep one of the two."
+            )
+            notes.append(Note(text, MixqrWarning))
+    return Unidentified(frozenset(names), notes)
+
+
+def _confounded(problem: Problem) -> list[str]:
+    design, family = problem.design, problem.family
+    terms = [at for at, term in enumerate(design.terms) if len(term.names) <= _MOST_EFFECTS]
+    if not terms:
+        return []
+    directions = [_directions(design.terms[at], problem.covariance) for at in terms]
+    gram = _gram([design.terms[at] for at in terms], directions)
+    # A yes or a no has errors too, whose scale is fixed only by convention.
+    has_errors = has_location_scale(family) or (has_two_levels(family) and design.y.ndim == 1)
+    if not has_errors:
+        gram = gram[:-1, :-1]
+    sizes = np.sqrt(np.maximum(np.diag(gram), 0))
+    sizes = np.where(sizes > 1e-7 * sizes.max(), sizes, sizes.max())
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    if not (null := vectors[:, values < _NULL]).size:
+        return []
+    move = null @ np.random.default_rng(0).uniform(1, 2, null.shape[1]) / sizes
+    parts, names = np.split(move, np.cumsum([len(each) for each in directions])), []
+    least = 1e-5 * np.abs(move).max()
+    for at, part, each in zip(terms, parts, directions, strict=False):
+        term, A = design.terms[at], problem.units.Z_maps[at]
+        A = A * np.linalg.norm(np.linalg.inv(A), axis=0)[:, None]  # to the caller's columns, each of size 1
+        moved = np.abs(A @ np.tensordot(part, each, 1) @ A.T) > least
+        names += [
+            f"sd({term.group}:{name})" for name, does in zip(term.names, np.diag(moved), strict=True) if does
+        ]
+        if term.structure(problem.covariance).correlated:
+            pairs = np.argwhere(np.triu(moved | np.diag(moved) | np.diag(moved)[:, None], 1))
+            names += [f"cor({term.group}:{term.names[a]},{term.names[b]})" for a, b in pairs]
+    return names + ["scale"] * int(has_errors and abs(move[-1]) > least)
+
+
+def _directions(term: RandomTerm, covariance: str) -> FloatArray:
+    """An orthonormal basis (k, q, q) of the ways in which the term's covariance may change."""
+    basis = term.structure(covariance).basis
+    L = np.eye(len(term.names)) + 0.1 * np.tensordot(np.cos(np.arange(len(basis))), basis, 1) / len(
+        term.names
+    )
+    moves = basis @ L.T
+    moves = (moves + moves.swapaxes(1, 2)).reshape(len(basis), -1)
+    return np.linalg.qr(moves.T)[0].T.reshape(basis.shape)
+
+
+def _gram(terms: list[RandomTerm], directions: list[FloatArray]) -> FloatArray:
+    """With the identity matrix last. Two terms meet only in the cells where a group of each has rows."""
+    blocks: list[list[FloatArray]] = [[np.zeros(0)] * len(terms) for _ in terms]
+    for s, t in combinations_with_replacement(range(len(terms)), 2):
+        a, b = terms[s], terms[t]
+        cells = a.codes
+        if a.group != b.group:
+            cells = np.unique(a.codes.astype(np.int64) * b.n_groups + b.codes, return_inverse=True)[1]
+        C = np.column_stack([np.bincount(cells, y * z) for y in a.Z.T for z in b.Z.T])
+        products = (C.T @ C).reshape(2 * (len(a.names), len(b.names)))
+        blocks[s][t] = np.einsum("kab,acbd,lcd->kl", directions[s], products, directions[t], optimize=True)
+        blocks[t][s] = blocks[s][t].T
+    traces = np.concatenate(
+        [np.tensordot(each, term.Z.T @ term.Z) for term, each in zip(terms, directions, strict=True)]
+    )
+    return np.block([[np.block(blocks), traces[:, None]], [traces, len(terms[0].codes)]])
+
+
+def _absorbed(term: RandomTerm, X: FloatArray, Z_map: FloatArray) -> list[str]:
+    """The effects that X, which is orthonormal, can reproduce whatever their values."""
+    if term.n_groups > X.shape[1]:
+        return []
+    values = np.random.default_rng(0).normal(size=term.n_groups)[term.codes]
+    columns = term.Z @ np.linalg.inv(Z_map) * values[:, None]
+    left = np.sum((columns - X @ (X.T @ columns) / len(X)) ** 2, axis=0) / np.sum(columns**2, axis=0)
+    return [f"sd({term.group}:{name})" for name, share in zip(term.names, left, strict=True) if share < _NULL]

@@ -1,0 +1,98 @@
+"""A few rows, or a few groups, so far from the rest that they set a scale."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from mixqr._wording import count, listing
+from mixqr.errors import MixqrWarning
+from mixqr.model._derivatives import RowLikelihood
+from mixqr.model._design import Design
+from mixqr.model._note import Note
+from mixqr.model._record import Record
+from mixqr.model._traits import has_bounded_loss, has_location_scale, normal_form
+from mixqr.numerics._arrays import FloatArray, IntArray
+
+_BULK = 0.7  # the share of the values from which their spread is taken
+_FAR, _GROSS = 8.0, 30.0  # in such spreads
+_FEWEST, _NAMED = 10, 5
+
+
+def check_wild_rows(record: Record, design: Design) -> list[Note]:
+    """A row's part in the scale is its residual times its score, which stays small if the family resists it."""
+    family, params = record.model.family, record.model.family_params
+    if not has_location_scale(family) or has_bounded_loss(family) or design.y.ndim > 1:
+        return []
+    residuals = record.residuals - np.median(record.residuals)
+    distances = _distances(
+        residuals, int(np.count_nonzero(np.nan_to_num(record.beta))), 1e-3 * record.model.scale
+    )
+    if not (distances > _FAR).any():
+        return []
+    with np.errstate(all="ignore"):  # both ways, so that every tau names the same rows
+        parts = sum(
+            RowLikelihood(family, signed, design.total_weights, 0.01 * record.model.scale).derivatives(
+                np.zeros(signed.size), params
+            )[0]
+            * signed
+            for signed in (residuals, -residuals)
+        )
+    # Either share makes the scale half as large again.
+    if not (wild := _setting(distances, np.asarray(parts), 5 / 9 if normal_form(family) else 1 / 3)).size:
+        return []
+    wild = _culprits(wild, record, design)
+    names = record.labels.index[record.labels.used]
+    worst = ", ".join(f"{names[at]} ({design.y[at]:.6g})" for at in wild[:_NAMED])
+    harm = "the variances between groups and the intervals" if design.terms else "the log-likelihood"
+    text = (
+        f"Wild values: much of the scale is set by {count(wild.size, 'row')} far from the fit, so do not rely on it, "
+        f"or on {harm}. The furthest, by index: {worst}. If these are mistakes or codes for missing, blank them; "
+        "if the tails are real, use family='flexible'."
+    )
+    return [Note(text, MixqrWarning)]
+
+
+def _culprits(wild: IntArray, record: Record, design: Design) -> IntArray:
+    """An effect may follow a wild row and leave the rest of its group far off. Then that row is the one to name."""
+    residuals = design.y - design.offset - design.X @ record.beta[~np.isnan(record.beta)]
+    distances = _distances(residuals - np.median(residuals), 0, 1e-3 * record.model.scale)
+    is_far, is_named = distances > _FAR, np.isin(np.arange(distances.size), wild)
+    for term in design.terms:
+        is_affected = np.isin(term.codes, np.intersect1d(term.codes[wild], term.codes[is_far]))
+        is_named[is_affected] = is_far[is_affected]
+    named = np.flatnonzero(is_named)
+    return named[np.argsort(-distances[named], kind="stable")]
+
+
+def check_wild_groups(record: Record) -> list[Note]:
+    """A group whose rows are all wild leaves no residuals: its effect takes them up."""
+    notes = []
+    for term in record.terms if normal_form(record.model.law) else ():
+        for at, name in enumerate(term.names):
+            effects = term.means[:, at] - np.median(term.means[:, at])
+            distances = _distances(effects, 0, 0.5 * np.sqrt(max(np.median(term.covs[:, at, at]), 0)))
+            if (wild := _setting(distances / 2, effects**2, 5 / 9)).size:
+                text = (
+                    f"Wild groups: sd({term.group}:{name}) is set by {count(wild.size, 'group')} far from the rest: "
+                    f"{listing(record.labels.groups[term.group][wild], _NAMED)}. Check those rows for mistakes or "
+                    "codes for missing; if they are real, try law='laplace'."
+                )
+                notes.append(Note(text, MixqrWarning))
+    return notes
+
+
+def _distances(centred: FloatArray, fitted: int, least: float) -> FloatArray:
+    """In normal standard deviations of the bulk. A fit may pass through `fitted` values, so they do not count."""
+    if (free := centred.size - fitted) < _FEWEST:
+        return np.zeros(centred.size)
+    rank = fitted + int(_BULK * free)
+    spread = np.partition(np.abs(centred), rank)[rank] / ndtri((1 + _BULK) / 2)
+    return np.abs(centred) / (max(spread, least) or np.inf)
+
+
+def _setting(distances: FloatArray, parts: FloatArray, share: float) -> IntArray:
+    """The far values, furthest first, if they make up that share of the parts; gross ones need only a tenth."""
+    for least, enough in ((_GROSS, 0.1), (_FAR, share)):
+        far = np.flatnonzero(distances > least)
+        if far.size and parts[far].sum() > enough * parts.sum():
+            return far[np.argsort(-distances[far], kind="stable")]
+    return np.zeros(0, np.intp)
