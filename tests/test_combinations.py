@@ -45,7 +45,7 @@ def covering_every_pair(cells):
 
 def refusal(family, law, penalty, engine):
     """The only reasons there are with one scalar effect."""
-    if law == "ald" and family not in ("ald", "binary"):
+    if law == "ald" and family not in ("ald", "binary", "flexible"):
         return "takes its tau from the family"
     return "prior" if engine == "smcmc" and penalty in ("scad", "mcp") else None
 
