@@ -8,14 +8,22 @@ from typing import Any
 import numpy as np
 
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._chunks import MOST_FLOATS
+from mixqr.numerics._chunks import MOST_FLOATS, group_chunks
 from mixqr.numerics._columns import symmetric_product
 from mixqr.numerics._groups import group_products
+
+_WIDE = 30
 
 
 def is_wide(p: int) -> bool:
     """Whether curvatures are better kept by row, with that many columns in X."""
-    return p > 30
+    return p > _WIDE
+
+
+def row_chunks(starts: IntArray, p: int) -> list[slice]:
+    """Slices of whole groups whose curvatures by row are comfortable in memory."""
+    cuts = np.flatnonzero(np.diff(starts[:-1] * p // (2 * MOST_FLOATS))) + 1
+    return group_chunks(starts, p, cuts, fewest=max(500_000 // p, 1))
 
 
 def joined(beta: FloatArray, columns: FloatArray) -> FloatArray:
@@ -90,6 +98,13 @@ class RowClusters(Sequence[Any]):
             for at, count in enumerate(groups)
             for first in range(0, count, step)
         ]
+
+    @staticmethod
+    def of(compute: Callable[[slice], RowCurvatures], chunks: Sequence[slice], size: int) -> "RowClusters":
+        """One part for each slice of the groups."""
+        return RowClusters(
+            [partial(compute, each) for each in chunks], [each.stop - each.start for each in chunks], size
+        )
 
     def __len__(self) -> int:
         return len(self._items)

@@ -42,9 +42,22 @@ def loss_bound(X: FloatArray, y: FloatArray, weights: FloatArray, tau: float) ->
     """A quick lower bound on the least loss, which is close if X explains little of y but its level.
 
     Any slopes from `tau - 1` to `tau` that are orthogonal to X give one. These are y's own, projected and shrunk.
+    With many columns the projection throws some far out, so ADMM first brings them near the program's own.
     """
     slopes, weighted = tau - (y < np.partition(y, rank := int(tau * y.size))[rank]), X.T * weights
-    slopes -= X @ (_solver(weighted @ X) @ (weighted @ slopes)) if X.size else 0
+    if X.size:
+        inverse = _solver(weighted @ X)
+
+        def projected(values: FloatArray) -> FloatArray:
+            return values - X @ (inverse @ (weighted @ values))
+
+        if X.shape[1] > 30:
+            pull, excess = projected(y), np.zeros(y.size)
+            pull /= np.abs(pull).mean() or 1.0
+            for _ in range(40):
+                excess += projected(slopes - excess) + pull
+                excess -= (slopes := np.clip(excess, tau - 1, tau))
+        slopes = projected(slopes)
     return float((weights * slopes) @ y / max(slopes.max() / tau, slopes.min() / (tau - 1), 1))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 from mixqr.errors import IncompatibleError
 from mixqr.integrate.exact._kernel import integrate_groups
 from mixqr.integrate.exact._kinked_rows import KinkedRows
+from mixqr.integrate.exact._wide import by_row
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.model._scale import scale_of
 from mixqr.model._traits import linear_form, piecewise_form
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import group_chunks, map_threads
 from mixqr.numerics._density import bandwidth, hall_sheather
 from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
@@ -63,7 +65,8 @@ class ExactIntegrator:
         order = group_order(term.codes, starts)
         arrays = (design.X, design.y - design.offset, design.weights, term.Z[:, 0])
         X, y, weights, z = (take_rows(array, order) for array in arrays)
-        self._chunks = group_chunks(starts, (X.shape[1] + 2) ** 2)
+        self._is_wide = is_wide(p := X.shape[1])
+        self._chunks = row_chunks(starts, p) if self._is_wide else group_chunks(starts, (p + 2) ** 2)
         self._kinked = None
         if (flat := np.abs(z) <= 1e-9 * np.abs(z).max()).any():
             codes = term.codes[order]
@@ -132,7 +135,7 @@ class ExactIntegrator:
 
     def _first_order(self, parameters: Parameters) -> Evaluation:
         """With many columns the curvature is nearly all of the cost, so it is left out."""
-        return self.evaluate(self.pack(parameters), curved=parameters.beta.size < 30)
+        return self.evaluate(self.pack(parameters), curved=not self._is_wide)
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         moments = self._pass(self.pack(parameters), curved=False).moments
@@ -156,7 +159,21 @@ class ExactIntegrator:
                 kinked.add_by_group(self._kinked_starts[chunk.start : chunk.stop + 1], scores, curvatures)
             return scores, curvatures
 
+        def rows(chunk: slice) -> RowCurvatures:
+            found = self._by_row(theta, chunk)[1]
+            found.scores[:, p] -= self._total_weights[chunk]
+            if heat > 1:
+                found.columns[:, :p] = 0
+                found.R[:] = heat * self._by_row(_tempered(theta, heat), chunk)[1].R
+            if kinked is None:
+                return found
+            return found.plus(kinked.by_row(self._kinked_starts[chunk.start : chunk.stop + 1], 2))
+
         curvature = here.evaluation.curvature
+        if self._is_wide:
+            if heat > 1 or kinked is not None:
+                curvature = np.sum(self._map(lambda chunk: rows(chunk).total()), axis=0)
+            return Information(curvature, theta, self.unpack, RowClusters.of(rows, self._chunks, theta.size))
         if heat > 1 or kinked is not None:
             curvature = np.sum(self._map(lambda chunk: clusters(chunk)[1].sum(axis=0)), axis=0)
         return Information(
@@ -187,7 +204,7 @@ class ExactIntegrator:
             if width(moments) > 0.9 * target:
                 break
             heat *= target / width(moments)  # the width grows no faster than the heat
-            moments = self._pass(_tempered(theta, heat)).moments
+            moments = self._pass(_tempered(theta, heat), curved=False).moments
         return heat
 
     def _map(self, function: Callable[[slice], FloatArray]) -> list[FloatArray]:
@@ -204,6 +221,9 @@ class ExactIntegrator:
         moments = np.empty((self._group_weights.size, 2))
 
         def summed(chunk: slice) -> FloatArray:
+            if curved and self._is_wide:
+                value, rows = self._by_row(theta, chunk, moments[chunk])
+                return np.concatenate([[value], rows.scores.sum(axis=0), rows.total().ravel()])
             out = np.zeros(1 + k + k * k)
             sums = out[None, 1 : k + 1], out[k + 1 :].reshape(1, k, k)
             out[0] = self._integrate(theta, chunk, moments[chunk], *sums, curved)
@@ -221,6 +241,36 @@ class ExactIntegrator:
         self._integrate(theta, chunk, np.empty((groups, 2)), scores, curvatures)
         return scores, curvatures
 
+    def _by_row(
+        self, theta: FloatArray, chunk: slice, moments: FloatArray | None = None
+    ) -> tuple[float, RowCurvatures]:
+        """The chunk's sum of log integrals, with their derivatives. `moments` receives those of each b."""
+        starts, values = self._starts[chunk.start : chunk.stop + 1], []
+        some, sizes = slice(starts[0], starts[-1]), np.diff(starts)
+        knots = self._y[some] - self._X[some] @ theta[:-2]
+
+        def differentiate(
+            groups: IntArray, rows: IntArray, moves: FloatArray
+        ) -> tuple[FloatArray, FloatArray]:
+            k = moves.shape[1] + 2
+            out = np.empty((groups.size, 2)), np.zeros((groups.size, k)), np.zeros((groups.size, k, k))
+            data = moves, knots[rows], self._weight[some][rows], self._pull[some][rows], np.arange(rows.size)
+            bounds, weights = np.append(0, np.cumsum(sizes[groups])), self._group_weights[chunk][groups]
+            values.append(
+                integrate_groups(bounds, *data, weights, np.zeros(k - 2), *self._scales(theta), *out, True)
+            )
+            if moments is not None:
+                moments[groups] = out[0]
+            return out[1:]
+
+        found = by_row(starts - starts[0], self._X[some], differentiate)
+        return sum(values), found
+
+    def _scales(self, theta: FloatArray) -> tuple[float, tuple[float, float, float]]:
+        """sigma, and the law in the units of b."""
+        sigma, sd = np.exp(np.clip(theta[-2:], -300, 300))
+        return sigma, (self._law.precision / sd**2, self._law.right / sd, self._law.left / sd)
+
     def _integrate(
         self,
         theta: FloatArray,
@@ -230,8 +280,6 @@ class ExactIntegrator:
         curvatures: FloatArray,
         curved: bool = True,
     ) -> float:
-        sigma, sd = np.exp(np.clip(theta[-2:], -300, 300))
-        law = (self._law.precision / sd**2, self._law.right / sd, self._law.left / sd)
         return integrate_groups(
             self._starts[chunk.start : chunk.stop + 1],
             self._X,
@@ -241,8 +289,7 @@ class ExactIntegrator:
             self._order,
             self._group_weights[chunk],
             theta[:-2].copy(),
-            sigma,
-            law,
+            *self._scales(theta),
             moments,
             scores,
             curvatures,

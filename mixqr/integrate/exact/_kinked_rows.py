@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixqr.model._forms import PiecewiseForm
+from mixqr.model._row_curvatures import RowCurvatures
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._density import kernel_density, on_the_plane
 from mixqr.numerics._groups import group_products, group_sums
@@ -29,6 +30,20 @@ class RowDerivatives:
         scores[:, p] += losses
         curvatures[:, :p, :p] += group_products(starts, self.X, self.X, self.curvatures)
         curvatures[:, p, p] += losses
+
+    def by_row(self, starts: IntArray, others: int) -> RowCurvatures:
+        """The same on its own and by row, with that many coordinates beyond beta."""
+        p, rows = self.X.shape[1], slice(starts[0], starts[-1])
+        scores, columns = (
+            np.zeros((starts.size - 1, p + others)),
+            np.zeros((starts.size - 1, p + others, others)),
+        )
+        scores[:, :p] = group_sums(starts, self.X, self.scores)
+        scores[:, p] = columns[:, p, 0] = group_sums(starts, self.losses[:, None], np.ones(self.losses.size))[
+            :, 0
+        ]
+        X = self.X[rows]
+        return RowCurvatures(starts - starts[0], X, X * self.curvatures[rows, None], scores, columns)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.model._scale import scale_of
 from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
@@ -68,11 +69,22 @@ class FixedIntegrator:
             spread = block_diag((X.T * squares) @ X, np.sum((rows.losses - weights) ** 2))
             return Information(curvature, *point, score_variance=spread, expected=expected)
 
+        totals = group_sums(starts, weights[:, None], np.ones(weights.size))[:, 0]
+
+        def by_row(chunk: slice) -> RowCurvatures:
+            found = rows.by_row(starts[chunk.start : chunk.stop + 1], 1)
+            found.scores[:, p] -= totals[chunk]
+            return found
+
+        if is_wide(p):
+            clusters_by_row = RowClusters.of(by_row, row_chunks(starts, p), p + 1)
+            return Information(curvature, *point, clusters_by_row, expected=expected)
+
         def clusters(chunk: slice) -> tuple[FloatArray, FloatArray]:
             bounds = starts[chunk.start : chunk.stop + 1]
             scores, curvatures = np.zeros((bounds.size - 1, p + 1)), np.zeros((bounds.size - 1, p + 1, p + 1))
             rows.add_by_group(bounds, scores, curvatures)
-            scores[:, p] -= group_sums(bounds, weights[:, None], np.ones(weights.size))[:, 0]
+            scores[:, p] -= totals[chunk]
             return scores, curvatures
 
         chunks = group_chunks(starts, (p + 1) ** 2)
