@@ -37,6 +37,31 @@ class PlainLaplace(_PlainFamily):
         return rng.laplace(eta, 2 * params[0])
 
 
+class PlainALD(_PlainFamily):
+    def __init__(self, quantile):
+        self.quantile = quantile
+
+    def log_density(self, y, eta, params):
+        u = (y - eta) / params[0]
+        return np.log(self.quantile * (1 - self.quantile) / params[0]) - u * (self.quantile - (u < 0))
+
+    def sample(self, eta, params, rng):
+        up, down = rng.exponential(params[0], (2, *eta.shape))
+        return eta + up / self.quantile - down / (1 - self.quantile)
+
+
+class LaplaceByVariance(PlainLaplace):
+    """Its parameter is no scale, so it has no `piecewise` form to be found."""
+
+    parameters = (Parameter("variance"),)
+
+    def log_density(self, y, eta, params):
+        return super().log_density(y, eta, np.sqrt(params / 8))
+
+    def sample(self, eta, params, rng):
+        return super().sample(eta, np.sqrt(params / 8), rng)
+
+
 class PlainPoisson(_PlainFamily):
     parameters = ()
 

@@ -16,8 +16,10 @@ from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
-from mixqr.model._engine import Progress
+from mixqr.model._capabilities import stated
+from mixqr.model._engine import FindsKinks, Progress
 from mixqr.model._note import Note
+from mixqr.model._recognition import with_declared_kink
 from mixqr.model._record import Record
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
@@ -59,17 +61,28 @@ def _run_at_tau(display: Display, threads: int, batch: Sequence[Job]) -> list[Re
 
 
 def _run(batch: Sequence[Job], progress: Progress) -> list[Record]:
-    job = batch[0]
-    records = (
-        fit_in_two_stages(batch, progress)
-        if working_model(job.problem.family)
-        else [fit_directly(job, progress)]
-    )
+    if working_model(family := batch[0].problem.family):
+        job, records = batch[0], fit_in_two_stages(batch, progress)
+    elif (declared := _with_kink(batch[0])) is None:
+        job, records = batch[0], [fit_directly(batch[0], progress)]
+    else:  # what is predicted and reported still follows the family as it was written
+        job, batch, record = declared, [declared], fit_directly(declared, progress)
+        records = [replace(record, model=replace(record.model, family=family))]
     if (plan := bootstrap_of(job.se)) is None:
         return records
     problems, estimates = [each.source.problem for each in batch], [record.parameters for record in records]
     found = resample(plan, job.engine.component, problems, estimates, job.seed, progress)
     return [_bootstrapped(*pair) for pair in zip(records, found, strict=True)]
+
+
+def _with_kink(job: Job) -> Job | None:
+    """The job for a family that is a check loss without saying so. A penalty's units would change with the form."""
+    if job.problem.penalty is not None or not stated(job.engine.component, FindsKinks, False):
+        return None
+    if (family := with_declared_kink(job.problem.family, job.design.y)) is None:
+        return None
+    standard, units = standardize(problem := replace(job.source.problem, family=family))
+    return replace(job, problem=replace(problem, design=standard), units=units)
 
 
 def _bootstrapped(record: Record, found: Resampled) -> Record:

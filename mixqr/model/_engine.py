@@ -121,7 +121,14 @@ class FitsMixtures(Protocol):
     def fits_mixture(self, problem: Problem) -> bool: ...
 
 
-ENGINE_CAPABILITIES = (Needs, Priority, MaximizesLikelihood, Brief, SamplesLam, FitsMixtures)
+class FindsKinks(Protocol):
+    """Whether the engine gains so much from a family's `piecewise` form that one should be looked for."""
+
+    @property
+    def finds_kinks(self) -> bool: ...
+
+
+ENGINE_CAPABILITIES = (Needs, Priority, MaximizesLikelihood, Brief, SamplesLam, FitsMixtures, FindsKinks)
 
 
 def obstacles(engine: Engine, problem: Problem) -> list[str]:

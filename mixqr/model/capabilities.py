@@ -41,7 +41,15 @@ from mixqr.model._capabilities import (
     WorkingModel,
     WorkingWeights,
 )
-from mixqr.model._engine import Brief, FitsMixtures, MaximizesLikelihood, Needs, Priority, SamplesLam
+from mixqr.model._engine import (
+    Brief,
+    FindsKinks,
+    FitsMixtures,
+    MaximizesLikelihood,
+    Needs,
+    Priority,
+    SamplesLam,
+)
 
 __all__ = [
     "AtTau",
@@ -53,6 +61,7 @@ __all__ = [
     "Details",
     "EtaRange",
     "Exclude",
+    "FindsKinks",
     "FiniteMixture",
     "FitsMixtures",
     "HasVariance",

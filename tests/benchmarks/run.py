@@ -30,9 +30,10 @@ a quantile without standard errors. In brackets is a cell over the first figure 
 mixqr is behind on its first run, which compiles, and with its Monte Carlo engines, which are far slower than lmer.
 """
 SECTIONS = {
-    "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real],
+    "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real, fits.wide],
     "Accuracy beside speed": [fits.accuracy],
     "Growth, memory and start-up": [fits.growth, fits.startup],
+    "A plugin's family with a kink": [fits.plain],
     "Counts": [fits.counts],
     "Penalties, and no groups": [fits.penalty],
     "Many fits": [after_fit],

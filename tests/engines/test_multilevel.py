@@ -101,7 +101,7 @@ def test_propagation_is_close_to_the_exact_fit(sleepstudy, orthodont, tau, law):
     ("plain", "own"),
     [
         ({"family": strangers.PlainGaussian()}, {"family": "gaussian"}),
-        ({"family": strangers.PlainLaplace()}, {}),
+        ({"family": strangers.LaplaceByVariance()}, {}),
         ({"law": strangers.PlainNormalLaw()}, {}),
     ],
 )

@@ -31,6 +31,7 @@ class ExpectationPropagation:
     name: ClassVar = "ep"
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
+    finds_kinks: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)

@@ -57,6 +57,10 @@ class Quadrature:
     def maximizes_likelihood(self) -> bool:
         return self.rule != "fixed"
 
+    @property
+    def finds_kinks(self) -> bool:
+        return self.rule != "fixed"
+
     def check(self, problem: Problem) -> list[str]:
         if obstacles := unmet(self.needs, problem):
             return obstacles
