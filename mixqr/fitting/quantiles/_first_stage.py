@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from mixqr.fitting._jobs import silent
-from mixqr.fitting.assemble._resistant import typical_size
+from mixqr.fitting.quantiles._start import moment_start
 from mixqr.fitting.search._maximum import maximize_likelihood
-from mixqr.fitting.search._starts import backfit
 from mixqr.integrate._choose import mixture_integrator
 from mixqr.integrate.mixture._integrator import Block, MixtureIntegrator
 from mixqr.model._capabilities import offered
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine, FitsMixtures, Progress
-from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import Regressed, mixture_form, working_family
 from mixqr.model._problem import Estimate, Problem
@@ -111,14 +109,9 @@ def _start(problem: Problem) -> Parameters:
     if step >= 3 and (clustering or not design.terms):
         rows = np.flatnonzero((np.arange(units) if clustering is None else clustering.codes) % step == 0)
         some = replace(problem, design=design.with_rows(rows))
-        if (trial := _climb(some, _start(some), 40, 0.1, silent)).converged:
+        if (trial := _climb(some, moment_start(some), 40, 0.1, silent)).converged:
             return _off_the_boundary(trial.parameters, trial.parameters.family)
-    y = design.y[:, 0]
-    limit = 5 * typical_size(y, design.total_weights)
-    beta, _, Psi = backfit(design, np.zeros(design.X.shape[1]), np.clip(y, -limit, limit), robust=False)
-    return Parameters(
-        beta, starting_values(problem.family.parameters), Psi, starting_values(problem.law.parameters)
-    )
+    return moment_start(problem)
 
 
 def _off_the_boundary(parameters: Parameters, family: FloatArray | None = None) -> Parameters:

@@ -47,7 +47,7 @@ def default_start(problem: Problem) -> Parameters:
 def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
     """The effects, their variances and the family's parameters that the residuals from beta suggest."""
     design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
-    beta, residuals, Psi = backfit(design, beta, target - design.X @ beta, has_bounded_loss(family))
+    beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, has_bounded_loss(family))
     if form := linear_form(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
@@ -119,7 +119,7 @@ def _scanned(problem: Problem, eta: FloatArray, params: FloatArray) -> FloatArra
     return bounded(family.parameters, free)
 
 
-def backfit(
+def _backfit(
     design: Design, beta: FloatArray, residuals: FloatArray, robust: bool
 ) -> tuple[FloatArray, FloatArray, tuple[FloatArray, ...]]:
     """beta, the residuals and the variances after the effects are predicted in turn, outer groups first."""

@@ -64,7 +64,7 @@ class Propagation:
             guard = Guard(posterior := near_the_mode(posterior))
         last, before, enough = np.zeros((2, point.fixed.size)), np.zeros((2, point.fixed.size)), 0.0
         last[0] = posterior.mean
-        for sweep in range(1, _MOST_SWEEPS + 1):
+        for sweep in range(1, (most := self._most_sweeps(fully)) + 1):
             self.posterior, self.is_settled, self.is_lost = posterior, False, True
             if not np.isfinite(posterior.u.sum() + posterior.variance.sum()):
                 return None
@@ -74,7 +74,7 @@ class Propagation:
             size = relax(part.starts, changes, before, posterior.variance, unit, self._damping)
             size += self._law_change(posterior, laws)
             enough = enough or max(0 if fully else 1e-3 * min(size, 1e3), _SETTLED)
-            if self.is_exact or not size > enough or sweep == _MOST_SWEEPS:
+            if self.is_exact or not size > enough or sweep == most:
                 break
             step = partial(self._moved, posterior, changes, laws)
             posterior, before = step(self._damping) if guard is None else guard(step, self._damping), changes
@@ -82,6 +82,9 @@ class Propagation:
         self.is_lost = not (self.is_settled or size <= enough)
         self._sites = posterior.sites if size < 1 or self.is_exact else self._sites
         return laws
+
+    def _most_sweeps(self, fully: bool) -> int:
+        return _MOST_SWEEPS
 
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         """The scores after a set number of sweeps from the settled sites: smooth in theta, for differences."""

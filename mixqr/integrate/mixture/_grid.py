@@ -93,6 +93,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
         self._columns = np.append(rows.columns, np.full(extra, design.X.shape[1]))
         self._table = None if where.law.stop > where.law.start else self._law_table(reference.law)
         self._last: tuple[FloatArray, list[_Grid], FloatArray | None] | None = None
+        self._best: tuple[FloatArray, Evaluation] | None = None
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         law = self._law_table(self.coordinates.unpack(theta).law) if self._table is None else self._table
@@ -102,6 +103,8 @@ class MixtureGridIntegrator(MixtureIntegrator):
             scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta, True)
             return grid, scores.sum(axis=0), curvature - deviations @ deviations.T
 
+        if self._best is not None and np.array_equal(theta, self._best[0]):  # as after a failed step
+            return self._best[1]
         if not np.abs(theta).max() < 1e100:
             return Evaluation(-np.inf, np.zeros(theta.size), np.eye(theta.size))
         self._last = None
@@ -110,6 +113,8 @@ class MixtureGridIntegrator(MixtureIntegrator):
             theta, sum(grid.value for grid in grids), np.sum(scores, axis=0), sum(curvatures)
         )
         self._last = theta.copy(), list(grids), found.curvature
+        if self._best is None or found.value > self._best[1].value - 0.01:
+            self._best = theta.copy(), found
         return found
 
     def _value(self, theta: FloatArray) -> float:

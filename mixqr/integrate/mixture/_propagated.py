@@ -25,6 +25,7 @@ from mixqr.numerics._newton import Evaluation
 Output = TypeVar("Output")
 
 _STEP = 1e-5
+_FRESH = (2, 3, 5)  # the evaluations at which the curvature is started afresh
 
 
 class MixturePropagationIntegrator(MixtureIntegrator):
@@ -37,22 +38,18 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         self._methods = [MixturePropagation(part) for part in split(problem, reference)]
         self._marginal = MarginalIntegrator(problem, self._methods)
         self._before: tuple[FloatArray, Evaluation] | None = None
-        self._is_careful = False
+        self._evaluations = 0
 
     @property
     def is_settled(self) -> bool:
         return self._marginal.is_settled
 
-    def soften_kinks(self) -> None:
-        self._is_careful = True
-
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         value, score = self._marginal.value_and_score(theta, fully)
         if not np.isfinite(value + score.sum()):
             return Evaluation(-np.inf, score, np.eye(theta.size))
-        if self._is_careful:
-            return self._with_prior(theta, value, score, self._differences(theta, ())[0])
-        if self._before is None:
+        self._evaluations += 1
+        if self._before is None or self._evaluations in _FRESH:
             found = self._with_prior(
                 theta, value, score, sum(self._map(lambda m: _first_curvature(m, theta)))
             )

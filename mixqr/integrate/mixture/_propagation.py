@@ -88,6 +88,13 @@ class MixturePropagation(Propagation):
     def _scores(self, posterior: Posterior) -> FloatArray:
         return self.scores_of(posterior, self.tilted(posterior))
 
+    def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
+        self._is_guarded = False  # a wild step of the search must not slow all that follow
+        return super().settle(theta, fully)
+
+    def _most_sweeps(self, fully: bool) -> int:
+        return 60 if fully else 12
+
     def _row_values(self, point: Point) -> RowValues:
         if self._at is None or self._at[0] is not point:
             self._at = point, self.mixture.at(point.fixed, point.family)
