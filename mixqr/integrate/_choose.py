@@ -38,10 +38,12 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     return integrator
 
 
-def mixture_integrator(problem: Problem, parameters: Parameters) -> MixtureIntegrator:
+def mixture_integrator(
+    problem: Problem, parameters: Parameters, coarsely: bool | None = None
+) -> MixtureIntegrator:
     """The best integrator for a working model."""
     kind = MixtureGridIntegrator if MixtureGridIntegrator.fits(problem) else MixturePropagationIntegrator
-    return kind(problem, parameters)
+    return kind(problem, parameters, coarsely)
 
 
 def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:

@@ -48,6 +48,7 @@ class MarginalIntegrator:
     """
 
     approximation: str | None = None
+    resolution = 0.0
     _is_careful = False
 
     def __init__(
@@ -81,6 +82,14 @@ class MarginalIntegrator:
         return float(self._total([values for values, _ in found])), self._total(
             [scores for _, scores in found]
         )
+
+    def value_and_scores(self, theta: FloatArray, fully: bool = True) -> tuple[float, FloatArray]:
+        """The same with each cluster's weighted score, as (clusters, k)."""
+        found = self._settle(theta, fully)
+        scores = [
+            m.part.cluster_weights[:, None] * each for m, (_, each) in zip(self._methods, found, strict=True)
+        ]
+        return float(self._total([values for values, _ in found])), np.concatenate(scores)
 
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
         """Unless `fully`, the method iterates only as long as a search needs."""

@@ -174,3 +174,14 @@ def _bounded_step(values: FloatArray, slopes: FloatArray, radius: float) -> Floa
     if values[0] < 0 and spare > step[0] ** 2:  # at a saddle the slope may be zero where the way up is
         step[0] = np.copysign(np.sqrt(spare), slopes[0])
     return step
+
+
+def secant_update(curvature: FloatArray, step: FloatArray, fall: FloatArray) -> FloatArray:
+    """The BFGS update for a step over which the score fell by `fall`, damped as Powell's to stay positive."""
+    pushed = curvature @ step
+    if not (expected := float(step @ pushed)) > 1e-12:
+        return curvature
+    if (seen := float(step @ fall)) < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        fall = share * fall + (1 - share) * pushed
+    return curvature - np.outer(pushed, pushed) / expected + np.outer(fall, fall) / (step @ fall)

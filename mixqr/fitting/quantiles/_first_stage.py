@@ -109,8 +109,9 @@ def _start(problem: Problem) -> Parameters:
     if step >= 3 and (clustering or not design.terms):
         rows = np.flatnonzero((np.arange(units) if clustering is None else clustering.codes) % step == 0)
         some = replace(problem, design=design.with_rows(rows))
-        if (trial := _climb(some, moment_start(some), 40, 0.1, silent)).converged:
-            return _off_the_boundary(trial.parameters, trial.parameters.family)
+        integrator = mixture_integrator(some, start := moment_start(some), coarsely=True)
+        trial = maximize_likelihood(integrator, start, max_iter=15, tol=3.0, progress=silent).parameters
+        return _off_the_boundary(trial, trial.family)
     return moment_start(problem)
 
 

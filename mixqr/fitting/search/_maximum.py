@@ -27,6 +27,8 @@ class Climbable(Integrator, Protocol):
 
     problem: Problem
     coordinates: Coordinates
+    resolution: float
+    """The least gain that is worth a step."""
 
     @property
     def is_settled(self) -> bool: ...
@@ -46,7 +48,7 @@ def maximize_likelihood(
     With a check loss, no variance at all is always a local maximum, so the linear program is a rival.
     """
     problem, where = integrator.problem, integrator.coordinates
-    found = _climb(integrator, _inside(where, start), max_iter, tol, progress)
+    found = _climb(integrator, _inside(where, start), max_iter, max(tol, integrator.resolution), progress)
     estimate = Estimate(
         where.unpack(_on_boundary(integrator, found)),
         found.converged and integrator.is_settled,

@@ -64,8 +64,8 @@ class MixtureGridIntegrator(MixtureIntegrator):
         """Whether the problem has at most one scalar effect."""
         return sum(len(term.names) for term in problem.design.terms) <= 1
 
-    def __init__(self, problem: Problem, reference: Parameters) -> None:
-        super().__init__(problem, reference)
+    def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
+        super().__init__(problem, reference, coarsely)
         design, where, n = problem.design, self.coordinates, len(problem.design.y)
         self._has_effect = bool(design.terms)
         starts, z = np.arange(n + 1), np.zeros(n)
@@ -92,8 +92,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
         self._channels = np.append(rows.channels, np.full(extra, SD))
         self._columns = np.append(rows.columns, np.full(extra, design.X.shape[1]))
         self._table = None if where.law.stop > where.law.start else self._law_table(reference.law)
-        self._last: tuple[FloatArray, list[_Grid], FloatArray | None] | None = None
-        self._best: tuple[FloatArray, Evaluation] | None = None
+        self._last: tuple[FloatArray, list[_Grid]] | None = None
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         law = self._law_table(self.coordinates.unpack(theta).law) if self._table is None else self._table
@@ -103,19 +102,30 @@ class MixtureGridIntegrator(MixtureIntegrator):
             scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta, True)
             return grid, scores.sum(axis=0), curvature - deviations @ deviations.T
 
-        if self._best is not None and np.array_equal(theta, self._best[0]):  # as after a failed step
-            return self._best[1]
-        if not np.abs(theta).max() < 1e100:
-            return Evaluation(-np.inf, np.zeros(theta.size), np.eye(theta.size))
+        if self._before is not None and np.array_equal(theta, self._before[0]):  # as after a failed step
+            return self._before[1]
         self._last = None
         grids, scores, curvatures = zip(*self._map(summed, self._chunks), strict=True)
         found = self._with_prior(
             theta, sum(grid.value for grid in grids), np.sum(scores, axis=0), sum(curvatures)
         )
-        self._last = theta.copy(), list(grids), found.curvature
-        if self._best is None or found.value > self._best[1].value - 0.01:
-            self._best = theta.copy(), found
+        self._last = theta.copy(), list(grids)
+        if self._before is None or found.value > self._before[1].value - 0.01:
+            self._before = theta.copy(), found
         return found
+
+    def _squared_scores(self, theta: FloatArray, fully: bool) -> tuple[float, FloatArray, FloatArray, int]:
+        law = self._table or self._law_table(self.coordinates.unpack(theta).law)
+
+        def summed(chunk: _Chunk) -> tuple[_Grid, FloatArray, FloatArray, int]:
+            grid = self._integrate(chunk, rows := self._rows(chunk, theta), theta, law)
+            scores = self._derivatives(chunk, rows, grid, theta, False)[0]
+            return grid, scores.sum(axis=0), scores.T @ scores, len(scores)
+
+        self._last = None
+        grids, scores, squares, units = zip(*self._map(summed, self._chunks), strict=True)
+        self._last = theta.copy(), list(grids)
+        return sum(grid.value for grid in grids), np.sum(scores, axis=0), np.sum(squares, axis=0), sum(units)
 
     def _value(self, theta: FloatArray) -> float:
         return sum(grid.value for grid in self._grids(theta))
@@ -135,18 +145,15 @@ class MixtureGridIntegrator(MixtureIntegrator):
     def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
         theta, p = self.coordinates.pack(parameters), parameters.beta.size
         grids = self._grids(theta)
-        assert self._last is not None
-        if (curvature := self._last[2]) is None:
-            curvature = self.evaluate(theta).curvature
 
-        def linearized(pair: tuple[_Chunk, _Grid]) -> tuple[FloatArray, FloatArray]:
+        def linearized(pair: tuple[_Chunk, _Grid]) -> tuple[FloatArray, FloatArray, FloatArray]:
             (chunk, grid), slopes = pair, np.zeros((len(planes), p, theta.size))
-            scores, deviations, _ = self._derivatives(
-                chunk, rows := self._rows(chunk, theta), grid, theta, False
-            )
+            rows = self._rows(chunk, theta)
+            scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta, True)
+            curvature -= deviations @ deviations.T
             block = self._block(chunk, grid, rows, theta)
             if not isinstance(laws := block.laws, TabledLaws):
-                return scores, slopes
+                return scores, curvature, slopes
             # A change in the sd moves each error as well as the masses, by as much as its u where it meets the plane.
             X, mean = chunk.rows.X, grid.moments()[0][laws.codes]
             roots = np.sqrt(grid.masses * np.repeat(chunk.group_weights, np.diff(grid.bounds)))
@@ -159,9 +166,12 @@ class MixtureGridIntegrator(MixtureIntegrator):
                 slope[:, self.coordinates.effects.start] -= (
                     block.weights * laws.at(q, least).density * moves
                 ) @ X
-            return scores, slopes
+            return scores, curvature, slopes
 
-        scores, slopes = zip(*self._map(linearized, list(zip(self._chunks, grids, strict=True))), strict=True)
+        scores, curvatures, slopes = zip(
+            *self._map(linearized, list(zip(self._chunks, grids, strict=True))), strict=True
+        )
+        curvature = self._steadied(np.sum(curvatures, axis=0) + np.diag(self._precisions))
         return Linearization(curvature, np.concatenate(scores), np.sum(slopes, axis=0))
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -196,7 +206,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
             grids = self._map(
                 lambda chunk: self._integrate(chunk, self._rows(chunk, theta), theta, law), self._chunks
             )
-            self._last = theta.copy(), grids, None
+            self._last = theta.copy(), grids
         return self._last[1]
 
     def _integrate(

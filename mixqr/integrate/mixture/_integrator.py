@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from mixqr.model._predictors import Regressed
 from mixqr.model._problem import Problem
 from mixqr.model._ridge import ridge_precisions
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._newton import Evaluation
+from mixqr.numerics._newton import Evaluation, secant_update
+
+_MANY_ROWS, _UNITS_PER_ENTRY, _RESOLUTION = 15_000, 20, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +59,29 @@ class Linearization:
 
 
 class MixtureIntegrator(ABC):
-    """The log-likelihood of a standardised problem whose family is a `Regressed` mixture, plus that family's prior."""
+    """The log-likelihood of a standardised problem whose family is a `Regressed` mixture, plus that family's prior.
+
+    A mixture has more coefficients than most errors call for, so its likelihood has long, flat, winding ridges. With
+    many groups they are so narrow that following one to its top takes dozens of steps, for a gain near 1. Such a
+    problem is searched `coarsely`: by the groups' squared scores, with a damping that keeps steps off the ridges,
+    and only down to a gain of `resolution`.
+    """
 
     approximation: str | None = None
 
-    def __init__(self, problem: Problem, reference: Parameters) -> None:
+    def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
         assert isinstance(problem.family, Regressed)
         self.problem, self.coordinates = problem, Coordinates(problem, reference)
-        self._centre, self._precisions = np.zeros((2, self.coordinates.size))
-        family, size = self.coordinates.family, reference.family.size
+        self._centre, self._precisions, self._damping = np.zeros((3, self.coordinates.size))
+        family, size, design = self.coordinates.family, reference.family.size, problem.design
         self._centre[family] = starting_values(problem.family.parameters)
         self._precisions[family] = ridge_precisions([problem.family.prior], size)
+        rows = len(design.y)
+        units = design.clustering.n_groups if design.clustering else 0 if design.terms else rows
+        if coarsely is None:
+            coarsely = rows >= _MANY_ROWS and units >= _UNITS_PER_ENTRY * self.coordinates.size
+        self._damping[family], self.resolution = coarsely * np.sqrt(rows) / 15, coarsely * _RESOLUTION
+        self._before: tuple[FloatArray, Evaluation] | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -80,8 +94,33 @@ class MixtureIntegrator(ABC):
         """Take more care, since the search has not converged."""
 
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
+        if not np.abs(theta).max() < 1e100:
+            return Evaluation(-np.inf, np.zeros(theta.size), np.eye(theta.size))
         with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
-            return self._evaluate(theta, fully)
+            return self._coarse(theta, fully) if self.resolution else self._evaluate(theta, fully)
+
+    def _coarse(self, theta: FloatArray, fully: bool) -> Evaluation:
+        """The squared scores overstate the curvature where the model is wrong, which the last step shows."""
+        before = self._before
+        if before is not None and np.array_equal(theta, before[0]) and self.is_settled:
+            return before[1]
+        value, score, squares, units = self._squared_scores(theta, fully)
+        found = self._with_prior(
+            theta, value, score, squares - np.outer(score, score) / units + np.diag(self._damping)
+        )
+        if before is not None and np.isfinite(value):
+            curvature = secant_update(found.curvature, theta - before[0], before[1].score - found.score)
+            found = replace(found, curvature=curvature)
+        if before is None or found.value > before[1].value:
+            self._before = theta.copy(), found
+        return found
+
+    def _steadied(self, curvature: FloatArray) -> FloatArray:
+        """The curvature for standard errors. After a coarse search it has that search's damping, and no saddle."""
+        if not self.resolution:
+            return curvature
+        values, vectors = np.linalg.eigh(curvature)
+        return (vectors * np.abs(values)) @ vectors.T + np.diag(self._damping)
 
     def loglik(self, parameters: Parameters) -> float:
         """Without the prior."""
@@ -108,6 +147,10 @@ class MixtureIntegrator(ABC):
 
     @abstractmethod
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation: ...
+
+    @abstractmethod
+    def _squared_scores(self, theta: FloatArray, fully: bool) -> tuple[float, FloatArray, FloatArray, int]:
+        """Without the prior: the value, the score, the sum of the units' squared scores, and the number of units."""
 
     @abstractmethod
     def _value(self, theta: FloatArray) -> float: ...

@@ -20,7 +20,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import map_threads
-from mixqr.numerics._newton import Evaluation
+from mixqr.numerics._newton import Evaluation, secant_update
 
 Output = TypeVar("Output")
 
@@ -33,11 +33,10 @@ class MixturePropagationIntegrator(MixtureIntegrator):
 
     approximation = "expectation propagation"
 
-    def __init__(self, problem: Problem, reference: Parameters) -> None:
-        super().__init__(problem, reference)
+    def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
+        super().__init__(problem, reference, coarsely)
         self._methods = [MixturePropagation(part) for part in split(problem, reference)]
         self._marginal = MarginalIntegrator(problem, self._methods)
-        self._before: tuple[FloatArray, Evaluation] | None = None
         self._evaluations = 0
 
     @property
@@ -56,10 +55,16 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         else:
             found, (old, before) = self._with_prior(theta, value, score, 0.0), self._before
             found = Evaluation(
-                found.value, found.score, _updated(before.curvature, theta - old, before.score - found.score)
+                found.value,
+                found.score,
+                secant_update(before.curvature, theta - old, before.score - found.score),
             )
         self._before = theta.copy(), found
         return found
+
+    def _squared_scores(self, theta: FloatArray, fully: bool) -> tuple[float, FloatArray, FloatArray, int]:
+        value, scores = self._marginal.value_and_scores(theta, fully)
+        return value, scores.sum(axis=0), scores.T @ scores, len(scores)
 
     def _value(self, theta: FloatArray) -> float:
         return self._marginal.value_and_score(theta)[0]
@@ -74,14 +79,11 @@ class MixturePropagationIntegrator(MixtureIntegrator):
     def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
         self._value(theta := self.coordinates.pack(parameters))
         curvature, slopes = self._differences(theta, planes)
-        curvature = self._with_prior(theta, 0.0, np.zeros(theta.size), curvature).curvature
+        curvature = self._steadied(curvature + np.diag(self._precisions))
         if self.problem.design.outermost is None:
             scores, parts = crossed_pieces(self._methods[0], planes, curvature)
             return Linearization(curvature, scores, slopes, parts)
-        by_part = self._map(
-            lambda m: m.part.cluster_weights[:, None] * m.scores_of(m.posterior, m.tilted(m.posterior))
-        )
-        return Linearization(curvature, np.concatenate(by_part), slopes)
+        return Linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
 
     def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
         """The curvature, and the derivatives of the planes' equations."""
@@ -137,14 +139,3 @@ def _first_curvature(method: MixturePropagation, theta: FloatArray) -> FloatArra
     rest = (here - np.array(moved)) / _STEP
     values, vectors = np.linalg.eigh(np.nan_to_num(rest + rest.T) / 2)
     return block_diag(left @ left.T, (vectors * (np.abs(values) + 1)) @ vectors.T)
-
-
-def _updated(curvature: FloatArray, step: FloatArray, fall: FloatArray) -> FloatArray:
-    """The BFGS update for a step over which the score fell by `fall`, damped as Powell's to stay positive."""
-    pushed = curvature @ step
-    if not (expected := float(step @ pushed)) > 1e-12:
-        return curvature
-    if (seen := float(step @ fall)) < 0.2 * expected:
-        share = 0.8 * expected / (expected - seen)
-        fall = share * fall + (1 - share) * pushed
-    return curvature - np.outer(pushed, pushed) / expected + np.outer(fall, fall) / (step @ fall)
