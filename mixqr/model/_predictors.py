@@ -26,13 +26,14 @@ class Regressed:
 
     The response's first column is y, and the other `width` are the standardised covariates W. A parameter of `base`
     with a predictor is `intercept + w' slopes` in its unbounded coordinate. Those coefficients are the parameters
-    here, unless they are `held` at given values.
+    here, unless they are `held` at given values. A normal mixture's components gain the sd `blur`, added in squares.
     """
 
     base: Family
     predictors: Sequence[Predictor]
     width: int
     held: FloatArray | None = None
+    blur: float = 0.0
 
     @cached_property
     def _prior_sds(self) -> FloatArray:
@@ -79,7 +80,11 @@ class Regressed:
     def by_row(self, y: FloatArray, params: FloatArray) -> FloatArray:
         """The parameters of `base`, as (parameters, rows)."""
         table = self.coefficients(params)
-        return bounded(self.base.parameters, table[:, :1] + table[:, 1:] @ y[:, 1:].T)
+        values = bounded(self.base.parameters, table[:, :1] + table[:, 1:] @ y[:, 1:].T)
+        if self.blur and (form := stated(self.base, NormalMixture, None)):
+            spread, _, log_sds, _ = form.split(values)
+            log_sds[:] = np.logaddexp(2 * log_sds, 2 * np.log(self.blur / form.sigma(spread))) / 2
+        return values
 
     def check_response(self, y: FloatArray) -> Sequence[Note]:
         return self.base.check_response(y[:, 0])
@@ -120,8 +125,12 @@ class Regressed:
 
 def mixture_form(family: Family) -> MixtureForm | None:
     """The form of a family whose errors are a normal mixture with coefficients still to be estimated."""
-    if isinstance(family, Regressed) and family.held is None:
-        return stated(family.base, NormalMixture, None)
+    if (
+        isinstance(family, Regressed)
+        and family.held is None
+        and (form := stated(family.base, NormalMixture, None))
+    ):
+        return replace(form, floor=float(np.hypot(form.floor, family.blur)))
     return None
 
 

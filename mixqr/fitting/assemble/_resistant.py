@@ -35,6 +35,15 @@ def typical_size(residuals: FloatArray, weights: FloatArray) -> float:
     )
 
 
+def grain(y: FloatArray, weights: FloatArray) -> float:
+    """The step to which y seems rounded: the least gap between the values that make up its middle 90 %."""
+    low, high = upper_quantiles(y, weights, 0.05, 0.95)
+    values = np.unique(y[(low <= y) & (y <= high)])
+    gaps = np.diff(values)
+    gaps = gaps[gaps > 1e-9 * (high - low)]
+    return float(gaps.min()) if gaps.size else 0.0
+
+
 def upper_quantiles(values: FloatArray, weights: FloatArray, *shares: float) -> FloatArray:
     """For each share, the least value that has more than that share of the weight at or below it."""
     wanted = np.array(shares) + 1e-12

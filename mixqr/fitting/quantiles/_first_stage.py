@@ -64,11 +64,14 @@ class FirstStage:
         return WorkingFit(form, parameters.beta, 1.0, moved)
 
 
-def fit_first_stage(engine: Engine, asked: Problem, seed: int, progress: Progress) -> FirstStage:
-    """`asked` is standardised and has no penalty. An engine that cannot estimate the errors' shape is given it."""
+def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, progress: Progress) -> FirstStage:
+    """`asked` is standardised and has no penalty. An engine that cannot estimate the errors' shape is given it.
+
+    `step` is the response's grain, in the caller's units. No component is so narrow that it could fit the grains.
+    """
     design, covariate_map = asked.design, _covariate_map(asked.design)
     y = np.column_stack([design.y, covariate_map[0] + design.X @ covariate_map[1:]])
-    family = working_family(asked.family, y.shape[1] - 1)
+    family = replace(working_family(asked.family, y.shape[1] - 1), blur=0.4 * step / asked.units.spread)
     problem = replace(asked, design=replace(design, y=y), family=family)
     start, rng = _start(problem), np.random.default_rng(seed)
     is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from mixqr.fitting._run import Solution
+from mixqr.fitting.assemble._resistant import grain
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.fitting.penalized._tuning import independent_units
@@ -41,7 +42,7 @@ class TwoStages:
             self.columns = _screened(engine, problem, seed, progress)
             plain = replace(problem, design=design.with_columns(self.columns), penalty=None)
             plain = replace(plain, design=standardize(plain)[0])
-        self.first = fit_first_stage(engine, plain, seed, progress)
+        self.first = fit_first_stage(engine, plain, grain(design.y, design.total_weights), seed, progress)
 
     def solve(self, tau: float, progress: Progress) -> Solution:
         """The second stage. The solution's problem has the units that lead back to the caller's columns."""

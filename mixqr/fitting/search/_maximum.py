@@ -11,6 +11,7 @@ from mixqr.model._coordinates import Coordinates
 from mixqr.model._engine import Progress
 from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
+from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import scale_of
 from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
@@ -161,7 +162,8 @@ def _climb(
     ):
         integrator.soften_kinks()
         integrator.refine(found.theta * units)
-        found = search(found, max_iter, max(tol, 1e-5), 1.0 if has_bounded_loss(problem.family) else 1e-3)
+        is_rough = has_bounded_loss(problem.family) or mixture_form(problem.family)
+        found = search(found, max_iter, max(tol, 1e-5), 1.0 if is_rough else 1e-3)
     return replace(found, theta=found.theta * units)
 
 

@@ -2,6 +2,9 @@
 
 Such a row is not log-concave, so its site's precision is kept from falling below zero. The site still matches the
 tilted mean, and the scores use the curvature as it is.
+
+A group whose rows can be read in two ways may never settle. Its sites are then steadied: their precisions leave out
+the doubt about which component a row is from, so that they bound the curvature and each sweep climbs.
 """
 
 from dataclasses import dataclass
@@ -17,6 +20,8 @@ from mixqr.integrate.mixture._error_laws import MixedLaws
 from mixqr.integrate.mixture._integrator import Block
 from mixqr.integrate.mixture._rows import MixtureRows, RowValues
 from mixqr.numerics._arrays import FloatArray
+
+_STRIKES = 4  # evaluations in a row that leave a group moving, after which it is steadied
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,8 @@ class MixturePropagation(Propagation):
         super().__init__(part)
         self.mixture = MixtureRows(part.rows.family, part.X, part.rows.y, part.rows.weights)
         self._at: tuple[Point, RowValues] | None = None
+        self._strikes, self._best = np.zeros(part.pattern.factors[0].groups, np.intp), -np.inf
+        self._is_steadied = np.zeros(len(part.X), bool)
 
     def tilted(self, posterior: Posterior) -> MixtureTilt:
         now = posterior.mean, posterior.variance, posterior.score, posterior.sites.precision
@@ -89,11 +96,30 @@ class MixturePropagation(Propagation):
         return self.scores_of(posterior, self.tilted(posterior))
 
     def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
-        self._is_guarded = False  # a wild step of the search must not slow all that follow
-        return super().settle(theta, fully)
+        point = self.part.at(theta)
+        for _ in range(4 if fully else 1):
+            if (laws := self._sweep(point, fully)) is None:
+                return np.full(self._damping.size, np.nan), np.full((self._damping.size, theta.size), np.nan)
+            values = self._values(self.posterior, self._rows, laws)
+            if fully or values.sum() > self._best:
+                self._best, self._sites = float(values.sum()), self.posterior.sites
+            if not self._strike(fully):
+                break
+        return values, self._scores(self.posterior)
+
+    def _strike(self, fully: bool) -> bool:
+        """Count a strike against each innermost group that is still moving, and say whether there is any."""
+        codes, rows = self.part.pattern.factors[0].codes, self._rows
+        is_moving = np.zeros(self._strikes.size, bool)
+        if self.is_lost or fully:
+            changes = np.bincount(codes, (rows.score - self.posterior.score) ** 2) / np.mean(rows.score**2)
+            is_moving = changes > max(1e-7, 0.01 * changes.max())
+        self._strikes = np.where(is_moving, self._strikes + (_STRIKES if fully else 1), 0)
+        self._is_steadied |= (self._strikes >= _STRIKES)[codes]
+        return bool(is_moving.any())
 
     def _most_sweeps(self, fully: bool) -> int:
-        return 60 if fully else 12
+        return 40 if fully else 12
 
     def _row_values(self, point: Point) -> RowValues:
         if self._at is None or self._at[0] is not point:
@@ -103,6 +129,8 @@ class MixturePropagation(Propagation):
     def _row_tilt(self, posterior: Posterior) -> RowTilt:
         tilt, weights = self.tilted(posterior), self.mixture.weights
         (z, score, curvature), v = tilt.totals, tilt.v / weights
+        if self._is_steadied.any():
+            curvature = np.where(self._is_steadied, np.sum(tilt.parts[0] * tilt.parts[2], axis=0), curvature)
         precision = np.maximum(curvature, 0) / np.maximum(1 - tilt.v * curvature, 1e-12)
 
         def log_z() -> FloatArray:

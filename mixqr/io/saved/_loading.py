@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -206,7 +207,8 @@ def _working(fit: _Part, family: Family) -> WorkingFit:
     p, form = int(np.sum(~np.isnan(fit.array("beta", None)))), mixture_form(model)
     assert form is not None
     table = working.array("table", len(model.base.parameters), 1 + p)
-    return WorkingFit(form, working.array("beta", p), float(working.get("unit", int | float)), table)
+    unit, floor = (float(working.get(name, int | float)) for name in ("unit", "floor"))
+    return WorkingFit(replace(form, floor=floor), working.array("beta", p), unit, table)
 
 
 def _term(term: _Part, labels: Labels) -> TermRecord:

@@ -105,7 +105,7 @@ def _influences(records: Sequence[Record]) -> list[FloatArray | None]:
 
 
 def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, Any]:
-    known, details = record.uncertainty, {}
+    known, working, details = record.uncertainty, record.model.working, {}
     for name, value in record.details.items():
         if rows or not _is_by_row(value, record.labels):
             try:
@@ -119,7 +119,7 @@ def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, 
         ),
         "spreads": encode(record.variance_components),
         **_fields(record.model, "family_params law_params"),
-        "working": record.model.working and _fields(record.model.working, "beta unit table"),
+        "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
         **_fields(record, "fitted residuals" if rows else ""),
         "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
         "uncertainty": known
