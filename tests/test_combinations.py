@@ -47,7 +47,8 @@ def refusal(family, law, penalty, engine):
     """The only reasons there are with one scalar effect."""
     if law == "ald" and family not in ("ald", "binary", "flexible"):
         return "takes its tau from the family"
-    return "prior" if engine == "smcmc" and penalty in ("scad", "mcp") else None
+    is_sampled = engine == "smcmc" and family != "flexible"  # whose penalty acts in the second stage
+    return "prior" if is_sampled and penalty in ("scad", "mcp") else None
 
 
 def simulated(family):
