@@ -7,11 +7,13 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from mixqr.integrate._parts import Part
+from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._information import crossed_score_variance, steadier_sites
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, joined
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._newton import Evaluation
@@ -102,12 +104,12 @@ class MarginalIntegrator:
         p, self._age = self.coordinates.beta.stop, self._age + 1
         beta = np.sum(self._map(lambda method: method.beta_curvature(False)), axis=0)
         if self._columns is not None and self._age <= 6 and np.abs(theta - self._columns[0])[p:].max() <= 0.1:
-            curvature = _joined(beta, self._columns[1])
+            curvature = joined(beta, self._columns[1])
             if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > -1e-3:
                 return Evaluation(value, score, curvature)
         columns = self._total(self._map(lambda method: _differences(method, theta, p, False)))
         self._columns, self._age = (theta.copy(), columns) if np.isfinite(columns).all() else None, 0
-        return Evaluation(value, score, _joined(beta, columns))
+        return Evaluation(value, score, joined(beta, columns))
 
     def loglik(self, parameters: Parameters) -> float:
         return self.value_and_score(self.coordinates.pack(parameters))[0]
@@ -156,18 +158,24 @@ class MarginalIntegrator:
 
         def clusters(at: int) -> tuple[FloatArray, FloatArray]:
             weights = self._methods[at].part.cluster_weights[:, None]
-            return weights * found[at][1], weights[:, None] * _joined(beta_curvatures[at](True), columns[at])
+            return weights * found[at][1], weights[:, None] * joined(beta_curvatures[at](True), columns[at])
 
         beta = np.sum(
             map_threads(lambda of_part: of_part(False), beta_curvatures, self.problem.threads), axis=0
         )
-        curvature, point = _joined(beta, self._total(columns)), (theta, self.coordinates.unpack)
+        curvature, point = joined(beta, self._total(columns)), (theta, self.coordinates.unpack)
         if self.problem.design.outermost is None:
             weights = [terms[0].weights for terms in self.problem.design.factors]
             spread = crossed_score_variance(
                 propagations[0], steadier[0] if steadier else None, curvature, weights
             )
             return Information(curvature, *point, score_variance=spread)
+        if propagations and is_wide(p):
+            parts = [
+                partial(_by_row, method, steadier[at] if steadier else None, found[at][1], columns[at])
+                for at, method in enumerate(propagations)
+            ]
+            return Information(curvature, *point, RowClusters(parts, list(map(len, columns)), theta.size))
         return Information(curvature, *point, [partial(clusters, at) for at in range(len(found))])
 
     def _map(self, function: Callable[[Method], Output]) -> list[Output]:
@@ -192,7 +200,9 @@ class MarginalIntegrator:
     def _has_small_groups(self) -> bool:
         design = self.problem.design
         effects = sum(term.n_effects for term in design.terms)
-        return design.outermost is not None and design.X.shape[1] <= 30 and len(design.y) < 15 * effects
+        return (
+            design.outermost is not None and not is_wide(design.X.shape[1]) and len(design.y) < 15 * effects
+        )
 
 
 def _differences(method: Method, theta: FloatArray, first: int, fully: bool) -> FloatArray:
@@ -202,14 +212,14 @@ def _differences(method: Method, theta: FloatArray, first: int, fully: bool) -> 
     return np.stack([here - method.scores_near(theta + step, fully) for step in steps], axis=2) / length
 
 
+def _by_row(
+    method: Propagation, sites: Sites | None, scores: FloatArray, columns: FloatArray
+) -> RowCurvatures:
+    """The clusters' weighted scores and curvatures."""
+    part, posterior, weights = method.part, method.with_sites(sites), method.part.cluster_weights
+    R = posterior.explained()[1] * (posterior.sites.precision * weights[part.clusters])[:, None]
+    return RowCurvatures(part.starts, part.X, R, weights[:, None] * scores, weights[:, None, None] * columns)
+
+
 def _block(part: Part, blocks: FloatArray, by_cluster: bool) -> FloatArray:
     return blocks if by_cluster else np.tensordot(part.cluster_weights, blocks, 1)
-
-
-def _joined(beta: FloatArray, columns: FloatArray) -> FloatArray:
-    """Symmetric matrices from their block for beta and their other columns."""
-    p = beta.shape[-1]
-    whole = np.concatenate(
-        [np.concatenate([beta, columns[..., :p, :].swapaxes(-1, -2)], axis=-2), columns], -1
-    )
-    return (whole + whole.swapaxes(-1, -2)) / 2

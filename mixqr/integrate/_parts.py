@@ -11,6 +11,7 @@ from mixqr.model._design import Design
 from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import row_chunks
 from mixqr.model._scale import scale_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import group_chunks
@@ -170,8 +171,8 @@ def _cluster_sums(
     return beta, L
 
 
-def split(problem: Problem, reference: Parameters) -> list[Part]:
-    """`reference` sets the units of theta."""
+def split(problem: Problem, reference: Parameters, by_row: bool = False) -> list[Part]:
+    """`reference` sets the units of theta. Parts may be larger if their curvatures are kept `by_row`."""
     coordinates = Coordinates(problem, reference)
     design, layout = problem.design, Layout(problem.design, problem.covariance)
     if (outer := design.outermost) is None:
@@ -181,9 +182,8 @@ def split(problem: Problem, reference: Parameters) -> list[Part]:
     weights = np.ones(outer.n_groups) if design.group_weights is None else design.group_weights
     dense = np.cumsum(layout.dense_effects(design)) // _COMFORTABLE_DENSE
     parts = []
-    for chunk in group_chunks(
-        starts, coordinates.size**2, cuts=np.flatnonzero(np.diff(dense)) + 1, fewest=_FEWEST_ROWS
-    ):
+    cuts, k = np.flatnonzero(np.diff(dense)) + 1, coordinates.size
+    for chunk in row_chunks(starts, k, cuts) if by_row else group_chunks(starts, k**2, cuts, _FEWEST_ROWS):
         bounds = starts[chunk.start : chunk.stop + 1]
         rows = slice(bounds[0], bounds[-1]) if isinstance(order, slice) else order[bounds[0] : bounds[-1]]
         parts.append(Part(problem, layout, coordinates, rows, bounds - bounds[0], weights[chunk]))

@@ -1,6 +1,6 @@
 """Groups' curvatures kept by row, for designs so wide that a matrix for each group would not fit in memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -20,10 +20,10 @@ def is_wide(p: int) -> bool:
     return p > _WIDE
 
 
-def row_chunks(starts: IntArray, p: int) -> list[slice]:
-    """Slices of whole groups whose curvatures by row are comfortable in memory."""
-    cuts = np.flatnonzero(np.diff(starts[:-1] * p // (2 * MOST_FLOATS))) + 1
-    return group_chunks(starts, p, cuts, fewest=max(500_000 // p, 1))
+def row_chunks(starts: IntArray, p: int, cuts: Iterable[int] = ()) -> list[slice]:
+    """Slices of whole groups whose curvatures by row are comfortable in memory, and which also end at `cuts`."""
+    full = np.flatnonzero(np.diff(starts[:-1] * p // (2 * MOST_FLOATS))) + 1
+    return group_chunks(starts, p, [*cuts, *full], fewest=max(500_000 // p, 1))
 
 
 def joined(beta: FloatArray, columns: FloatArray) -> FloatArray:

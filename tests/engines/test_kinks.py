@@ -39,3 +39,15 @@ def test_the_common_size_of_heavy_weights_hardly_moves_a_sandwich(formula):
     data["y"] += rng.normal(size=30)[data.item]
     light, heavy = (mixqr.fit(formula, data, weights=size * weights).se for size in (2, 2000))
     assert heavy.to_numpy() == pytest.approx(light.to_numpy(), rel=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The weights")
+def test_counts_in_the_tens_of_thousands_give_the_limit_that_lighter_ones_approach():
+    data, formula = simulate.intercept(100, errors="normal"), "y ~ x1 + x2 + x3 + (x1|id)"
+    weights = np.random.default_rng(0).integers(1, 100_001, len(data))
+    heavy, light = (mixqr.fit(formula, data, tau=0.25, weights=weights / by, se=None) for by in (1, 500))
+    assert heavy.converged
+    assert heavy.coef.to_numpy() == pytest.approx(light.coef.to_numpy(), abs=0.01)
+    assert heavy.variance_components.estimate.to_numpy() == pytest.approx(
+        light.variance_components.estimate.to_numpy(), abs=0.01
+    )

@@ -32,6 +32,7 @@ def unequal(sd):
         ("(1|id)", 0.3, {}),
         ("(1|id)", 0, {}),
         ("(0 + z|id)", 1, {}),
+        ("(z|id)", 1, {"family": "gaussian", "weights": "w", "group_weights": "g"}),
     ],
 )
 def test_curvatures_by_row_give_the_fit_of_those_by_group(bar, sd, options, monkeypatch):
@@ -44,11 +45,12 @@ def test_curvatures_by_row_give_the_fit_of_those_by_group(bar, sd, options, monk
     assert result.notes == expected.notes
 
 
-def test_memory_follows_the_size_of_the_design():
+@pytest.mark.parametrize("family", ["ald", "gaussian"])
+def test_memory_follows_the_size_of_the_design(family):
     data = simulate.wide(rows=3000, levels=150)
-    mixqr.fit(simulate.wide_formula(data), data, se=None)  # compiles
+    mixqr.fit(simulate.wide_formula(data), data, family=family, se=None)  # compiles
     tracemalloc.start()
-    mixqr.fit(simulate.wide_formula(data), data, n_jobs=1)
+    mixqr.fit(simulate.wide_formula(data), data, family=family, n_jobs=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * 3000 * 150 * 8  # a matrix for each group would be 15 times X

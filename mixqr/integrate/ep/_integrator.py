@@ -6,6 +6,7 @@ from mixqr.integrate.ep._propagation import Propagation
 from mixqr.linalg._blocks import MOST_DENSE_EFFECTS
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import is_wide
 
 
 class PropagationIntegrator(MarginalIntegrator):
@@ -19,6 +20,6 @@ class PropagationIntegrator(MarginalIntegrator):
         return [f"{reason}, and the limit is {MOST_DENSE_EFFECTS:,}"] * (dense > MOST_DENSE_EFFECTS)
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
-        methods = [Propagation(part) for part in split(problem, reference)]
+        methods = [Propagation(part) for part in split(problem, reference, is_wide(reference.beta.size))]
         super().__init__(problem, methods, methods)
         self.approximation = None if methods[0].is_exact else "expectation propagation"

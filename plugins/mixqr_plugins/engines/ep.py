@@ -1,6 +1,6 @@
 """Maximum marginal likelihood by expectation propagation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,13 +10,18 @@ from mixqr.fitting import maximize_likelihood
 from mixqr.model import (
     BAR_TERMS,
     Estimate,
+    Note,
     Parameters,
     Problem,
     Progress,
     check_search_options,
+    linear_form,
     mixture_form,
     unmet,
 )
+
+# Mean row weights. Past the second, the variance of a row that sits on its kink is lost in rounding.
+_HEAVY, _HEAVIEST = 500, 3000
 
 
 @dataclass(frozen=True)
@@ -49,5 +54,29 @@ class ExpectationPropagation:
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
         kind = MixturePropagationIntegrator if mixture_form(problem.family) else PropagationIntegrator
-        integrator = kind(problem, start)
-        return maximize_likelihood(integrator, start, max_iter=self.max_iter, tol=self.tol, progress=progress)
+        *lighter, last = _stages(problem)
+        for stage in lighter:
+            start = maximize_likelihood(
+                kind(stage, start), start, max_iter=25, tol=1e-3, progress=progress
+            ).parameters
+        found = maximize_likelihood(
+            kind(last, start), start, max_iter=self.max_iter, tol=self.tol, progress=progress
+        )
+        if last is problem:
+            return found
+        text = f"The estimates are those for weights scaled to a mean of {_HEAVIEST:,}, past which they hardly move."
+        return replace(found, integrator=None, notes=(*found.notes, Note(text)))
+
+
+def _stages(problem: Problem) -> list[Problem]:
+    """Problems with ever heavier rows, where weights make a check loss's kinks too sharp to climb at once."""
+    design, mean = problem.design, float(problem.design.weights.mean())
+    if not linear_form(problem.family) or problem.shrinkage is not None or mean < _HEAVY:
+        return [problem]
+    means = min(mean, _HEAVIEST) / np.array([64, 8, 1])
+    return [
+        problem
+        if each == mean
+        else replace(problem, design=replace(design, weights=design.weights * (each / mean)))
+        for each in means
+    ]

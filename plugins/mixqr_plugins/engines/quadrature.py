@@ -17,6 +17,7 @@ from mixqr.model import (
     Progress,
     check_search_options,
     mixture_form,
+    normal_form,
     unmet,
 )
 from mixqr_plugins.engines._exact_search import ExactSearch
@@ -24,6 +25,7 @@ from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
 _RULES = ("auto", "exact", "adaptive", "fixed")
 _FIXED_NODES, _MOST_NODES = 7, 300
+_MANY_COLUMNS = 30
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,12 @@ class Quadrature:
         return AdaptiveIntegrator.obstacles(problem, self.nodes)
 
     def priority(self, problem: Problem) -> float | None:
+        if (
+            normal_form(problem.family)
+            and normal_form(problem.law)
+            and problem.design.X.shape[1] > _MANY_COLUMNS
+        ):
+            return 5  # ep is exact too, and keeps no matrix for each group
         return 20 if _effects(problem) == 1 else 5
 
     def fits_mixture(self, problem: Problem) -> bool:
