@@ -17,8 +17,10 @@ BINARY = "y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6 + (1|id)"
 CHOLESTEROL = "y ~ age + (1|id)"
 COUNTS = "y ~ x1 + x2 + (1|id)"
 COUNTS_BETA = np.array([1.5, 0.4, -0.3])
+SPREAD = "y ~ x1 + x2 + (1|id)"
 
 _ERROR_LAWS = {"normal": stats.norm(), "t3": stats.t(3), "t4": stats.t(4), "laplace": stats.laplace()}
+_SPREAD_LAWS = {**_ERROR_LAWS, "chi2": stats.chi2(3, loc=-3 / np.sqrt(6), scale=1 / np.sqrt(6))}
 
 
 def noise(rng, size, errors, tau):
@@ -178,3 +180,37 @@ def survey(schools=60, rooms=8, size=10, by_row=False, seed=0):
     weights = {"w_school": w_school[school], "w_room": w_room[room], "w_row": w_row}
     data = _table(x, y=2 + x[:, 0] + a[school] + b[room] + e, school=school, room=room % rooms, **weights)
     return data.assign(w=data.w_school * data.w_room * data.w_row)
+
+
+def spread_beta(tau, errors="normal", form="scale", gamma=1.0, **others):
+    """The intercept and the two slopes of `spread` at each tau, as (3, taus).
+
+    In the form "scale" the errors are 1 + gamma (x1 + x2 / 2) wide. In "tails", x1 draws out the upper tail alone
+    and x2 the lower.
+    """
+    q = _SPREAD_LAWS[errors].ppf(tau)
+    first, second = (
+        (q, q / 2) if form == "scale" else (np.logaddexp(0, 2 * q) / 2, -np.logaddexp(0, -2 * q) / 2)
+    )
+    return 1 + np.array([q, gamma * first, gamma * second])
+
+
+def spread(groups=500, size=5, sd=1.0, slope=0.0, effects="normal", outer=None, items=None, seed=0, **shape):
+    """Slopes that change with tau, as `spread_beta` gives them for this `shape`. x2 is the same within a group.
+
+    `size` may be a range to draw from. The groups may lie within `outer` schools, or be crossed with `items`.
+    """
+    rng = np.random.default_rng(seed)
+    group = np.repeat(
+        np.arange(groups), size if np.isscalar(size) else rng.integers(*size, groups, endpoint=True)
+    )
+    x = np.column_stack([rng.uniform(0, 2, group.size), rng.integers(2, size=groups)[group]])
+    beta = spread_beta(rng.random(group.size), **shape)
+    level, tilt = sd * _SPREAD_LAWS[effects].rvs(groups, random_state=rng), rng.normal(0, slope, groups)
+    y = beta[0] + (beta[1] + tilt[group]) * x[:, 0] + beta[2] * x[:, 1] + level[group]
+    others = (
+        {"school": group % outer} if outer else {"item": rng.integers(items, size=y.size)} if items else {}
+    )
+    for codes in others.values():
+        y += rng.normal(0, 0.7, outer or items)[codes]
+    return _table(x, y=y, id=group, **others)

@@ -87,9 +87,9 @@ class Equations:
         wide = [replace(plane, blur=max(self._blur, plane.blur)) for plane in self._planes]
         self._linear = first.integrator.linearize(first.estimate.parameters, wide)
         self.curvature = self._linear.curvature
-        values, vectors = np.linalg.eigh(self.curvature)
-        kept = values > 1e-8  # in any other direction, theta is held
-        self.inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+        values, vectors = np.linalg.eigh(self.curvature + self.curvature.T)
+        free = vectors[:, values > 1e-8]  # in any other direction, theta is held
+        self.inverse = free @ np.linalg.solve(free.T @ self.curvature @ free, free.T)
         self.scores = self._linear.scores - self._linear.scores.mean(axis=0)
         ends = np.cumsum([block.widths.size for block in first.blocks])
         self.columns = np.split(design.X, ends[:-1])

@@ -88,12 +88,12 @@ class Propagation:
 
     def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
         """The scores after a set number of sweeps from the settled sites: smooth in theta, for differences."""
-        return self._scores(self.posterior_near(theta, fully))
+        sweeps = 0 if self.is_exact else min(math.ceil(1.5 / self._damping.mean()), 8) if fully else 1
+        return self._scores(self.posterior_near(theta, sweeps))
 
-    def posterior_near(self, theta: FloatArray, fully: bool) -> Posterior:
+    def posterior_near(self, theta: FloatArray, sweeps: int) -> Posterior:
         point, damping = self.part.at(theta), self._damping
         posterior = Posterior(self.part, point, self._with_normal_rows(self.posterior.sites, point))
-        sweeps = 0 if self.is_exact else min(math.ceil(1.5 / damping.mean()), 8) if fully else 1
         for _ in range(sweeps):
             rows, laws = self._tilts(posterior)
             changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))

@@ -116,11 +116,15 @@ class MixtureIntegrator(ABC):
         return found
 
     def _steadied(self, curvature: FloatArray) -> FloatArray:
-        """The curvature for standard errors. After a coarse search it has that search's damping, and no saddle."""
-        if not self.resolution:
-            return curvature
-        values, vectors = np.linalg.eigh(curvature)
-        return (vectors * np.abs(values)) @ vectors.T + np.diag(self._damping)
+        """The curvature for standard errors. A ridge curves as the weakest prior at least, or a coarse search's damping."""
+        family, H = self.coordinates.family, (curvature + curvature.T) / 2
+        rest = np.delete(np.arange(len(H)), family)
+        through = H[family, rest] @ np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]
+        values, vectors = np.linalg.eigh(H[family, family] - through)
+        wanted = np.maximum(np.abs(values), self._precisions[family].min()) + self._damping[family]
+        steadied = curvature.copy()
+        steadied[family, family] += (vectors * (wanted - values)) @ vectors.T
+        return steadied
 
     def loglik(self, parameters: Parameters) -> float:
         """Without the prior."""

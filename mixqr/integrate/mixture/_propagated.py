@@ -81,20 +81,20 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         curvature, slopes = self._differences(theta, planes)
         curvature = self._steadied(curvature + np.diag(self._precisions))
         if self.problem.design.outermost is None:
-            scores, parts = crossed_pieces(self._methods[0], planes, curvature)
+            scores, parts = crossed_pieces(self._methods[0], planes, (curvature + curvature.T) / 2)
             return Linearization(curvature, scores, slopes, parts)
         return Linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
 
     def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
-        """The curvature, and the derivatives of the planes' equations."""
+        """The curvature, which the floor on the sites makes a little asymmetric, and the derivatives of the planes' equations."""
 
         def of_part(method: MixturePropagation) -> FloatArray:
-            X = method.part.X
+            X, sweeps = method.part.X, 3 if self.resolution else method.response_sweeps
             block = method.block(method.tilted(method.posterior))
             places = [(X @ plane.beta, plane.blur * block.widths) for plane in planes]
 
             def at(moved: FloatArray) -> FloatArray:
-                tilt = method.tilted(posterior := method.posterior_near(moved, True))
+                tilt = method.tilted(posterior := method.posterior_near(moved, sweeps))
                 laws = tilt.laws() if planes else block.laws
                 shares = [(block.weights * laws.at(*place).below) @ X for place in places]
                 return np.concatenate(
@@ -106,7 +106,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
 
         columns, k = np.sum(self._map(of_part), axis=0), theta.size
         slopes = columns[k:].reshape(len(planes), self.coordinates.beta.stop, k)
-        return (columns[:k] + columns[:k].T) / 2, slopes
+        return columns[:k], slopes
 
     def _map(self, function: Callable[[MixturePropagation], Output]) -> list[Output]:
         def quietly(method: MixturePropagation) -> Output:

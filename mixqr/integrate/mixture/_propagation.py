@@ -7,6 +7,7 @@ A group whose rows can be read in two ways may never settle. Its sites are then 
 the doubt about which component a row is from, so that they bound the curvature and each sweep climbs.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,11 @@ class MixturePropagation(Propagation):
         self._at: tuple[Point, RowValues] | None = None
         self._strikes, self._best = np.zeros(part.pattern.factors[0].groups, np.intp), -np.inf
         self._is_steadied = np.zeros(len(part.X), bool)
+
+    @property
+    def response_sweeps(self) -> int:
+        """Enough for the most damped cluster's sites to follow a small change in theta."""
+        return min(math.ceil(5 / self._damping.min()), 30)
 
     def tilted(self, posterior: Posterior) -> MixtureTilt:
         now = posterior.mean, posterior.variance, posterior.score, posterior.sites.precision
