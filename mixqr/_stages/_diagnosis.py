@@ -14,6 +14,7 @@ from mixqr.fitting.assemble._separation import check_separation
 from mixqr.fitting.diagnose._boundary import at_bounds
 from mixqr.fitting.diagnose._dispersion import check_dispersion
 from mixqr.fitting.diagnose._identification import check_identification
+from mixqr.fitting.diagnose._spread import check_spread
 from mixqr.fitting.diagnose._ties import check_majority
 from mixqr.fitting.diagnose._wild import check_wild_groups, check_wild_rows
 from mixqr.fitting.robust._runaway import check_runaway
@@ -59,9 +60,10 @@ def with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
             ]  # steps cannot help
         else:
             notes += check_dispersion(record, design, eta, _trusts_family(job, solution))
+    notes += check_spread(record, problem)
     if estimate.draws is None:  # a posterior has a spread in any case
         bounded, said = at_bounds(problem, estimate.parameters, solution.integrator.loglik)
-        record, notes = _without_errors(record, unidentified.names | bounded), notes + said
+        record, notes = without_errors(record, unidentified.names | bounded), notes + said
     if offered(problem.family, RobustWeights):
         details, said = _robustness(job, parameters.beta, parameters.family, eta, solution)
         record, notes = replace(record, details={**record.details, **details}), notes + said
@@ -77,7 +79,7 @@ def _trusts_family(job: Job, solution: Solution) -> bool:
     )
 
 
-def _without_errors(record: Record, names: Collection[str]) -> Record:
+def without_errors(record: Record, names: Collection[str]) -> Record:
     if (known := record.uncertainty) is None:
         return record
     errors = {name: np.nan if name in names else error for name, error in known.component_errors.items()}

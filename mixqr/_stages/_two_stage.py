@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixqr._stages._diagnosis import without_errors
 from mixqr._stages._job import Job
 from mixqr._stages._records import count_parameters, new_record, term_records
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
+from mixqr.fitting.diagnose._identification import check_identification
+from mixqr.fitting.diagnose._working_model import describe_errors, judge_working_model
 from mixqr.fitting.quantiles._two_stages import TwoStages
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import working_draws
 from mixqr.inference._two_stage import plane_uncertainties
-from mixqr.inference._working_checks import judge_working_model
 from mixqr.model._engine import Progress
 from mixqr.model._note import Note
 from mixqr.model._record import FittedModel, Record
@@ -33,14 +35,17 @@ def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
     for each in jobs:
         progress("quantiles", len(solutions), len(jobs))
         solutions.append(stages.solve(quantile_of(each.problem.family) or 0.5, progress))
-    records = _recorded(jobs, stages, solutions)
-    if job.method is None or job.problem.penalty is not None:
-        return records
-    progress("standard errors")
-    found = plane_uncertainties(stages.first, job.problem, solutions, job.labels.groups)
+    records, unidentified = _recorded(jobs, stages, solutions), check_identification(job.problem)
+    if job.method is not None and job.problem.penalty is None:
+        progress("standard errors")
+        found = plane_uncertainties(stages.first, job.problem, solutions, job.labels.groups)
+        records = [
+            replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
+            for record, (known, doubts) in zip(records, found, strict=True)
+        ]
     return [
-        replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
-        for record, (known, doubts) in zip(records, found, strict=True)
+        replace(without_errors(record, unidentified.names), notes=(*unidentified.notes, *record.notes))
+        for record in records
     ]
 
 
@@ -75,8 +80,10 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
 def _of_first_stage(job: Job, stages: TwoStages) -> tuple[bool, dict[str, object], list[Note]]:
     """Whether any chains have mixed, and the details and the notes that every tau has."""
     first, estimate = stages.first, stages.first.estimate
-    details, notes = judge_working_model(first, job.method is not None and job.problem.penalty is None)
-    details, notes, is_sound = {**details, **estimate.details}, [*notes, *estimate.notes], True
+    has_sandwich = job.method is not None and job.problem.penalty is None
+    design = job.design if job.problem.penalty is None else job.design.with_columns(stages.columns)
+    notes, is_sound = [*judge_working_model(first, design, has_sandwich), *estimate.notes], True
+    details = {"errors": describe_errors(first), **estimate.details}
     if first.maximum is not None:
         text = (
             f"The engine '{job.engine.name}' estimated the working model's coefficients and variances, with the "

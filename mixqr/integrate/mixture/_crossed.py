@@ -33,10 +33,20 @@ def crossed_pieces(
         )
 
     pieces = by_row(tilt)
-    slopes, g = (by_row(tilt.moved(_STEP)) - pieces) / _STEP, part.rows.weights * tilt.totals[1]
+    # A cavity's mean moves `stretch` times as far as the posterior's.
+    stretch = 1 + tilt.v * posterior.sites.precision / part.rows.weights
+    ahead, behind = tilt.moved(_STEP), tilt.moved(-_STEP)
+    slopes, g = (
+        (by_row(ahead) - by_row(behind)) * (stretch / (2 * _STEP))[:, None],
+        part.rows.weights * tilt.totals[1],
+    )
+    responses = part.rows.weights * (ahead.totals[1] - behind.totals[1]) * stretch / (2 * _STEP)
+    cholesky = pattern.cholesky(Z, responses, posterior.sites.law_precision)
+    if not np.isfinite(cholesky.log_determinants).all():
+        cholesky = posterior.cholesky
     pulls = np.empty((pattern.size, pieces.shape[1]))
     for at, slope in enumerate(slopes.T):
-        pulls[:, at] = pull = posterior.cholesky.solve(pattern.to_effects(Z, np.ascontiguousarray(slope)))
+        pulls[:, at] = pull = cholesky.solve(pattern.to_effects(Z, np.ascontiguousarray(slope)))
         pieces[:, at] -= g * pattern.to_rows(Z, pull)
         for effects, precisions in zip(
             pattern.by_factor(pulls[:, at]), posterior.sites.law_precision or (), strict=False

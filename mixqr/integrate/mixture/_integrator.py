@@ -116,7 +116,7 @@ class MixtureIntegrator(ABC):
         return found
 
     def _steadied(self, curvature: FloatArray) -> FloatArray:
-        """The curvature for standard errors. A ridge curves as the weakest prior at least, or a coarse search's damping."""
+        """For standard errors: a ridge curves at least as the weakest prior does, and by any damping more."""
         family, H = self.coordinates.family, (curvature + curvature.T) / 2
         rest = np.delete(np.arange(len(H)), family)
         through = H[family, rest] @ np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]

@@ -86,7 +86,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         return Linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
 
     def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
-        """The curvature, which the floor on the sites makes a little asymmetric, and the derivatives of the planes' equations."""
+        """The curvature, which the sites' floor makes a little asymmetric, and the slopes of the planes' equations."""
 
         def of_part(method: MixturePropagation) -> FloatArray:
             X, sweeps = method.part.X, 3 if self.resolution else method.response_sweeps
