@@ -75,7 +75,7 @@ class MarginalIntegrator:
         """For a fit that hugs the rows' kinks: blur them more, and difference all of the curvature every time."""
         self._is_careful, self._settled = True, None
         for propagation in self._propagations:
-            propagation.blur = 0.05
+            propagation.soften()
 
     take_care = soften_kinks  # its released name
 

@@ -11,6 +11,7 @@ from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._marginal import MarginalIntegrator
+from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._design import Design
 from mixqr.model._parameter import bounded, starting_values, unbounded
@@ -88,8 +89,9 @@ def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -
 
 
 def _height(problem: Problem, start: Parameters) -> float:
-    """Roughly, the log-likelihood at the top of the start's hill."""
-    integrator = best_integrator(problem, start)
+    """Roughly, the log-likelihood at the top of the start's hill. A grid for several effects would take too long."""
+    is_scalar = sum(len(term.names) for term in problem.design.terms) == 1
+    integrator = (best_integrator if is_scalar else PropagationIntegrator)(problem, start)
     assert isinstance(integrator, MarginalIntegrator)
     found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)
     return float(np.nan_to_num(integrator.loglik(found.parameters), nan=-np.inf))

@@ -2,11 +2,13 @@
 
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate._parts import Layout, split
+from mixqr.integrate.ep._bounded import BoundedPropagation
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.linalg._blocks import MOST_DENSE_EFFECTS
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import is_wide
+from mixqr.model._traits import has_bounded_loss
 
 
 class PropagationIntegrator(MarginalIntegrator):
@@ -20,6 +22,7 @@ class PropagationIntegrator(MarginalIntegrator):
         return [f"{reason}, and the limit is {MOST_DENSE_EFFECTS:,}"] * (dense > MOST_DENSE_EFFECTS)
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
-        methods = [Propagation(part) for part in split(problem, reference, is_wide(reference.beta.size))]
+        kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
+        methods = [kind(part) for part in split(problem, reference, is_wide(reference.beta.size))]
         super().__init__(problem, methods, methods)
         self.approximation = None if methods[0].is_exact else "expectation propagation"

@@ -38,6 +38,10 @@ class Propagation:
         self._sites: Sites | None = None
         self._is_guarded = self.is_lost = False
 
+    def soften(self) -> None:
+        """Become smoother in theta, for a search that has failed."""
+        self.blur = 0.05
+
     def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
         """Sweep until the changes have shrunk thirtyfold, or `fully`; return each cluster's value and score.
 
@@ -138,8 +142,10 @@ class Propagation:
         return replace(sites, precision=precision, shift=precision * self.part.rows.y)
 
     def _tilts(self, posterior: Posterior) -> tuple[RowTilt, list[LawTilt]]:
-        laws = [tilt_law(posterior, block, posterior.point.law) for block in self._law_blocks]
-        return self._row_tilt(posterior), laws
+        return self._row_tilt(posterior), self._law_tilts(posterior)
+
+    def _law_tilts(self, posterior: Posterior) -> list[LawTilt]:
+        return [tilt_law(posterior, block, posterior.point.law) for block in self._law_blocks]
 
     def _row_tilt(self, posterior: Posterior) -> RowTilt:
         return tilt_rows(posterior, posterior.point.family, self.blur)
@@ -173,7 +179,7 @@ class Propagation:
         if old.law_precision is None or old.law_shift is None:
             return Posterior(part, posterior.point, sites)
         precisions, shift = [blocks.copy() for blocks in old.law_precision], old.law_shift.copy()
-        for block, law in zip(self._law_blocks, laws, strict=True):
+        for block, law in zip(self._law_blocks, laws, strict=bool(laws)):
             step = np.minimum(damping, 0.8)[self._owners(block)][:, None]
             precision = precisions[block.factor][:, block.within, block.within]
             precision += step[:, None] * (law.precision - precision)
@@ -201,6 +207,15 @@ class Propagation:
 
     def _scores(self, posterior: Posterior) -> FloatArray:
         """The expected complete-data scores."""
+        G = (
+            posterior.score * posterior.u[self.part.pattern.index]
+            - posterior.sites.precision * posterior.cross
+        )
+        return self.part.scores(
+            posterior.score, G, self._family_scores(posterior), self._law_scores(posterior)
+        )
+
+    def _family_scores(self, posterior: Posterior) -> list[FloatArray]:
         part, point, W = self.part, posterior.point, posterior.sites.precision
         rows, g = part.rows, posterior.score
 
@@ -208,11 +223,8 @@ class Propagation:
             return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
 
         if piecewise_form(rows.family):  # eta and the scale enter only as (y - eta) / scale
-            family = [part.over_rows(g * (rows.y - posterior.mean) + W * posterior.variance - rows.weights)]
-        else:
-            family = parameter_slopes(of_rows, rows.family.parameters, point.family)
-        G = g * posterior.u[part.pattern.index] - W * posterior.cross
-        return part.scores(g, G, family, self._law_scores(posterior))
+            return [part.over_rows(g * (rows.y - posterior.mean) + W * posterior.variance - rows.weights)]
+        return parameter_slopes(of_rows, rows.family.parameters, point.family)
 
     def _law_scores(self, posterior: Posterior) -> list[FloatArray]:
         def of_law(params: FloatArray) -> FloatArray:
