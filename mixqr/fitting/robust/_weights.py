@@ -10,8 +10,9 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import reweighting
 
-_MOST_ROUNDS = 30
-_STEADY = 1e-4  # the relative change in working weights
+_PATIENCE, _MOST_ROUNDS = 8, 30
+# Relative changes in working weights. After the patience, what is left is the noise of an approximate integral.
+_STEADY, _NEARLY, _LONGEST = 1e-4, 1e-2, 0.5
 
 
 def with_working_weights(problem: Problem, at: Parameters) -> Problem:
@@ -38,10 +39,19 @@ def fit_reweighted(
         for _ in range(2):
             start = fitted(random.brief, start)[1].parameters
         return fitted(engine, start)
-    for _ in range(_MOST_ROUNDS):
-        weighted, estimate = fitted(engine, start)
-        start = estimate.parameters
-        change = with_working_weights(problem, start).design.weights / weighted.design.weights - 1
-        if np.abs(change).max() < _STEADY or not estimate.converged:
-            return weighted, estimate
-    return weighted, replace(estimate, converged=False)
+    weighted, share, before = with_working_weights(problem, start), 1.0, None
+    for done in range(_MOST_ROUNDS):
+        estimate = engine.fit(solved := weighted, start, np.random.default_rng(seed), progress)
+        start, weights = estimate.parameters, solved.design.weights
+        change = np.log(with_working_weights(problem, start).design.weights / weights)
+        if (largest := np.abs(change).max()) < (
+            _STEADY if done < _PATIENCE else _NEARLY
+        ) or not estimate.converged:
+            return solved, estimate
+        # Heavier rows make for a smaller scale, and that for lighter rows, so whole steps can swing for ever.
+        if before is not None:
+            share = float(np.clip(share / max(1 - change @ before / (before @ before), 0.5), 0.05, 1.0))
+        share = min(share, _LONGEST / largest)
+        weighted = replace(solved, design=replace(solved.design, weights=weights * np.exp(share * change)))
+        before = change
+    return solved, replace(estimate, converged=False)

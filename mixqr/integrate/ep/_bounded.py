@@ -21,7 +21,7 @@ from mixqr.numerics._rules import hermite, normalize
 
 _NODES, _BATCH = 31, 5000
 _PATIENCE, _MOST_LOSSES = 50, 2  # sweeps, and how often they may fail
-_MOST_STEPS, _MOST_HALVINGS = 300, 20
+_MOST_STEPS, _MOST_HALVINGS = 100, 10
 _SETTLED, _NEARLY = 1e-8, 1e-3  # squared sizes of the changes that are left, roughly in standard errors
 
 
@@ -61,7 +61,7 @@ class BoundedPropagation(Propagation):
             )
             posterior = Posterior(self.part, point, sites)
         before, enough, rows = np.zeros((2, point.fixed.size)), 0.0, self._row_tilt(posterior)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS if fully else _MOST_STEPS // 3):
             self.posterior, self._rows = posterior, rows
             if not np.isfinite(heights := self._heights(posterior, rows)).all():
                 return None
