@@ -8,6 +8,7 @@ import numpy as np
 from mixqr._stages._diagnosis import with_diagnosis
 from mixqr._stages._job import Job
 from mixqr._stages._records import count_parameters, linear_predictor, new_record, term_records
+from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
@@ -15,6 +16,7 @@ from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
+from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
@@ -65,6 +67,9 @@ def _with_standard_errors(record: Record, job: Job, solution: Solution, progress
         return record
     progress("standard errors")
     information = solution.information() if method == "model" else solution.sandwich_information()
+    if not np.isfinite(information.curvature).all():
+        text = "The curvature at this estimate is not finite, so there are no standard errors."
+        return replace(record, notes=(*record.notes, Note(text, MixqrWarning)))
     known, doubts = uncertainty(method, information, solution.problem, job.units, job.labels.groups)
     return replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
 

@@ -6,6 +6,7 @@ peak. Its sites match the mean slope and curvature under the posterior, so their
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,8 @@ from mixqr.numerics._rules import hermite, normalize
 _NODES, _BATCH = 31, 5000
 _PATIENCE, _MOST_LOSSES = 50, 2  # sweeps, and how often they may fail
 _MOST_STEPS, _MOST_HALVINGS = 100, 10
-_SETTLED, _NEARLY = 1e-8, 1e-3  # squared sizes of the changes that are left, roughly in standard errors
+_FURTHER = 1e-3  # a move in theta whose effect stands well clear of what a climb leaves undone
+_SETTLED, _NEARLY = 1e-11, 1e-3  # squared sizes of the changes that are left, roughly in standard errors
 
 
 class BoundedPropagation(Propagation):
@@ -42,9 +44,22 @@ class BoundedPropagation(Propagation):
             if not self.is_lost or (self._losses < _MOST_LOSSES and not fully and self._sites is not None):
                 return found
             self.is_variational = True
+        self._theta = theta.copy()
         if (posterior := self._ascend(self.part.at(theta), fully)) is None:
             return np.full(self._damping.size, np.nan), np.full((self._damping.size, theta.size), np.nan)
         return self._values(posterior, *self._tilts(posterior)), self._scores(posterior)
+
+    def scores_near(self, theta: FloatArray, fully: bool) -> FloatArray:
+        """Unguarded steps can swing, so for the bound they are read off a line to a climb that is further away."""
+        if not (self.is_variational and fully):
+            return super().scores_near(theta, fully)
+        here, move = self._scores(self.posterior), theta - self._theta
+        if not (share := np.abs(move).max() / _FURTHER):
+            return here
+        other = copy(self)
+        other._damping = self._damping.copy()
+        there = other._ascend(self.part.at(self._theta + move / share), True)
+        return here * np.nan if there is None else here + share * (other._scores(there) - here)
 
     def _most_sweeps(self, fully: bool) -> int:
         return _PATIENCE
