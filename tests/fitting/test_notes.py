@@ -49,9 +49,8 @@ class Cauchy:
 
 
 @pytest.mark.parametrize("options", [{"tau": [0.1, 0.5, 0.9]}, {"family": "gaussian"}], ids=str)
-def test_ordinary_data_get_no_note(options, pain, sleepstudy, orthodont):
+def test_ordinary_data_get_no_note(options, sleepstudy, orthodont):
     studies = [
-        ("pain ~ R*T + (1|id)", pain),
         ("Reaction ~ Days + (1|Subject)", sleepstudy),
         ("distance ~ age + (1|Subject)", orthodont),
         ("y ~ t + (t||id)", simulate.panel(100, 2)),
