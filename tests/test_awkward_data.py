@@ -9,12 +9,12 @@ import mixqr
 from awkward import awkward_case
 
 
-def converges(seed):
+def converges(seed, family="ald"):
     """Whether the fit converged. It must be finite either way, and must warn if it did not."""
     formula, data, tau = awkward_case(seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mixqr.MixqrWarning)
-        result = mixqr.fit(formula, data, tau=tau)
+        result = mixqr.fit(formula, data, tau=tau, family=family)
     assert np.isfinite([*result.coef, *result.se, *result.fitted, result.loglik]).all(), seed
     assert any(warning.category is mixqr.ConvergenceWarning for warning in caught) != result.converged, seed
     return result.converged
@@ -24,8 +24,13 @@ def test_a_sample_of_awkward_data_gives_finite_fits():
     assert np.mean([converges(seed) for seed in range(100)]) >= 0.97
 
 
+def test_a_sample_of_awkward_data_converges_in_two_stages():
+    assert all(converges(seed, "flexible") for seed in range(20))
+
+
 @pytest.mark.slow
-def test_nearly_all_awkward_data_converge():
-    share = np.mean([converges(seed) for seed in range(2000)])
-    print(f"\nawkward data: {share:.4f} converge")
+@pytest.mark.parametrize("family", ["ald", "flexible"])
+def test_nearly_all_awkward_data_converge(family):
+    share = np.mean([converges(seed, family) for seed in range(2000)])
+    print(f"\nawkward data, {family}: {share:.4f} converge")
     assert share >= 0.995

@@ -12,7 +12,11 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 _MOST_ROWS = 50_000  # that are looked at
 _FEW_GROUPS = 30  # the fewest with which the intervals' coverage has been measured
-_LIKENESS, _SLOPES, _TIED = 0.07, 2.0, 0.1  # see the three checks
+_LIKENESS, _SLOPES, _TIED = (
+    0.07,
+    1.4,
+    0.1,
+)  # the least that counts: a correlation, a variance ratio, a share of rows
 
 
 def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -> list[Note]:
@@ -84,7 +88,7 @@ def _spreads_differ(residuals: FloatArray, codes: IntArray) -> bool:
 
 
 def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> list[int]:
-    """The columns along which the groups' residuals slope at least twice as much, in variance, as by chance."""
+    """The columns along which the groups' residuals slope clearly more than by chance, the most first."""
     sizes, found = np.maximum(np.bincount(codes), 1), {}
     residuals = residuals - (np.bincount(codes, residuals) / sizes)[codes]
     for at, x in enumerate(X.T):

@@ -171,8 +171,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
         scores, curvatures, slopes = zip(
             *self._map(linearized, list(zip(self._chunks, grids, strict=True))), strict=True
         )
-        curvature = self._steadied(np.sum(curvatures, axis=0) + np.diag(self._precisions))
-        return Linearization(curvature, np.concatenate(scores), np.sum(slopes, axis=0))
+        return self._linearization(np.sum(curvatures, axis=0), np.concatenate(scores), np.sum(slopes, axis=0))
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         def quietly(item: Any) -> Any:

@@ -18,6 +18,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._newton import Evaluation, secant_update
 
 _MANY_ROWS, _UNITS_PER_ENTRY, _RESOLUTION = 15_000, 20, 0.3
+_RIDGE = 100.0  # the most information that a direction along a ridge has
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +116,26 @@ class MixtureIntegrator(ABC):
             self._before = theta.copy(), found
         return found
 
-    def _steadied(self, curvature: FloatArray) -> FloatArray:
-        """For standard errors: a ridge curves at least as the weakest prior does, and by any damping more."""
-        family, H = self.coordinates.family, (curvature + curvature.T) / 2
-        rest = np.delete(np.arange(len(H)), family)
-        through = H[family, rest] @ np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]
-        values, vectors = np.linalg.eigh(H[family, family] - through)
-        wanted = np.maximum(np.abs(values), self._precisions[family].min()) + self._damping[family]
-        steadied = curvature.copy()
-        steadied[family, family] += (vectors * (wanted - values)) @ vectors.T
-        return steadied
+    def _linearization(
+        self, curvature: FloatArray, scores: FloatArray, slopes: FloatArray, parts: FloatArray | None = None
+    ) -> Linearization:
+        """From the likelihood's own curvature.
+
+        Along a ridge that is erratic, and its inverse far too large now and then. So it is kept above the weakest
+        prior's and above half of what the scores imply, and gains any damping of the search.
+        """
+        family, curvature = self.coordinates.family, curvature + np.diag(self._precisions)
+        H, rest = (curvature + curvature.T) / 2, np.delete(np.arange(len(curvature)), family)
+        response = np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]
+        values, vectors = np.linalg.eigh(H[family, family] - H[family, rest] @ response)
+        directions = np.empty((len(H), values.size))
+        directions[family], directions[rest] = vectors, -response @ vectors
+        implied = np.minimum(np.sum(directions * (scores.T @ scores @ directions), axis=0), _RIDGE)
+        wanted = (
+            np.maximum(np.abs(values), self._precisions[family].min() + implied / 2) + self._damping[family]
+        )
+        curvature[family, family] += (vectors * (wanted - values)) @ vectors.T
+        return Linearization(curvature, scores, slopes, parts)
 
     def loglik(self, parameters: Parameters) -> float:
         """Without the prior."""

@@ -79,11 +79,12 @@ class MixturePropagationIntegrator(MixtureIntegrator):
     def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
         self._value(theta := self.coordinates.pack(parameters))
         curvature, slopes = self._differences(theta, planes)
-        curvature = self._steadied(curvature + np.diag(self._precisions))
         if self.problem.design.outermost is None:
-            scores, parts = crossed_pieces(self._methods[0], planes, (curvature + curvature.T) / 2)
-            return Linearization(curvature, scores, slopes, parts)
-        return Linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
+            scores, parts = crossed_pieces(
+                self._methods[0], planes, (curvature + curvature.T) / 2 + np.diag(self._precisions)
+            )
+            return self._linearization(curvature, scores, slopes, parts)
+        return self._linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
 
     def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
         """The curvature, which the sites' floor makes a little asymmetric, and the slopes of the planes' equations."""
