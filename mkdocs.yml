@@ -22,6 +22,7 @@ nav:
       - prediction.md
       - testing-effects.md
       - plots-and-export.md
+      - journal-tables.md
       - saved-fits.md
   - Look up:
       - coming-from.md

@@ -209,14 +209,27 @@ def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
 
 
 def compare(
-    *results: Result | QuantileResults, names: Sequence[str] | None = None, level: float = 0.95
+    *results: Result | QuantileResults,
+    names: Sequence[str] | None = None,
+    level: float = 0.95,
+    digits: int | None = None,
+    stars: bool | float | Sequence[float] = False,
+    below: str | None = None,
+    exponentiate: bool = False,
+    labels: Mapping[str, str] | None = None,
+    keep: str | Sequence[str] | None = None,
 ) -> Summary:
-    """Fits side by side, each headed by its name, or else by what sets it apart. `tidy()` gives the numbers."""
+    """Fits side by side, each headed by its name, or else by what sets it apart. `tidy()` gives the numbers.
+
+    The arguments from `digits` on make a table for a journal, as in `Result.summary`.
+    """
     from mixqr.report._compare import side_by_side
+    from mixqr.report._journal_options import journal_options
 
     if not results or not all(isinstance(result, Result | QuantileResults) for result in results):
         raise MixqrError("compare takes one or more results of fit, as in compare(a, b) or compare(*fits)")
-    return side_by_side([record for result in results for record in result._records], names, level)
+    options = journal_options(digits, stars, below, exponentiate, labels, keep)
+    return side_by_side([record for result in results for record in result._records], names, level, options)
 
 
 def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -55,7 +55,9 @@ def _warnings_said() -> Iterator[list[str]]:
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before a long fit, not after it."""
     from mixqr.io._writing import check_writable
+    from mixqr.report._journal_options import journal_options
 
+    journal_options(**_journal(arguments, []))
     if not 0 < arguments.level < 1:
         raise mixqr.MixqrError(f"--level must lie between 0 and 1, such as 0.95, not {arguments.level:g}")
     if arguments.save_rows and arguments.save is None:
@@ -110,18 +112,50 @@ def fit(arguments: argparse.Namespace) -> int:
         )
     if arguments.save is not None:
         result.save(arguments.save, rows=arguments.save_rows)
-    summary = result.summary(arguments.level)
-    if arguments.format == "table":
-        _show(summary)
-    else:
-        for note in result.notes if arguments.format in ("csv", "json") else ():
-            if note not in warned:
-                say("note", note)
-        _write(getattr(summary, f"to_{arguments.format}")())
+    _report(result.summary(arguments.level, **_journal(arguments, [result])), arguments.format, warned)
     if arguments.plot is not None:
         with _warnings_said():
             result.plot(arguments.plot_kind, arguments.plot, level=arguments.level)
     return 0 if result.converged else 1
+
+
+def compare(arguments: argparse.Namespace) -> int:
+    with _warnings_said() as warned:
+        results = [mixqr.load(path) for path in arguments.fits]
+    options = _journal(arguments, results)
+    summary = mixqr.compare(*results, names=arguments.names, level=arguments.level, **options)
+    _report(summary, arguments.format, warned)
+    return 0 if all(result.converged for result in results) else 1
+
+
+def _journal(arguments: argparse.Namespace, results: Sequence[Any]) -> dict[str, Any]:
+    """The arguments of `summary` that make a table for a journal."""
+    from mixqr.report._journal import row_names
+
+    options = {name: getattr(arguments, name) for name in ("digits", "below", "exponentiate", "keep")}
+    options["stars"] = arguments.stars or arguments.stars is not None
+    if arguments.labels is None:
+        return options | {"labels": None}
+    names = row_names([record for result in results for record in result._records])
+    return options | {"labels": dict(_label(pair, names) for pair in arguments.labels)}
+
+
+def _label(pair: str, names: Sequence[str]) -> tuple[str, str]:
+    """NAME=TEXT, where either may hold an equals sign of its own."""
+    if "=" not in pair:
+        raise mixqr.MixqrError(f"--labels takes NAME=TEXT, such as 'age=Age (years)', not '{pair}'")
+    name = max((name for name in names if pair.startswith(f"{name}=")), key=len, default=pair.split("=")[0])
+    return name, pair[len(name) + 1 :]
+
+
+def _report(summary: Any, form: str, warned: Collection[str]) -> None:
+    if form == "table":
+        _show(summary)
+        return
+    for note in summary._notes if form in ("csv", "json") else ():
+        if note not in warned:
+            say("note", note)
+    _write(getattr(summary, f"to_{form}")())
 
 
 def _write(text: str) -> None:

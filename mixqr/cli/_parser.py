@@ -86,13 +86,7 @@ def parser() -> argparse.ArgumentParser:
         default="auto",
         help="standard errors: auto (default), sandwich, model, none, or \"bootstrap(replicates=200, kind='groups')\"",
     )
-    output.add_argument("--level", type=float, default=0.95, help="of the intervals (default: %(default)s)")
-    output.add_argument(
-        "--format",
-        choices=["table", "csv", "json", "markdown", "latex", "html"],
-        default="table",
-        help="csv and json hold the coefficients alone, the others the whole summary (default: %(default)s)",
-    )
+    _add_report_options(output)
     output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
     output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")
     output.add_argument("--plot", metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
@@ -100,12 +94,15 @@ def parser() -> argparse.ArgumentParser:
         "--plot-kind", metavar="KIND", help="such as curves or residuals (default: what suits the fit)"
     )
 
+    _add_journal_options(fit)
+
     running = fit.add_argument_group("running")
     running.add_argument("--seed", type=int, help="makes a random engine or a bootstrap repeatable")
     running.add_argument("--n-jobs", type=int, metavar="N", help="threads to use (default: every core)")
     running.add_argument("--no-progress", action="store_true", help="show no progress on a terminal")
 
     _add_predict(commands)
+    _add_compare(commands)
 
     description = "List the installed families, laws, penalties and engines, with their options."
     commands.add_parser(
@@ -152,6 +149,59 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     predict.add_argument("--format", choices=["csv", "json"], default="csv", help="(default: %(default)s)")
     _add_file_options(predict)
+
+
+def _add_compare(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    compare = commands.add_parser(
+        "compare",
+        help="print saved fits side by side",
+        description="Print one or more fits that were saved with --save, side by side.",
+    )
+    compare.set_defaults(run=_commands.compare)
+    compare.add_argument("fits", nargs="+", metavar="FIT", help="a saved fit")
+    output = compare.add_argument_group("output")
+    output.add_argument(
+        "--names", nargs="+", action="extend", metavar="NAME", help="a heading for each fit and tau"
+    )
+    _add_report_options(output)
+    _add_journal_options(compare)
+
+
+def _add_report_options(output: argparse._ArgumentGroup) -> None:
+    output.add_argument("--level", type=float, default=0.95, help="of the intervals (default: %(default)s)")
+    output.add_argument(
+        "--format",
+        choices=["table", "csv", "json", "markdown", "latex", "html"],
+        default="table",
+        help="csv and json hold the coefficients alone, the others the whole summary (default: %(default)s)",
+    )
+
+
+def _add_journal_options(command: argparse.ArgumentParser) -> None:
+    table = command.add_argument_group(
+        "a table for a journal",
+        "Any of these gives one table, with the counts of rows and groups at its foot.",
+    )
+    table.add_argument("--digits", type=int, metavar="N", help="the decimals of the estimates")
+    table.add_argument(
+        "--stars",
+        type=float,
+        nargs="*",
+        metavar="P",
+        help="mark p-values below these (default: 0.05 0.01 0.001)",
+    )
+    table.add_argument("--below", choices=["interval", "se"], help="below each estimate (default: interval)")
+    table.add_argument("--exponentiate", action="store_true", help="show rate or odds ratios")
+    table.add_argument(
+        "--labels", nargs="+", action="extend", metavar="NAME=TEXT", help="text to show for a row's name"
+    )
+    table.add_argument(
+        "--keep",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the coefficients or terms to show, in order",
+    )
 
 
 def _add_file_options(command: argparse.ArgumentParser) -> None:

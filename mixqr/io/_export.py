@@ -5,14 +5,14 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain, islice, zip_longest
 
 import pandas as pd
 
 from mixqr.io._writing import write_whole
 
-Cells = Sequence[Sequence[str]]
-"""A header and the rows below it."""
-
+_LATEX_HEAD = 4  # lines before the first row: the environment, and the header between two rules
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%$#_{}"}
     | {mark: f"{{{mark}}}" for mark in "[]*`"}  # after a line break, a bare bracket or star is an option
@@ -21,6 +21,29 @@ _LATEX = str.maketrans(
 )
 _RUNS = re.compile(r"(?!-[0-9.,]+(?:[eE][-+]?[0-9]+)?\Z)[-=+@\t\r]")  # a negative number is no formula
 _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;", "\n": " ", "\r": " "}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Cells of text. The first column names the rows; a cell may hold several lines.
+
+    A table for a journal has `blocks`, the numbers of rows between its rules, and its numbers are centred.
+    """
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    blocks: Sequence[int] = ()
+
+    @property
+    def side(self) -> str:
+        return "center" if self.blocks else "right"
+
+    def printed(self) -> list[list[Sequence[str]]]:
+        """The rows of each block. In a table for a journal, each line of a cell has a row of its own."""
+        if not self.blocks:
+            return [list(self.rows)]
+        lines = (zip_longest(*(cell.split("\n") for cell in row), fillvalue="") for row in self.rows)
+        return [list(chain(*islice(lines, size))) for size in self.blocks]
 
 
 def written(text: str, path: str | os.PathLike[str] | None) -> str:
@@ -42,40 +65,52 @@ def as_csv(table: pd.DataFrame) -> str:
     return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
 
 
-def as_markdown(title: str, heading: Sequence[str], tables: Sequence[Cells], footing: Sequence[str]) -> str:
+def as_markdown(
+    title: str, heading: Sequence[str], tables: Sequence[TextTable], footing: Sequence[str]
+) -> str:
     def text(words: str) -> str:
         return re.sub(r"[\\`*_\[\]|~$<>&\n\r]", lambda mark: _ENTITIES.get(mark[0], "\\" + mark[0]), words)
 
-    def table(cells: Cells) -> str:
-        return _laid_out([[text(cell) for cell in row] for row in cells], "pipe")
+    def paragraph(words: str) -> str:
+        """A fit's name may open one, and must not make it a heading or a list."""
+        return re.sub(r"^ *(\d*)(#+|[-+.)])(?= )", r"\1\\\2", text(words))
 
-    return (
-        "\n\n".join([f"**{text(title)}**", *map(text, heading), *map(table, tables), *map(text, footing)])
-        + "\n"
-    )
+    def table(grid: TextTable) -> str:
+        rows = [grid.header, *chain(*grid.printed())]
+        return _laid_out([[text(cell) for cell in row] for row in rows], "pipe", grid.side)
+
+    parts = [f"**{text(title)}**", *map(paragraph, heading), *map(table, tables), *map(paragraph, footing)]
+    return "\n\n".join(parts) + "\n"
 
 
-def as_latex(title: str, heading: Sequence[str], tables: Sequence[Cells], footing: Sequence[str]) -> str:
+def as_latex(title: str, heading: Sequence[str], tables: Sequence[TextTable], footing: Sequence[str]) -> str:
     def text(words: str) -> str:
-        return words.translate(_LATEX)
+        return re.sub("-(?=-)", "-{}", words.translate(_LATEX))  # or two hyphens become a dash
 
     def number(cell: str) -> str:
-        return text(cell).replace("-", "$-$") if re.fullmatch(r"[-+\d.e\[\], \n]*", cell) else text(cell)
+        if not (found := re.fullmatch(r"([-+\d.e\[\], \n]*)(\**)", cell)):
+            return text(cell)
+        # Stars take no room, so that the numbers stay above one another.
+        return text(found[1]).replace("-", "$-$") + (found[2] and rf"\rlap{{$^{{{found[2]}}}$}}")
 
-    def table(cells: Cells) -> str:
-        rows = [[text(name), *map(number, rest)] for name, *rest in cells[1:]]
-        return _laid_out([list(map(text, cells[0])), *rows], "latex_raw").replace("\n ", "\n")
+    def table(grid: TextTable) -> str:
+        blocks = grid.printed()
+        rows = [[text(name), *map(number, rest)] for name, *rest in chain(*blocks)]
+        lines = _laid_out([list(map(text, grid.header)), *rows], "latex_raw", grid.side).split("\n")
+        for end in reversed(list(accumulate(map(len, blocks[:-1])))):
+            lines.insert(_LATEX_HEAD + end, r"\hline")
+        return "\n".join(line.removeprefix(" ") for line in lines)
 
     parts = [rf"\textbf{{{text(title)}}}", *map(text, heading), *map(table, tables), *map(text, footing)]
     return "\n\n".join(rf"\medskip\noindent {part}" for part in parts) + "\n"
 
 
-def _laid_out(cells: Cells, style: str) -> str:
-    """Names to the left and numbers to the right. Without a row, tabulate would not know the columns."""
+def _laid_out(cells: Sequence[Sequence[str]], style: str, side: str) -> str:
+    """Names to the left and numbers to `side`. Without a row, tabulate would not know the columns."""
     from tabulate import tabulate
 
     header, *rows = cells
-    sides = ["left", *["right"] * (len(header) - 1)]
+    sides = ["left", *[side] * (len(header) - 1)]
     return tabulate(rows or [[""] * len(header)], header, style, disable_numparse=True, colalign=sides)
 
 

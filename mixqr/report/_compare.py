@@ -3,16 +3,21 @@
 from collections.abc import Sequence
 
 from mixqr.errors import MixqrError
+from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record
 from mixqr.model._row_digests import have_same_rows
-from mixqr.report._frames import tidy
+from mixqr.report._frames import stacked
+from mixqr.report._journal import Journal
+from mixqr.report._journal_options import JournalOptions
 from mixqr.report._summarize import dropped_line, grids_beside, heading, inference, long_details
 from mixqr.report._summary import Summary
 
 _LONGEST_NAME = 32
 
 
-def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: float) -> Summary:
+def side_by_side(
+    records: Sequence[Record], names: Sequence[str] | None, level: float, options: JournalOptions | None
+) -> Summary:
     names = _names(records) if names is None else [names] if isinstance(names, str) else list(map(str, names))
     if len(set(names)) != len(names) or len(names) != len(records):
         raise MixqrError(
@@ -30,8 +35,15 @@ def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: 
         ]
 
     footing = dropped_line(records, " in every fit")
-    if any(record.uncertainty for record in records):
-        footing.append(f"In brackets: {100 * level:g}% intervals.")
+    if options is None:
+        grids, cautions = [grid for grid in grids_beside(records, names, level) if grid.rows], []
+        tables = [coefficient_table(record, level).reset_index() for record in records]
+        if any(record.uncertainty for record in records):
+            footing.append(f"In brackets: {100 * level:g}% intervals.")
+    else:
+        journal = Journal(records, level, options)
+        grids, cautions, tables = [journal.grid(names)], journal.notes(), journal.numbers()
+        footing[:0] = journal.legend(names)
     footing += shared([[*long_details(record), inference(record)] for record in records])
     footing += shared(
         [
@@ -48,13 +60,12 @@ def side_by_side(records: Sequence[Record], names: Sequence[str] | None, level: 
             "These fits differ in their response, rows, weights or tau, so their likelihoods and criteria "
             "do not compare."
         )
-    table = tidy(records, level)
-    table.insert(0, "fit", [name for name, record in zip(names, records, strict=True) for _ in record.beta])
+    table = stacked(records, tables)
+    table.insert(0, "fit", [name for name, rows in zip(names, tables, strict=True) for _ in rows.index])
     lines = shared([[record.labels.formula] for record in records]) + shared(
         [[heading(record)] for record in records]
     )
-    grids = [grid for grid in grids_beside(records, names, level) if grid.rows]
-    return Summary("Comparison of fits", lines, grids, footing, notes, table)
+    return Summary("Comparison of fits", lines, grids, footing, notes + cautions, table)
 
 
 def _names(records: Sequence[Record]) -> list[str]:

@@ -19,7 +19,11 @@ def coefficient_cov(record: Record) -> pd.DataFrame:
 
 def tidy(records: Sequence[Record], level: float) -> pd.DataFrame:
     """One row for each coefficient of each fit, with `tau` first where there is one."""
-    tables = [coefficient_table(record, level).reset_index() for record in records]
+    return stacked(records, [coefficient_table(record, level).reset_index() for record in records])
+
+
+def stacked(records: Sequence[Record], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The fits' tables as one, with `tau` first where there is one."""
     if any(record.tau is not None for record in records):
         for record, table in zip(records, tables, strict=True):
             table.insert(0, "tau", record.tau or np.nan)

@@ -32,6 +32,11 @@ def written(value: float, decimals: int) -> str:
     return f"{value:z.{max(decimals, 0)}f}"
 
 
+def fixed(value: float, decimals: int) -> str:
+    """Exactly that many decimals; after an exponent, for a value with more digits than a float knows."""
+    return f"{value:z.{decimals}{'f' if abs(value) < 1e15 else 'e'}}"
+
+
 def significant(value: float) -> str:
     """Four significant digits."""
     return written(value, places(value, math.nan))

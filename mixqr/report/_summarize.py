@@ -10,13 +10,14 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.inference._wald import coefficient_table
+from mixqr.io._export import TextTable
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.report._frames import tidy
 from mixqr.report._numbers import aligned, p_value, places, significant, written
-from mixqr.report._summary import Summary, TextTable
+from mixqr.report._summary import Summary
 
-_NOT_ESTIMABLE = "not estimable"
+NOT_ESTIMABLE = "not estimable"
 _LONGEST_CELL = 24  # a longer detail gets a line of its own
 
 
@@ -24,26 +25,41 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
     first = records[0]
     if len(records) == 1:
         grids = [_coefficients(first, level), _variances(first)]
-        footing = ["   ".join(f"{name} {value}" for name, value in _measures(first).items())]
+        footing = ["   ".join(f"{name} {value}" for name, value in measures(first).items())]
     else:
         taus = [f"tau = {record.tau:g}" for record in records]
         grids = grids_beside(records, taus, level)
         footing = [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
-    footing[:0] = dropped_line(records, "" if len(records) == 1 else " at every tau")
-    for sentences in (list(map(long_details, records)), [[inference(record)] for record in records]):
-        footing += [note.text for note in _merged(records, [list(map(Note, each)) for each in sentences])]
-    if methods := {record.approximation for record in records if record.loglik is not None} - {None}:
-        footing.append(f"The log-likelihood is an approximation, by {min(map(str, methods))}.")
+    footing[:0] = _dropped(records)
+    footing += _methods(records)
     notes = [note.text for note in merged_notes(records)]
     grids = [grid for grid in grids if grid.rows]
-    return Summary(_title(records), [heading(first)], grids, footing, notes, tidy(records, level))
+    return Summary(title(records), [heading(first)], grids, footing, notes, tidy(records, level))
+
+
+def remarks(records: Sequence[Record]) -> list[str]:
+    """What is said below the tables, however they are laid out."""
+    return [*_dropped(records), *_methods(records)]
+
+
+def _dropped(records: Sequence[Record]) -> list[str]:
+    return dropped_line(records, "" if len(records) == 1 else " at every tau")
+
+
+def _methods(records: Sequence[Record]) -> list[str]:
+    lines = []
+    for sentences in (list(map(long_details, records)), [[inference(record)] for record in records]):
+        lines += [note.text for note in _merged(records, [list(map(Note, each)) for each in sentences])]
+    if methods := {record.approximation for record in records if record.loglik is not None} - {None}:
+        lines.append(f"The log-likelihood is an approximation, by {min(map(str, methods))}.")
+    return lines
 
 
 def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[TextTable]:
     return [
         _coefficients_beside(records, names, level),
         _beside(["Variance components", *names], [_spreads(record) for record in records]),
-        _beside(["Fit", *names], [_measures(record) for record in records]),
+        _beside(["Fit", *names], [measures(record) for record in records]),
     ]
 
 
@@ -92,7 +108,7 @@ def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[
     ]
 
 
-def _title(records: Sequence[Record]) -> str:
+def title(records: Sequence[Record]) -> str:
     first = records[0]
     if first.tau is None:
         kind = "Mixed model" if first.terms else "Regression"
@@ -136,7 +152,7 @@ def _coefficients(record: Record, level: float) -> TextTable:
     rows, remaining = [], iter(decimals)
     for name, estimate, se, statistic, p, lower, upper in table.itertuples():
         if math.isnan(estimate):
-            rows.append([name, _NOT_ESTIMABLE, "", "", "", ""])
+            rows.append([name, NOT_ESTIMABLE, "", "", "", ""])
             continue
         d = next(remaining)
         test = [written(statistic, 2) if abs(statistic) < 1e5 else f"{statistic:.2e}", p_value(p)]
@@ -160,6 +176,19 @@ def _brief(value: float) -> str:
     return written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2 if abs(value) < 100 else 0)
 
 
+def shared_places(tables: Sequence[dict[Any, Any]], names: Sequence[str]) -> dict[str, int]:
+    """The decimals of each row of several fits, whose coefficients' rows are given by name."""
+
+    def usual_places(name: str) -> int:
+        rows = [table[name] for table in tables if name in table]
+        wanted = sorted(
+            places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
+        )
+        return wanted[len(wanted) // 2] if wanted else 99  # so far out that it sets no one's decimals
+
+    return dict(zip(names, aligned(list(map(usual_places, names))), strict=True))
+
+
 def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> TextTable:
     """A fit that lacks a coefficient has an empty cell."""
     tables: list[dict[Any, Any]] = [
@@ -169,21 +198,13 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
     names = [
         name for name in dict.fromkeys(name for table in tables for name in table) if name not in dropped
     ]
-
-    def usual_places(name: str) -> int:
-        rows = [table[name] for table in tables if name in table]
-        wanted = sorted(
-            places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
-        )
-        return wanted[len(wanted) // 2] if wanted else 99  # so far out that it sets no one's decimals
-
-    decimals = dict(zip(names, aligned(list(map(usual_places, names))), strict=True))
+    decimals = shared_places(tables, names)
 
     def cell(name: str, at: int) -> str:
         if (row := tables[at].get(name)) is None:
             return ""
         if math.isnan(row.estimate):
-            return _NOT_ESTIMABLE
+            return NOT_ESTIMABLE
         needed = places(row.estimate, row.std_error)  # a fit on a smaller scale must not round to zero
         shown = needed if needed >= decimals[name] + 2 else decimals[name]
         interval = [_interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
@@ -200,10 +221,10 @@ def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTab
 
 
 def _spreads(record: Record) -> dict[str, str]:
-    return {name: _spread(name, value) for name, value in record.variance_components.items()}
+    return {name: spread(name, value) for name, value in record.variance_components.items()}
 
 
-def _spread(name: str, value: float) -> str:
+def spread(name: str, value: float) -> str:
     return written(value, 3) if name.startswith("cor(") else significant(value)
 
 
@@ -214,14 +235,14 @@ def _variances(record: Record) -> TextTable:
     return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
 
 
-def _measures(record: Record) -> dict[str, str]:
+def measures(record: Record) -> dict[str, str]:
     criteria = {"Log-likelihood": record.loglik, "AIC": record.aic, "BIC": record.bic}
     whose = "" if record.model.working is None else " (working model)"
-    measures = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
-    measures = measures or {"Objective": significant(record.objective)}
+    cells = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
+    cells = cells or {"Objective": significant(record.objective)}
     for name, value in record.details.items():
         if isinstance(value, str | Integral) and not _is_long(value):
-            measures[name] = str(value)
+            cells[name] = str(value)
         elif isinstance(value, Real):
-            measures[name] = significant(float(value))
-    return measures
+            cells[name] = significant(float(value))
+    return cells

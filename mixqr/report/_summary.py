@@ -2,30 +2,30 @@
 
 import io
 import os
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
+from itertools import accumulate
 
 import pandas as pd
 from rich import box
 from rich.cells import cell_len
-from rich.console import Console, ConsoleOptions, RenderResult
+from rich.console import Console, ConsoleOptions, JustifyMethod, RenderResult
 from rich.table import Table
 from rich.text import Text
 
 from mixqr.io import _export
+from mixqr.io._export import TextTable
 
 _GAP = 2
-_RULE = box.Box("    \n    \n ── \n    \n    \n    \n    \n    \n")
-_PLAIN_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-
-
-@dataclass(frozen=True)
-class TextTable:
-    """Cells of text. The first column names the rows; a cell may hold several lines."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+_RULE = box.Box("    \n    \n ── \n    \n ── \n    \n    \n    \n")
+_PLAIN_RULE = box.Box("    \n    \n -- \n    \n -- \n    \n    \n    \n", ascii=True)
+_JOURNAL_STYLES = (
+    ' style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"',
+    ";padding:0.1em 0.8em",
+    ";border-top:1px solid",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,14 +63,9 @@ class Summary:
         """The whole report, as a fragment in ASCII, so that it reads the same in a page of any encoding."""
         return _export.written(self._repr_html_().encode("ascii", "xmlcharrefreplace").decode() + "\n", path)
 
-    def _parts(self) -> tuple[str, Sequence[str], list[list[Sequence[str]]], list[str]]:
+    def _parts(self) -> tuple[str, Sequence[str], Sequence[TextTable], list[str]]:
         notes = [f"Note: {note}" for note in self._notes]
-        return (
-            self._title,
-            self._heading,
-            [[grid.header, *grid.rows] for grid in self._grids],
-            [*self._footing, *notes],
-        )
+        return self._title, self._heading, self._grids, [*self._footing, *notes]
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         yield plain(self._title, "bold")
@@ -98,19 +93,25 @@ class Summary:
         def lines(texts: Sequence[str]) -> str:
             return "<br>".join(map(escape, texts))
 
-        def row(cells: Sequence[str], tag: str) -> str:
-            sides = ["left", *["right"] * (len(cells) - 1)]
+        def row(cells: Sequence[str], tag: str, side: str, style: str = "") -> str:
+            sides = ["left", *[side] * (len(cells) - 1)]
             return "<tr>{}</tr>".format(
                 "".join(
-                    f'<{tag} style="text-align:{side}">{lines(cell.splitlines())}</{tag}>'
+                    f'<{tag} style="text-align:{side}{style}">{lines(cell.splitlines())}</{tag}>'
                     for cell, side in zip(cells, sides, strict=True)
                 )
             )
 
         parts = [f"<p><strong>{escape(self._title)}</strong><br>{lines(self._heading)}</p>"]
         for grid in self._grids:
-            body = "".join(row(cells, "td") for cells in grid.rows)
-            parts.append(f"<table><thead>{row(grid.header, 'th')}</thead><tbody>{body}</tbody></table>")
+            frame, padding, rule = _JOURNAL_STYLES if grid.blocks else ("", "", "")
+            body = "".join(
+                row(cells, "td", grid.side, padding + ("" if at else rule))
+                for block in grid.printed()
+                for at, cells in enumerate(block)
+            )
+            head = row(grid.header, "th", grid.side, padding)
+            parts.append(f"<table{frame}><thead>{head}</thead><tbody>{body}</tbody></table>")
         parts.append(f"<p>{lines(self._footing)}</p>")
         if self._notes:
             parts.append(f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in self._notes)}</ul>")
@@ -125,7 +126,8 @@ def plain(text: str, style: str = "") -> Text:
 
 def _tables(grid: TextTable, options: ConsoleOptions) -> Iterator[Table]:
     """The grid as one table, or as several with the names repeated, so that no number is ever cut."""
-    rows = [grid.header, *grid.rows]
+    grid = _on_points(grid) if grid.blocks else grid
+    rows, ends = [grid.header, *grid.rows], set(accumulate(grid.blocks))
     widths = [
         max(cell_len(line) for row in rows for line in row[at].split("\n")) for at in range(len(grid.header))
     ]
@@ -144,7 +146,23 @@ def _tables(grid: TextTable, options: ConsoleOptions) -> Iterator[Table]:
         )
         table.add_column(plain(grid.header[0]), width=names, overflow="fold")
         for at in block:
-            table.add_column(plain(grid.header[at]), justify="right", overflow="fold")
-        for row in grid.rows:
-            table.add_row(*(plain(row[at]) for at in [0, *block]))
+            justify: JustifyMethod = "left" if grid.blocks else "right"
+            table.add_column(plain(grid.header[at]), justify=justify, overflow="fold")
+        for number, row in enumerate(grid.rows, 1):
+            table.add_row(*(plain(row[at]) for at in [0, *block]), end_section=number in ends)
         yield table
+
+
+def _on_points(grid: TextTable) -> TextTable:
+    """Cells indented so that a column's decimal points, and the middles of its other text, lie on one line."""
+
+    def before(line: str) -> int:
+        number = re.fullmatch(r"(\(?-?[\d,]+)[-+.e\d]*[*)]*", line)
+        return len(number[1]) if number else cell_len(line) // 2
+
+    rows = [list(row) for row in (grid.header, *grid.rows)]
+    for at in range(1, len(grid.header)):
+        point = max(before(line) for row in rows for line in row[at].split("\n"))
+        for row in rows:
+            row[at] = "\n".join(" " * (point - before(line)) + line for line in row[at].split("\n"))
+    return replace(grid, header=rows[0], rows=rows[1:])

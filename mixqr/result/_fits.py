@@ -16,6 +16,8 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.prediction import _predict
 from mixqr.prediction._grid import Grid
+from mixqr.report._journal import journal_summary
+from mixqr.report._journal_options import journal_options
 from mixqr.report._summarize import merged_notes, summarize
 from mixqr.report._summary import Summary
 
@@ -42,9 +44,32 @@ class Fits:
 
     _records: tuple[Record, ...]
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """The report. `print` it for plain text, hand it to rich for colour, or let a notebook show it."""
-        return summarize(self._records, level)
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        digits: int | None = None,
+        stars: bool | float | Sequence[float] = False,
+        below: str | None = None,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
+        keep: str | Sequence[str] | None = None,
+    ) -> Summary:
+        """The report. `print` it for plain text, hand it to rich for colour, or let a notebook show it.
+
+        Any argument but `level` makes it one table for a journal, with the counts of rows and groups at the foot.
+
+        Args:
+            digits: The decimals of the estimates; by default, those that give a standard error three digits.
+            stars: True marks p < 0.05, 0.01 and 0.001; or give the p-values, such as `[0.1, 0.05, 0.01]`.
+            below: What stands below each estimate: `"interval"` (the default) or `"se"`.
+            exponentiate: Show the coefficients as rate or odds ratios.
+            labels: Text to show for the names of rows, such as `{"age": "Age (years)"}`.
+            keep: The coefficients to show, in order. A factor's name stands for all its coefficients.
+        """
+        if (options := journal_options(digits, stars, below, exponentiate, labels, keep)) is None:
+            return summarize(self._records, level)
+        return journal_summary(self._records, level, options)
 
     @property
     def formula(self) -> str:

@@ -8,7 +8,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 import mixqr
-from mixqr.io._export import as_latex, as_markdown
+from mixqr.io._export import TextTable, as_latex, as_markdown
 from mixqr.report import _progress
 
 PAIN = "pain ~ R*T + (1|id)"
@@ -94,8 +94,8 @@ def test_a_compared_fit_on_a_smaller_scale_keeps_its_digits():
 
 def test_exported_tables_keep_each_cells_text_and_their_columns_without_rows():
     cells = [["term", "n"], ["007", "1.50"], ["1e3", "-0.0"]]
-    markdown = as_markdown("", [], [cells], []).splitlines()[-4:]
+    markdown = as_markdown("", [], [TextTable(cells[0], cells[1:])], []).splitlines()[-4:]
     assert [line.replace(" ", "") for line in markdown[::2]] == ["|term|n|", "|007|1.50|"]
     assert re.fullmatch(r"\|:-+\|-+:\|", markdown[1])
-    assert r"1e3&$-$0.0\\" in as_latex("", [], [cells], []).replace(" ", "")
-    assert r"\begin{tabular}{lr}" in as_latex("", [], [cells[:1]], [])
+    assert r"1e3&$-$0.0\\" in as_latex("", [], [TextTable(cells[0], cells[1:])], []).replace(" ", "")
+    assert r"\begin{tabular}{lr}" in as_latex("", [], [TextTable(cells[0], [])], [])

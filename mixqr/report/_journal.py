@@ -1,0 +1,273 @@
+"""One table for a journal: a column for each fit, with the counts of rows and groups at its foot."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from mixqr._wording import listing, suggestion
+from mixqr.errors import MixqrError
+from mixqr.inference._wald import coefficient_table
+from mixqr.io._export import TextTable
+from mixqr.model._record import Record
+from mixqr.model._traits import has_location_scale
+from mixqr.report._frames import stacked
+from mixqr.report._journal_options import JournalOptions
+from mixqr.report._numbers import fixed, places, written
+from mixqr.report._summarize import (
+    NOT_ESTIMABLE,
+    dropped_by_all,
+    heading,
+    measures,
+    merged_notes,
+    remarks,
+    shared_places,
+    spread,
+    title,
+)
+from mixqr.report._summary import Summary
+
+_Column = dict[str, str]
+"""One fit's cells, by the names of their rows."""
+
+
+def journal_summary(records: Sequence[Record], level: float, options: JournalOptions) -> Summary:
+    if len(records) > 1:
+        heads = [f"tau = {record.tau:g}" for record in records]
+    else:
+        ratio = _ratio(records[0]) if options.exponentiate else None
+        heads = [ratio.capitalize() if ratio else "exp(estimate)" if options.exponentiate else "Estimate"]
+    table = Journal(records, level, options)
+    return Summary(
+        title(records),
+        [heading(records[0])],
+        [table.grid(heads)],
+        [*table.legend(heads), *remarks(records)],
+        [*(note.text for note in merged_notes(records)), *table.notes()],
+        stacked(records, table.numbers()),
+    )
+
+
+def row_names(records: Sequence[Record]) -> list[str]:
+    """Every row that a table of these fits could have."""
+    parts = [
+        (*record.labels.columns, *record.variance_components, *_counts(record), *measures(record))
+        for record in records
+    ]
+    return _union(parts)
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """The names of the rows to show, block by block."""
+
+    coefficients: list[str]
+    spreads: list[str]
+    measures: list[str]
+
+
+class Journal:
+    """The parts of the table, for a summary or a comparison to put its own words around."""
+
+    def __init__(self, records: Sequence[Record], level: float, options: JournalOptions) -> None:
+        known = row_names(records)
+        for name in options.labels:
+            if name not in known:
+                raise MixqrError(f"labels: the table has no row '{name}'; {suggestion(name, known)}")
+        self._records, self._level, self._options = records, level, options
+        self._chosen = _chosen(records, options.keep)
+        tables = [coefficient_table(record, level) for record in records]
+        self._tables = list(map(_exponentiated, tables)) if options.exponentiate else tables
+        self._rows: list[dict[Any, Any]] = [
+            {row.Index: row for row in table.itertuples()} for table in self._tables
+        ]
+        names = self._chosen.coefficients
+        self._places = shared_places(self._rows, names)
+        if options.exponentiate:  # a small baseline must not lend its decimals to the ratios
+            self._places |= shared_places(self._rows, [name for name in names if name != "Intercept"])
+
+    def numbers(self) -> list[pd.DataFrame]:
+        """Each fit's chosen coefficients at full precision, with a column of labels if there are any."""
+        chosen = self._chosen.coefficients
+        tables = [
+            table.loc[[name for name in chosen if name in table.index]].reset_index()
+            for table in self._tables
+        ]
+        for table in tables if self._options.labels else ():
+            table.insert(1, "label", [self._options.labels.get(name, name) for name in table.term])
+        return tables
+
+    def grid(self, heads: Sequence[str]) -> TextTable:
+        chosen, records = self._chosen, self._records
+        coefficients = [
+            {name: self._coefficient(rows[name]) for name in chosen.coefficients if name in rows}
+            for rows in self._rows
+        ]
+        counts = list(map(_counts, records))
+        blocks = [
+            self._block(chosen.coefficients, coefficients),
+            self._block(chosen.spreads, list(map(self._spreads, records))),
+            self._block(_union(counts), counts) + self._block(chosen.measures, list(map(measures, records))),
+        ]
+        rows = [row for block in blocks for row in block]
+        return TextTable(["", *heads], rows, [len(block) for block in blocks if block])
+
+    def legend(self, heads: Sequence[str]) -> list[str]:
+        """What a reader needs to be told of the cells."""
+        records, options = self._records, self._options
+        lines = _ratio_lines(records, heads, self._chosen.coefficients) if options.exponentiate else []
+        if any(record.uncertainty for record in records):
+            if options.below == "interval":
+                lines.append(f"In brackets: {100 * self._level:g}% intervals.")
+            else:
+                method = ", by the delta method for the coefficients" if options.exponentiate else ""
+                lines.append(f"In parentheses: standard errors{method}.")
+        tested = [record.uncertainty is not None and record.uncertainty.testable for record in records]
+        if options.stars and any(tested):
+            cuts = [f"{'*' * number} p < {cut:g}" for number, cut in enumerate(options.stars, 1)]
+            lines.append(f"{', '.join(cuts)}{', against a ratio of 1' if options.exponentiate else ''}.")
+        if options.stars and not all(tested):
+            untested = [head for head, is_tested in zip(heads, tested, strict=True) if not is_tested]
+            lines.append(f"{_whose(untested, heads)}No stars, since there are no p-values.")
+        accounted = {*self._chosen.coefficients, *dropped_by_all(records)}
+        if hidden := [name for name in _union(self._rows) if name not in accounted]:
+            terms = {name: term for r in records for name, term in r.labels.coding.terms.items()}
+            shown = {terms.get(name) for name in self._chosen.coefficients}
+            # A factor that is left out whole is named once.
+            names = [name if terms.get(name) in shown else terms.get(name, name) for name in hidden]
+            labelled = dict.fromkeys(options.labels.get(name, name) for name in names)
+            lines.append(f"Fitted but not shown: {listing(labelled, 12)}.")
+        return lines
+
+    def notes(self) -> list[str]:
+        if (digits := self._options.digits) is None:
+            return []
+        lost = [
+            self._options.labels.get(name, name)
+            for name in self._chosen.coefficients
+            if any(_rounds_away(rows[name], digits) for rows in self._rows if name in rows)
+        ]
+        advice = "ask for more digits, or change the covariate's units"
+        return (
+            [f"With digits={digits}, rounding hides the size of {listing(lost)}; {advice}."] if lost else []
+        )
+
+    def _block(self, names: Sequence[str], columns: Sequence[_Column]) -> list[list[str]]:
+        labels = self._options.labels
+        return [
+            [" ".join(labels.get(name, name).splitlines()), *(column.get(name, "") for column in columns)]
+            for name in names
+        ]
+
+    def _coefficient(self, row: Any) -> str:
+        if math.isnan(row.estimate):
+            return NOT_ESTIMABLE
+        options = self._options
+        needed, shared = places(row.estimate, row.std_error), self._places[row.Index]
+
+        def number(value: float) -> str:
+            if options.digits is not None:
+                return fixed(value, options.digits)
+            return written(value, needed if needed >= shared + 2 else shared)
+
+        estimate = number(row.estimate) + "*" * sum(row.p_value < cut for cut in options.stars)
+        if math.isnan(row.std_error):
+            return estimate
+        if options.below == "se":
+            return f"{estimate}\n({number(row.std_error)})"
+        return f"{estimate}\n[{number(row.lower)}, {number(row.upper)}]"
+
+    def _spreads(self, record: Record) -> _Column:
+        digits, known = self._options.digits, record.uncertainty
+        errors = known.component_errors if known is not None and self._options.below == "se" else {}
+        cells = {}
+        for name, value in record.variance_components.items():
+            se = errors.get(name, math.nan)
+            if not math.isfinite(se):
+                cells[name] = spread(name, value) if digits is None else fixed(value, digits)
+            elif digits is None:
+                cells[name] = f"{written(value, places(value, se))}\n({written(se, places(value, se))})"
+            else:
+                cells[name] = f"{fixed(value, digits)}\n({fixed(se, digits)})"
+        return cells
+
+
+def _union(parts: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(name for part in parts for name in part))
+
+
+def _counts(record: Record) -> _Column:
+    groups = {f"Groups ({name})": f"{len(labels):,}" for name, labels in record.labels.groups.items()}
+    return {"Rows": f"{record.nobs:,}", **groups}
+
+
+def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
+    """`keep` narrows and orders the coefficients, and any other block of which it names a row."""
+    coefficients = _union(record.labels.columns for record in records)
+    others = [_union(record.variance_components for record in records), _union(map(measures, records))]
+    if keep is None:
+        dropped = set(dropped_by_all(records))
+        return _Chosen([name for name in coefficients if name not in dropped], *others)
+    meanings = {name: [name] for name in coefficients}
+    by_term: dict[str, list[str]] = {}
+    for record in records:
+        for name, term in record.labels.coding.terms.items():
+            by_term.setdefault(term, []).append(name)
+    meanings |= by_term
+    known = [*meanings, *row_names(records)]
+    for name in keep:
+        if name not in known:
+            raise MixqrError(f"keep: the table has no row or term '{name}'; {suggestion(name, known)}")
+    rest = [name for name in dict.fromkeys(keep) if name not in meanings]
+    return _Chosen(
+        _union(meanings.get(name, ()) for name in keep),
+        *([name for name in rest if name in block] or block for block in others),
+    )
+
+
+def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """The interval's ends are transformed, the standard error is the delta method's, and the test is unchanged."""
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+    return table.assign(**ratios, std_error=ratios["estimate"] * table.std_error)
+
+
+def _rounds_away(row: Any, digits: int) -> bool:
+    """Whether the standard error, or an estimate without one, is written as zero though it is not."""
+    size = row.std_error if row.std_error > 0 else abs(row.estimate)
+    return bool(size > 0 and round(size, digits) == 0)
+
+
+def _ratio(record: Record) -> str | None:
+    """What exp(beta) is called, found from what the family predicts, so that a plugin need not say."""
+    model, eta = record.model, np.array([-1.0, 0.0, 0.5, 2.0])
+    if has_location_scale(model.family):
+        return None
+    predicted = model.family.predict(eta, model.family_params)
+    links = {"rate ratio": np.exp(eta), "odds ratio": expit(eta)}
+    return next((name for name, values in links.items() if np.allclose(predicted, values)), None)
+
+
+def _ratio_lines(records: Sequence[Record], heads: Sequence[str], shown: Sequence[str]) -> list[str]:
+    whose: dict[str, list[str]] = {}
+    for record, head in zip(records, heads, strict=True):
+        if ratio := _ratio(record):
+            has_intercept = "Intercept" in shown and "Intercept" in record.labels.columns
+            baseline = f", and the intercept as the baseline {ratio.split()[0]}" if has_intercept else ""
+            line = f"Coefficients are shown as {ratio}s{baseline}."
+        elif has_location_scale(record.model.family):
+            line = (
+                "Coefficients are exponentiated; they are ratios only if the response is a natural logarithm."
+            )
+        else:
+            line = "Coefficients are exponentiated; with this link they are neither odds nor rate ratios."
+        whose.setdefault(line, []).append(head)
+    return [_whose(some, heads) + line for line, some in whose.items()]
+
+
+def _whose(some: Sequence[str], heads: Sequence[str]) -> str:
+    return "" if len(some) == len(heads) else f"{', '.join(some)}: "
