@@ -6,10 +6,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mixqr.integrate.mixture._normal import FAR, ROOT_2PI, above, bell
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel
-
-_ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 class Chances(NamedTuple):
@@ -57,23 +56,21 @@ class MixedLaws:
 def _mixed_chances(
     shares: FloatArray, centres: FloatArray, variances: FloatArray, q: FloatArray, least: FloatArray
 ) -> FloatArray:
-    out = np.zeros((3, q.size))
+    out, added = np.zeros((3, q.size)), np.zeros(q.size)
+    for k in range(len(shares)):
+        for row in range(q.size):
+            added[row] += shares[k, row] * variances[k, row]
     for row in range(q.size):
-        typical = 0.0
-        for k in range(len(shares)):
-            typical += shares[k, row] * variances[k, row]
-        added = max(least[row] ** 2 - typical, 0.01 * least[row] ** 2)
-        for k in range(len(shares)):
-            share = shares[k, row]
-            if share > 1e-12:
-                sd = math.sqrt(variances[k, row] + added)
-                t = (q[row] - centres[k, row]) / sd
-                below, bell = (t > 0) * 1.0, 0.0
-                if abs(t) < 8:
-                    below, bell = 0.5 * math.erfc(-t / math.sqrt(2)), math.exp(-t * t / 2) / _ROOT_2PI
-                out[0, row] += share * below
-                out[1, row] += share * bell / sd
-                out[2, row] += share * sd * (t * below + bell)
+        added[row] = max(least[row] ** 2 - added[row], 0.01 * least[row] ** 2)
+    for k in range(len(shares)):
+        for row in range(q.size):
+            inverse = 1 / math.sqrt(variances[k, row] + added[row])
+            gap, share = q[row] - centres[k, row], shares[k, row]
+            height = bell(gap * inverse) if abs(gap * inverse) < FAR else 0.0
+            below, density = above(-gap * inverse, height), height * inverse / ROOT_2PI
+            out[0, row] += share * below
+            out[1, row] += share * density
+            out[2, row] += share * (gap * below + density * (variances[k, row] + added[row]))
     return out
 
 

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from mixqr.integrate.mixture import _grid_kernels as kernels
 from mixqr.integrate.mixture._error_laws import ErrorLaws, MixedLaws, TabledLaws, tabulate
+from mixqr.integrate.mixture._grid_derivatives import derivatives, group_scores
 from mixqr.integrate.mixture._integrator import Block, Linearization, MixtureIntegrator, Plane
 from mixqr.integrate.mixture._rows import SD, MixtureRows, RowValues
 from mixqr.model._derivatives import parameter_slopes
@@ -99,7 +100,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
 
         def summed(chunk: _Chunk) -> tuple[_Grid, FloatArray, FloatArray]:
             grid = self._integrate(chunk, rows := self._rows(chunk, theta), theta, law)
-            scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta, True)
+            scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta)
             return grid, scores.sum(axis=0), curvature - deviations @ deviations.T
 
         if self._before is not None and np.array_equal(theta, self._before[0]):  # as after a failed step
@@ -119,7 +120,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
 
         def summed(chunk: _Chunk) -> tuple[_Grid, FloatArray, FloatArray, int]:
             grid = self._integrate(chunk, rows := self._rows(chunk, theta), theta, law)
-            scores = self._derivatives(chunk, rows, grid, theta, False)[0]
+            scores = self._scores(chunk, rows, grid, theta)
             return grid, scores.sum(axis=0), scores.T @ scores, len(scores)
 
         self._last = None
@@ -149,7 +150,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
         def linearized(pair: tuple[_Chunk, _Grid]) -> tuple[FloatArray, FloatArray, FloatArray]:
             (chunk, grid), slopes = pair, np.zeros((len(planes), p, theta.size))
             rows = self._rows(chunk, theta)
-            scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta, True)
+            scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta)
             curvature -= deviations @ deviations.T
             block = self._block(chunk, grid, rows, theta)
             if not isinstance(laws := block.laws, TabledLaws):
@@ -213,20 +214,29 @@ class MixtureGridIntegrator(MixtureIntegrator):
     ) -> _Grid:
         if self._has_effect:
             values, bounds, nodes, masses = kernels.posteriors(
-                rows, self._sd(theta) * chunk.z, chunk.starts, *law
+                rows, chunk.rows.ends, self._sd(theta) * chunk.z, chunk.starts, *law
             )
             return _Grid(float(chunk.group_weights @ values), bounds, nodes, masses)
         bells = np.exp(-(((rows.residuals - rows.means) * rows.inverse_sds) ** 2) / 2) * rows.inverse_sds
         densities = rows.wild + rows.tame / np.sqrt(2 * np.pi) * rows.shares @ bells
         return _Grid(float(rows.weights @ np.log(densities)), chunk.starts, chunk.z, np.ones(chunk.z.size))
 
+    def _scores(self, chunk: _Chunk, rows: RowValues, grid: _Grid, theta: FloatArray) -> FloatArray:
+        """The groups' weighted scores."""
+        if self._table is None:
+            return self._derivatives(chunk, rows, grid, theta)[0]
+        layout = chunk.rows.covariates, self._channels, self._columns, chunk.starts
+        return chunk.group_weights[:, None] * group_scores(
+            rows, chunk.rows.ends, chunk.z, self._sd(theta), *layout, grid.bounds, grid.nodes, grid.masses
+        )
+
     def _derivatives(
-        self, chunk: _Chunk, rows: RowValues, grid: _Grid, theta: FloatArray, curved: bool
+        self, chunk: _Chunk, rows: RowValues, grid: _Grid, theta: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The groups' scores, the nodes' deviations and the complete-data curvature, with any shape of the law's."""
         layout = chunk.rows.covariates, self._channels, self._columns, chunk.starts, chunk.group_weights
-        scores, deviations, lower = kernels.derivatives(
-            rows, chunk.z, self._sd(theta), *layout, grid.bounds, grid.nodes, grid.masses, curved
+        scores, deviations, lower = derivatives(
+            rows, chunk.rows.ends, chunk.z, self._sd(theta), *layout, grid.bounds, grid.nodes, grid.masses
         )
         curvature, law = lower + np.tril(lower, -1).T, self.problem.law
         if not (params := self.coordinates.unpack(theta).law if self._table is None else np.zeros(0)).size:

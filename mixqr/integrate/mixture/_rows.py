@@ -48,6 +48,7 @@ class MixtureRows:
         assert form is not None and isinstance(family, Regressed)
         self._family, self._form, self._p, self.X, self.weights = family, form, X.shape[1], X, weights
         self.y, self._wild = y[:, 0].copy(), form.wild_density(y[:, 0])
+        self.ends: FloatArray | None = None
         self.covariates = np.concatenate([X, y], axis=1)
         self.covariates[:, self._p] = 1
         self.channels = np.append(np.full(self._p, ETA), FIRST_PARAMETER + family.places[0])

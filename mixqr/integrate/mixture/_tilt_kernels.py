@@ -4,22 +4,10 @@ import math
 
 import numpy as np
 
+from mixqr.integrate.mixture._normal import ROOT_2PI, bell, clipped
 from mixqr.integrate.mixture._rows import RowValues
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._jit import inlined, kernel, summing_kernel
-
-_ROOT_2PI = math.sqrt(2 * math.pi)
-
-
-@inlined
-def _bell(square: float) -> float:
-    """exp(-square / 2), or 4e-31 if that is more. Unlike the library's exp, it lets a loop vectorise."""
-    x, total = max(square * (-0.5 / 64), -70 / 64), 1 / 362880
-    for factorial in (40320, 5040, 720, 120, 24, 6, 2, 1, 1):
-        total = total * x + 1 / factorial
-    for _ in range(6):
-        total *= total
-    return total
+from mixqr.numerics._jit import kernel, summing_kernel
 
 
 @kernel
@@ -48,13 +36,13 @@ def tilt(rows: RowValues, gaps: FloatArray, v: FloatArray) -> tuple[FloatArray, 
     size, n = rows.means.shape
     totals, parts = np.zeros((3, n)), np.empty((3, size, n))
     for k in range(size):
-        top = rows.tame * rows.shares[k] / _ROOT_2PI
+        top = rows.tame * rows.shares[k] / ROOT_2PI
         for j in range(n):
             inverse = rows.inverse_sds[k, j]
             precision = inverse * inverse / (1 + v[j] * inverse * inverse)
             root = math.sqrt(precision)
-            t = min(max((gaps[j] - rows.means[k, j]) * root, -12.0), 12.0)
-            parts[0, k, j], parts[1, k, j], parts[2, k, j] = top * root * _bell(t * t), t * root, precision
+            t = clipped((gaps[j] - rows.means[k, j]) * root)
+            parts[0, k, j], parts[1, k, j], parts[2, k, j] = top * root * bell(t), t * root, precision
         for j in range(n):
             totals[0, j] += parts[0, k, j]
     for j in range(n):

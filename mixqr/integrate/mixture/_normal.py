@@ -1,0 +1,45 @@
+"""The normal law by polynomials. Unlike the library's exp and erfc, they let a loop vectorise.
+
+These are compiled into the kernels of this folder, whose caches must be deleted after a change here.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import erfcx
+
+from mixqr.numerics._jit import inlined
+
+ROOT_2PI = math.sqrt(2 * math.pi)
+FAR = 12.0  # standard deviations, beyond which nothing counts
+
+_RATIO = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda x: erfcx((4 / x - 4) / math.sqrt(2)) / 2, 11, [0.25, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+)
+
+
+@inlined
+def clipped(t: float) -> float:
+    return min(max(t, -FAR), FAR)
+
+
+@inlined
+def bell(t: float) -> float:
+    """exp(-t^2 / 2), or 4e-31 if that is more."""
+    x, total = max(t * t * (-0.5 / 64), -70 / 64), 1 / 362880
+    for factorial in (40320, 5040, 720, 120, 24, 6, 2, 1, 1):
+        total = total * x + 1 / factorial
+    for _ in range(6):
+        total *= total
+    return total
+
+
+@inlined
+def above(t: float, height: float) -> float:
+    """The chance of exceeding t, to nine digits, from `height = bell(t)`."""
+    x, ratio = 4 / (4 + min(abs(t), FAR)), 0.0
+    for coefficient in _RATIO:
+        ratio = ratio * x + coefficient
+    return ratio * height if t > 0 else 1 - ratio * height
