@@ -99,6 +99,7 @@ def test_a_response_that_is_constant_within_groups_warns_that_the_scale_collapse
     assert np.isfinite(result.coef).all()
 
 
+@pytest.mark.filterwarnings("ignore:Ties")
 def test_scores_with_many_ties_give_a_finite_fit():
     data = simulate.intercept(groups=60)
     result = mixqr.fit(simulate.INTERCEPT, data.assign(y=(data.y - 2).round().clip(0, 10)), tau=[0.5, 0.8])

@@ -11,6 +11,8 @@ from statsmodels.regression.quantile_regression import QuantReg
 
 import mixqr
 import simulate
+from mixqr.fitting._jobs import silent
+from mixqr.fitting.quantiles import _first_stage
 from mixqr.integrate.mixture import _integrator
 
 TAUS, GRID = [0.1, 0.5, 0.9], np.linspace(-7, 7, 1401)
@@ -58,7 +60,14 @@ def test_the_likelihood_the_effects_and_each_quantiles_equation_agree_with_a_den
         assert (tau - below) @ columns(data) / len(data) == pytest.approx(0, abs=1.5e-3)
 
 
-def test_propagation_and_the_grid_agree_though_they_share_no_derivative():
+def test_propagation_and_the_grid_agree_though_they_share_no_derivative(monkeypatch):
+    """The likelihood may have several peaks, so both start on one."""
+    first = _first_stage._start
+    monkeypatch.setattr(
+        _first_stage,
+        "_start",
+        lambda each: _first_stage._climb(each, first(each), 99, 1.0, silent).parameters,
+    )
     grid, propagated = fit(study(groups=500)), fit(study(groups=500), engine="ep")
     assert np.abs((grid.coef - propagated.coef) / grid.se).max(axis=None) < 0.1
     assert propagated.se.to_numpy() == pytest.approx(grid.se.to_numpy(), rel=0.05)

@@ -25,7 +25,9 @@ from mixqr.numerics._newton import Evaluation, secant_update
 Output = TypeVar("Output")
 
 _STEP = 1e-5
-_FRESH = (2, 3, 5)  # the evaluations at which the curvature is started afresh
+# The curvature is started afresh at these evaluations, and then at this interval: a group that is steadied makes the
+# scores jump, and BFGS never forgets that.
+_FRESH, _STALE = (2, 3, 5), 15
 
 
 class MixturePropagationIntegrator(MixtureIntegrator):
@@ -48,7 +50,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         if not np.isfinite(value + score.sum()):
             return Evaluation(-np.inf, score, np.eye(theta.size))
         self._evaluations += 1
-        if self._before is None or self._evaluations in _FRESH:
+        if self._before is None or self._evaluations in _FRESH or self._evaluations % _STALE == 0:
             found = self._with_prior(
                 theta, value, score, sum(self._map(lambda m: _first_curvature(m, theta)))
             )
@@ -94,6 +96,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
             block = method.block(method.tilted(method.posterior))
             places = [(X @ plane.beta, plane.blur * block.widths) for plane in planes]
 
+            @np.errstate(all="ignore")
             def at(moved: FloatArray) -> FloatArray:
                 tilt = method.tilted(posterior := method.posterior_near(moved, sweeps))
                 laws = tilt.laws() if planes else block.laws
@@ -102,8 +105,9 @@ class MixturePropagationIntegrator(MixtureIntegrator):
                     [method.part.cluster_weights @ method.scores_of(posterior, tilt), *shares]
                 )
 
-            here = at(theta)
-            return np.column_stack([here - at(theta + step) for step in _STEP * np.eye(theta.size)]) / _STEP
+            steps = _STEP * np.eye(theta.size + 1, theta.size, -1)
+            here, *moved = map_threads(at, list(theta + steps), self.problem.threads // len(self._methods))
+            return (here - np.array(moved)).T / _STEP
 
         columns, k = np.sum(self._map(of_part), axis=0), theta.size
         slopes = columns[k:].reshape(len(planes), self.coordinates.beta.stop, k)

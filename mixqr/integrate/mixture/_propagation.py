@@ -8,6 +8,7 @@ the doubt about which component a row is from, so that they bound the curvature 
 """
 
 import math
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +62,7 @@ class MixturePropagation(Propagation):
     def __init__(self, part: Part) -> None:
         super().__init__(part)
         self.mixture = MixtureRows(part.rows.family, part.X, part.rows.y, part.rows.weights)
-        self._at: tuple[Point, RowValues] | None = None
+        self._last = threading.local()
         self._strikes, self._best = np.zeros(part.pattern.factors[0].groups, np.intp), -np.inf
         self._is_steadied = np.zeros(len(part.X), bool)
 
@@ -128,9 +129,9 @@ class MixturePropagation(Propagation):
         return 40 if fully else 12
 
     def _row_values(self, point: Point) -> RowValues:
-        if self._at is None or self._at[0] is not point:
-            self._at = point, self.mixture.at(point.fixed, point.family)
-        return self._at[1]
+        if (last := getattr(self._last, "rows", None)) is None or last[0] is not point:
+            last = self._last.rows = point, self.mixture.at(point.fixed, point.family)
+        return last[1]
 
     def _row_tilt(self, posterior: Posterior) -> RowTilt:
         tilt, weights = self.tilted(posterior), self.mixture.weights
