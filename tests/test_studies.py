@@ -24,7 +24,9 @@ def robust_counts(tables):
         smf.glm("Ysum ~ Trt*Base4 + Age10", rows, family=Poisson()).fit()
         for rows in (data, data[data.Ysum != 302])
     )
-    assert tables["coefficients"].loc[0].to_dict() == pytest.approx(everyone.params.to_dict(), rel=1e-5)
+    assert tables["coefficients"].loc[0].to_dict() == pytest.approx(
+        {**everyone.params, "converged": True}, rel=1e-5
+    )
     assert tables["without"].p[0] == pytest.approx(without.pvalues["Trt:Base4"], rel=1e-3)
     assert tables["interaction"]["SE x 100"].tolist() == pytest.approx(
         [0.4409, 0.3537], rel=0.02

@@ -39,6 +39,7 @@ def one_run(case, errors, seed, draws):
             "model": model,
             **dict(zip(MEASURES, values, strict=True)),
             "R-hat": r_hat,
+            "converged": result.converged,
         }
 
 
@@ -48,13 +49,15 @@ if __name__ == "__main__":
     cases = product(BETAS, ["normal"] if chosen.quick else ["normal", "t3", "laplace"], seeds, [draws])
     runs = study.replicate(lambda *case: list(one_run(*case)), cases, chosen.quick)
     medians = runs.drop(columns="errors").groupby(["beta", "model"], sort=False).median()
-    study.report(chosen, "simulation", medians)
+    shares = runs.groupby(["beta", "model"]).converged.mean()
+    study.report(chosen, "simulation", medians.assign(converged=shares))
     real = {tau: fits("resp ~ age + smoke", ohio, draws, tau) for tau in (0.25, 0.5, 0.75)}
     right = {
         tau: {model: int((result.predict(type="class") == ohio.resp).sum()) for model, result in own.items()}
         for tau, own in real.items()
     }
-    study.report(chosen, "ohio", pd.DataFrame(right).T.rename_axis("tau"))
+    shares = [study.converged(own.values()) for own in real.values()]
+    study.report(chosen, "ohio", pd.DataFrame(right).T.rename_axis("tau").assign(converged=shares))
 
     figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
     for axis, measure in zip(axes.flat, MEASURES, strict=False):

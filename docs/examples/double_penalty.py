@@ -31,7 +31,7 @@ def one_run(errors, seed):
         simulate.sparse_formula(),
     )
 
-    def row(model, lam, coef):
+    def row(model, lam, coef, result):
         gap = np.asarray(coef) - truth
         measures = {"L1": np.abs(gap).sum(), "L2": np.linalg.norm(gap), "L2 squared": gap @ gap}
         return {
@@ -40,6 +40,7 @@ def one_run(errors, seed):
             "lam": lam,
             **measures,
             "true support": np.array_equal(coef != 0, truth != 0),
+            "converged": result.converged,
         }
 
     rows, names = [], [f"x{k + 1}" for k in range(8)]
@@ -48,20 +49,15 @@ def one_run(errors, seed):
             formula, data, tau=0.25, law=law, se=None, penalty=f"lasso(lam={LAMS})" if is_penalized else None
         )
         rows += (
-            [row(model, lam, coef) for lam, coef in result.path[names].iterrows()]
+            [row(model, lam, coef, result) for lam, coef in result.path[names].iterrows()]
             if is_penalized
-            else [row(model, 0, result.coef)]
+            else [row(model, 0, result.coef, result)]
         )
     for penalty in ("lasso", "adaptive_lasso"):
-        rows.append(
-            row(
-                f"{penalty} by BIC",
-                0,
-                study.fit(formula, data, tau=0.25, law="laplace", penalty=penalty).coef,
-            )
-        )
+        result = study.fit(formula, data, tau=0.25, law="laplace", penalty=penalty)
+        rows.append(row(f"{penalty} by BIC", 0, result.coef, result))
     told = study.fit("y ~ 0 + x1 + x2 + x5 + (1|id)", data, tau=0.25, law="laplace", se=None)
-    return [*rows, row("told the support", 0, told.coef.reindex(names, fill_value=0))]
+    return [*rows, row("told the support", 0, told.coef.reindex(names, fill_value=0), told)]
 
 
 def trial_fits(trial, quick):
@@ -74,7 +70,13 @@ def trial_fits(trial, quick):
         for tau, result in study.fit(
             "pain ~ R*T + (1|id)", trial, tau=[0.25, 0.5, 0.75], law=law, **options
         ).items():
-            yield {"tau": tau, "model": model, **result.coef, "log-likelihood": result.loglik}
+            yield {
+                "tau": tau,
+                "model": model,
+                **result.coef,
+                "log-likelihood": result.loglik,
+                "converged": result.converged,
+            }
 
 
 if __name__ == "__main__":

@@ -37,15 +37,14 @@ if __name__ == "__main__":
     runs = study.replicate(one_run, cases, chosen.quick).set_index(["tau", "groups", "engine"])
     gaps = (runs[TRUTH.index] - TRUTH).groupby(runs.index.names, sort=False)
     rmse = gaps.agg(lambda gap: np.sqrt(np.mean(gap**2)))
-    study.report(
-        chosen,
-        "rmse",
-        rmse.assign(converged=runs.converged.groupby(runs.index.names).mean()),
-    )
+    shares = runs.converged.groupby(runs.index.names).mean()
+    study.report(chosen, "rmse", rmse.assign(converged=shares))
     study.report(
         chosen,
         "bias and spread",
-        pd.concat({"bias %": 100 * gaps.mean() / TRUTH, "sd": gaps.std()}, axis=1),
+        study.with_converged(
+            pd.concat({"bias %": 100 * gaps.mean() / TRUTH, "sd": gaps.std()}, axis=1), shares
+        ),
     )
 
     survey = simulate.household(group_level=True)
@@ -53,7 +52,9 @@ if __name__ == "__main__":
     study.report(
         chosen,
         "survey",
-        pd.concat({"estimate": fits.coef, "SE": fits.se}, axis=1),
+        study.with_converged(
+            pd.concat({"estimate": fits.coef, "SE": fits.se}, axis=1), study.converged(fits.values())
+        ),
     )
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
     rmse.Intercept.xs(0.25).unstack().plot(

@@ -17,9 +17,9 @@ PUBLISHED = pd.DataFrame(
 
 
 def interaction(fits):
-    columns = ["estimate", "SE x 100", "p", "efficiency"]
+    columns = ["estimate", "SE x 100", "p", "efficiency", "converged"]
     rows = [
-        (f.coef[TERM], 100 * f.se[TERM], f.pvalues[TERM], f.details["efficiency"][TERM])
+        (f.coef[TERM], 100 * f.se[TERM], f.pvalues[TERM], f.details["efficiency"][TERM], f.converged)
         for f in fits.values()
     ]
     return pd.DataFrame(rows, pd.Index(fits, name="alpha"), columns)
@@ -40,7 +40,9 @@ if __name__ == "__main__":
     study.report(
         chosen,
         "coefficients",
-        pd.DataFrame({alpha: f.coef for alpha, f in everyone.items()}).T.rename_axis("alpha"),
+        pd.DataFrame(
+            [{"alpha": alpha, **f.coef, "converged": f.converged} for alpha, f in everyone.items()]
+        ).set_index("alpha"),
         4,
     )
 

@@ -40,6 +40,7 @@ if __name__ == "__main__":
             row |= {
                 "seconds": time.perf_counter() - start,
                 "effective draws": round(result.diagnostics.ess_bulk["Intercept"]),
+                "converged": result.converged,
             }
             rows.append(row | {"published": PUBLISHED[case][at] if case in PUBLISHED else np.nan})
             if case == "intercept only":

@@ -6,6 +6,7 @@ import sys
 import warnings
 from importlib import import_module
 from pathlib import Path
+from statistics import fmean
 
 import matplotlib
 import pandas as pd
@@ -41,8 +42,26 @@ def replicate(function, cases, quick):
     return pd.DataFrame([row for rows in found for row in rows])
 
 
+def converged(results):
+    """The share of these fits that converged."""
+    return fmean(result.converged for result in results)
+
+
+def with_converged(table, shares):
+    """The table with that column, however many levels its header has."""
+    table, depth = table.copy(), table.columns.nlevels
+    table[("converged", *[""] * (depth - 1)) if depth > 1 else "converged"] = shares
+    return table
+
+
 def report(chosen, name, table, digits=3):
-    """Print a table. A full run also puts it under the comment `<!-- name -->` on the study's page."""
+    """Print a table. A full run also puts it under the comment `<!-- name -->` on the study's page.
+
+    Its column `converged` must give, for each row, the share of the fits behind that row that converged.
+    """
+    if "converged" not in table or not table["converged"].astype(float).between(0, 1).all():
+        raise ValueError(f"the table '{name}' needs a column 'converged', with a share in every row")
+    table = with_converged(table, table["converged"].astype(float))
     print(f"<!-- {name} -->\n{table.round(digits).to_string()}\n")
     if chosen.quick:
         return
