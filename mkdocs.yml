@@ -13,6 +13,7 @@ nav:
       - formulas.md
       - data.md
       - choosing.md
+      - flexible.md
       - intervals.md
       - notes.md
       - penalties.md

@@ -45,8 +45,8 @@ def noted(results, words, tau=0.9):
 
 
 def test_a_few_runs_show_no_bias_where_ald_has_one():
-    errors, coverage = judged("flexible", simulated("flexible", runs=25))
-    assert np.all(np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / 5) and coverage[1:].mean() > 0.88
+    errors, coverage = judged("flexible", simulated("flexible", runs=49))
+    assert np.all(np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / 7) and coverage[1:].mean() > 0.88
     assert judged("ald", simulated("ald", runs=10))[0][:, 1, 2].mean() < -0.25
 
 

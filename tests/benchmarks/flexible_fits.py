@@ -1,0 +1,32 @@
+"""The flexible family: three quantiles with standard errors, beside one fit of the mean."""
+
+import numpy as np
+import peers
+from timing import beside, header, in_new_process, row, warm_time
+
+import simulate
+
+FORMULA, SLOPE = "y ~ x1 + x2 + (1|id)", "y ~ x1 + x2 + (x1|id)"
+THREE = {"tau": [0.1, 0.5, 0.9], "family": "flexible"}
+
+
+def flexible():
+    header("groups of 5", "mixqr", "lmer", "mixqr's peak memory")
+    for formula, rows, slope in (
+        (FORMULA, 10**4, 0),
+        (FORMULA, 10**5, 0),
+        (FORMULA, 10**6, 0),
+        (SLOPE, 20_000, 0.5),
+    ):
+        options = {"groups": rows // 5, "slope": slope}
+        ours, memory = in_new_process(
+            f"import timing, simulate; print(timing.warm_time({formula!r}, simulate.spread(**{options}), 3, **{THREE}))"
+        )
+        lmer = peers.lme4(formula, simulate.spread(**options), ["id"], 2)
+        label = f"a random {'slope' if slope else 'intercept'}, {rows:,} rows"
+        row(label, f"{ours:.3g} s", beside(lmer, ours), f"{memory:.2f} GB")
+    header("a random intercept", "3 values of tau", "19 values")
+    data = simulate.spread(groups=20_000)
+    few = warm_time(FORMULA, data, 3, **THREE)
+    many = warm_time(FORMULA, data, 3, **THREE | {"tau": np.arange(1, 20) / 20})
+    row("100,000 rows", f"{few:.3g} s", beside(many, few))
