@@ -15,6 +15,7 @@ nav:
       - choosing.md
       - flexible.md
       - intervals.md
+      - panels.md
       - notes.md
       - penalties.md
       - monte-carlo-em.md

@@ -50,6 +50,7 @@ def fit(
     weights: Any = ...,
     group_weights: Any = ...,
     weight_type: str = ...,
+    cluster: str | Sequence[str] | None = ...,
     se: str | None = ...,
     missing: str = ...,
     functions: Mapping[str, Callable[..., Any]] | None = ...,
@@ -72,6 +73,7 @@ def fit(
     weights: Any = ...,
     group_weights: Any = ...,
     weight_type: str = ...,
+    cluster: str | Sequence[str] | None = ...,
     se: str | None = ...,
     missing: str = ...,
     functions: Mapping[str, Callable[..., Any]] | None = ...,
@@ -93,6 +95,7 @@ def fit(
     weights: Any = None,
     group_weights: Any = None,
     weight_type: str = "frequency",
+    cluster: str | Sequence[str] | None = None,
     se: str | None = "auto",
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
@@ -118,6 +121,8 @@ def fit(
             With sampling weights, also a mapping from each nested grouping factor to its column.
         weight_type: `"frequency"` if weights count rows and groups; `"sampling"` for a survey's, whose size
             means nothing.
+        cluster: A column, or a list of two, whose clusters are the independent units of the sandwich and the
+            bootstrap. Each group lies within at least one of them. It changes no estimate.
         se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' law, `"model"`
             for those that trust the family, `"bootstrap(replicates=200, kind='groups')"` (or `'residual'`), or None.
         missing: `"drop"` leaves out rows with a blank in a column that the model uses; `"raise"` refuses them.
@@ -152,6 +157,7 @@ def fit(
             weights=weights,
             group_weights=group_weights,
             weight_type=weight_type,
+            cluster=cluster,
             missing=missing,
             functions=functions,
             two_levels=has_two_levels(named_family.component),
@@ -160,7 +166,11 @@ def fit(
             free_correlations=covariance == "unstructured",
         )
         if design.is_sampled:
-            written["weights"], se = "sampling", _design_based(se)
+            written["weights"] = "sampling"
+            se = _design_based(se, "takes weights as numbers of rows, so it is wrong for sampling weights")
+        if design.clusterings:
+            written["cluster"] = " and ".join(each.name for each in design.clusterings)
+            se = _design_based(se, "trusts the model's independence, so it would ignore cluster")
         components = [
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
         ]
@@ -248,11 +258,9 @@ def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:
     )
 
 
-def _design_based(se: str | None) -> str | None:
+def _design_based(se: str | None, why: str) -> str | None:
     if se == "model":
-        raise IncompatibleError(
-            "se='model' takes weights as numbers of rows, so it is wrong for sampling weights; use the default sandwich"
-        )
+        raise IncompatibleError(f"se='model' {why}; use the default sandwich")
     return "sandwich" if se == "auto" else se
 
 

@@ -95,6 +95,22 @@ def nested(schools=40, rooms=4, size=6, tau=0.5, errors="ald", sigma=0.5, seed=0
     return _table(x, y=y, school=school, room=room % rooms)
 
 
+def clustered(firms=40, groups=10, size=5, yearly=0.0, seed=0):
+    """`y = 2 + x1 - x2 + x3 / 2` at the median. A firm's groups share half their effects' variance, and x1's slope.
+
+    x3 belongs to a firm. With `yearly`, each year has a shock of that sd, and a part of its own in x2.
+    """
+    rng, ids, x = _balanced(seed, firms * groups, size, 3)
+    firm, year = ids // groups, np.arange(ids.size) % size
+    x[:, 1] += 2 * yearly * rng.normal(size=size)[year]
+    x[:, 2] = rng.normal(size=firms)[firm]
+    level, tilt = rng.normal(0, [0.7, 0.3], (firms, 2))[firm].T
+    b = level + tilt * x[:, 0] + rng.normal(0, 0.7, firms * groups)[ids] + rng.normal(0, yearly, size)[year]
+    return _table(
+        x, y=_fixed_part(x, NESTED_BETA) + b + rng.normal(size=ids.size), id=ids, firm=firm, year=year
+    )
+
+
 def counts(groups=200, size=8, sd=0.5, outliers=0.0, level=COUNTS_BETA[0], seed=0):
     """Poisson counts with a random intercept b; a share `outliers` of the rows is 50 too high."""
     rng, ids, x = _balanced(seed, groups, size, 2)

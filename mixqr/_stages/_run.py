@@ -128,7 +128,9 @@ def refit(record: Record, display: Display) -> Record:
     )
     labels = replace(record.labels, columns=design.columns, notes=(*record.labels.notes, Note(text)))
     written = {
-        kind: record.components[kind] for kind in ("family", "law", "weights") if kind in record.components
+        kind: record.components[kind]
+        for kind in ("family", "law", "weights", "cluster")
+        if kind in record.components
     }
     written["refit"] = f"after {record.components['penalty']}"
     problem, engine = replace(problem, design=standard), choose_engine(source.asked, problem)

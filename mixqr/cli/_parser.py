@@ -86,6 +86,13 @@ def parser() -> argparse.ArgumentParser:
         default="auto",
         help="standard errors: auto (default), sandwich, model, none, or \"bootstrap(replicates=200, kind='groups')\"",
     )
+    output.add_argument(
+        "--cluster",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="one or two columns whose clusters are the units of the standard errors",
+    )
     _add_report_options(output)
     output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
     output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._clusters import build_clusterings, cluster_columns
 from mixqr.formula._columns import check_spaces, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
@@ -41,6 +42,7 @@ def build_design(
     weights: Any = None,
     group_weights: Any = None,
     weight_type: str = "frequency",
+    cluster: object = None,
     missing: str = "drop",
     functions: Any = None,
     two_levels: bool = False,
@@ -61,9 +63,10 @@ def build_design(
     if (is_sampled := weight_type == "sampling") and weights is None and group_weights is None:
         raise MixqrError("weight_type='sampling' needs weights or group_weights")
     table, functions = Table(data), with_functions(functions)
+    clusters = cluster_columns(cluster, table)
     reserved = weight_columns(weights, group_weights, table) + table.indexed
     parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved)
-    blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
+    blanks = {name: table.column(name).isna().to_numpy() for name in (*parsed.columns, *clusters)}
 
     of_rows, of_groups = np.ones(len(table.index)), {}
     if weights is not None:
@@ -106,6 +109,9 @@ def build_design(
         columns=fixed.columns,
         column_terms=fixed.terms,
         terms=build_terms(parsed.bars, groupings, evaluator, free_correlations),
+    )
+    design = replace(
+        design, clusterings=build_clusterings(clusters, Rows(table, used), design.terms, groupings)
     )
     gathered = _gathered(
         {name: each[used] for name, each in of_groups.items()}, design, groupings, is_sampled

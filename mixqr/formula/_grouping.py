@@ -41,18 +41,18 @@ def build_groupings(bars: Sequence[Bar], evaluator: Evaluator) -> dict[str, Grou
 
 
 def _grouping(term: Term, evaluator: Evaluator) -> Grouping:
-    first, *others = (_factorize(evaluator.labels(factor)) for factor in term)
+    first, *others = (factorize(evaluator.labels(factor)) for factor in term)
     codes, labels = first
     parts = [labels]
     for inner_codes, inner in others:
-        codes, pairs = _factorize(pd.Series(codes * len(inner) + inner_codes))
+        codes, pairs = factorize(pd.Series(codes * len(inner) + inner_codes))
         outer_at, inner_at = np.divmod(pairs.to_numpy(), len(inner))
         labels = labels.astype(str)[outer_at] + ":" + inner.astype(str)[inner_at]
         parts = [*(part[outer_at] for part in parts), inner[inner_at]]
     return Grouping(codes, labels.rename(term_name(term)), tuple(parts))
 
 
-def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
+def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
     if values.dtype.kind == "i":
         ids = values.to_numpy(np.intp)
         low, high = int(ids.min()), int(ids.max())

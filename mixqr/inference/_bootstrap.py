@@ -12,6 +12,7 @@ import numpy as np
 from mixqr._wording import count, suggestion
 from mixqr.errors import IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting._jobs import map_fits
+from mixqr.inference._clustered import cluster_counts
 from mixqr.inference._refitting import Clusters, estimate_again
 from mixqr.inference._simulation import Simulator
 from mixqr.model._design import Design
@@ -56,7 +57,16 @@ class Bootstrap:
                     f"replicates times {what} would be {self.replicates * size:,}, and the limit is {most:,}; "
                     "a few thousand replicates are enough for percentile intervals"
                 )
-        if self.kind == "groups" and design.terms and design.outermost is None:
+        if len(design.clusterings) > 1:
+            raise IncompatibleError(
+                "two clusterings leave no independent units for the bootstrap to resample; cluster by one column, "
+                "or use the default sandwich"
+            )
+        if design.clusterings and self.kind == "residual":
+            raise IncompatibleError(
+                "the residual bootstrap draws independent errors, so it would ignore the clusters; use se='bootstrap'"
+            )
+        if self.kind == "groups" and design.terms and not (design.outermost or design.clusterings):
             raise IncompatibleError(
                 "crossed factors have no independent groups to resample; use se=\"bootstrap(kind='residual')\", "
                 "or the default sandwich"
@@ -159,6 +169,8 @@ def _summed_up(
         if plan.kind == "residual"
         else f"bootstrap of {'groups' if design.terms else 'rows'}"
     )
+    if design.clusterings:
+        units, source = design.clusterings[0].n_groups, f"bootstrap of {cluster_counts(design)}"
     components = [variance_components(problem, fit) for fit in fits]
     known = Uncertainty(
         influence.T @ influence,

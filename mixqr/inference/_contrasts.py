@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
+from mixqr.inference._clustered import two_way
 from mixqr.inference._hypotheses import Reader
 from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
 from mixqr.model._record import Record
@@ -29,6 +30,11 @@ def joint_cov(records: Sequence[Record]) -> FloatArray:
             "use se='bootstrap', or for crossed groups se=\"bootstrap(kind='residual')\""
         )
     cov = (stacked := np.hstack(influences)).T @ stacked
+    if overlaps := [each.overlap for each in known if each.overlap is not None]:
+        cov = two_way(np.nan_to_num(stacked), np.nan_to_num(np.hstack(overlaps)))[0]
+    if "cluster" in records[0].components:  # a fit's own covariance may have been raised
+        ratios = np.concatenate([np.diag(each.cov) for each in known]) / np.maximum(np.diag(cov), 1e-300)
+        cov *= np.sqrt(np.outer(ratios, ratios))
     if known[0].bridged:
         taus = np.repeat([record.tau or 0.5 for record in records], records[0].beta.size)
         sd = np.sqrt(taus * (1 - taus))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixqr._wording import count
+from mixqr.inference._clustered import clustered
 from mixqr.inference._jackknife import Jackknife, inverse_root, jackknife
 from mixqr.inference._leverage import leverage_notes
 from mixqr.model._integrator import Information
@@ -38,17 +39,23 @@ def uncertainty(
     The notes name groups by their labels in `groups`.
     """
     beta_map, p = units.spread * units.X_map, len(units.X_map)
-    known, found = standard_uncertainty(method, information, problem)
-    H = information.curvature[:p, :p]
-    notes = [] if found is None else leverage_notes(found, H, beta_map, problem.design, groups or {})
+    H, design = information.curvature[:p, :p], problem.design
+    if design.clusterings:
+        summed = clustered(information, design, problem.threads)
+        known, notes = (
+            summed.uncertainty("jackknife sandwich", design),
+            summed.notes(H, beta_map, design, groups or {}),
+        )
+    else:
+        known, found = standard_uncertainty(method, information, problem)
+        notes = [] if found is None else leverage_notes(found, H, beta_map, design, groups or {})
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
     slopes = variance_component_slopes(information, problem, units)
     errors = component_errors(known.cov[p:, p:], slopes, information, problem, units)
     J = np.nan_to_num(np.reshape(list(slopes.values()), (len(slopes), len(known.cov) - p)))
     joint = np.vstack([beta_map @ known.cov[:p, p:], J @ known.cov[p:, p:]]) @ J.T
-    known = replace(known, component_cov=joint)
-    influence = None if known.influence is None else known.influence @ beta_map.T
-    return replace(known, cov=(cov + cov.T) / 2, component_errors=errors, influence=influence), notes
+    known = replace(known, cov=(cov + cov.T) / 2, component_errors=errors, component_cov=joint)
+    return known.in_units(beta_map), notes
 
 
 def standard_uncertainty(

@@ -37,15 +37,20 @@ class Leverages(NamedTuple):
 class Jackknife:
     """The covariance over `groups` groups. Each row of `lone` is a direction of beta that rests on one group.
 
-    `influence` has a row for each group: its step in beta, scaled so that their products add up to the covariance.
+    `steps` has a row for each group: its step in theta, scaled so that their products add up to the covariance.
     `heavy` has the other directions in which single groups count for much.
     """
 
     cov: FloatArray
     groups: int
     lone: FloatArray
-    influence: FloatArray
+    steps: FloatArray
     heavy: Leverages
+
+    @property
+    def influence(self) -> FloatArray:
+        """The steps in beta."""
+        return self.steps[:, : self.lone.shape[1]]
 
 
 def inverse_root(H: FloatArray, p: int) -> FloatArray:
@@ -82,7 +87,7 @@ def jackknife(information: Information, p: int, threads: int) -> Jackknife:
     )
     is_lone = leverages.shares >= 1 - _SINGULAR
     heavy = Leverages._make(values[~is_lone] for values in leverages)
-    return Jackknife(steps.T @ steps, groups, leverages.directions[is_lone], steps[:, :p], heavy)
+    return Jackknife(steps.T @ steps, groups, leverages.directions[is_lone], steps, heavy)
 
 
 def _steps(scores: FloatArray, curvatures: FloatArray, T: FloatArray, p: int) -> tuple[FloatArray, Leverages]:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from mixqr._wording import count
 from mixqr.fitting._run import Solution
+from mixqr.inference._clustered import clustered
 from mixqr.inference._covariance import uncertainty, variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.model._draws import Draws
+from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
@@ -175,7 +177,21 @@ def _corrected(
     theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
     C = reported.T @ theta / (len(theta) - 1)
 
-    terms, influence, bridged = problem.design.terms, None, False
+    doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
+    method, design = "the posterior's infinitesimal jackknife", problem.design
+    if design.clusterings:
+        known = clustered(information, design, problem.threads, C.T).uncertainty(method, design)
+    else:
+        known = _over_own_units(information, problem, C, method)
+    errors = dict(zip(components, np.sqrt(np.diag(known.cov)[p:]).tolist(), strict=True))
+    return replace(
+        known, cov=known.cov[:p, :p], component_errors=errors, component_cov=known.cov[:, p:]
+    ), doubts
+
+
+def _over_own_units(information: Information, problem: Problem, C: FloatArray, method: str) -> Uncertainty:
+    """The covariance of C times the score."""
+    terms, p, influence, bridged = problem.design.terms, problem.design.X.shape[1], None, False
     if (S := information.score_variance) is None:
         scores = np.vstack([clusters()[0] for clusters in information.clusters])
         df, over = len(scores) - 1, f"over {count(len(scores), 'group')}"
@@ -188,9 +204,4 @@ def _corrected(
         if bridged := linear_form(problem.family) is not None:  # at every tau, S is a multiple of one matrix
             influence = clipped_power(S[:p, :p], 0.5) @ C[:p, :p].T
             cov[:p, :p] = influence.T @ influence
-    errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
-    doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
-    method = f"the posterior's infinitesimal jackknife {over}"
-    return Uncertainty(
-        cov[:p, :p], df, method, errors, influence=influence, bridged=bridged, component_cov=cov[:, p:]
-    ), doubts
+    return Uncertainty(cov, df, f"{method} {over}", influence=influence, bridged=bridged)

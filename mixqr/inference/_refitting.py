@@ -85,10 +85,10 @@ def _directly(
 
 
 class Clusters:
-    """A design's independent units: its outermost groups, or its rows if it has no bar terms."""
+    """A design's independent units: the caller's clusters, its outermost groups, or else its rows."""
 
     def __init__(self, design: Design) -> None:
-        self._design, outer = design, design.outermost
+        self._design, outer = design, design.clusterings[0] if design.clusterings else design.outermost
         codes = np.arange(len(design.y)) if outer is None else outer.codes
         self.size = len(design.y) if outer is None else outer.n_groups
         self._order, self._starts = np.argsort(codes, kind="stable"), group_starts(codes, self.size)
@@ -98,15 +98,16 @@ class Clusters:
         sizes = np.diff(self._starts)[chosen]
         copy = np.repeat(np.arange(chosen.size), sizes)
         rows = self._order[np.arange(copy.size) + (self._starts[chosen] - (np.cumsum(sizes) - sizes))[copy]]
-        terms, outer = [], self._design.outermost
+        terms, weights = [], None
         for term in self._design.terms:
-            is_outer = outer is not None and term.n_groups == outer.n_groups
             codes = (
                 copy
-                if is_outer
+                if term.n_groups == self.size
                 else np.unique(term.codes[rows] + copy * term.n_groups, return_inverse=True)[1]
             )
             terms.append(term.with_rows(rows, codes))
-        weights = self._design.group_weights
-        plain = replace(self._design, terms=(), group_weights=None).with_rows(rows)
-        return replace(plain, terms=tuple(terms), group_weights=None if weights is None else weights[chosen])
+            if term is self._design.outermost and self._design.group_weights is not None:
+                weights = np.empty(terms[-1].n_groups)
+                weights[codes] = self._design.group_weights[term.codes[rows]]
+        plain = replace(self._design, terms=(), group_weights=None, clusterings=()).with_rows(rows)
+        return replace(plain, terms=tuple(terms), group_weights=weights)

@@ -12,6 +12,8 @@ from mixqr.fitting._jobs import silent
 from mixqr.fitting._run import Solution
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.quantiles._planes import Equation, Equations, plane_of, solve_plane
+from mixqr.inference._clustered import clustered, counted_ways
+from mixqr.inference._clustered_planes import PlanePieces
 from mixqr.inference._covariance import component_errors, variance_component_slopes
 from mixqr.inference._jackknife import inverse_root, jackknife
 from mixqr.inference._leverage import leverage_notes
@@ -37,7 +39,11 @@ def plane_uncertainties(
         first, taus = first.maximum, [plane_of(solution).tau for solution in solutions]
         solutions = [solve_plane(first, tau, silent) for tau in taus]
     equations = Equations(first, solutions)
-    errors, components = _components(first, asked, equations)
+    if asked.design.clusterings:
+        yield from _clustered(first, asked, equations, groups)
+        return
+    scores = equations.scores * np.sqrt(len(equations.scores) / max(len(equations.scores) - 1, 1))
+    errors, components = _components(first, asked, equations, scores)
     design, beta_map = asked.design, asked.units.spread * asked.units.X_map
     (n, p), notes = design.X.shape, list[Note]()
     df = min((term.n_groups - 1 for term in design.terms), default=max(n - p, 1))
@@ -63,6 +69,32 @@ def plane_uncertainties(
         )
 
 
+def _clustered(
+    first: FirstStage, asked: Problem, equations: Equations, groups: Mapping[str, Any]
+) -> Iterator[tuple[Uncertainty, list[Note]]]:
+    design, beta_map = asked.design, asked.units.spread * asked.units.X_map
+    pieces = PlanePieces(first, equations)
+    scores, is_summed = pieces.summed_scores(counted_ways(design))
+    errors, components = _components(first, asked, equations, scores)
+    for at, equation in enumerate(equations):
+        information = replace(
+            _by_group(first, equations, equation), pieces=partial(pieces.of_plane, at, equation)
+        )
+        summed = clustered(information, design, asked.threads)
+        known = summed.uncertainty("jackknife sandwich", design).in_units(beta_map)
+        cross = (
+            beta_map @ summed.added.T @ components if is_summed else np.zeros((len(beta_map), len(errors)))
+        )
+        known = replace(
+            known,
+            cov=beta_map @ known.cov @ beta_map.T,
+            method=f"{known.method}, through both stages",
+            component_errors=errors,
+            component_cov=np.vstack([cross, components.T @ components]),
+        )
+        yield known, summed.notes(equation.slope, beta_map, design, groups)
+
+
 def _by_group(first: FirstStage, equations: Equations, equation: Equation) -> Information:
     """The jackknife takes each group's part in the slope for its leverage."""
     ends = np.cumsum([block.starts.size - 1 for block in first.blocks])
@@ -77,9 +109,9 @@ def _by_group(first: FirstStage, equations: Equations, equation: Equation) -> In
 
 
 def _components(
-    first: FirstStage, asked: Problem, equations: Equations
+    first: FirstStage, asked: Problem, equations: Equations, scores: FloatArray
 ) -> tuple[dict[str, float], FloatArray]:
-    """The variance components' errors, and each unit's influence on them. They come from the first stage alone."""
+    """The variance components' errors, and each unit's influence on them, from its `scores` in the first stage."""
     design, where, p = first.design, first.integrator.coordinates, first.estimate.parameters.beta.size
     widths = np.concatenate([block.widths for block in first.blocks])
     some = np.argsort(widths)[(np.arange(_TYPICAL_ROWS) * 2 + 1) * widths.size // (2 * _TYPICAL_ROWS)]
@@ -90,8 +122,7 @@ def _components(
         return replace(parameters, family=np.array([fit.scale(X, weights)]))
 
     information = Information(equations.curvature, where.pack(first.estimate.parameters), unpack)
-    slopes, scores = variance_component_slopes(information, asked, asked.units), equations.scores
-    inverse = equations.inverse[p:] * np.sqrt(len(scores) / max(len(scores) - 1, 1))
+    slopes, inverse = variance_component_slopes(information, asked, asked.units), equations.inverse[p:]
     errors = component_errors(
         inverse @ (scores.T @ scores) @ inverse.T, slopes, information, asked, asked.units
     )

@@ -1,7 +1,11 @@
 """Which integrator serves a problem."""
 
+from dataclasses import replace
+from functools import partial
+
 from mixqr.integrate.ep._information import is_sharp
 from mixqr.integrate.ep._integrator import PropagationIntegrator
+from mixqr.integrate.ep._pieces import score_pieces
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
 from mixqr.integrate.mixture._grid import MixtureGridIntegrator
@@ -47,6 +51,14 @@ def mixture_integrator(
 
 
 def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
+    """Whichever integrator gives the information, the pieces of a model with effects are expectation propagation's."""
+    found = _steady(problem, integrator, parameters)
+    return (
+        replace(found, pieces=partial(score_pieces, problem, parameters)) if problem.design.terms else found
+    )
+
+
+def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
     """The integrator's information; or expectation propagation's, where the law's kink would make that erratic."""
     if (
         problem.design.terms

@@ -178,6 +178,10 @@ class MarginalIntegrator:
             return Information(curvature, *point, RowClusters(parts, list(map(len, columns)), theta.size))
         return Information(curvature, *point, [partial(clusters, at) for at in range(len(found))])
 
+    def settled_propagations(self, parameters: Parameters) -> Sequence[Propagation]:
+        self._settle(self.coordinates.pack(parameters), True)
+        return self._propagations
+
     def _map(self, function: Callable[[Method], Output]) -> list[Output]:
         def quietly(method: Method) -> Output:
             with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result

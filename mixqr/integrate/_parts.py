@@ -127,6 +127,14 @@ class Part:
             bounded(self.law.parameters, theta[where.law]),
         )
 
+    def places(self) -> tuple[IntArray, IntArray]:
+        """For the rows and then the effects, the `rows` and the `factors` that `Pieces` have."""
+        own, (rows, factors) = np.arange(len(self.X)), np.empty((2, self.pattern.size), np.intp)
+        rows[self.pattern.index] = own
+        for at, effects in enumerate(self.pattern.by_factor(np.arange(rows.size))):
+            factors[effects] = at
+        return np.append(own, rows), np.append(np.full(own.size, -1), factors)
+
     def scale(self, params: FloatArray) -> float:
         """A location-scale family's scale."""
         return scale_of(self.rows.family, params)

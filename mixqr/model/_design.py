@@ -82,6 +82,7 @@ class Design:
     for each group of `outermost` and multiplies its log-likelihood. `column_terms` names the term of
     the formula that each of the `columns` of X comes from. A standardised design has the `units` that lead back.
     `clusters` are units that are independent of each other, if those are not the outermost groups.
+    `clusterings` are the one or two that the caller named for the standard errors; they move no estimate.
     If it `is_sampled`, the weights are a survey's, scaled to a mean of 1, and do not count rows or groups.
     """
 
@@ -96,6 +97,7 @@ class Design:
     units: Units | None = None
     clusters: Clustering | None = None
     is_sampled: bool = False
+    clusterings: tuple[Clustering, ...] = ()
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -157,4 +159,12 @@ class Design:
                 group_weights = self.group_weights[seen]
         arrays = {name: getattr(self, name).take(rows, axis=0) for name in ("y", "X", "offset", "weights")}
         clusters = self.clusters and self.clusters.with_rows(rows)
-        return replace(self, **arrays, terms=tuple(terms), group_weights=group_weights, clusters=clusters)
+        clusterings = tuple(each.with_rows(rows) for each in self.clusterings)
+        return replace(
+            self,
+            **arrays,
+            terms=tuple(terms),
+            group_weights=group_weights,
+            clusters=clusters,
+            clusterings=clusterings,
+        )

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mixqr.model._parameters import Parameters
+from mixqr.model._pieces import Pieces
 from mixqr.numerics._arrays import FloatArray
 
 Clusters = Callable[[], tuple[FloatArray, FloatArray]]
@@ -33,7 +34,7 @@ class Information:
     Independent groups come as `clusters`, a chunk at a time, since all their curvatures need not fit in
     memory. Where there are none, `score_variance` is the variance of the total score. `expected` stands
     in for `curvature` when the model is taken at its word, if the two differ; `expected_variance` is then
-    the variance of the score, if that differs from both.
+    the variance of the score, if that differs from both. `pieces` serve clusters that are not made of groups.
     """
 
     curvature: FloatArray
@@ -43,6 +44,7 @@ class Information:
     score_variance: FloatArray | None = None
     expected: FloatArray | None = None
     expected_variance: FloatArray | None = None
+    pieces: Callable[[], Pieces] | None = None
 
 
 class Settled(Protocol):

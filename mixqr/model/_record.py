@@ -71,6 +71,7 @@ class Uncertainty:
     replicate; so the same product of two fits' influences is the covariance between them. If `bridged`, it is
     that only after multiplying by the correlation of a Brownian bridge at their quantiles. `component_cov` (p + k, k)
     holds the covariances of beta, and then of the k components of `component_errors`, with those components.
+    Two clusterings count some products twice, and those of `overlap` are then to be taken off.
     """
 
     cov: FloatArray
@@ -82,18 +83,29 @@ class Uncertainty:
     bridged: bool = False
     testable: bool = True
     component_cov: FloatArray | None = None
+    overlap: FloatArray | None = None
+
+    def in_units(self, beta_map: FloatArray) -> Uncertainty:
+        """With the influences of `beta_map @ beta`."""
+        influence, overlap = (
+            None if rows is None else rows @ beta_map.T for rows in (self.influence, self.overlap)
+        )
+        return replace(self, influence=influence, overlap=overlap)
 
     def padded(self, estimable: BoolArray) -> Uncertainty:
         """With NaN put in for the coefficients that are not estimable."""
         if estimable.all():
             return self
-        samples, influence = (
-            None if rows is None else padded(rows, estimable) for rows in (self.samples, self.influence)
+        samples, influence, overlap = (
+            None if rows is None else padded(rows, estimable)
+            for rows in (self.samples, self.influence, self.overlap)
         )
         if (joint := self.component_cov) is not None:
             joint = padded(joint.T, np.append(estimable, np.ones(joint.shape[1], bool))).T
         cov = padded(padded(self.cov, estimable).T, estimable)
-        return replace(self, cov=cov, samples=samples, influence=influence, component_cov=joint)
+        return replace(
+            self, cov=cov, samples=samples, influence=influence, component_cov=joint, overlap=overlap
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,12 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import MOST_FLOATS, group_chunks
 from mixqr.numerics._columns import symmetric_product
-from mixqr.numerics._groups import group_products
+from mixqr.numerics._groups import group_products, group_starts
 
 _WIDE = 30
 
@@ -64,6 +65,30 @@ class RowCurvatures:
         beta = group_products(self.starts, self.X @ top, self.R @ top, np.ones(len(self.X)))
         cross = top.T @ self.columns[:, : len(top)] @ rest
         return beta + cross + cross.swapaxes(1, 2) + rest.T @ self.columns[:, len(top) :] @ rest
+
+    @staticmethod
+    def stacked(parts: "Sequence[RowCurvatures]") -> "RowCurvatures":
+        """The groups of each part in turn."""
+        starts = np.cumsum(np.concatenate([[0], *(np.diff(part.starts) for part in parts)]))
+        arrays = zip(*((part.X, part.R, part.scores, part.columns) for part in parts), strict=True)
+        return RowCurvatures(starts, *map(np.concatenate, arrays))
+
+    def some(self, groups: slice) -> "RowCurvatures":
+        starts = self.starts[groups.start : groups.stop + 1]
+        rows = slice(starts[0], starts[-1])
+        return RowCurvatures(
+            starts - starts[0], self.X[rows], self.R[rows], self.scores[groups], self.columns[groups]
+        )
+
+    def gathered(self, codes: IntArray, n: int) -> "RowCurvatures":
+        """Summed into n larger groups. A group whose code is n is left out."""
+        by_row = np.repeat(codes, np.diff(self.starts))
+        order, starts = np.argsort(by_row, kind="stable"), group_starts(by_row, n + 1)
+        sums = csr_array((np.ones(codes.size), (codes, np.arange(codes.size))), (n + 1, codes.size))
+        columns = (sums @ self.columns.reshape(codes.size, -1)).reshape(n + 1, *self.columns.shape[1:])
+        return RowCurvatures(starts, self.X[order], self.R[order], sums @ self.scores, columns).some(
+            slice(0, n)
+        )
 
     def plus(self, other: "RowCurvatures") -> "RowCurvatures":
         """With further rows of the same groups."""

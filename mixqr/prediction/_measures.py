@@ -100,6 +100,8 @@ def cross_validate(record: Record, folds: int, effects: str, seed: int, progress
         raise MixqrError(
             f"a group that is left out has no effects; choose 'marginal' or 'population', not {effects!r}"
         )
+    if len(design.clusterings) == 1:
+        design = replace(design, clusters=design.clusterings[0])
     codes = tuning.independent_units(design)
     units = int(codes.max()) + 1
     if not isinstance(folds, Integral) or not 2 <= folds <= units:

@@ -38,6 +38,11 @@ def check_data(design: Design, family: Family, response: str) -> list[Note]:
                     f"Few groups: with {count(n_groups, 'group')} of '{group}', variances and intervals are rough."
                 )
             )
+    notes += [
+        Note(f"Few clusters: with {count(each.n_groups, 'cluster')} of '{each.name}', intervals are rough.")
+        for each in design.clusterings
+        if each.n_groups < _FEW_GROUPS
+    ]
     return notes + check_ties(design, family)
 
 

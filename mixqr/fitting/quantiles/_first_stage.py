@@ -51,7 +51,15 @@ class FirstStage:
         )
         places, units = np.arange(len(X), dtype=float), replace(self.problem.units, Z_maps=())
         return replace(
-            design, y=places, X=X, weights=weights, terms=(), group_weights=None, clusters=None, units=units
+            design,
+            y=places,
+            X=X,
+            weights=weights,
+            terms=(),
+            group_weights=None,
+            clusters=None,
+            clusterings=(),
+            units=units,
         )
 
     def standard_fit(self, parameters: Parameters) -> WorkingFit:

@@ -91,6 +91,7 @@ class Equations:
         free = vectors[:, values > 1e-8]  # in any other direction, theta is held
         self.inverse = free @ np.linalg.solve(free.T @ self.curvature @ free, free.T)
         self.scores = self._linear.scores - self._linear.scores.mean(axis=0)
+        self.wide, self.responses = wide, self._linear.slopes @ self.inverse
         ends = np.cumsum([block.widths.size for block in first.blocks])
         self.columns = np.split(design.X, ends[:-1])
 
@@ -104,7 +105,7 @@ class Equations:
             own = np.concatenate(parts) if linear.parts is None else linear.parts[at]
             yield Equation(
                 np.sum(slopes, axis=0),
-                own + self.scores @ (linear.slopes[at] @ self.inverse).T,
+                own + self.scores @ self.responses[at].T,
                 list(densities),
             )
 

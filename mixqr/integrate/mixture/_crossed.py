@@ -21,6 +21,31 @@ def crossed_pieces(
     method: MixturePropagation, planes: Sequence[Plane], curvature: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The pieces of the model's scores (units, k), and of the planes' equations (planes, units, p)."""
+    (pieces, pulls, _), part, posterior = dealt_out(method, planes), method.part, method.posterior
+    for column in pulls.T:
+        for effects, precisions in zip(
+            part.pattern.by_factor(column), posterior.sites.law_precision or (), strict=False
+        ):
+            effects[:] = np.einsum("gba,gb->ga", np.linalg.cholesky(precisions), effects)
+    # The effects absorb a share of each row's variance, as leverage does in a regression.
+    pieces /= np.sqrt(np.maximum(1 - posterior.sites.precision * posterior.variance, 1e-14))[:, None]
+    pieces, first = np.vstack([pieces, pulls]), method.mixture.channels.size
+
+    # The effects' own parameters, once they are made orthogonal to the others, get the model's variance.
+    shear = curvature[first:, :first] @ np.linalg.pinv(curvature[:first, :first], hermitian=True)
+    own = clipped_power(curvature[first:, first:] - shear @ curvature[:first, first:], 0.5)
+    scores = np.block([[pieces[:, :first], pieces[:, :first] @ shear.T], [np.zeros((len(own), first)), own]])
+    parts = np.vstack([pieces[:, first:], np.zeros((len(own), pieces.shape[1] - first))])
+    return scores, parts.reshape(len(parts), len(planes), part.X.shape[1]).swapaxes(0, 1)
+
+
+def dealt_out(
+    method: MixturePropagation, planes: Sequence[Plane]
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The rows' parts, the parts of effects of size one, and the rows' scores in each effect.
+
+    The columns are the mixture's scores, before any groups' weights, and then each plane's equation.
+    """
     part, posterior = method.part, method.posterior
     tilt, pattern, X, Z = method.tilted(posterior), part.pattern, part.X, posterior.point.Z
     block = method.block(tilt)
@@ -48,17 +73,4 @@ def crossed_pieces(
     for at, slope in enumerate(slopes.T):
         pulls[:, at] = pull = cholesky.solve(pattern.to_effects(Z, np.ascontiguousarray(slope)))
         pieces[:, at] -= g * pattern.to_rows(Z, pull)
-        for effects, precisions in zip(
-            pattern.by_factor(pulls[:, at]), posterior.sites.law_precision or (), strict=False
-        ):
-            effects[:] = np.einsum("gba,gb->ga", np.linalg.cholesky(precisions), effects)
-    # The effects absorb a share of each row's variance, as leverage does in a regression.
-    pieces /= np.sqrt(np.maximum(1 - posterior.sites.precision * posterior.variance, 1e-14))[:, None]
-    pieces, first = np.vstack([pieces, pulls]), method.mixture.channels.size
-
-    # The effects' own parameters, once they are made orthogonal to the others, get the model's variance.
-    shear = curvature[first:, :first] @ np.linalg.pinv(curvature[:first, :first], hermitian=True)
-    own = clipped_power(curvature[first:, first:] - shear @ curvature[:first, first:], 0.5)
-    scores = np.block([[pieces[:, :first], pieces[:, :first] @ shear.T], [np.zeros((len(own), first)), own]])
-    parts = np.vstack([pieces[:, first:], np.zeros((len(own), pieces.shape[1] - first))])
-    return scores, parts.reshape(len(parts), len(planes), X.shape[1]).swapaxes(0, 1)
+    return pieces, pulls, pattern.to_effects(Z, g)

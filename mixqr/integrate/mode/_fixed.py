@@ -11,6 +11,7 @@ from mixqr.integrate.exact._kinked_rows import KinkedRows
 from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
+from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.model._scale import scale_of
@@ -67,7 +68,14 @@ class FixedIntegrator:
             # A survey's weights may follow the response, and so the side of the plane that a row is on.
             squares = rows.scores**2 if self._design.is_sampled else score_variance * weights**2
             spread = block_diag((X.T * squares) @ X, np.sum((rows.losses - weights) ** 2))
-            return Information(curvature, *point, score_variance=spread, expected=expected)
+
+            def pieces() -> Pieces:
+                columns = np.zeros((len(X), p + 1, 1))
+                columns[:, p, 0] = rows.losses
+                scores = np.column_stack([X * rows.scores[:, None], rows.losses - weights])
+                return Pieces.of_rows(scores, X, rows.curvatures, columns)
+
+            return Information(curvature, *point, score_variance=spread, expected=expected, pieces=pieces)
 
         totals = group_sums(starts, weights[:, None], np.ones(weights.size))[:, 0]
 

@@ -10,6 +10,7 @@ from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
+from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._scale import unbounded_floors
 from mixqr.numerics._arrays import FloatArray
@@ -72,11 +73,20 @@ class SmoothIntegrator:
 
     def information(self, parameters: Parameters) -> Information:
         scores, curvatures = self._by_row(parameters)
+
+        def pieces() -> Pieces:
+            X, others = self._design.X, curvatures[:, 1:].transpose(2, 0, 1)
+            columns = np.hstack([X[:, :, None] * others[:, :1], others[:, 1:]])
+            return Pieces.of_rows(
+                np.hstack([X * scores[0, :, None], scores[1:].T]), X, curvatures[0, 0], columns
+            )
+
         observed = Information(
             self._summed(curvatures),
             self.pack(parameters),
             self.unpack,
             score_variance=self._summed(scores[:, None] * scores),
+            pieces=pieces,
         )
         if (family := offered(self._family, RowInformation)) is None:
             return observed

@@ -228,6 +228,7 @@ def _uncertainty(known: _Part, p: int) -> Uncertainty:
         component_errors=known.mapping("spreads", float),
         samples=known.rows("samples", p),
         influence=known.rows("influence", p),
+        overlap=known.rows("overlap", p) if "overlap" in known.raw else None,
         bridged=known.get("bridged", bool),
         testable=known.get("testable", bool),
         component_cov=known.array("component_cov", p + k, k) if has_joint else None,

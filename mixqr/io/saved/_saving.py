@@ -33,6 +33,9 @@ def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[
         )
     if rows and labels.variables is None:
         raise MixqrError("this fit was saved without its rows, so it has none to save")
+    known = [record.uncertainty for record in records]
+    influences = _turned([None if each is None else each.influence for each in known])
+    overlaps = _turned([None if each is None else each.overlap for each in known])
     try:
         content = {
             "several": several,
@@ -41,7 +44,8 @@ def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[
             "design": _design(labels),
             "rows": _rows(labels) if rows else None,
             "fits": [
-                _fit(record, each, rows) for record, each in zip(records, _influences(records), strict=True)
+                _fit(record, influence, overlap, rows)
+                for record, influence, overlap in zip(records, influences, overlaps, strict=True)
             ],
         }
     except TypeError as error:
@@ -93,9 +97,8 @@ def _rows(labels: Labels) -> dict[str, Any]:
     return {**_fields(labels, "index used weights"), "variables": encode(pd.DataFrame(labels.variables))}
 
 
-def _influences(records: Sequence[Record]) -> list[FloatArray | None]:
+def _turned(found: Sequence[FloatArray | None]) -> list[FloatArray | None]:
     """The fits' influences, turned so that they keep their products and no longer have a row for each group."""
-    found = [None if record.uncertainty is None else record.uncertainty.influence for record in records]
     known = [each for each in found if each is not None]
     if len(known) < len(found) or len({each.shape for each in known}) > 1 or not known[0].size:
         return [None] * len(found)
@@ -104,7 +107,9 @@ def _influences(records: Sequence[Record]) -> list[FloatArray | None]:
     return list(np.hsplit(turned, len(found)))
 
 
-def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, Any]:
+def _fit(
+    record: Record, influence: FloatArray | None, overlap: FloatArray | None, rows: bool
+) -> dict[str, Any]:
     known, working, details = record.uncertainty, record.model.working, {}
     for name, value in record.details.items():
         if rows or not _is_by_row(value, record.labels):
@@ -127,6 +132,7 @@ def _fit(record: Record, influence: FloatArray | None, rows: bool) -> dict[str, 
             **_fields(known, "cov df method samples bridged testable component_cov"),
             "spreads": encode(known.component_errors),
             "influence": encode(influence),
+            "overlap": encode(overlap),
         },
         "effect_slopes": encode(effect_slopes(record)),
         "row_digests": encode(row_digests(record)),
