@@ -47,6 +47,7 @@ def fit(
     penalty: str | Penalty | None = ...,
     engine: str | Engine = ...,
     covariance: str = ...,
+    scale: str | None = ...,
     weights: Any = ...,
     group_weights: Any = ...,
     weight_type: str = ...,
@@ -70,6 +71,7 @@ def fit(
     penalty: str | Penalty | None = ...,
     engine: str | Engine = ...,
     covariance: str = ...,
+    scale: str | None = ...,
     weights: Any = ...,
     group_weights: Any = ...,
     weight_type: str = ...,
@@ -92,6 +94,7 @@ def fit(
     penalty: str | Penalty | None = None,
     engine: str | Engine = "auto",
     covariance: str = "unstructured",
+    scale: str | None = None,
     weights: Any = None,
     group_weights: Any = None,
     weight_type: str = "frequency",
@@ -116,6 +119,8 @@ def fit(
         penalty: A penalty on the coefficients.
         engine: How to estimate. `"auto"` takes the most suitable engine.
         covariance: The structure of each bar term's covariance.
+        scale: A formula for the log of the family's scale, such as `"~ Days"`. With `(1|g)`, each group has its own
+            spread. For `flexible` it names the terms that the errors' spread and shape follow.
         weights: A column's name or an array, which multiplies each row's log density.
         group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
             With sampling weights, also a mapping from each nested grouping factor to its column.
@@ -154,6 +159,7 @@ def fit(
         design, labels = build_design(
             formula,
             table,
+            scale=scale,
             weights=weights,
             group_weights=group_weights,
             weight_type=weight_type,

@@ -97,7 +97,9 @@ def _group_weights(given: list[str], columns: list[str]) -> str | dict[str, str]
 
 def fit(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
-    passed_on = "tau family law penalty engine covariance weights weight_type cluster missing seed n_jobs"
+    passed_on = (
+        "tau family law penalty engine covariance scale weights weight_type cluster missing seed n_jobs"
+    )
     options = {name: getattr(arguments, name) for name in passed_on.split()}
     if arguments.tau is not None and len(arguments.tau) == 1:
         options["tau"] = arguments.tau[0]

@@ -56,6 +56,7 @@ def parser() -> argparse.ArgumentParser:
         default="unstructured",
         help="of a bar term's effects: unstructured (default), diagonal, identity or compound",
     )
+    model.add_argument("--scale", metavar="FORMULA", help='what the spread follows, such as "~ x + (1|id)"')
 
     data = fit.add_argument_group("rows")
     data.add_argument("--weights", metavar="COLUMN", help="multiplies each row's log density")

@@ -8,6 +8,8 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._bounds import build_bounds, check_bounds
+from mixqr.formula._censoring import Censoring
 from mixqr.formula._clusters import build_clusterings, cluster_columns
 from mixqr.formula._columns import check_spaces, is_factor
 from mixqr.formula._evaluate import Evaluator
@@ -18,6 +20,7 @@ from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
 from mixqr.formula._response import rows_without_trials, trials_response, two_level_response
 from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, as_sampled, doubts_on_counts
+from mixqr.formula._scale import build_scale
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import (
     by_factor,
@@ -27,6 +30,7 @@ from mixqr.formula._weights import (
     spread_group_weights,
     weight_columns,
 )
+from mixqr.model._bounds import ROW_KINDS
 from mixqr.model._coding import Coding
 from mixqr.model._design import Design
 from mixqr.model._note import Note
@@ -39,6 +43,7 @@ def build_design(
     formula: str,
     data: Any,
     *,
+    scale: str | None = None,
     weights: Any = None,
     group_weights: Any = None,
     weight_type: str = "frequency",
@@ -65,8 +70,8 @@ def build_design(
     table, functions = Table(data), with_functions(functions)
     clusters = cluster_columns(cluster, table)
     reserved = weight_columns(weights, group_weights, table) + table.indexed
-    parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved)
-    blanks = {name: table.column(name).isna().to_numpy() for name in (*parsed.columns, *clusters)}
+    parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved, scale)
+    blanks = _blanks(parsed, table) | {name: table.column(name).isna().to_numpy() for name in clusters}
 
     of_rows, of_groups = np.ones(len(table.index)), {}
     if weights is not None:
@@ -78,7 +83,11 @@ def build_design(
         name = given if isinstance(given, str) else "group_weights"
         blanks[name] = blanks.get(name, False) | np.isnan(of_groups[factor])
     used, notes = _rows_in_use(blanks, [of_rows, *of_groups.values()], missing)
-    if takes_trials:
+    if parsed.censoring is not None:
+        used, notes = _rows_with_bounds(
+            parsed.censoring, Evaluator(Rows(table, used), functions), used, notes
+        )
+    elif takes_trials:
         used, notes = _rows_with_trials(parsed, Evaluator(Rows(table, used), functions), used, notes)
     for name in parsed.columns:
         if is_factor(values := table.column(name)):
@@ -87,9 +96,14 @@ def build_design(
     evaluator = Evaluator(Rows(table, used), functions, without_margin=parsed.without_margin)
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
+    scale_terms, unused = build_scale(parsed.scale, evaluator) if parsed.scale else (None, [])
     pooled = set(evaluator.pooled)
-    by_weight = of_rows[used]
-    if (
+    by_weight, bounds = of_rows[used], build_bounds(parsed.censoring, evaluator) if parsed.censoring else None
+    which_is_one: list[Note] = []
+    if bounds is not None:
+        check_bounds(bounds, parsed.response.label)
+        y = bounds.stand_ins
+    elif (
         takes_trials
         and weights is not None
         and not is_sampled
@@ -99,7 +113,7 @@ def build_design(
     elif two_levels:
         y, which_is_one = two_level_response(parsed.response, evaluator)
     else:
-        y, which_is_one = evaluator.numbers(parsed.response), []
+        y = evaluator.numbers(parsed.response)
     evaluator.pooled = pooled  # prediction never computes the response
     design = Design(
         y=y,
@@ -109,6 +123,8 @@ def build_design(
         columns=fixed.columns,
         column_terms=fixed.terms,
         terms=build_terms(parsed.bars, groupings, evaluator, free_correlations),
+        bounds=None if bounds is None or bounds.is_exact.all() else bounds,
+        scale=scale_terms,
     )
     design = replace(
         design, clusterings=build_clusterings(clusters, Rows(table, used), design.terms, groupings)
@@ -124,7 +140,7 @@ def build_design(
     design, aliased = _estimable(design, penalized)
     groups = {name: grouping.labels for name, grouping in groupings.items()}
     text = " ".join(formula.split())
-    all_notes = tuple(dict.fromkeys([*notes, *which_is_one, *evaluator.notes, *aliased]))
+    all_notes = tuple(dict.fromkeys([*notes, *which_is_one, *evaluator.notes, *aliased, *unused]))
     # pandas itself keeps a data frame's later changes from reaching these columns; arrays need a copy.
     variables = {
         name: table.column(name).copy(deep=not isinstance(data, pd.DataFrame)) for name in parsed.columns
@@ -153,7 +169,25 @@ def build_design(
         coding=coding,
         variables=variables,
         weights=design.total_weights,
+        form=bounds.form if bounds else None,
+        row_kinds={}
+        if bounds is None
+        else dict(zip(ROW_KINDS, np.bincount(bounds.kinds, minlength=4).tolist(), strict=True)),
+        scale=scale and " ".join((scale if "~" in scale else f"~ {scale}").split()),
+        scale_columns=scale_terms.columns if scale_terms else (),
     )
+
+
+def _blanks(parsed: ParsedFormula, table: Table) -> dict[str, BoolArray]:
+    """The rows that each column lacks. A blank bound of an interval is an open end, unless the other is blank too."""
+    blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
+    if parsed.censoring is None or parsed.censoring.form != "interval":
+        return blanks
+    lo, hi = (
+        np.logical_or.reduce([np.zeros(len(table.index), bool), *(blanks[name] for name in end.columns)])
+        for end in parsed.censoring.arguments.values()
+    )
+    return {parsed.response.label: lo & hi} | {name: blanks[name] for name in parsed.covariates}
 
 
 def _group_weights_by_row(
@@ -210,6 +244,20 @@ def _rows_in_use(
     if not used.any():
         raise DataError(" ".join(["no rows are left to fit.", *(note.text for note in notes)]))
     return used, notes
+
+
+def _rows_with_bounds(
+    censoring: Censoring, evaluator: Evaluator, used: BoolArray, notes: list[Note]
+) -> tuple[BoolArray, list[Note]]:
+    bounds = build_bounds(censoring, evaluator)
+    empty, used = np.isinf(bounds.lower) & np.isinf(bounds.upper), used.copy()
+    if empty.all() or not empty.any():
+        return used, notes
+    used[used] = ~empty
+    return used, [
+        *notes,
+        Note(f"Dropped {count(int(empty.sum()), 'row')} of {used.size:,} with no bound at all."),
+    ]
 
 
 def _rows_with_trials(

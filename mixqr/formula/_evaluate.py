@@ -22,7 +22,7 @@ from mixqr.formula._order import positions, ranks_to_compare
 from mixqr.formula._table import Rows
 from mixqr.model._coding import Coding, OwnFunctions
 from mixqr.model._note import Note
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 
 
 class Evaluator:
@@ -57,6 +57,21 @@ class Evaluator:
         elif isinstance(value, Categorised) or isinstance(_unwrapped(value), dict):
             raise DataError(f"{_described(expression)} must be a single column of numbers")
         return self._finite(np.asarray(value, dtype=float), expression)
+
+    def any_numbers(self, expression: Expression) -> FloatArray:
+        """One float for each row, which may be infinite or blank. A single number stands for every row."""
+        value = self._value(expression, is_single_allowed=True)
+        if not isinstance(value, pd.Series):
+            raise DataError(f"{_described(expression)} must be a single column of numbers")
+        return as_numbers(value, _described(expression))
+
+    def blanks(self, expression: Expression) -> BoolArray:
+        """The rows with a blank in a column that it uses."""
+        found = (self._rows.column(name).isna().to_numpy() for name in expression.columns)
+        return reduce(np.logical_or, found, np.zeros(self.size, bool))
+
+    def row_label(self, position: int) -> object:
+        return self._rows.label(position)
 
     def is_matrix(self, expression: Expression) -> bool:
         return not isinstance(self._value(expression), pd.Series | Categorised)
@@ -128,7 +143,7 @@ class Evaluator:
             )
         return values
 
-    def _value(self, expression: Expression) -> Any:
+    def _value(self, expression: Expression, is_single_allowed: bool = False) -> Any:
         """A Series, a Categorised, or a matrix in one of formulaic's forms."""
         try:
             with np.errstate(all="ignore"):
@@ -139,6 +154,8 @@ class Evaluator:
             why = re.sub(r"^[\w.<>]+\(\) ", "the call ", str(error))  # Python gives the function's inner name
             raise FormulaError(f"cannot compute '{expression.label}': {why}") from error
         inner = _unwrapped(value)
+        if is_single_allowed and not isinstance(inner, dict | list | Categorised) and np.ndim(inner) == 0:
+            return pd.Series(np.full(self.size, inner))
         if isinstance(inner, dict) or (isinstance(inner, Categorised) and len(inner.values) == self.size):
             return value
         if isinstance(inner, list) or np.ndim(inner) not in (1, 2) or len(inner) != self.size:

@@ -107,6 +107,13 @@ def column_expression(name: str) -> Expression:
     return Expression(f"`{name}`" if mistakable else name, (name,), ast.Name(name))
 
 
+def inner_expression(tree: ast.expr) -> Expression:
+    """A part of a checked tree. It may use no column."""
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    names = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called)
+    return Expression(_label(tree), tuple(dict.fromkeys(names)), tree)
+
+
 def parse_expression(span: Span, vocabulary: Vocabulary) -> Expression:
     places: dict[str, Span] = {}
 

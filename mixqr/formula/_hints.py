@@ -16,7 +16,9 @@ _HINTS = {
     "Error re random frailty": "for a random effect, write a bar term such as (1|id)",
     "fct_relevel fct_rev reorder": "to arrange levels, write relevel(f, 'a') or factor(f, levels=c('b', 'a'))",
     "if_else case_when": "write ifelse(test, yes, no)",
-    "mo me mi cens trials strata cluster Surv us cs ar1 diag mm": "mixqr has no such term",
+    "cens": "write the response as censored(y, lower=0) or Surv(time, event)",
+    "mo me mi trials strata cluster us cs ar1 diag mm": "mixqr has no such term",
+    "censored Surv interval rounded counts": "it can only be the response, to the left of '~'",
     "ln": "write log(x)",
     "rank order sort rev rep unique ntile cut2 findInterval levels nlevels nchar substr tolower toupper year month "
     "as.Date difftime rowMeans rowSums": _AS_A_COLUMN,

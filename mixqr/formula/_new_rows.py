@@ -31,7 +31,8 @@ _ON_LABELS = {*ON_FACTORS, *WITH_MEMORY} - {"cut", "as.logical"}
 class NewRows:
     """Arrays for the `used` rows of a table. `X` follows the fit's coefficients; `Z` and `codes` its bar terms.
 
-    A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping.
+    A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping. `W` has the
+    scale's columns, if it has a formula and they were asked for.
     """
 
     index: pd.Index
@@ -42,18 +43,22 @@ class NewRows:
     codes: tuple[IntArray, ...]
     unseen: dict[str, list[str]]
     notes: tuple[Note, ...]
+    W: FloatArray | None = None
 
 
 def parsed_again(labels: Labels) -> ParsedFormula:
     coding = labels.coding
     return parse_formula(
-        labels.formula, Vocabulary(dict.fromkeys(coding.names), _functions(coding)), coding.reserved
+        labels.formula,
+        Vocabulary(dict.fromkeys(coding.names), _functions(coding)),
+        coding.reserved,
+        labels.scale,
     )
 
 
-def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool) -> list[str]:
-    """The columns that the fixed part reads, and those of the bar terms' `slopes` and `groups`."""
-    terms = [*parsed.fixed, parsed.offsets]
+def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool, scale: bool = False) -> list[str]:
+    """The columns that the fixed part reads, those of the bar terms' `slopes` and `groups`, and the `scale`'s."""
+    terms = [*parsed.fixed, parsed.offsets, *(parsed.scale_terms if scale else ())]
     terms += [term for bar in parsed.bars for term in bar.effects if slopes]
     terms += [bar.grouping for bar in parsed.bars if groups]
     return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
@@ -79,7 +84,9 @@ def training_table(labels: Labels, purpose: str) -> pd.DataFrame:
     return pd.DataFrame(labels.variables, copy=False)[labels.used].set_axis(labels.index[labels.used])
 
 
-def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: Sequence[int]) -> NewRows:
+def code_rows(
+    labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: Sequence[int], scale: bool = False
+) -> NewRows:
     """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the bar terms."""
     coding, parsed = labels.coding, parsed_again(labels)
     if data is not None and coding.pooled:
@@ -87,7 +94,7 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
             f"the value of {listing(coding.pooled)} for one row depends on the other rows, so new rows cannot be "
             "coded as the fitted ones were; compute it as a column, or use scale(), center() or mean()"
         )
-    names = needed_columns(parsed, slopes=slopes, groups=groups)
+    names = needed_columns(parsed, slopes=slopes, groups=groups, scale=scale)
     if data is None:
         table = _conformed(Table(training_table(labels, "without data, this")), names, coding)
     else:
@@ -99,12 +106,20 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
     if not used.any():
         Z = tuple(np.zeros((0, width)) for width in widths if slopes)
         codes = tuple(np.zeros(0, np.intp) for _ in widths if groups)
-        return NewRows(index, everywhere, np.zeros((0, len(labels.columns))), np.zeros(0), Z, codes, {}, ())
+        W = np.zeros((0, len(labels.scale_columns))) if scale and parsed.scale else None
+        return NewRows(
+            index, everywhere, np.zeros((0, len(labels.columns))), np.zeros(0), Z, codes, {}, (), W
+        )
 
     evaluator = Evaluator(Rows(table, used), _functions(coding), coding)
     fixed = build_matrix(parsed.fixed, evaluator)
     Z = tuple(build_matrix(bar.effects, evaluator).values for bar in parsed.bars if slopes)
-    if fixed.columns != tuple(coding.terms) or (slopes and [z.shape[1] for z in Z] != list(widths)):
+    spread = build_matrix(parsed.scale.terms, evaluator) if scale and parsed.scale else None
+    if (
+        fixed.columns != tuple(coding.terms)
+        or (slopes and [z.shape[1] for z in Z] != list(widths))
+        or (spread and set(labels.scale_columns) - set(spread.columns))
+    ):
         raise DataError(
             "these rows do not give the columns that the fit has; check the types of their columns"
         )
@@ -127,6 +142,9 @@ def code_rows(labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: 
         tuple(found[bar.grouping][0] for bar in parsed.bars if groups),
         {term_name(term): unseen for term, (_, unseen) in found.items() if unseen},
         tuple(notes),
+        None
+        if spread is None
+        else spread.values[:, [spread.columns.index(name) for name in labels.scale_columns]],
     )
 
 

@@ -13,6 +13,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from mixqr.errors import FormulaError
+from mixqr.formula._censoring import Censoring, parse_response
 from mixqr.formula._expressions import Expression, Vocabulary, column_expression, parse_expression
 from mixqr.formula._size import MOST_TERMS, most_terms
 from mixqr.formula._tokens import Span, Token, tokenize
@@ -33,16 +34,35 @@ class Bar:
 
 
 @dataclass(frozen=True)
+class ScaleFormula:
+    """The terms of `scale=`, and the grouping factor of its `(1|g)`."""
+
+    terms: tuple[Term, ...]
+    grouping: Term | None
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
     response: Expression
     fixed: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]
+    censoring: Censoring | None = None
+    scale: ScaleFormula | None = None
+
+    @property
+    def scale_terms(self) -> tuple[Term, ...]:
+        return self.scale.terms if self.scale else ()
 
     @property
     def columns(self) -> list[str]:
         """The columns that the model reads, in order of first use."""
-        terms = [(self.response,), *self.fixed, self.offsets]
+        return list(dict.fromkeys([*self.response.columns, *self.covariates]))
+
+    @property
+    def covariates(self) -> list[str]:
+        """Those that are read outside the response."""
+        terms = [*self.fixed, self.offsets, *self.scale_terms]
         terms += [term for bar in self.bars for term in (*bar.effects, bar.grouping)]
         return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
 
@@ -50,7 +70,7 @@ class ParsedFormula:
     def without_margin(self) -> set[Expression]:
         """What stands in a term whose remainder is absent, as `a` does in `a:x` without `x`, or in `0 + a`."""
         found = set()
-        for terms in (self.fixed, *(bar.effects for bar in self.bars)):
+        for terms in (self.fixed, self.scale_terms, *(bar.effects for bar in self.bars)):
             present = set(map(frozenset, terms))
             found |= {factor for term in present for factor in term if term - {factor} not in present}
         return found
@@ -60,15 +80,65 @@ def term_name(term: Term) -> str:
     return ":".join(factor.label for factor in term) or "Intercept"
 
 
-def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[str] = ()) -> ParsedFormula:
+def parse_formula(
+    formula: object, vocabulary: Vocabulary, reserved: Collection[str] = (), scale: object = None
+) -> ParsedFormula:
     """Parse and check. A `.` stands for the columns that have no other role and are not `reserved`."""
     if not isinstance(formula, str):
         raise FormulaError(f"the formula must be text such as 'y ~ x + (1|id)', not {type(formula).__name__}")
     left, tokens = tokenize(formula)
-    response = parse_expression(left, vocabulary)
+    response, censoring = parse_response(left, vocabulary)
+    algebra = _Algebra(vocabulary)
+    fixed, offsets, bars = _sorted_out(tokens, algebra, vocabulary)
+
+    taken = {*reserved, *ParsedFormula(response, (), tuple(offsets), ()).columns}
+    taken |= {column for bar in bars for factor in bar.grouping for column in factor.columns}
+    rest = [name for name in vocabulary.columns if name not in taken]
+    terms = algebra.terms(fixed, rest)
+    if (response,) in terms:
+        raise left.error(f"'{response.label}' is both the response and a covariate")
+    if censoring and ((measured := next(iter(censoring.arguments.values()))),) in terms:
+        raise left.error(f"'{measured.label}' is both the response and a covariate")
+    parsed = ParsedFormula(response, terms, tuple(offsets), _with_one_spelling(bars), censoring)
+    return parsed if scale is None else replace(parsed, scale=_parse_scale(scale, vocabulary, parsed, rest))
+
+
+def _parse_scale(
+    text: object, vocabulary: Vocabulary, parsed: ParsedFormula, rest: Sequence[str]
+) -> ScaleFormula:
+    if not isinstance(text, str) or not text.strip():
+        raise FormulaError(f"scale must be a formula such as '~ x + (1|id)', not {text!r}")
+    tokens, algebra = (
+        tokenize(text if "~" in text else f"~ {text}", is_one_sided=True)[1],
+        _Algebra(vocabulary),
+    )
+    fixed, offsets, bars = _sorted_out(tokens, algebra, vocabulary)
+    whole, terms = (
+        Span(tokens[0].span.formula, tokens[0].span.start, tokens[-1].span.stop),
+        algebra.terms(fixed, rest),
+    )
+    if offsets:
+        raise whole.error("the scale's formula takes no offset; give that term a coefficient instead")
+    if len(bars) > 1 or any(bar.effects != ((),) for bar in bars):
+        raise whole.error("the scale's formula takes one bar term, with an intercept alone, such as (1|id)")
+    measured = [*parsed.censoring.arguments.values()][:1] if parsed.censoring else [parsed.response]
+    if any(factor in measured for term in terms for factor in term):
+        raise whole.error(f"'{measured[0].label}' is the response, so the scale cannot follow it")
+    if not bars:
+        return ScaleFormula(terms, None)
+    for bar in parsed.bars:
+        if set(bar.grouping) == set(bars[0].grouping):
+            return ScaleFormula(terms, bar.grouping)
+    group = term_name(bars[0].grouping)
+    raise whole.error(f"for groups to have their own spread, the model's formula needs (1|{group}) too")
+
+
+def _sorted_out(
+    tokens: Sequence[Token], algebra: "_Algebra", vocabulary: Vocabulary
+) -> tuple[list[Token], list[Expression], list[Bar]]:
+    """The tokens of the fixed terms, the offsets and the bar terms."""
     _refuse_bare_bar(tokens)
     _check_alternation(tokens)
-    algebra = _Algebra(vocabulary)
     fixed: list[Token] = []
     offsets: list[Expression] = []
     bars: list[Bar] = []
@@ -84,14 +154,7 @@ def parse_formula(formula: object, vocabulary: Vocabulary, reserved: Collection[
             bars += _read_bar(summand[0], algebra)
         else:
             offsets.append(parse_expression(summand[0].span, vocabulary))
-
-    taken = {*reserved, *ParsedFormula(response, (), tuple(offsets), ()).columns}
-    taken |= {column for bar in bars for factor in bar.grouping for column in factor.columns}
-    rest = [name for name in vocabulary.columns if name not in taken]
-    terms = algebra.terms(fixed, rest)
-    if (response,) in terms:
-        raise left.error(f"'{response.label}' is both the response and a covariate")
-    return ParsedFormula(response, terms, tuple(offsets), _with_one_spelling(bars))
+    return fixed, offsets, bars
 
 
 def _is_offset(token: Token) -> bool:

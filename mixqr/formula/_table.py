@@ -120,6 +120,8 @@ class Rows:
         if (declared := self._table.declared.get(name)) is not None:
             return values.cat.set_categories(declared.categories)
         if values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
+            if values.hasnans:  # the open ends of intervals
+                return pd.Series(values.to_numpy(float, na_value=np.nan))
             return pd.Series(values.to_numpy(_numpy_dtype(values)))
         return values
 

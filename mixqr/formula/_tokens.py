@@ -56,13 +56,15 @@ class Token:
         return self.kind == "operator" and self.span.text in symbols
 
 
-def tokenize(formula: str) -> tuple[Span, tuple[Token, ...]]:
+def tokenize(formula: str, is_one_sided: bool = False) -> tuple[Span, tuple[Token, ...]]:
     """The response, and the tokens to the right of `~`."""
     if len(formula) > _LONGEST:
         raise FormulaError(f"the formula has {len(formula):,} characters; the limit is {_LONGEST:,}")
     tilde, closers = _structure(formula)
     response = formula[:tilde]
-    if not response.strip():
+    if is_one_sided and response.strip():
+        raise Span(formula, 0, tilde).error("the scale's formula has nothing to the left of '~', as in '~ x'")
+    if not is_one_sided and not response.strip():
         raise Span(formula, tilde, tilde + 1).error("the response is missing; write it to the left of '~'")
     tokens = _scan(formula, tilde + 1, len(formula), closers)
     if not tokens:

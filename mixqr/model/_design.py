@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mixqr.model._bounds import Bounds
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
@@ -75,6 +76,23 @@ class RandomTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class ScaleTerms:
+    """The formula given as `scale=`. Its independent `columns` are W, (rows, k), and they span the constant.
+
+    `group` is the grouping factor of its `(1|g)`, if it has one, and is that of a bar term of the design. Group i's
+    rows then have their scale multiplied by `exp(omega c_i)`, where c_i is standard normal, and the group's effects
+    are `kappa c_i + u_i`. So the design holds no column for it: the groups' codes are the bar term's.
+    """
+
+    W: FloatArray
+    columns: tuple[str, ...]
+    group: str | None = None
+
+    def with_rows(self, rows: IntArray) -> "ScaleTerms":
+        return replace(self, W=self.W.take(rows, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A model's arrays, for the rows in use and in the caller's order.
 
@@ -84,6 +102,7 @@ class Design:
     `clusters` are units that are independent of each other, if those are not the outermost groups.
     `clusterings` are the one or two that the caller named for the standard errors; they move no estimate.
     If it `is_sampled`, the weights are a survey's, scaled to a mean of 1, and do not count rows or groups.
+    If some row is censored there are `bounds`, and `y` holds their stand-ins. `scale` is the scale's own formula.
     """
 
     y: FloatArray
@@ -98,6 +117,8 @@ class Design:
     clusters: Clustering | None = None
     is_sampled: bool = False
     clusterings: tuple[Clustering, ...] = ()
+    bounds: Bounds | None = None
+    scale: ScaleTerms | None = None
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -158,6 +179,9 @@ class Design:
             if term is self.outermost and self.group_weights is not None:
                 group_weights = self.group_weights[seen]
         arrays = {name: getattr(self, name).take(rows, axis=0) for name in ("y", "X", "offset", "weights")}
+        arrays |= {
+            name: each.with_rows(rows) for name in ("bounds", "scale") if (each := getattr(self, name))
+        }
         clusters = self.clusters and self.clusters.with_rows(rows)
         clusterings = tuple(each.with_rows(rows) for each in self.clusterings)
         return replace(

@@ -29,6 +29,9 @@ class Labels:
 
     `variables` are the table's columns that the formula reads, and `weights` those of the rows in use. A fit that
     was saved without its rows has neither, and its `index` and `used` are empty.
+
+    `form` is the word for a response with bounds, such as "counts", and `row_kinds` counts each kind of its rows.
+    `scale` is the scale's formula, and `scale_columns` are those of its columns that are estimable.
     """
 
     formula: str
@@ -42,6 +45,10 @@ class Labels:
     coding: Coding
     variables: Mapping[str, pd.Series] | None = None
     weights: FloatArray | None = None
+    form: str | None = None
+    row_kinds: Mapping[str, int] = field(default_factory=dict)
+    scale: str | None = None
+    scale_columns: tuple[str, ...] = ()
 
     def require_rows(self, purpose: str) -> None:
         if self.variables is None:

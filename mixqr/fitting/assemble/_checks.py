@@ -20,6 +20,10 @@ _FEW_IN_TAIL = 5
 
 def check_data(design: Design, family: Family, response: str) -> list[Note]:
     """Raise `DataError` if the model is not identified; note what weakens it."""
+    if design.bounds is not None:
+        raise IncompatibleError(f"this family cannot fit the response '{response}', whose rows have bounds")
+    if design.scale is not None:
+        raise IncompatibleError("this family's scale cannot follow a formula")
     try:
         notes = list(family.check_response(design.y) or ())
     except DataError as error:

@@ -58,7 +58,8 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         for at, term in enumerate(terms)
     )
     units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted)
-    return replace(design, y=y, X=X, offset=offset, terms=terms, units=units), units
+    bounds = design.bounds and design.bounds.moved(design.offset - offset + design.X @ origin, spread)
+    return replace(design, y=y, X=X, offset=offset, terms=terms, units=units, bounds=bounds), units
 
 
 def _column_units(design: Design) -> FloatArray:

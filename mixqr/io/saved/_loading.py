@@ -139,6 +139,10 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
         variables=dict(rows.get("variables", pd.DataFrame).items()) if rows else None,
         weights=rows.array("weights", nobs) if rows else None,
     )
+    if "form" in design.raw:
+        labels = replace(labels, form=design.get("form", str), row_kinds=design.mapping("row_kinds", int))
+    if "scale" in design.raw:
+        labels = replace(labels, scale=design.get("scale", str), scale_columns=design.texts("scale_columns"))
     _require(0 < nobs < 2**63 and len(set(labels.columns) & set(terms)) == len(labels.columns), "columns")
     _require(len(labels.index) == labels.used.size and labels.used.sum() == (nobs if rows else 0), "rows")
     _require(

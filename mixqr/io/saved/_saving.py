@@ -89,6 +89,8 @@ def _design(labels: Labels) -> dict[str, Any]:
     return {
         **_fields(labels, "formula response nobs columns groups"),
         **_fields(labels.coding, "names reserved numeric states levels group_parts terms aliases"),
+        **_fields(labels, "form row_kinds" if labels.form else ""),
+        **_fields(labels, "scale scale_columns" if labels.scale else ""),
         "notes": _notes(labels.notes),
     }
 

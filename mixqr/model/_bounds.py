@@ -1,0 +1,81 @@
+"""A response that is known only to lie between bounds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+
+ROW_KINDS = ("exact", "left-censored", "right-censored", "interval-censored")
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Row j's value lies from `lower[j]` to `upper[j]`. They are equal in an exact row, and an open end is infinite.
+
+    `form` is the formula's word for the response, such as "Surv". For "counts" the bounds are `log(y)` and
+    `log(y + 1)`. For "censored", `limits` (rows, 2) has each row's floor and ceiling, whether or not it reached them.
+    """
+
+    lower: FloatArray
+    upper: FloatArray
+    form: str
+    limits: FloatArray | None = None
+
+    @property
+    def is_exact(self) -> BoolArray:
+        return self.lower == self.upper
+
+    @property
+    def kinds(self) -> IntArray:
+        """Each row's place in `ROW_KINDS`."""
+        return np.select([self.is_exact, np.isinf(self.lower), np.isinf(self.upper)], [0, 1, 2], 3)
+
+    @property
+    def stand_ins(self) -> FloatArray:
+        """A finite number for each row, to start from and to plot: the middle of its bounds, or the only one."""
+        if self.form == "counts":
+            return np.logaddexp(self.lower, self.upper) - np.log(2)
+        lower = np.where(np.isinf(self.lower), self.upper, self.lower)
+        return lower + (np.where(np.isinf(self.upper), lower, self.upper) - lower) / 2
+
+    def with_rows(self, rows: IntArray) -> "Bounds":
+        limits = None if self.limits is None else self.limits[rows]
+        return replace(self, lower=self.lower[rows], upper=self.upper[rows], limits=limits)
+
+    def moved(self, shift: FloatArray | float, size: float) -> "Bounds":
+        """The bounds less `shift`, over `size`."""
+        return Bounds((self.lower - shift) / size, (self.upper - shift) / size, "interval")
+
+    @property
+    def can_record(self) -> bool:
+        """Whether it is known how another value would have been recorded. An exact time hides its censoring time."""
+        return self.form in ("censored", "rounded", "counts")
+
+    def recording(self, values: FloatArray) -> "Bounds":
+        """The bounds that these rows would have had with other true values."""
+        if self.limits is not None:
+            return censored_at(values, self.limits)
+        if self.form == "counts":
+            return of_counts(whole_counts(np.minimum(values, 30)))
+        step = self.upper - self.lower
+        lower = self.lower + step * np.floor((values - self.lower) / step)
+        return replace(self, lower=lower, upper=lower + step)
+
+
+def censored_at(values: FloatArray, limits: FloatArray) -> Bounds:
+    floor, ceiling = limits.T
+    kept = np.clip(values, floor, ceiling)
+    lower, upper = np.where(values <= floor, -np.inf, kept), np.where(values >= ceiling, np.inf, kept)
+    return Bounds(lower, upper, "censored", limits)
+
+
+def of_counts(counts: FloatArray) -> Bounds:
+    with np.errstate(divide="ignore"):
+        return Bounds(np.log(counts), np.log1p(counts), "counts")
+
+
+def whole_counts(latent: FloatArray) -> FloatArray:
+    """The counts that values on the log scale stand for."""
+    with np.errstate(over="ignore"):
+        return np.floor(np.exp(latent) * (1 + 1e-14))  # exp(log(5)) falls just short of 5
