@@ -53,7 +53,9 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
     first, shared, records = stages.first, stages.shared, []
     standard, units = first.estimate.parameters, first.problem.units
     terms = term_records(replace(jobs[0], units=units), shared, first.integrator.effects(standard))
-    loglik = first.integrator.loglik(standard) - jobs[0].design.total_weights.sum() * np.log(units.spread)
+    weights, bounds = jobs[0].design.total_weights, jobs[0].design.bounds
+    densities = weights.sum() if bounds is None else weights @ bounds.is_exact
+    loglik = first.integrator.loglik(standard) - densities * np.log(units.spread)
     is_sound, details, notes = _of_first_stage(jobs[0], stages)
     for job, solution in zip(jobs, solutions, strict=True):
         problem, plane = job.problem, solution.estimate

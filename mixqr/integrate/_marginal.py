@@ -93,6 +93,11 @@ class MarginalIntegrator:
         ]
         return float(self._total([values for values, _ in found])), np.concatenate(scores)
 
+    def by_cluster(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
+        """Each cluster's log-likelihood and score, before its weight."""
+        values, scores = zip(*self._settle(theta, fully), strict=True)
+        return np.concatenate(values), np.concatenate(scores)
+
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
         """Unless `fully`, the method iterates only as long as a search needs."""
         value, score = self.value_and_score(theta, fully)

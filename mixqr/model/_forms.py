@@ -110,3 +110,8 @@ class MixtureForm:
         """The wild share times its density. It has a floor, so that no response is too far out to compute with."""
         far = np.minimum(np.abs(y) / self.wild_width, 1e6)
         return self.wild / (np.pi * self.wild_width * (1 + far * far))
+
+    def wild_chance(self, lower: FloatArray, upper: FloatArray) -> FloatArray:
+        """The wild share times its chance of lying between bounds, with a like floor."""
+        angle = np.arctan(upper / self.wild_width) - np.arctan(lower / self.wild_width)
+        return self.wild * np.maximum(angle / np.pi, 1e-14)

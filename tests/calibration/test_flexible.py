@@ -30,9 +30,9 @@ def simulated(family, bars="(1|id)", runs=RUNS, **options):
     return [mixqr.fit(f"y ~ x1 + x2 + {bars}", data, tau=TAUS, family=family) for data in studies]
 
 
-def judged(label, results, **options):
+def judged(label, results, unit=1, **options):
     """The errors (runs, coefficients, taus), and each coefficient's coverage at each tau."""
-    truth = simulate.spread_beta(TAUS, **options)
+    truth = unit * simulate.spread_beta(TAUS, **options)
     errors = np.array([fits.coef for fits in results]) - truth
     ends = np.array([[fits[tau].conf_int() for tau in TAUS] for fits in results]).transpose(3, 0, 2, 1)
     coverage = np.mean((ends[0] <= truth) & (truth <= ends[1]), axis=0)
@@ -62,6 +62,39 @@ def test_slopes_and_intercepts_are_right_and_their_intervals_hold(design):
     assert all(fits[tau].converged for fits in results for tau in TAUS) and doubted < 0.1
     assert bias[1:].max() < 0.06 and coverage[1:].min() >= 0.89 and 0.93 <= coverage[1:].mean() <= 0.97
     assert bias[0].max() < 0.08 and coverage[0].min() >= 0.86
+
+
+def coarsened(kind, seed):
+    """A response that hides part of y, and the table. Counts have the latent value y / 2."""
+    data = simulate.spread(seed=seed)
+    y, limits = data.y, np.random.default_rng([seed, 1]).normal(4, 3, len(data))
+    return {
+        "the top quarter cut off": (f"censored(y, upper={y.quantile(0.75)})", data),
+        "a third censored at random": (
+            "Surv(y, seen)",
+            data.assign(y=np.minimum(y, limits), seen=y < limits),
+        ),
+        "rounded to steps of 2": ("rounded(y, step=2)", data.assign(y=2 * np.round(y / 2))),
+        "counts": ("counts(y)", data.assign(y=np.floor(np.exp(np.minimum(y / 2, 20))))),
+    }[kind]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "taus", "unit"),
+    [
+        ("the top quarter cut off", 2, 1),
+        ("a third censored at random", 3, 1),
+        ("rounded to steps of 2", 3, 1),
+        ("counts", 3, 0.5),
+    ],
+)
+def test_slopes_of_a_response_with_bounds(kind, taus, unit):
+    studies = (coarsened(kind, seed) for seed in range(RUNS))
+    results = [mixqr.fit(f"{y} ~ x1 + x2 + (1|id)", data, tau=TAUS, family="flexible") for y, data in studies]
+    errors, coverage = judged(kind, results, unit)
+    assert all(fits.converged for fits in results) and np.abs(errors.mean(axis=0))[1:, :taus].max() < 0.07
+    assert coverage[1:, :taus].min() >= 0.88 and 0.92 <= coverage[1:, :taus].mean() <= 0.97
 
 
 @pytest.mark.slow

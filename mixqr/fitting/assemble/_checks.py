@@ -11,7 +11,7 @@ from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import has_collapsed
-from mixqr.model._traits import allows_correlation, has_location_scale
+from mixqr.model._traits import allows_correlation, has_location_scale, working_model
 from mixqr.numerics._arrays import FloatArray
 
 _FEW_GROUPS = 15  # the fewest with which the intervals' coverage has been measured
@@ -20,7 +20,7 @@ _FEW_IN_TAIL = 5
 
 def check_data(design: Design, family: Family, response: str) -> list[Note]:
     """Raise `DataError` if the model is not identified; note what weakens it."""
-    if design.bounds is not None:
+    if design.bounds is not None and not working_model(family):
         raise IncompatibleError(f"this family cannot fit the response '{response}', whose rows have bounds")
     if design.scale is not None:
         raise IncompatibleError("this family's scale cannot follow a formula")

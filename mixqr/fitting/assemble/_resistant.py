@@ -22,7 +22,14 @@ def resistant_units(design: Design, X: FloatArray, y: FloatArray) -> tuple[Float
         if np.average((residuals - before) ** 2, weights=trust) <= (0.1 * size) ** 2:
             break
     inner, rows = within_groups(design, np.clip(residuals, -100 * size, 100 * size))
-    within = typical_size(inner[rows], weights[rows]) if rows.any() else 0.0
+    blur = 0.0
+    if (
+        design.bounds is not None
+    ):  # rows at a limit would pass for errors of zero, and so would those in one interval
+        widths = design.bounds.upper - design.bounds.lower
+        if (is_closed := np.isfinite(widths)).any():
+            rows, blur = rows & is_closed, upper_quantiles(widths[is_closed], weights[is_closed], 0.5)[0] / 4
+    within = max(typical_size(inner[rows], weights[rows]) if rows.any() else 0.0, blur)
     return beta, within if within > 1e-9 * size else size
 
 

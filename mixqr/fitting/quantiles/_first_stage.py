@@ -59,6 +59,8 @@ class FirstStage:
             group_weights=None,
             clusters=None,
             clusterings=(),
+            bounds=None,
+            scale=None,
             units=units,
         )
 

@@ -42,7 +42,9 @@ class TwoStages:
             self.columns = _screened(engine, problem, seed, progress)
             plain = replace(problem, design=design.with_columns(self.columns), penalty=None)
             plain = replace(plain, design=standardize(plain)[0])
-        self.first = fit_first_stage(engine, plain, grain(design.y, design.total_weights), seed, progress)
+        exact = np.ones(len(design.y), bool) if design.bounds is None else design.bounds.is_exact
+        step = grain(design.y[exact], design.total_weights[exact]) if exact.mean() > 0.2 else 0.0
+        self.first = fit_first_stage(engine, plain, step, seed, progress)
 
     def solve(self, tau: float, progress: Progress) -> Solution:
         """The second stage. The solution's problem has the units that lead back to the caller's columns."""

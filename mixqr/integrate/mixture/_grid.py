@@ -1,7 +1,7 @@
 """A normal mixture with one scalar effect, on a grid; or with none."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixqr.integrate.mixture import _grid_kernels as kernels
+from mixqr.integrate.mixture._censored_laws import EffectNodes, with_censored
+from mixqr.integrate.mixture._censored_slopes import CensoredSample, sample_weights
 from mixqr.integrate.mixture._error_laws import ErrorLaws, MixedLaws, TabledLaws, tabulate
 from mixqr.integrate.mixture._grid_derivatives import derivatives, group_scores
 from mixqr.integrate.mixture._integrator import Block, Linearization, MixtureIntegrator, Plane
 from mixqr.integrate.mixture._rows import SD, MixtureRows, RowValues
+from mixqr.integrate.mixture._tilt_kernels import tilt
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
@@ -46,6 +49,7 @@ class _Grid:
     """A chunk at one theta: what `posteriors` gives, and the sum of its weighted log-likelihoods."""
 
     value: float
+    values: FloatArray
     bounds: IntArray
     nodes: FloatArray
     masses: FloatArray
@@ -82,9 +86,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
             index = (
                 slice(bounds[0], bounds[-1]) if isinstance(order, slice) else order[bounds[0] : bounds[-1]]
             )
-            rows = MixtureRows(
-                problem.family, *(take_rows(each, index) for each in (design.X, design.y, design.weights))
-            )
+            rows = MixtureRows(problem.family, design, index)
             return _Chunk(index, rows, take_rows(z, index), bounds - bounds[0], take_rows(weights, groups))
 
         floats = where.size * (_NODES if self._has_effect else 4)
@@ -93,6 +95,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
         self._channels = np.append(rows.channels, np.full(extra, SD))
         self._columns = np.append(rows.columns, np.full(extra, design.X.shape[1]))
         self._table = None if where.law.stop > where.law.start else self._law_table(reference.law)
+        self._lifts: tuple[FloatArray, FloatArray] | None = None
         self._last: tuple[FloatArray, list[_Grid]] | None = None
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
@@ -144,35 +147,87 @@ class MixtureGridIntegrator(MixtureIntegrator):
         return self._map(lambda pair: self._block(pair[0], pair[1], self._rows(pair[0], theta), theta), pairs)
 
     def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
-        theta, p = self.coordinates.pack(parameters), parameters.beta.size
-        grids = self._grids(theta)
+        return self._linearization(*self._expand(self._chunks, self.coordinates.pack(parameters), planes))
 
-        def linearized(pair: tuple[_Chunk, _Grid]) -> tuple[FloatArray, FloatArray, FloatArray]:
-            (chunk, grid), slopes = pair, np.zeros((len(planes), p, theta.size))
-            rows = self._rows(chunk, theta)
+    def lift(self, shifts: FloatArray, multipliers: FloatArray) -> None:
+        self._last, self._lifts = None, (shifts, multipliers)
+        for chunk in self._chunks:
+            chunk.rows.lift(shifts, multipliers)
+
+    def group_values(self, theta: FloatArray, fully: bool) -> FloatArray:
+        return np.concatenate([grid.values for grid in self._grids(theta)])
+
+    def group_scores(self, theta: FloatArray) -> FloatArray:
+        pairs = list(zip(self._chunks, self._grids(theta), strict=True))
+        return np.concatenate(
+            self._map(lambda pair: self._scores(pair[0], self._rows(pair[0], theta), pair[1], theta), pairs)
+        )
+
+    def expansion(
+        self, theta: FloatArray, planes: Sequence[Plane], weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        ends = np.cumsum([chunk.group_weights.size for chunk in self._chunks])
+        pairs = zip(self._chunks, np.split(np.maximum(weights, 1e-200), ends[:-1]), strict=True)
+        curvature, _, slopes = self._expand(
+            [replace(chunk, group_weights=own) for chunk, own in pairs], theta, planes
+        )
+        return curvature, slopes
+
+    def _expand(
+        self, chunks: Sequence[_Chunk], theta: FloatArray, planes: Sequence[Plane]
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The curvature, the groups' scores, and the slopes of the planes' equations."""
+        design, where = self.problem.design, self.coordinates
+        picks = sample_weights(design) if design.bounds and planes else None
+
+        def expanded(pair: tuple[_Chunk, _Grid]) -> tuple[Any, ...]:
+            (chunk, grid), rows = pair, self._rows(pair[0], theta)
             scores, deviations, curvature = self._derivatives(chunk, rows, grid, theta)
             curvature -= deviations @ deviations.T
-            block = self._block(chunk, grid, rows, theta)
-            if not isinstance(laws := block.laws, TabledLaws):
-                return scores, curvature, slopes
-            # A change in the sd moves each error as well as the masses, by as much as its u where it meets the plane.
-            X, mean = chunk.rows.X, grid.moments()[0][laws.codes]
-            roots = np.sqrt(grid.masses * np.repeat(chunk.group_weights, np.diff(grid.bounds)))
-            deviations *= roots
-            for slope, plane in zip(slopes, planes, strict=True):
-                q, least = X @ plane.beta, plane.blur * block.widths
-                slope -= (deviations @ laws.responses(q, least, X, rows.weights, roots.size)).T
-                narrowing = laws.sds / np.maximum(laws.sds, least)
-                moves = chunk.z * mean + (laws.means - q) * narrowing / (self._sd(theta) or np.inf)
-                slope[:, self.coordinates.effects.start] -= (
-                    block.weights * laws.at(q, least).density * moves
-                ) @ X
-            return scores, curvature, slopes
+            group_weights = np.repeat(chunk.group_weights, np.diff(grid.bounds))
+            deviations *= np.sqrt(grid.masses * group_weights)  # and so the weighted masses' slopes
+            sample = None if picks is None else _sample(chunk, grid, picks, deviations / group_weights)
+            return (
+                curvature,
+                scores,
+                self._observed_slopes(chunk, grid, rows, theta, planes, deviations),
+                sample,
+            )
 
-        scores, curvatures, slopes = zip(
-            *self._map(linearized, list(zip(self._chunks, grids, strict=True))), strict=True
-        )
-        return self._linearization(np.sum(curvatures, axis=0), np.concatenate(scores), np.sum(slopes, axis=0))
+        pairs = list(zip(chunks, self._grids(theta), strict=True))
+        curvatures, scores, by_chunk, samples = zip(*self._map(expanded, pairs), strict=True)
+        slopes = np.sum(by_chunk, axis=0)
+        if picks is not None and (sample := CensoredSample.joined(samples)).index.size:
+            rows = MixtureRows(self.problem.family, design, sample.index)
+            if self._lifts is not None:
+                rows.lift(*self._lifts)
+            slopes += sample.slopes(rows, where, theta, planes)
+        return np.sum(curvatures, axis=0), np.concatenate(scores), slopes
+
+    def _observed_slopes(
+        self,
+        chunk: _Chunk,
+        grid: _Grid,
+        rows: RowValues,
+        theta: FloatArray,
+        planes: Sequence[Plane],
+        moves: FloatArray,
+    ) -> FloatArray:
+        """A change in the sd moves each error as well as the masses, by as much as its u where it meets the plane."""
+        X, ends, laws = chunk.rows.X, chunk.rows.ends, self._observed_laws(chunk, grid, theta)
+        slopes = np.zeros((len(planes), X.shape[1], theta.size))
+        if not isinstance(laws, TabledLaws):
+            return slopes
+        mean, widths = grid.moments()[0][laws.codes], rows.errors.width
+        weights = rows.weights if ends is None else rows.weights * (ends[0] == ends[1])
+        for slope, plane in zip(slopes, planes, strict=True):
+            q, least = X @ plane.beta, plane.blur * widths
+            slope -= (moves @ laws.responses(q, least, X, weights, grid.nodes.size)).T
+            narrowing = laws.sds / np.maximum(laws.sds, least)
+            shifts = chunk.z * mean + (laws.means - q) * narrowing / (self._sd(theta) or np.inf)
+            densities = weights * chunk.group_weights[laws.codes] * laws.at(q, least).density
+            slope[:, self.coordinates.effects.start] -= (densities * shifts) @ X
+        return slopes
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         def quietly(item: Any) -> Any:
@@ -216,10 +271,9 @@ class MixtureGridIntegrator(MixtureIntegrator):
             values, bounds, nodes, masses = kernels.posteriors(
                 rows, chunk.rows.ends, self._sd(theta) * chunk.z, chunk.starts, *law
             )
-            return _Grid(float(chunk.group_weights @ values), bounds, nodes, masses)
-        bells = np.exp(-(((rows.residuals - rows.means) * rows.inverse_sds) ** 2) / 2) * rows.inverse_sds
-        densities = rows.wild + rows.tame / np.sqrt(2 * np.pi) * rows.shares @ bells
-        return _Grid(float(rows.weights @ np.log(densities)), chunk.starts, chunk.z, np.ones(chunk.z.size))
+            return _Grid(float(chunk.group_weights @ values), values, bounds, nodes, masses)
+        values = rows.weights * np.log(tilt(rows, chunk.rows.ends, rows.residuals, chunk.z)[0][0])
+        return _Grid(float(values.sum()), values, chunk.starts, chunk.z, np.ones(chunk.z.size))
 
     def _scores(self, chunk: _Chunk, rows: RowValues, grid: _Grid, theta: FloatArray) -> FloatArray:
         """The groups' weighted scores."""
@@ -257,16 +311,32 @@ class MixtureGridIntegrator(MixtureIntegrator):
             block_diag(curvature, (bends + bends.T) / 2),
         )
 
-    def _block(self, chunk: _Chunk, grid: _Grid, rows: RowValues, theta: FloatArray) -> Block:
+    def _observed_laws(self, chunk: _Chunk, grid: _Grid, theta: FloatArray) -> ErrorLaws:
         codes, y = chunk.codes, chunk.rows.y
-        laws: ErrorLaws = MixedLaws(np.ones((1, y.size)), y[None], np.zeros((1, y.size)))
-        if self._has_effect:
-            (mean, variance), z, first = grid.moments(), self._sd(theta) * chunk.z, grid.bounds[:-1]
-            spacing = grid.nodes[first + 1] - grid.nodes[first]
-            sds = np.abs(z) * np.sqrt(variance)[codes]
-            laws = TabledLaws(
-                y - z * mean[codes], sds, z * spacing[codes], codes, *tabulate(grid.bounds, grid.masses)
-            )
+        if not self._has_effect:
+            return MixedLaws(np.ones((1, y.size)), y[None], np.zeros((1, y.size)))
+        (mean, variance), z, first = grid.moments(), self._sd(theta) * chunk.z, grid.bounds[:-1]
+        spacing, sds = grid.nodes[first + 1] - grid.nodes[first], np.abs(z) * np.sqrt(variance)[codes]
+        return TabledLaws(
+            y - z * mean[codes], sds, z * spacing[codes], codes, *tabulate(grid.bounds, grid.masses)
+        )
+
+    def _block(self, chunk: _Chunk, grid: _Grid, rows: RowValues, theta: FloatArray) -> Block:
+        codes, z, laws = chunk.codes, self._sd(theta) * chunk.z, self._observed_laws(chunk, grid, theta)
+        b = EffectNodes(
+            z, np.zeros(z.size), grid.bounds[codes], grid.bounds[codes + 1], grid.nodes, grid.masses
+        )
+        laws = with_censored(laws, rows, chunk.rows.ends, chunk.rows.y - rows.residuals, rows.residuals, b)
         return Block(
             chunk.index, chunk.starts, laws, rows.weights * chunk.group_weights[codes], rows.errors.width
         )
+
+
+def _sample(chunk: _Chunk, grid: _Grid, picks: FloatArray, moves: FloatArray) -> CensoredSample:
+    rows = np.flatnonzero(picks[chunk.index])
+    index = rows + chunk.index.start if isinstance(chunk.index, slice) else chunk.index[rows]
+    groups = chunk.codes[rows]
+    sizes = np.diff(grid.bounds)[groups]
+    at = np.arange(sizes.sum()) + np.repeat(grid.bounds[groups + 1] - np.cumsum(sizes), sizes)
+    weights = picks[index] * chunk.rows.weights[rows] * chunk.group_weights[groups]
+    return CensoredSample(index, weights, chunk.z[rows], sizes, grid.nodes[at], grid.masses[at], moves[:, at])

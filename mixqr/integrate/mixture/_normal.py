@@ -43,3 +43,16 @@ def above(t: float, height: float) -> float:
     for coefficient in _RATIO:
         ratio = ratio * x + coefficient
     return ratio * height if t > 0 else 1 - ratio * height
+
+
+@inlined
+def between(low: float, high: float) -> tuple[float, float, float]:
+    """The integrals of 1, t and t^2 - 1 under the normal density between two bounds."""
+    sign = 1.0 if low + high > 0 else -1.0  # chances in the upper tail keep their digits
+    a, b = clipped(sign * low), clipped(sign * high)
+    at_a, at_b = bell(a), bell(b)
+    return (
+        sign * (above(a, at_a) - above(b, at_b)),
+        (at_a - at_b) / ROOT_2PI,
+        sign * (a * at_a - b * at_b) / ROOT_2PI,
+    )

@@ -21,7 +21,7 @@ def equation_pieces(
 
     `responses` (planes, p, k) say how the equations move with the working model's scores, whose curvature is H.
     """
-    methods, found = [MixturePropagation(part) for part in split(problem, parameters)], []
+    methods, found = [MixturePropagation(part, problem.design) for part in split(problem, parameters)], []
     MarginalIntegrator(problem, methods).loglik(parameters)
     first, every = methods[0].mixture.channels.size, np.arange(len(problem.design.y))
     shear = H[first:, :first] @ np.linalg.pinv(H[:first, :first], hermitian=True)

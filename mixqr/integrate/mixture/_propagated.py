@@ -37,7 +37,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
 
     def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
         super().__init__(problem, reference, coarsely)
-        self._methods = [MixturePropagation(part) for part in split(problem, reference)]
+        self._methods = [MixturePropagation(part, problem.design) for part in split(problem, reference)]
         self._marginal = MarginalIntegrator(problem, self._methods)
         self._evaluations = 0
 
@@ -87,6 +87,30 @@ class MixturePropagationIntegrator(MixtureIntegrator):
             )
             return self._linearization(curvature, scores, slopes, parts)
         return self._linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)
+
+    def lift(self, shifts: FloatArray, multipliers: FloatArray) -> None:
+        for method in self._methods:
+            method.lift(shifts, multipliers)
+        self._marginal = MarginalIntegrator(self.problem, self._methods)
+
+    def group_values(self, theta: FloatArray, fully: bool) -> FloatArray:
+        self._by_cluster = self._marginal.by_cluster(theta, fully)
+        return self._by_cluster[0]
+
+    def group_scores(self, theta: FloatArray) -> FloatArray:
+        return self._by_cluster[1]
+
+    def expansion(
+        self, theta: FloatArray, planes: Sequence[Plane], weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        self._value(theta)
+        ends = np.cumsum([method.part.cluster_weights.size for method in self._methods])
+        for method, own in zip(self._methods, np.split(weights, ends[:-1]), strict=True):
+            method.part.cluster_weights = own
+        found = self._differences(theta, planes)
+        for method in self._methods:
+            method.part.cluster_weights = np.ones_like(method.part.cluster_weights)
+        return found
 
     def _differences(self, theta: FloatArray, planes: Sequence[Plane]) -> tuple[FloatArray, FloatArray]:
         """The curvature, which the sites' floor makes a little asymmetric, and the slopes of the planes' equations."""

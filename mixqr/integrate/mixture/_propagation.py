@@ -18,9 +18,11 @@ from mixqr.integrate._sites import Posterior, Sites, centre, with_normal_law
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.ep._row_tilts import RowTilt
 from mixqr.integrate.mixture import _tilt_kernels as kernels
-from mixqr.integrate.mixture._error_laws import MixedLaws
+from mixqr.integrate.mixture._censored_laws import EffectNodes, with_censored
+from mixqr.integrate.mixture._error_laws import ErrorLaws, MixedLaws
 from mixqr.integrate.mixture._integrator import Block
 from mixqr.integrate.mixture._rows import MixtureRows, RowValues
+from mixqr.model._design import Design
 from mixqr.numerics._arrays import FloatArray
 
 _STRIKES = 4  # evaluations in a row that leave a group moving, after which it is steadied
@@ -31,6 +33,7 @@ class MixtureTilt:
     """The rows under their cavities. `gaps` are the responses less the cavities' means, and `v` their variances."""
 
     rows: RowValues
+    ends: FloatArray | None
     fixed: FloatArray
     gaps: FloatArray
     v: FloatArray
@@ -38,30 +41,33 @@ class MixtureTilt:
     parts: FloatArray
 
     @staticmethod
-    def of(rows: RowValues, fixed: FloatArray, gaps: FloatArray, v: FloatArray) -> "MixtureTilt":
-        return MixtureTilt(rows, fixed, gaps, v, *kernels.tilt(rows, gaps, v))
+    def of(
+        rows: RowValues, ends: FloatArray | None, fixed: FloatArray, gaps: FloatArray, v: FloatArray
+    ) -> "MixtureTilt":
+        return MixtureTilt(rows, ends, fixed, gaps, v, *kernels.tilt(rows, ends, gaps, v))
 
     def moved(self, shift: float) -> "MixtureTilt":
         """As if every group's effects added that much more to the response."""
-        return MixtureTilt.of(self.rows, self.fixed, self.gaps + shift, self.v)
+        return MixtureTilt.of(self.rows, self.ends, self.fixed, self.gaps + shift, self.v)
 
     def channel_scores(self) -> FloatArray:
         return kernels.channel_scores(self.rows, self.totals[1], self.parts)
 
-    def laws(self) -> MixedLaws:
+    def laws(self) -> ErrorLaws:
         """The laws of `y - z' b`. The last component is the wild one, which says nothing of b."""
         (shares, scores, precisions), middle, v = self.parts, self.fixed + self.gaps, self.v
-        return MixedLaws(
+        observed = MixedLaws(
             np.vstack([shares, self.rows.wild / self.totals[0]]),
             np.vstack([middle - v * scores, middle]),
             np.vstack([v * precisions / self.rows.inverse_sds**2, v]),
         )
+        return with_censored(observed, self.rows, self.ends, self.fixed, self.gaps, EffectNodes.normal(v))
 
 
 class MixturePropagation(Propagation):
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, design: Design) -> None:
         super().__init__(part)
-        self.mixture = MixtureRows(part.rows.family, part.X, part.rows.y, part.rows.weights)
+        self.mixture = MixtureRows(part.rows.family, design, part.index)
         self._last = threading.local()
         self._strikes, self._best = np.zeros(part.pattern.factors[0].groups, np.intp), -np.inf
         self._is_steadied = np.zeros(len(part.X), bool)
@@ -71,11 +77,19 @@ class MixturePropagation(Propagation):
         """Enough for the most damped cluster's sites to follow a small change in theta."""
         return min(math.ceil(5 / self._damping.min()), 30)
 
+    def lift(self, shifts: FloatArray, multipliers: FloatArray) -> None:
+        self.mixture.lift(shifts, multipliers)
+        self._best = -np.inf
+
     def tilted(self, posterior: Posterior) -> MixtureTilt:
         now = posterior.mean, posterior.variance, posterior.score, posterior.sites.precision
         mu, v = kernels.copy_cavities(*now, self.mixture.weights)
         return MixtureTilt.of(
-            self._row_values(posterior.point), posterior.point.fixed, self.mixture.y - mu, v
+            self._row_values(posterior.point),
+            self.mixture.ends,
+            posterior.point.fixed,
+            self.mixture.y - mu,
+            v,
         )
 
     def block(self, tilt: MixtureTilt) -> Block:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mixqr.model._components import Family
+from mixqr.model._design import Design
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._predictors import Regressed, mixture_form
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import take_rows
 
 ETA, SD, FIRST_PARAMETER = 0, 1, 2
 
@@ -41,18 +43,34 @@ class RowValues(NamedTuple):
 
 
 class MixtureRows:
-    """Some rows of a problem whose family is a `Regressed` mixture. `covariates` is `[X, 1, W]`."""
+    """Some rows of a problem whose family is a `Regressed` mixture. `covariates` is `[X, 1, W]`.
 
-    def __init__(self, family: Family, X: FloatArray, y: FloatArray, weights: FloatArray) -> None:
-        form = mixture_form(family)
+    If the design has bounds, `ends` (2, rows) has them as distances from y, which are zero in an observed row.
+    """
+
+    def __init__(self, family: Family, design: Design, index: IntArray | slice) -> None:
+        form, (X, y, weights) = (
+            mixture_form(family),
+            (take_rows(each, index) for each in (design.X, design.y, design.weights)),
+        )
         assert form is not None and isinstance(family, Regressed)
         self._family, self._form, self._p, self.X, self.weights = family, form, X.shape[1], X, weights
-        self.y, self._wild = y[:, 0].copy(), form.wild_density(y[:, 0])
+        self._index, self._response, self._wild = index, y[:, 0].copy(), form.wild_density(y[:, 0])
+        self.y, self._multipliers = self._response, np.ones(1)
         self.ends: FloatArray | None = None
+        if design.bounds is not None:
+            lower, upper = design.bounds.lower[index], design.bounds.upper[index]
+            is_censored = lower < upper
+            self.ends = np.where(is_censored, [lower - self.y, upper - self.y], 0.0)
+            self._wild = np.where(is_censored, form.wild_chance(lower, upper), self._wild)
         self.covariates = np.concatenate([X, y], axis=1)
         self.covariates[:, self._p] = 1
         self.channels = np.append(np.full(self._p, ETA), FIRST_PARAMETER + family.places[0])
         self.columns = np.append(np.arange(self._p), self._p + family.places[1])
+
+    def lift(self, shifts: FloatArray, multipliers: FloatArray) -> None:
+        """From now on, move and stretch the errors of the design's rows by these."""
+        self.y, self._multipliers = self._response - shifts[self._index], multipliers[self._index]
 
     def at(self, fixed: FloatArray, params: FloatArray) -> RowValues:
         """`fixed` is `x' beta`."""
@@ -60,6 +78,7 @@ class MixtureRows:
         spread, shifts, log_sds, _ = form.split(table[: -form.size] @ self.covariates[:, p:].T)
         logits, sigma = form.split(table[:, 0])[3], form.sigma(spread)
         rise = 1 / (1 + np.exp(np.clip(-spread / form.knee, -40, 40)))
+        slope, sigma = rise / sigma, sigma * self._multipliers
         variances = (sigma * np.exp(np.minimum(log_sds, 100))) ** 2
         precisions, odds = 1 / (variances + form.floor**2), np.exp(logits - logits.max())
         return RowValues(
@@ -67,8 +86,8 @@ class MixtureRows:
             self._wild,
             self.weights,
             sigma,
-            rise / sigma,
-            rise * (1 - rise) / (form.knee * sigma),
+            slope,
+            slope * (1 - rise) / form.knee,
             shifts,
             sigma * shifts,
             np.sqrt(precisions),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mixqr.integrate.mixture._normal import ROOT_2PI, bell, clipped
+from mixqr.integrate.mixture._normal import ROOT_2PI, bell, between, clipped
 from mixqr.integrate.mixture._rows import RowValues
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import kernel, summing_kernel
@@ -28,10 +28,13 @@ def copy_cavities(
 
 
 @kernel
-def tilt(rows: RowValues, gaps: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+def tilt(
+    rows: RowValues, ends: FloatArray | None, gaps: FloatArray, v: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """For residuals `gaps` from a cavity's mean: (Z, its score, its curvature), and the components' parts.
 
-    Those are (3, components, rows): each one's responsibility, its score, and its precision with v added.
+    Those are (3, components, rows): each one's responsibility, its score, and its curvature, which for an observed
+    row is its precision with v added. `ends` are the rows' bounds, as distances from their responses.
     """
     size, n = rows.means.shape
     totals, parts = np.zeros((3, n)), np.empty((3, size, n))
@@ -44,6 +47,14 @@ def tilt(rows: RowValues, gaps: FloatArray, v: FloatArray) -> tuple[FloatArray, 
             t = clipped((gaps[j] - rows.means[k, j]) * root)
             parts[0, k, j], parts[1, k, j], parts[2, k, j] = top * root * bell(t), t * root, precision
         for j in range(n):
+            if ends is not None and ends[0, j] < ends[1, j]:
+                precision, gap = parts[2, k, j], gaps[j] - rows.means[k, j]
+                root = math.sqrt(precision)
+                chance, first, second = between((gap + ends[0, j]) * root, (gap + ends[1, j]) * root)
+                if not chance > 1e-25:
+                    chance, first, second = 1e-25, 0.0, 0.0
+                parts[0, k, j], parts[1, k, j] = top * ROOT_2PI * chance, root * first / chance
+                parts[2, k, j] = precision * ((first / chance) ** 2 - second / chance)
             totals[0, j] += parts[0, k, j]
     for j in range(n):
         totals[0, j] += rows.wild[j]
