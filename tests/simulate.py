@@ -119,6 +119,14 @@ def counts(groups=200, size=8, sd=0.5, outliers=0.0, level=COUNTS_BETA[0], seed=
     return _table(x, y=np.where(rng.random(ids.size) < outliers, y + 50, y), id=ids, b=b)
 
 
+def overdispersed(groups=200, size=8, sd=0.5, kind="nbinom2", seed=0):
+    """The design of `counts`, with a size of 3 (nbinom2) or a dispersion of 1.5 (nbinom1)."""
+    data, rng = counts(groups, size, sd, seed=seed), np.random.default_rng([seed, 1])
+    mean = np.exp(COUNTS_BETA[0] + data[["x1", "x2"]] @ COUNTS_BETA[1:] + data.b)
+    shape = 3 if kind == "nbinom2" else mean / 1.5
+    return data.assign(y=rng.negative_binomial(shape, shape / (shape + mean)))
+
+
 def sparse(groups=10, size=23, p=8, tau=0.25, errors="normal", seed=0):
     """No intercept, and only x1, x2 and x5 matter. Neighbouring columns correlate at 0.5; effects are Laplace."""
     rng, ids, x = _balanced(seed, groups, size, p)

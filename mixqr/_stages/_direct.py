@@ -20,7 +20,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
-from mixqr.model._traits import has_likelihood, linear_form
+from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
 from mixqr.model._variance_components import variance_components
 
 
@@ -41,6 +41,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
     terms = term_records(job, parameters, solution.integrator.effects(estimate.parameters))
     loglik, objective = _measures(job, solution, parameters, terms)
     details = {
+        **_shape_parameters(problem, parameters),
         **stated(problem.family, Details, {}),
         **estimate.details,
         **_effect_weights(problem, parameters),
@@ -99,6 +100,16 @@ def _measures(
             jacobian - (value if estimate.maximised is None else estimate.maximised) + penalty / dispersion
         )
     return float(value - jacobian), float(objective)
+
+
+def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, float]:
+    """The parameters of a family without a scale, such as a negative binomial's size."""
+    pairs = (
+        ()
+        if has_location_scale(problem.family)
+        else zip(problem.family.parameters, parameters.family, strict=True)
+    )
+    return {parameter.name: float(value) for parameter, value in pairs if parameter.name != "scale"}
 
 
 def _effect_weights(problem: Problem, parameters: Parameters) -> dict[str, float]:

@@ -16,10 +16,14 @@ def differenced(function: Callable[[FloatArray], FloatArray], x: FloatArray, ord
     """The value and, up to `orders` in all, two derivatives of a function that changes on a scale near 1."""
     if orders == 1:
         return function(x)[None]
-    a, b, c, d, e = (function(x + k * _STEP / 2) for k in (-2, -1, 0, 1, 2))
+    return _from_five(*(function(x + k * _STEP / 2) for k in (-2, -1, 0, 1, 2)))[:orders]
+
+
+def _from_five(a: FloatArray, b: FloatArray, c: FloatArray, d: FloatArray, e: FloatArray) -> FloatArray:
+    """The value and two derivatives in the middle of five values that are half a step apart."""
     return np.array(
         [c, (a - e + 8 * (d - b)) / (6 * _STEP), (16 * (b + d) - a - e - 30 * c) / (3 * _STEP**2)]
-    )[:orders]
+    )
 
 
 def tabulated(
@@ -36,7 +40,8 @@ def tabulated(
     cell, table = place.astype(np.intp), _table(key, size)
     low, high = cell.min(), cell.max() + 1
     if np.isnan(table[:, low:high]).any():
-        table[:, low:high] = _quintics(differenced(function, np.arange(low, high + 1) * _STEP - _REACH, 3))
+        values = function(np.arange(2 * low - 2, 2 * high + 3) * _STEP / 2 - _REACH)
+        table[:, low:high] = _quintics(_from_five(*(values[k : values.size - 4 + k : 2] for k in range(5))))
     t, coefficients, out = place - cell, table.take(cell, axis=1), np.empty((orders, flat.size))
     for order in range(orders):
         out[order] = coefficients[-1]

@@ -4,9 +4,7 @@ from collections.abc import Collection
 
 from mixqr._wording import listing
 
-_WIDE_COUNTS = (
-    "for counts that vary more than a Poisson's, use 'poisson' with a random intercept for each row"
-)
+_WIDE_COUNTS = "for counts that vary more than a Poisson's, use 'nbinom2' or 'nbinom1'"
 _PLUGIN = "a plugin can add it"
 # Other packages' names; the families that are the same model, best first; and what to do if none is installed.
 _FOREIGN = (

@@ -241,6 +241,8 @@ def measures(record: Record) -> dict[str, str]:
     cells = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
     cells = cells or {"Objective": significant(record.objective)}
     for name, value in record.details.items():
+        if name in record.variance_components:
+            continue
         if isinstance(value, str | Integral) and not _is_long(value):
             cells[name] = str(value)
         elif isinstance(value, Real):

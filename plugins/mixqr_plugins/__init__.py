@@ -20,8 +20,15 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
     from mixqr_plugins.families.binomial import Binomial
     from mixqr_plugins.families.flexible import Flexible
     from mixqr_plugins.families.gaussian import Gaussian
+    from mixqr_plugins.families.negative_binomial import NegativeBinomial1, NegativeBinomial2
     from mixqr_plugins.families.poisson import Poisson
-    from mixqr_plugins.families.robust import binomial_mdpde, gaussian_mdpde, poisson_mdpde
+    from mixqr_plugins.families.robust import (
+        binomial_mdpde,
+        gaussian_mdpde,
+        nbinom1_mdpde,
+        nbinom2_mdpde,
+        poisson_mdpde,
+    )
 
     return {
         "ald": ALD,
@@ -29,8 +36,12 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
         "binary": Binary,
         "gaussian": Gaussian,
         "poisson": Poisson,
+        "nbinom2": NegativeBinomial2,
+        "nbinom1": NegativeBinomial1,
         "binomial": Binomial,
         "poisson_mdpde": poisson_mdpde,
+        "nbinom2_mdpde": nbinom2_mdpde,
+        "nbinom1_mdpde": nbinom1_mdpde,
         "binomial_mdpde": binomial_mdpde,
         "gaussian_mdpde": gaussian_mdpde,
     }

@@ -29,6 +29,10 @@ def lme4(formula, data, groups, runs, family=None):
     return _r_time(call, data, groups, runs)
 
 
+def glmmtmb(formula, data, groups, runs, family):
+    return _r_time(f"glmmTMB::glmmTMB({formula}, d, family = glmmTMB::{family})", data, groups, runs)
+
+
 def quantreg(data, tau, lam=None):
     method = 'method = "pfn"' if lam is None else f'method = "lasso", lambda = {lam}'
     return _r_time(f"rq(y ~ ., {tau}, d, {method})", data.drop(columns="id"), [], 5)

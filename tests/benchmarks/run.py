@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import fits
+import mean_models
 import peers
 from after_fit import after_fit
 from em import em
@@ -36,7 +37,7 @@ SECTIONS = {
     "Accuracy beside speed": [fits.accuracy],
     "Growth, memory and start-up": [fits.growth, fits.startup],
     "A plugin's family with a kink": [fits.plain],
-    "Counts": [fits.counts],
+    "Counts": [fits.counts, mean_models.negative_binomial],
     "Penalties, and no groups": [fits.penalty],
     "Many fits": [after_fit],
     "Monte Carlo EM": [em],

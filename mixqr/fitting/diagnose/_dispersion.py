@@ -30,13 +30,18 @@ def check_dispersion(record: Record, design: Design, eta: FloatArray, trusts_fam
         )
     if found is None:
         return []
-    remedy = "a random effect for each row, as in (1|row) with a column that numbers the rows"
+    remedy = "add a random effect for each row, as in (1|row) with a column that numbers the rows"
+    if not has_two_levels(family) and design.y.ndim == 1:
+        suffix = "" if has_likelihood(family) else "_mdpde"
+        remedy = f"use family='nbinom2{suffix}' or 'nbinom1{suffix}', or {remedy}"
     if trusts_family:
-        text = f"These standard errors trust the family, so they are too small; use se='sandwich', or add {remedy}"
+        text = (
+            f"These standard errors trust the family, so they are too small; use se='sandwich', or {remedy}"
+        )
     elif design.terms:
-        text = f"The standard errors allow for that, but the variances between groups take some of it up; add {remedy}"
+        text = f"The standard errors allow for that, but the variances between groups take some of it up; {remedy}"
     else:
-        text = f"The standard errors allow for that; to model it, add {remedy}"
+        text = f"The standard errors allow for that; to model it, {remedy}"
     return [Note(f"Overdispersion: {found}. {text}.")]
 
 

@@ -47,12 +47,16 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
     plain = replace(start, beta=design.X.T @ target / target.size)
     likelihood = SmoothIntegrator(replace(sample, family=likelihood_of(problem.family)))
     starts = [start, plain, likelihood.unpack(likelihood.climb(plain, 30, 1e-3).theta)]
-    starts += _through_subsets(sample, start, target[rows], rng)
-
     integrator = SmoothIntegrator(sample)
     ends: list[Maximum] = []
-    for each in starts:
-        ends.append(integrator.climb(each, 40, 1e-6, known=[end.theta for end in ends if end.converged]))
+
+    def climb_from(starts: list[Parameters]) -> None:
+        for each in starts:
+            ends.append(integrator.climb(each, 40, 1e-6, known=[end.theta for end in ends if end.converged]))
+
+    climb_from(starts)
+    shape = integrator.unpack(ends[0].theta).family if ends[0].converged else start.family
+    climb_from(_through_subsets(sample, replace(start, family=shape), target[rows], rng))
     # A scale that shrinks onto a few rows sends the objective to minus infinity, and is no estimate.
     sound = [
         end

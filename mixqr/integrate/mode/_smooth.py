@@ -16,6 +16,8 @@ from mixqr.model._scale import unbounded_floors
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum, maximize
 
+_IDLE = 1e-6
+
 
 class SmoothIntegrator:
     """The integrator for when there is nothing to integrate. `theta` is beta and the family's parameters."""
@@ -61,7 +63,7 @@ class SmoothIntegrator:
             units[:p] = 20 * self._rows.step
 
         def evaluate(scaled: FloatArray) -> Evaluation:
-            return self.evaluate(scaled * units).scaled(units)
+            return self._with_idle_held(self.evaluate(scaled * units)).scaled(units)
 
         def stop(scaled: FloatArray) -> bool:
             return any(np.abs(scaled - other / units).max() < 0.01 for other in known)
@@ -95,6 +97,14 @@ class SmoothIntegrator:
         return replace(
             observed, expected=self._summed(J * weights), expected_variance=self._summed(K * weights)
         )
+
+    def _with_idle_held(self, found: Evaluation) -> Evaluation:
+        """A parameter that runs toward the end of its range halts once only rounding errors are left to gain."""
+        weights = self._rows.weights
+        idle = np.abs(found.score) + np.abs(np.diag(found.curvature)) < _IDLE * np.linalg.norm(weights)
+        idle[: self._design.X.shape[1]] = False
+        curvature = np.where(idle | idle[:, None], np.diag(1.0 * idle), found.curvature)
+        return Evaluation(found.value, np.where(idle, 0.0, found.score), curvature)
 
     def _eta(self, parameters: Parameters) -> FloatArray:
         return self._design.X @ parameters.beta + self._design.offset
