@@ -25,6 +25,7 @@ from mixqr.model._response import Response
 from mixqr.model._traits import has_two_levels, quantile_of, takes_trials
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._quantiles import components_by_tau, is_grid
 from mixqr.registry._resolve import choose_engine, resolve
@@ -280,7 +281,7 @@ def _seed(seed: object) -> int:
 
 def _threads(n_jobs: object) -> int:
     """As in joblib, -1 is every core and -2 all but one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     if n_jobs is None:
         return cores
     if not isinstance(n_jobs, Integral) or n_jobs == 0:

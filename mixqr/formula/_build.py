@@ -18,7 +18,7 @@ from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import Grouping, build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
-from mixqr.formula._response import rows_without_trials, trials_response, two_level_response
+from mixqr.formula._response import response_ends, rows_without_trials, trials_response, two_level_response
 from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, as_sampled, doubts_on_counts
 from mixqr.formula._scale import build_scale
 from mixqr.formula._table import Rows, Table
@@ -97,9 +97,10 @@ def build_design(
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
     scale_terms, unused = build_scale(parsed.scale, evaluator) if parsed.scale else (None, [])
-    pooled = set(evaluator.pooled)
+    pooled, trials = set(evaluator.pooled), {}
     by_weight, bounds = of_rows[used], build_bounds(parsed.censoring, evaluator) if parsed.censoring else None
     which_is_one: list[Note] = []
+    levels, weights_name = None, weights if isinstance(weights, str) else None
     if bounds is not None:
         check_bounds(bounds, parsed.response.label)
         y = bounds.stand_ins
@@ -110,8 +111,9 @@ def build_design(
         and (counts := trials_response(parsed.response, evaluator, by_weight))
     ):
         (y, which_is_one), by_weight = counts, np.ones(evaluator.size)
+        trials = {(weights_name := weights_name or "weights"): pd.Series(of_rows)}
     elif two_levels:
-        y, which_is_one = two_level_response(parsed.response, evaluator)
+        y, levels, which_is_one = two_level_response(parsed.response, evaluator)
     else:
         y = evaluator.numbers(parsed.response)
     evaluator.pooled = pooled  # prediction never computes the response
@@ -144,7 +146,7 @@ def build_design(
     # pandas itself keeps a data frame's later changes from reaching these columns; arrays need a copy.
     variables = {
         name: table.column(name).copy(deep=not isinstance(data, pd.DataFrame)) for name in parsed.columns
-    }
+    } | trials
     coding = Coding(
         names=tuple(table.names),
         reserved=tuple(reserved),
@@ -156,6 +158,10 @@ def build_design(
         aliases=_aliases(fixed.values, np.isin(fixed.columns, design.columns)),
         functions=evaluator.own_functions,
         pooled=tuple(sorted(evaluator.pooled)),
+        weights=weights_name,
+        has_trials=takes_trials and y.ndim > 1,
+        response_levels=levels,
+        response_ends=response_ends(parsed.measured, evaluator),
     )
     return design, Labels(
         formula=text,
@@ -169,6 +175,7 @@ def build_design(
         coding=coding,
         variables=variables,
         weights=design.total_weights,
+        row_weights=None if design.group_weights is None else design.weights,
         form=bounds.form if bounds else None,
         row_kinds={}
         if bounds is None

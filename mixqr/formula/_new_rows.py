@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from mixqr.formula._factors import ON_FACTORS, WITH_MEMORY
 from mixqr.formula._functions import BUILT_IN
 from mixqr.formula._matching import match_combinations
 from mixqr.formula._matrices import build_matrix, build_offset
+from mixqr.formula._new_response import ResponseReader
 from mixqr.formula._parse import ParsedFormula, Term, parse_formula, term_name
 from mixqr.formula._table import Rows, Table
+from mixqr.model._bounds import Bounds
 from mixqr.model._coding import Coding
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
@@ -32,7 +34,8 @@ class NewRows:
     """Arrays for the `used` rows of a table. `X` follows the fit's coefficients; `Z` and `codes` its bar terms.
 
     A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping. `W` has the
-    scale's columns, if it has a formula and they were asked for.
+    scale's columns, if it has a formula and they were asked for; so it is with the response `y`, its `bounds`
+    and its `weights`. `group_labels` has each bar term's grouping factors as they were written.
     """
 
     index: pd.Index
@@ -44,6 +47,25 @@ class NewRows:
     unseen: dict[str, list[str]]
     notes: tuple[Note, ...]
     W: FloatArray | None = None
+    group_labels: tuple[Sequence[pd.Series], ...] = ()
+    y: FloatArray | None = None
+    bounds: Bounds | None = None
+    weights: FloatArray | None = None
+
+    def take(self, rows: IntArray | slice) -> "NewRows":
+        """Some of the used rows. They no longer match `index` and `used`."""
+        return replace(
+            self,
+            X=self.X[rows],
+            offset=self.offset[rows],
+            Z=tuple(each[rows] for each in self.Z),
+            codes=tuple(each[rows] for each in self.codes),
+            W=None if self.W is None else self.W[rows],
+            group_labels=tuple([values.iloc[rows] for values in each] for each in self.group_labels),
+            y=None if self.y is None else self.y[rows],
+            bounds=self.bounds and self.bounds.with_rows(rows),
+            weights=None if self.weights is None else self.weights[rows],
+        )
 
 
 def parsed_again(labels: Labels) -> ParsedFormula:
@@ -84,10 +106,32 @@ def training_table(labels: Labels, purpose: str) -> pd.DataFrame:
     return pd.DataFrame(labels.variables, copy=False)[labels.used].set_axis(labels.index[labels.used])
 
 
+def has_group_columns(labels: Labels, data: Any) -> bool:
+    """Whether `data`, or the fitted rows if it is None, have any column that only the groupings read."""
+    if data is None:
+        return True
+    parsed, vocabulary = parsed_again(labels), Vocabulary(Table(data).names, {})
+    others = needed_columns(parsed, slopes=True, groups=False, scale=True)
+    own = [name for name in needed_columns(parsed, slopes=True, groups=True) if name not in others]
+    return not own or any(vocabulary.column(name) for name in own)
+
+
 def code_rows(
-    labels: Labels, data: Any, *, slopes: bool, groups: bool, widths: Sequence[int], scale: bool = False
+    labels: Labels,
+    data: Any,
+    *,
+    slopes: bool,
+    groups: bool,
+    widths: Sequence[int],
+    scale: bool = False,
+    response: str | None = None,
+    any_labels: bool = False,
 ) -> NewRows:
-    """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the bar terms."""
+    """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the bar terms.
+
+    Of the `response` it reads only any `"trials"`; or all that was `"observed"`; or that, `"weighted"` as in the fit.
+    With that, or with `any_labels`, a new group may have a name though the fit's had numbers.
+    """
     coding, parsed = labels.coding, parsed_again(labels)
     if data is not None and coding.pooled:
         raise MixqrError(
@@ -95,11 +139,15 @@ def code_rows(
             "coded as the fitted ones were; compute it as a column, or use scale(), center() or mean()"
         )
     names = needed_columns(parsed, slopes=slopes, groups=groups, scale=scale)
-    if data is None:
-        table = _conformed(Table(training_table(labels, "without data, this")), names, coding)
-    else:
-        table = _conformed(Table(data), names, coding)
-    used = np.ones(len(table.index), bool)
+    table = Table(training_table(labels, "without data, this") if data is None else data)
+    reader = ResponseReader(
+        parsed, coding, response, response == "weighted" and coding.weights in table.names
+    )
+    ids = {factor.column for bar in parsed.bars for factor in bar.grouping if response or any_labels}
+    ids -= {*needed_columns(parsed, slopes=slopes, groups=False, scale=scale), *reader.columns}
+    numeric = [name for name in coding.numeric if name not in ids]
+    table = _conformed(table, list(dict.fromkeys([*names, *reader.columns])), numeric)
+    used = reader.complete_rows(table)
     for name in names:
         used &= table.column(name).notna().to_numpy()
     index, everywhere = (labels.index, labels.used.copy()) if data is None else (table.index, used)
@@ -125,6 +173,9 @@ def code_rows(
         )
     found = {bar.grouping: _group_codes(bar.grouping, labels, evaluator) for bar in parsed.bars if groups}
     offset = build_offset(parsed.offsets, evaluator)
+    y, bounds, weights = reader.read(evaluator)
+    if y is not None and coding.has_trials:  # a row without trials has no proportion
+        offset = np.where(y.any(axis=1), offset, np.nan)
     notes = list(dict.fromkeys(evaluator.new_notes))
     limit = 1 + 1e-8 * np.abs(fixed.values) @ np.abs(coding.aliases) if coding.aliases.size else 1
     if (lost := (np.abs(fixed.values @ coding.aliases) > limit).any(axis=1)).any():
@@ -140,11 +191,15 @@ def code_rows(
         offset,
         Z,
         tuple(found[bar.grouping][0] for bar in parsed.bars if groups),
-        {term_name(term): unseen for term, (_, unseen) in found.items() if unseen},
+        {term_name(term): unseen for term, (_, unseen, _) in found.items() if unseen},
         tuple(notes),
         None
         if spread is None
         else spread.values[:, [spread.columns.index(name) for name in labels.scale_columns]],
+        tuple(found[bar.grouping][2] for bar in parsed.bars if groups),
+        y,
+        bounds,
+        labels.own_weights if data is None else weights,
     )
 
 
@@ -157,7 +212,7 @@ def _functions(coding: Coding) -> dict[str, Any]:
     return {**BUILT_IN, **coding.functions}
 
 
-def _conformed(table: Table, names: Sequence[str], coding: Coding) -> Table:
+def _conformed(table: Table, names: Sequence[str], numeric: Sequence[str]) -> Table:
     """The columns under the fit's own names, with numbers wherever the fit had numbers."""
     vocabulary = Vocabulary(table.names, {})
     found = {name: vocabulary.column(name) for name in names}
@@ -168,12 +223,14 @@ def _conformed(table: Table, names: Sequence[str], coding: Coding) -> Table:
         )
     columns = {name: table.column(str(found[name])) for name in names}
     for name, values in columns.items():
-        if name in coding.numeric and is_factor(values):
+        if name in numeric and is_factor(values):
             columns[name] = pd.Series(as_numbers(values, f"column '{name}'"))
     return Table(pd.DataFrame(columns, pd.RangeIndex(len(table.index)), copy=False).set_axis(table.index))
 
 
-def _group_codes(term: Term, labels: Labels, evaluator: Evaluator) -> tuple[IntArray, list[str]]:
+def _group_codes(
+    term: Term, labels: Labels, evaluator: Evaluator
+) -> tuple[IntArray, list[str], list[pd.Series]]:
     name = term_name(term)
     parts, values = (
         labels.coding.group_parts.get(name, (labels.groups[name],)),
@@ -181,4 +238,4 @@ def _group_codes(term: Term, labels: Labels, evaluator: Evaluator) -> tuple[IntA
     )
     codes = match_combinations(values, parts, [f"'{factor.label}'" for factor in term])
     strangers = zip(*(given[codes < 0] for given in values), strict=True)
-    return codes, [":".join(map(str, label)) for label in dict.fromkeys(strangers)]
+    return codes, [":".join(map(str, label)) for label in dict.fromkeys(strangers)], values

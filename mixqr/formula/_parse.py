@@ -60,6 +60,11 @@ class ParsedFormula:
         return list(dict.fromkeys([*self.response.columns, *self.covariates]))
 
     @property
+    def measured(self) -> Expression:
+        """The response without any form around it: `log(time)` in `Surv(log(time), event)`."""
+        return next(iter(self.censoring.arguments.values())) if self.censoring else self.response
+
+    @property
     def covariates(self) -> list[str]:
         """Those that are read outside the response."""
         terms = [*self.fixed, self.offsets, *self.scale_terms]

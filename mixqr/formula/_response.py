@@ -1,12 +1,13 @@
 """A response with two levels, however they are written, as 0 and 1; or successes and failures."""
 
 import numpy as np
+import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
-from mixqr.formula._expressions import Expression
+from mixqr.formula._expressions import Expression, column_expression
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
@@ -14,10 +15,15 @@ _NO = ("no", "n", "false", "f", "0", "none", "absent", "negative", "failure")
 _YES = ("yes", "y", "true", "1", "present", "positive", "success")
 
 
-def two_level_response(response: Expression, evaluator: Evaluator) -> tuple[FloatArray, list[Note]]:
-    """The later level counts as 1, unless mere sorting put a word for no there. Several columns stay as they are."""
+def two_level_response(
+    response: Expression, evaluator: Evaluator
+) -> tuple[FloatArray, pd.Index | None, list[Note]]:
+    """The response, and the labels of 0 and 1. Several columns stay as they are.
+
+    The later level counts as 1, unless mere sorting put a word for no there.
+    """
     if evaluator.is_matrix(response):
-        return evaluator.numbers(response), []
+        return evaluator.numbers(response), None, []
     values = evaluator.labels(response)
     if values.dtype.kind == "f":
         evaluator.numbers(response)  # refuses infinities
@@ -45,7 +51,7 @@ def two_level_response(response: Expression, evaluator: Evaluator) -> tuple[Floa
     )
     y = np.asarray(factor.cat.codes == (one := int(not is_reversed)), float)
     text = f"In '{response.label}', '{levels[one]}' counts as 1 and '{levels[1 - one]}' as 0."
-    return y, [] if levels == ["0", "1"] else [Note(text)]
+    return y, factor.cat.categories[[1 - one, one]], [] if levels == ["0", "1"] else [Note(text)]
 
 
 def rows_without_trials(response: Expression, evaluator: Evaluator) -> BoolArray:
@@ -83,3 +89,11 @@ def trials_response(
 
 def _are_shares(values: FloatArray) -> bool:
     return bool(values.min() >= 0 and values.max() <= 1 and (values % 1).any())
+
+
+def response_ends(response: Expression, evaluator: Evaluator) -> FloatArray | None:
+    """The least and the greatest value of the one numeric column that the response transforms."""
+    if response.column is not None or len(response.columns) != 1:
+        return None
+    values = evaluator.labels(column_expression(response.columns[0]))
+    return np.array([values.min(), values.max()], float) if values.dtype.kind in "iuf" else None

@@ -39,7 +39,7 @@ class Bounds:
         lower = np.where(np.isinf(self.lower), self.upper, self.lower)
         return lower + (np.where(np.isinf(self.upper), lower, self.upper) - lower) / 2
 
-    def with_rows(self, rows: IntArray) -> "Bounds":
+    def with_rows(self, rows: IntArray | slice) -> "Bounds":
         limits = None if self.limits is None else self.limits[rows]
         return replace(self, lower=self.lower[rows], upper=self.upper[rows], limits=limits)
 

@@ -179,6 +179,19 @@ class WorkingModel(Protocol):
     def working_model(self) -> Family: ...
 
 
+class Cumulative(Protocol):
+    """For counts: the chance of a response of y or less."""
+
+    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray: ...
+
+
+class StandIn(Protocol):
+    """The density is only a working likelihood, so ranges and centiles come from a fit by the family of this name."""
+
+    @property
+    def stand_in(self) -> str: ...
+
+
 class Details(Protocol):
     """What the family adds to `Result.details`."""
 
@@ -313,6 +326,7 @@ FAMILY_CAPABILITIES = (
     Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
+    Cumulative, StandIn,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

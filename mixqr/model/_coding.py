@@ -36,6 +36,10 @@ class Coding:
     for a grouping such as `a:b`, each group's label in each factor. `terms` maps the columns of X to their terms.
     A row x is estimable if no entry of `x @ aliases` exceeds 1. `pooled` are those of the caller's `functions`
     whose value for a row depends on the other rows.
+
+    `weights` is the column of the rows' weights. If the response `has_trials`, they are its second column or those
+    weights. One with two levels has the `response_levels` that count as 0 and 1. A transform of one column has that
+    column's least and greatest values as `response_ends`.
     """
 
     names: tuple[str, ...]
@@ -48,6 +52,10 @@ class Coding:
     aliases: FloatArray
     functions: OwnFunctions = field(default_factory=OwnFunctions)
     pooled: tuple[str, ...] = ()
+    weights: str | None = None
+    has_trials: bool = False
+    response_levels: pd.Index | None = None
+    response_ends: FloatArray | None = None
 
     @property
     def text_columns(self) -> list[str]:

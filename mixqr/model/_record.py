@@ -12,6 +12,7 @@ from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family, Law
 from mixqr.model._engine import Engine
+from mixqr.model._forecast import Calibration, Links
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -45,10 +46,17 @@ class Labels:
     coding: Coding
     variables: Mapping[str, pd.Series] | None = None
     weights: FloatArray | None = None
+    row_weights: FloatArray | None = None
     form: str | None = None
     row_kinds: Mapping[str, int] = field(default_factory=dict)
     scale: str | None = None
     scale_columns: tuple[str, ...] = ()
+
+    @property
+    def own_weights(self) -> FloatArray:
+        """The rows' weights without their groups'. An older file has only the product."""
+        assert self.weights is not None
+        return self.weights if self.row_weights is None else self.row_weights
 
     def require_rows(self, purpose: str) -> None:
         if self.variables is None:
@@ -144,6 +152,14 @@ class Source:
     se: str | None
 
 
+@dataclass(eq=False)
+class Memo:
+    """What is computed from the rows when a range is first asked for, and is saved from then on."""
+
+    links: Links | None = None
+    stand_in: Record | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """`beta` and its covariance follow `labels.columns`, with NaN where a column is not estimable.
@@ -177,6 +193,8 @@ class Record:
     measures: Mapping[str, float] | None = None
     effect_slopes: FloatArray | None = None
     row_digests: tuple[str, ...] | None = None
+    calibration: Calibration | None = None
+    memo: Memo = field(default_factory=Memo)
 
     @property
     def nobs(self) -> int:

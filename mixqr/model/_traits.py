@@ -82,6 +82,16 @@ def working_model(family: Family) -> Family | None:
     return stated(family, can.WorkingModel, None)
 
 
+def stand_in_of(family: Family) -> str | None:
+    """The name of the family whose fit gives this one's ranges. A working model serves without one."""
+    return None if working_model(family) else stated(family, can.StandIn, None)
+
+
+def shares_ranges(family: Family) -> bool:
+    """Whether the law of a new response is the same at every tau."""
+    return bool(working_model(family) or stand_in_of(family))
+
+
 def lam_of(penalty: object) -> float | str | list[float]:
     """The penalty's `lam`, checked; "bic" if it has none."""
     return check_lam(stated(penalty, can.Lam, "bic"))

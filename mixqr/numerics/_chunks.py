@@ -36,6 +36,10 @@ def group_chunks(
     ]
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
     """Kept for the process, since a new thread takes milliseconds to reach an idle core."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.model._forms import NormalMixtures, PiecewiseForm
-from mixqr.model._record import FittedModel, Record
+from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 
@@ -24,23 +24,28 @@ def predicts_quantile(record: Record) -> bool:
     return record.tau is not None and not has_two_levels(record.model.family)
 
 
+def loadings_of(terms: Sequence[TermRecord], Z: Sequence[FloatArray]) -> tuple[FloatArray, list[int]]:
+    """The rows' loadings, and for each column of them the dimension of its law."""
+    loadings, sizes = [], []
+    for term, z in zip(terms, Z, strict=True):
+        if term.correlated:
+            loadings.append(np.sqrt(np.maximum(np.einsum("ja,ja->j", z @ term.Psi, z), 0)))
+            sizes.append(len(term.names))
+        else:
+            loadings += list((z * np.sqrt(np.diag(term.Psi))).T)
+            sizes += [1] * len(term.names)
+    return np.column_stack(loadings), sizes
+
+
 class Marginal:
     """The marginal prediction for some rows, as a function of their fixed predictor. X has the estimable columns."""
 
     def __init__(self, record: Record, X: FloatArray, Z: Sequence[FloatArray]) -> None:
         self._record, model = record, record.model
-        loadings, sizes = [], []
-        for term, z in zip(record.terms, Z, strict=True):
-            if term.correlated:
-                loadings.append(np.sqrt(np.maximum(np.einsum("ja,ab,jb->j", z, term.Psi, z), 0)))
-                sizes.append(len(term.names))
-            else:
-                loadings += list((z * np.sqrt(np.diag(term.Psi))).T)
-                sizes += [1] * len(term.names)
-        self._loadings = np.column_stack(loadings)
+        self._loadings, sizes = loadings_of(record.terms, Z)
         if normal_form(model.law):
             self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
-        self._lines = [_line(model, size) for size in sizes]
+        self._lines = [law_line(model, size) for size in sizes]
         self._nodes, self._weights = _rule(self._lines)
         self._shift = None
         if model.working is not None:
@@ -137,7 +142,7 @@ def _batches(rows: int, width: int) -> Iterator[slice]:
     return (slice(at, at + size) for at in range(0, rows, size))
 
 
-def _line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
+def law_line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
     """Nodes and weights for one coordinate of the law in `size` dimensions."""
     with np.errstate(all="ignore"):
         if size == 1:

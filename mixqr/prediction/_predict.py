@@ -1,7 +1,7 @@
 """Predictions and their intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import pandas as pd
 
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._inverse import Inverse, inverse_of
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.model._traits import has_location_scale, has_two_levels
+from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.prediction._marginal import Marginal, predicts_quantile
 from mixqr.prediction._variance_error import (
@@ -23,11 +24,12 @@ from mixqr.prediction._variance_error import (
     lacking_component_errors,
     widening,
 )
+from mixqr.prediction.ranges._history import check_history, read_history
 
 _CHOICES = {
     "effects": ("group", "population", "marginal"),
     "new_groups": ("warn", "population", "raise"),
-    "type": ("response", "link", "class"),
+    "type": ("response", "link", "class", "original"),
 }
 
 
@@ -47,27 +49,59 @@ class Target:
 
 def rows_for(record: Record, data: Any, target: Target) -> tuple[NewRows, list[Note]]:
     """The coded rows, and what to warn of."""
+    rows = _coded(record, data, target)
+    return rows, _doubts(record, rows, target, "The fit has not")
+
+
+def with_history(
+    records: Sequence[Record], data: Any, target: Target, history: Any
+) -> tuple[Sequence[Record], NewRows, list[Note]]:
+    """`rows_for`, and the records with the groups of any `history`."""
+    check_history(history, data, target.effects)
+    if history is None:
+        return records, *rows_for(records[0], data, target)
+    found = read_history(records[0], history, _coded(records[0], data, target, True))
+    notes = [*found.notes, *_doubts(records[0], found.later, target, "Neither the fit nor the history has")]
+    learnt = {}  # the quantiles of one working model share their effects
+    for record in records:
+        if id(record.terms) not in learnt:
+            learnt[id(record.terms)] = found.added_to(record, stand_in_of(record.model.family) is None).terms
+    return [replace(record, terms=learnt[id(record.terms)]) for record in records], found.later, notes
+
+
+def _coded(record: Record, data: Any, target: Target, any_labels: bool = False) -> NewRows:
     if target.type == "class" and not has_two_levels(record.model.family):
         raise MixqrError(
             f"type='class' needs a family with two levels, and '{record.components['family']}' is not one"
         )
-    rows = code_rows(
+    return code_rows(
         record.labels,
         data,
         slopes=target.effects != "population",
         groups=target.effects == "group",
         widths=[len(term.names) for term in record.terms],
+        any_labels=any_labels,
     )
+
+
+def _doubts(record: Record, rows: NewRows, target: Target, subject: str) -> list[Note]:
     notes = list(rows.notes)
+    if target.type == "original" and predicts_quantile(record) and not inverse_of(record.labels).is_rising:
+        text = (
+            f"'{record.labels.response}' reverses the order, so in the original units tau stands for 1 - tau."
+        )
+        notes.append(Note(text, MixqrWarning))
     for group, unseen in rows.unseen.items():
-        text = f"The fit has not seen {count(len(unseen), 'group')} of '{group}': {listing(unseen, 5)}"
+        text = f"{subject} seen {count(len(unseen), 'group')} of '{group}': {listing(unseen, 5)}"
         if target.new_groups == "raise":
-            raise DataError(f"t{text[1:]}; remove those rows, or let new_groups be 'population'")
+            raise DataError(
+                f"{text[0].lower()}{text[1:]}; remove those rows, or let new_groups be 'population'"
+            )
         if target.new_groups == "warn":
             notes.append(
                 Note(f"{text}. They get the population value, with those effects at zero.", MixqrWarning)
             )
-    return rows, notes
+    return notes
 
 
 class Predictor:
@@ -81,22 +115,26 @@ class Predictor:
             self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
         is_marginal = target.effects == "marginal" and record.terms and self.eta.size
         self._marginal = Marginal(record, rows.X[:, ~np.isnan(record.beta)], rows.Z) if is_marginal else None
+        self._inverse = inverse_of(record.labels) if target.type == "original" else Inverse("")
 
     def __call__(self, eta: FloatArray) -> FloatArray:
         if self._marginal is not None:
             response = self._marginal(eta)
-            if self._type == "response":
-                return response
+            if self._type in ("response", "original"):
+                return self._inverse(response)
             eta = self._link(response)
         if self._type == "class":
             return np.where(np.isnan(eta), np.nan, eta > 0)
-        return eta if self._type == "link" else self._response(eta)
+        return eta if self._type == "link" else self._inverse(self._response(eta))
 
     def slopes(self) -> FloatArray:
         """The derivatives of the predictions in eta."""
+        step = 1e-3
         if has_location_scale(self._model.family):
-            return np.ones(self.eta.size)
-        return (self(self.eta + 1e-3) - self(self.eta - 1e-3)) / 2e-3
+            if not self._inverse.steps:
+                return np.ones(self.eta.size)
+            step *= self._model.scale
+        return (self(self.eta + step) - self(self.eta - step)) / (2 * step)
 
     def component_slopes(self) -> FloatArray:
         """Those in the variance components, (rows, k). Only a marginal prediction has any."""
@@ -137,7 +175,8 @@ def predict_quantiles(
     taus = np.array([record.tau for record in records])
     values = np.column_stack([predict(record, rows, target) for record in records])
     if noncrossing and (predicts_quantile(records[0]) or target.type != "response"):
-        values[:, np.argsort(taus)] = np.sort(values, axis=1)
+        is_reversed = target.type == "original" and not inverse_of(records[0].labels).is_rising
+        values[:, np.argsort(-taus if is_reversed else taus)] = np.sort(values, axis=1)
     return pd.DataFrame(values, rows.index, pd.Index(taus, name="tau"))
 
 

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mixqr.formula._new_rows import NewRows
-from mixqr.io.tables._formats import table_with_notes
-from mixqr.io.tables._reading import Options
-from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.prediction import _predict
 from mixqr.prediction._grid import Grid
@@ -20,29 +16,15 @@ from mixqr.report._journal import journal_summary
 from mixqr.report._journal_options import journal_options
 from mixqr.report._summarize import merged_notes, summarize
 from mixqr.report._summary import Summary
+from mixqr.result._inputs import as_table, warn
+from mixqr.result._ranges import Ranges
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def warn(notes: Iterable[Note], depth: int = 3) -> None:
-    for note in dict.fromkeys(notes):
-        if note.warning is not None:
-            warnings.warn(note.text, note.warning, stacklevel=depth)
-
-
-def _table(data: Any, record: Record) -> Any:
-    if not isinstance(data, str | os.PathLike):
-        return data
-    table, notes = table_with_notes(data, Options(), record.labels.coding.text_columns)
-    warn(notes, depth=5)
-    return table
-
-
-class Fits:
+class Fits(Ranges):
     """The base of both kinds of result."""
-
-    _records: tuple[Record, ...]
 
     def summary(
         self,
@@ -121,7 +103,7 @@ class Fits:
 
         It is averaged over the other covariates: those of `data`, or else of the fitted rows.
         """
-        rows = _table(data, self._records[0])
+        rows = as_table(data, self._records[0])
         grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
         table = self._stacked([grid.estimates(level) for grid in grids])
         warn(grids[0].notes)
@@ -138,7 +120,7 @@ class Fits:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """How `estimates` changes with a covariate: its slope, or each level's difference from the first."""
-        rows = _table(data, self._records[0])
+        rows = as_table(data, self._records[0])
         grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
         table = self._stacked([grid.effects(variable, level) for grid in grids])
         warn(grids[0].notes)
@@ -175,10 +157,18 @@ class Fits:
         save_fits(self._records, isinstance(self, Mapping), path, rows)
 
     def _rows(self, data: Any, target: _predict.Target) -> NewRows:
-        table = _table(data, self._records[0])
+        table = as_table(data, self._records[0])
         rows, notes = _predict.rows_for(self._records[0], table, target)
         warn(notes, depth=4)
         return rows
+
+    def _with_history(
+        self, data: Any, target: _predict.Target, history: Any
+    ) -> tuple[Sequence[Record], NewRows]:
+        data, history = as_table(data, self._records[0]), as_table(history, self._records[0])
+        records, rows, notes = _predict.with_history(self._records, data, target, history)
+        warn(notes, depth=4)
+        return records, rows
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One table of those of all the records."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -17,7 +17,8 @@ from mixqr.numerics._blas import serial_blas
 from mixqr.prediction import _measures, _predict
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
-from mixqr.result._fits import Fits, warn
+from mixqr.result._fits import Fits
+from mixqr.result._inputs import warn
 
 
 class Result(Fits):
@@ -25,6 +26,9 @@ class Result(Fits):
 
     def __init__(self, record: Record) -> None:
         self._record, self._records = record, (record,)
+
+    def _with(self, records: Sequence[Record]) -> Self:
+        return type(self)(*records)
 
     def __repr__(self) -> str:
         return f"<mixqr.Result {self.formula!r}{'' if self.tau is None else f' at tau = {self.tau:g}'}>"
@@ -165,7 +169,13 @@ class Result(Fits):
         return Result(record)
 
     def predict(
-        self, data: Any = None, effects: str = "group", new_groups: str = "warn", type: str = "response"
+        self,
+        data: Any = None,
+        effects: str = "group",
+        new_groups: str = "warn",
+        type: str = "response",
+        *,
+        history: Any = None,
     ) -> pd.Series:
         """A prediction for each row of `data`, or of the fitted table; NaN for a row with a blank.
 
@@ -175,10 +185,13 @@ class Result(Fits):
             new_groups: A group that the fit has not seen gets effects of zero, with a warning (`"warn"`) or
                 without (`"population"`), unless this is `"raise"`.
             type: `"response"` is the quantile, the mean or the probability; `"link"` the linear predictor; and
-                `"class"` is 1 where that is positive, for a response with two levels.
+                `"class"` is 1 where that is positive, for a response with two levels. `"original"` undoes a transform
+                of the response, such as `log(y)`.
+            history: Earlier rows, with their responses, of groups that the fit has not seen.
         """
         target = _predict.Target(effects, type, new_groups)
-        return _predict.predict(self._record, self._rows(data, target), target)
+        (record,), rows = self._with_history(data, target, history)
+        return _predict.predict(record, rows, target)
 
     def predict_interval(
         self,
@@ -188,7 +201,7 @@ class Result(Fits):
         new_groups: str = "warn",
         type: str = "response",
     ) -> pd.DataFrame:
-        """`predict` as `estimate`, with a confidence interval for it; several tau give a response's range."""
+        """`predict` as `estimate`, with a confidence interval for it. `predict_range` is for a new response."""
         target = _predict.Target(effects, type, new_groups)
         table = _predict.confidence_interval(self._record, self._rows(data, target), target, level)
         warn(_predict.interval_notes(self._record, target))

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
+from mixqr.errors import MixqrWarning
 from mixqr.inference import _contrasts
+from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.model._traits import shares_ranges
 from mixqr.prediction import _predict
 from mixqr.registry._quantiles import tidy_tau
 from mixqr.report import _frames
 from mixqr.result._fits import Fits
+from mixqr.result._inputs import warn
 from mixqr.result._one import Result
 
 
@@ -25,8 +30,13 @@ class QuantileResults(Fits, Mapping[float, Result]):
     """
 
     def __init__(self, records: Sequence[Record]) -> None:
+        if shares_ranges(records[0].model.family):
+            records = [replace(record, memo=records[0].memo) for record in records]
         self._records = tuple(records)
         self._results = {record.tau: Result(record) for record in records if record.tau is not None}
+
+    def _with(self, records: Sequence[Record]) -> Self:
+        return type(self)(records)
 
     def __getitem__(self, tau: float) -> Result:
         return self._results[tidy_tau(float(tau)) if isinstance(tau, Real) else tau]
@@ -101,20 +111,28 @@ class QuantileResults(Fits, Mapping[float, Result]):
         new_groups: str = "warn",
         type: str = "response",
         noncrossing: bool = True,
+        *,
+        history: Any = None,
     ) -> pd.DataFrame:
         """`Result.predict` with a column for each tau. With `noncrossing`, each row's quantiles are put in order."""
         target = _predict.Target(effects, type, new_groups)
-        return _predict.predict_quantiles(self._records, self._rows(data, target), target, noncrossing)
+        return _predict.predict_quantiles(*self._with_history(data, target, history), target, noncrossing)
 
     def predict_interval(
         self, data: Any = None, level: float | None = None, effects: str = "group", new_groups: str = "warn"
     ) -> pd.DataFrame:
-        """The range that holds a new response with probability `level`, and its median as `estimate`.
+        """The fitted quantiles that enclose `level`, around the median; `predict_range` is for a new response.
 
         The fits must include those three quantiles. By default, the range runs from the lowest tau to the highest.
         """
         target = _predict.Target(effects, "response", new_groups)
-        return _predict.response_interval(self._records, self._rows(data, target), target, level)
+        table = _predict.response_interval(self._records, self._rows(data, target), target, level)
+        text = (
+            "These are fitted quantiles, which leave out what is not known of the groups' effects and the errors, so "
+            "they are too narrow for a new response; use predict_range."
+        )
+        warn([Note(text, MixqrWarning)])
+        return table
 
     def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """`Result.contrast` at each tau; or across them, if the text names them, as in `"R@0.9 - R@0.1"`."""

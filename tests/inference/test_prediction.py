@@ -187,7 +187,8 @@ def test_quantiles_do_not_cross_unless_allowed_to(pain):
     raw, ordered = results.predict(new, noncrossing=False), results.predict(new)
     assert raw.loc[0, 0.1] > raw.loc[0, 0.9]
     np.testing.assert_array_equal(ordered[[0.1, 0.5, 0.9]], np.sort(raw))
-    np.testing.assert_array_equal(results.predict_interval(new, 0.8), ordered[[0.5, 0.1, 0.9]])
+    with pytest.warns(mixqr.MixqrWarning, match="predict_range"):
+        np.testing.assert_array_equal(results.predict_interval(new, 0.8), ordered[[0.5, 0.1, 0.9]])
     with pytest.raises(mixqr.MixqrError, match="0.025, 0.5 and 0.975"):
         results.predict_interval(new, 0.95)
 

@@ -10,6 +10,8 @@ from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import is_wide
 from mixqr.model._traits import has_bounded_loss
 
+PROPAGATION = "expectation propagation"
+
 
 class PropagationIntegrator(MarginalIntegrator):
     """Expectation propagation, for any bar terms, family and law. `reference` sets the units of `theta`."""
@@ -25,4 +27,4 @@ class PropagationIntegrator(MarginalIntegrator):
         kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
         methods = [kind(part) for part in split(problem, reference, is_wide(reference.beta.size))]
         super().__init__(problem, methods, methods)
-        self.approximation = None if methods[0].is_exact else "expectation propagation"
+        self.approximation = None if methods[0].is_exact else PROPAGATION

@@ -15,10 +15,11 @@ from mixqr.formula._parse import term_name
 from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
+from mixqr.model._forecast import Calibration, Correction, Links
 from mixqr.model._note import Note
 from mixqr.model._predictors import mixture_form, working_family
-from mixqr.model._record import FittedModel, Labels, Record, TermRecord, Uncertainty
-from mixqr.model._traits import working_model
+from mixqr.model._record import FittedModel, Labels, Memo, Record, TermRecord, Uncertainty
+from mixqr.model._traits import stand_in_of, working_model
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._quantiles import components_by_tau
@@ -84,6 +85,10 @@ class _Part:
         _require(isinstance(value := decode(self.raw[name]), kind), name)
         return value
 
+    def optional(self, name: str, kind: Any) -> Any:
+        """A field that older files lack."""
+        return self.get(name, kind | None) if name in self.raw else None
+
     def number(self, name: str) -> float | None:
         return None if (value := self.get(name, int | float | None)) is None else float(value)
 
@@ -125,6 +130,10 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
         },
         terms=terms,
         aliases=design.array("aliases", len(terms), None),
+        weights=design.optional("weights", str),
+        has_trials=bool(design.raw.get("has_trials", design.get("response", str).startswith("cbind("))),
+        response_levels=design.optional("response_levels", pd.Index),
+        response_ends=design.array("response_ends", 2) if design.raw.get("response_ends") else None,
     )
     labels = Labels(
         formula=design.get("formula", str),
@@ -138,6 +147,7 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
         coding=coding,
         variables=dict(rows.get("variables", pd.DataFrame).items()) if rows else None,
         weights=rows.array("weights", nobs) if rows else None,
+        row_weights=rows.array("row_weights", nobs) if rows and rows.raw.get("row_weights") else None,
     )
     if "form" in design.raw:
         labels = replace(labels, form=design.get("form", str), row_kinds=design.mapping("row_kinds", int))
@@ -163,6 +173,8 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
     p, tau, has_rows = len(labels.columns), fit.number("tau"), labels.variables is not None
     given = {kind: content.get(kind, str) for kind in ("family", "law")}
     ((family, law),) = components_by_tau(tau, *(resolve(kind, text) for kind, text in given.items()))
+    if options := content.raw.get("options"):
+        given |= {name: _Part(options).get(name, str) for name in options if name not in given}
     terms = tuple(_term(_Part(term), labels) for term in fit.raw["terms"])
     groups = [term_name(bar.grouping) for bar in parsed_again(labels).bars]
     _require([term.group for term in terms] == groups and set(groups) == set(labels.groups), "terms")
@@ -203,7 +215,43 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         measures=fit.mapping("measures", float),
         effect_slopes=slopes,
         row_digests=fit.texts("row_digests") if fit.raw.get("row_digests") else None,
+        calibration=_calibration(_Part(fit.raw["calibration"])) if "calibration" in fit.raw else None,
+        memo=Memo(
+            _links(_Part(fit.raw["links"]), terms) if "links" in fit.raw else None,
+            _stand_in(_Part(fit.raw["stand_in"]), family, labels, content) if "stand_in" in fit.raw else None,
+        ),
     )
+
+
+def _calibration(part: _Part) -> Calibration:
+    def correction(knots: _Part) -> Correction:
+        model = knots.array("model", None)
+        both = np.array([model, knots.array("actual", model.size)])
+        _require(model.size and np.isfinite(both).all() and (np.diff(both) > 0).all(), "calibration")
+        return Correction(*both)
+
+    return Calibration(
+        correction(_Part(part.raw["known"])), correction(_Part(part.raw["new"])), part.get("folds", int)
+    )
+
+
+def _links(part: _Part, terms: tuple[TermRecord, ...]) -> Links:
+    """Compiled code follows the codes, so each is checked."""
+    links = Links(tuple(z.astype(float) for z in part.get("Z", list)), tuple(part.get("codes", list)))
+    for term, Z, codes in zip(terms, links.Z, links.codes, strict=True):
+        _require(
+            codes.dtype.kind == "i" and np.array_equal(np.unique(codes), np.arange(len(term.means))), "links"
+        )
+        _require(
+            (*codes.shape, len(term.names)) == Z.shape == (links.codes[0].size, len(term.names)), "links"
+        )
+    return links
+
+
+def _stand_in(fit: _Part, family: Family, labels: Labels, content: _Part) -> Record:
+    _require(name := stand_in_of(family), "stand_in")
+    options = {**(content.raw.get("options") or {}), "engine": "auto"}
+    return _record(fit, labels, _Part({**content.raw, "family": name, "options": options}))
 
 
 def _working(fit: _Part, family: Family) -> WorkingFit:

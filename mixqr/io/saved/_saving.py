@@ -3,6 +3,8 @@
 import inspect
 import os
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -16,9 +18,11 @@ from mixqr.io.saved._json_values import document, encode
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
 from mixqr.model._row_digests import row_digests
+from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.prediction._measures import measures
 from mixqr.prediction._predict import effect_slopes
+from mixqr.prediction.ranges._learning import links_in
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
 
@@ -43,8 +47,10 @@ def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[
             "law": _spelling("law", first.model.given["law"]) if first.terms else "normal",
             "design": _design(labels),
             "rows": _rows(labels) if rows else None,
+            "options": _options(first) if rows else None,
             "fits": [
                 _fit(record, influence, overlap, rows)
+                | _ranges(record, rows, record is first or record.memo is not first.memo)
                 for record, influence, overlap in zip(records, influences, overlaps, strict=True)
             ],
         }
@@ -89,6 +95,7 @@ def _design(labels: Labels) -> dict[str, Any]:
     return {
         **_fields(labels, "formula response nobs columns groups"),
         **_fields(labels.coding, "names reserved numeric states levels group_parts terms aliases"),
+        **_fields(labels.coding, "weights has_trials response_levels response_ends"),
         **_fields(labels, "form row_kinds" if labels.form else ""),
         **_fields(labels, "scale scale_columns" if labels.scale else ""),
         "notes": _notes(labels.notes),
@@ -96,7 +103,36 @@ def _design(labels: Labels) -> dict[str, Any]:
 
 
 def _rows(labels: Labels) -> dict[str, Any]:
-    return {**_fields(labels, "index used weights"), "variables": encode(pd.DataFrame(labels.variables))}
+    return {
+        **_fields(labels, "index used weights row_weights"),
+        "variables": encode(pd.DataFrame(labels.variables)),
+    }
+
+
+def _options(record: Record) -> dict[str, str]:
+    """What a fit of the saved rows would need, as far as it can be spelt."""
+    if record.source is None:
+        return {name: str(text) for name, text in record.model.given.items() if name not in ("family", "law")}
+    problem, options = record.source.problem, {"covariance": record.source.problem.covariance}
+    for kind, given in (("engine", record.source.asked), ("penalty", problem.penalty)):
+        with suppress(MixqrError):
+            options |= {} if given is None else {kind: _spelling(kind, given)}
+    return options
+
+
+def _ranges(record: Record, rows: bool, has_own_memo: bool) -> dict[str, Any]:
+    """Quantiles that share a memo have it once, with the first."""
+    found: dict[str, Any] = {}
+    if calibration := record.calibration:
+        corrections = {"known": calibration.known, "new": calibration.new}
+        found["calibration"] = {name: _fields(each, "model actual") for name, each in corrections.items()}
+        found["calibration"]["folds"] = calibration.folds
+    if has_own_memo and (other := record.memo.stand_in):
+        bare = replace(other, details={}, notes=())
+        found["stand_in"] = _fit(bare, None, None, rows) | _ranges(other, rows, True)
+    elif has_own_memo and not stand_in_of(record.model.family) and (links := links_in(record)):
+        found["links"] = _fields(links, "Z codes")
+    return found
 
 
 def _turned(found: Sequence[FloatArray | None]) -> list[FloatArray | None]:

@@ -20,6 +20,7 @@ class ALD:
     tau: float | None = None
     parameters: ClassVar = (Parameter("scale"),)
     name: ClassVar = "ald"
+    stand_in: ClassVar = "flexible"
 
     def __post_init__(self) -> None:
         if self.tau is not None:

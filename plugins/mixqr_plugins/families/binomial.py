@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri
+from scipy.special import betainc, expit, gammaln, log_ndtr, logit, ndtr, ndtri
 
 from mixqr import DataError, MixqrError
 from mixqr.model import Note, check_counts, count_support
@@ -62,6 +62,10 @@ class Binomial:
     ) -> tuple[FloatArray, FloatArray]:
         information = (np.add(*self._counts(y)) * self._slopes(eta)[0] * self._slopes(-eta)[0])[None, None]
         return information, information
+
+    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        successes, failures = self._counts(y)
+        return np.where(failures > 0, betainc(failures, successes + 1, self.predict(-eta, params)), 1.0)
 
     def rough_eta(self, y: FloatArray) -> FloatArray:
         successes, failures = self._counts(y)

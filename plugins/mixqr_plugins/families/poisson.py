@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, pdtr
 
 from mixqr import DataError
 from mixqr.model import Note, check_counts, count_support
@@ -42,6 +42,9 @@ class Poisson:
     ) -> tuple[FloatArray, FloatArray]:
         mean = np.exp(eta)
         return y - mean, mean
+
+    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        return pdtr(y, np.exp(eta))
 
     def rough_eta(self, y: FloatArray) -> FloatArray:
         return np.log(y + 0.5)

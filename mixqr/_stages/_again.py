@@ -1,0 +1,102 @@
+"""A finished fit made again: by the family that gives its ranges, or from the rows that its file holds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mixqr._stages._job import Job
+from mixqr._stages._run import run_jobs
+from mixqr.errors import MixqrError
+from mixqr.fitting.assemble._standardize import standardize
+from mixqr.formula._build import build_design
+from mixqr.model._problem import Problem
+from mixqr.model._record import Record, Source
+from mixqr.model._response import Response
+from mixqr.model._traits import has_two_levels, stand_in_of
+from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._chunks import usable_cores
+from mixqr.registry._quantiles import components_by_tau
+from mixqr.registry._resolve import choose_engine, resolve
+from mixqr.report._progress import progress_display
+
+
+def source_of(record: Record, purpose: str) -> Source:
+    """The record's source; for a loaded fit, one that is made from its rows."""
+    if record.source is not None:
+        return record.source
+    labels, model = record.labels, record.model
+    labels.require_rows(purpose)
+    assert labels.weights is not None
+    penalty = model.given.get("penalty")
+    if "penalty" in record.components and penalty is None:
+        raise MixqrError(
+            f"{purpose} fits the model again, and the file does not hold its penalty; call mixqr.fit"
+        )
+    is_correlated = any(term.correlated for term in record.terms)
+    covariance = str(model.given.get("covariance", "unstructured" if is_correlated else "diagonal"))
+    design, built = build_design(
+        labels.formula,
+        pd.DataFrame(labels.variables)[labels.used],
+        scale=labels.scale,
+        weights=labels.coding.weights if labels.coding.has_trials else None,
+        two_levels=has_two_levels(model.family),
+        takes_trials=labels.coding.has_trials,
+        penalized=penalty is not None,
+        free_correlations=covariance == "unstructured",
+    )
+    wanted = [name for name, value in zip(labels.columns, record.beta, strict=True) if not np.isnan(value)]
+    if built.nobs != labels.nobs or not set(wanted) <= set(design.columns):
+        raise MixqrError(
+            f"{purpose} fits the model again, and the saved rows no longer give it; call mixqr.fit"
+        )
+    own, group_weights = labels.own_weights, None
+    if (outer := design.outermost) and not np.allclose(own, labels.weights):
+        group_weights = np.empty(outer.n_groups)
+        group_weights[outer.codes] = labels.weights / own
+    design = replace(
+        design.with_columns(np.array([design.columns.index(name) for name in wanted], np.intp)),
+        weights=own,
+        group_weights=group_weights,
+        is_sampled=record.components.get("weights") == "sampling",
+    )
+    family = Response(model.family, design.y).suited_family(labels.response)
+    problem = Problem(
+        design,
+        family,
+        model.law,
+        None if penalty is None else resolve("penalty", penalty).component,
+        covariance,
+        usable_cores(),
+    )
+    asked = model.given.get("engine", "auto")
+    return Source(problem, choose_engine(asked, problem).component, asked, None)
+
+
+def forecaster(record: Record) -> Record:
+    """The record whose law a new response has: this one, or that of its family's stand-in, which is fitted once."""
+    if (name := stand_in_of(record.model.family)) is None:
+        return record
+    if record.memo.stand_in is None:
+        if record.labels.variables is None:
+            raise MixqrError(
+                f"ranges and centiles for '{record.components['family']}' come from a model of the errors that is "
+                "fitted when they are first asked for, and this fit was saved before that, without its rows. Call "
+                f"predict_range before save, or save with rows=True (--save-rows), or fit with family='{name}'"
+            )
+        record.memo.stand_in = _fitted_by(record, name)
+    return replace(record.memo.stand_in, calibration=record.calibration)
+
+
+def _fitted_by(record: Record, name: str) -> Record:
+    source, law = source_of(record, "a range"), resolve("law", record.model.law)
+    ((family, _),) = components_by_tau(record.tau, resolve("family", name), law)
+    design = source.problem.design
+    problem = replace(source.problem, family=Response(family, design.y).suited_family(record.labels.response))
+    given = {**record.model.given, "family": name, "engine": "auto"}
+    with progress_display(None) as display, serial_blas():
+        engine, (standard, units) = choose_engine("auto", problem), standardize(problem)
+        components = {**record.components, "family": name}
+        problem = replace(problem, design=standard)
+        job = Job(problem, engine, design, units, record.labels, components, given, None, None, record.seed)
+        return run_jobs([job], display)[0]

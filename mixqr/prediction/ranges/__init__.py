@@ -1,0 +1,1 @@
+"""The law of a new response: ranges, centiles and draws."""

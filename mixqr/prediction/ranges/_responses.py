@@ -1,0 +1,229 @@
+"""A fitted family as the law of new responses: the best way to it that the family's capabilities open."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from mixqr.errors import DataError, MixqrError
+from mixqr.formula._new_rows import NewRows
+from mixqr.model._bounds import whole_counts
+from mixqr.model._capabilities import Candidates, Cumulative, Details, EtaRange, WithColumns, offered, stated
+from mixqr.model._components import Family
+from mixqr.model._forms import NormalMixtures
+from mixqr.model._record import Record
+from mixqr.model._response import Response
+from mixqr.model._scale import with_scale
+from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.prediction.ranges._laws import IntegratedLaws, Laws, MixtureLaws, SampledLaws
+
+_DRAWS, _LONGEST_SUM = 40_000, 20_000
+_ENDS, _STEP, _UNIT = 24.0, 1e-3, 0.02  # an error's table is even in asinh(error / unit)
+
+
+def fitted_family(record: Record, has_columns: bool) -> Family:
+    """The family as it was fitted. A loaded fit has it as it was written, before any choice among candidates."""
+    family = record.model.family
+    if choice := offered(family, Candidates):
+        chosen = (
+            each
+            for each in choice.candidates()
+            if all(record.details.get(name) == value for name, value in stated(each, Details, {}).items())
+        )
+        family = next(chosen, family)
+    if has_columns and (wider := offered(family, WithColumns)):
+        return wider.with_columns() or family
+    return family
+
+
+def fixed_part(record: Record, rows: NewRows) -> FloatArray:
+    """`x' beta` and the offset, under the working model if there is one."""
+    if (working := record.model.working) is None:
+        return rows.X @ np.nan_to_num(record.beta) + rows.offset
+    return estimable_columns(record, rows) @ working.beta + rows.offset
+
+
+def estimable_columns(record: Record, rows: NewRows) -> FloatArray:
+    return rows.X[:, ~lost] if (lost := np.isnan(record.beta)).any() else rows.X
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """A record's responses given eta."""
+
+    record: Record
+
+    @property
+    def has_trials(self) -> bool:
+        """If so, the laws are those of the successes, which are reported as shares."""
+        return self.record.labels.coding.has_trials
+
+    @cached_property
+    def _family(self) -> Family:
+        return likelihood_of(fitted_family(self.record, self.has_trials))
+
+    @cached_property
+    def _least_count(self) -> int | None:
+        """The least value of a response that is a count, as the family's draws show it."""
+        if self.has_trials:
+            return 0
+        if self.record.model.working or has_location_scale(self._family):
+            return None
+        etas = np.repeat([-4.0, 0.5, 2.0], 200)
+        try:
+            with np.errstate(all="ignore"):
+                draws = self._family.sample(etas, self.record.model.family_params, np.random.default_rng(0))
+        except ValueError:  # a link under which eta must be positive
+            return None
+        return int(draws.min()) if np.all(draws == np.rint(draws)) and draws.min() in (0, 1) else None
+
+    @property
+    def are_counts(self) -> bool:
+        return self._least_count is not None
+
+    @property
+    def cells(self) -> int:
+        """Roughly how many numbers a row's law takes, for each component of its eta."""
+        is_quick = self.record.model.working or has_location_scale(self._family) or self.are_counts
+        return 4 if is_quick else _DRAWS // 4
+
+    def laws(self, rows: NewRows, etas: NormalMixtures) -> Laws:
+        if (errors := self._normal_errors(rows)) is not None:
+            size = len(errors.means) * len(etas.means)
+            shares = errors.shares[:, None] * etas.shares
+            means, sds = errors.means[:, None] + etas.means, np.sqrt(errors.sds[:, None] ** 2 + etas.sds**2)
+            return MixtureLaws(NormalMixtures(*(each.reshape(size, -1) for each in (shares, means, sds))))
+        if has_location_scale(self._family):
+            scale, below = self.record.model.scale, self._error_table
+            width = np.hypot(scale, etas.width)
+            return IntegratedLaws(
+                etas,
+                lambda values, eta, _: below((values - eta) / scale),
+                lambda z: (etas.mean + z * width, width),
+            )
+        if self._least_count is not None:
+            trials = self._trials(rows)
+            return IntegratedLaws(
+                etas, partial(self._counts_below, trials), partial(self._rough_counts, etas, trials), True
+            )
+        return SampledLaws(self._sorted_draws(etas))
+
+    def steps(self, rows: NewRows) -> tuple[FloatArray, FloatArray]:
+        """Each observed response lies above the first and at or below the second; or is both, if they are equal."""
+        if rows.bounds is not None:
+            return rows.bounds.lower, rows.bounds.upper
+        assert rows.y is not None
+        y = rows.y[:, 0] if self.has_trials else rows.y
+        return (y, y) if self._least_count is None else (y - 1, y)
+
+    def reported(self, values: FloatArray, rows: NewRows) -> FloatArray:
+        """Values of the laws on the scale of the predictions."""
+        if self.record.labels.form == "counts":
+            return whole_counts(values)
+        return values if (trials := self._trials(rows)) is None else values / trials
+
+    def drawn(self, rows: NewRows, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """A new response for each row, on the scale of the predictions."""
+        model = self.record.model
+        if model.working:
+            return self.reported(
+                eta + model.working.errors(estimable_columns(self.record, rows)).sample(rng), rows
+            )
+        like = rows.y if self.has_trials and rows.y is not None else eta
+        drawn = Response(self._family, like).drawn(self._within_range(eta), model.family_params, rng)
+        return Response(self._family, drawn).numbers
+
+    def _trials(self, rows: NewRows) -> FloatArray | None:
+        return rows.y.sum(axis=1) if self.has_trials and rows.y is not None else None
+
+    def _within_range(self, eta: FloatArray) -> FloatArray:
+        return np.clip(eta, *stated(self._family, EtaRange, (-np.inf, np.inf)))
+
+    def _normal_errors(self, rows: NewRows) -> NormalMixtures | None:
+        model = self.record.model
+        if model.working:
+            return model.working.errors(estimable_columns(self.record, rows))
+        if form := normal_form(self._family):
+            one = np.ones((1, 1))
+            return NormalMixtures(one, 0 * one, one * model.scale / np.sqrt(form.precision))
+        return None
+
+    @cached_property
+    def _error_table(self) -> Callable[[FloatArray], FloatArray]:
+        """The distribution function of an error of scale 1, summed from the family's density."""
+        places = np.arange(-_ENDS, _ENDS, _STEP) + _STEP / 2
+        params = with_scale(self._family, self.record.model.family_params, 1.0)
+        with np.errstate(all="ignore"):
+            logs = self._family.log_density(_UNIT * np.sinh(places), np.zeros(places.size), params)
+        masses = np.nan_to_num(np.exp(logs)) * np.cosh(places)
+        masses /= masses.sum()
+        before = np.cumsum(masses) - masses
+
+        def below(errors: FloatArray) -> FloatArray:
+            place = np.clip((np.arcsinh(errors / _UNIT) + _ENDS) / _STEP, 0, places.size - 1)
+            cell = place.astype(np.intp)
+            return before[cell] + (place - cell) * masses[cell]
+
+        return below
+
+    def _counts_below(
+        self, trials: FloatArray | None, counts: FloatArray, eta: FloatArray, rows: IntArray
+    ) -> FloatArray:
+        family, params, eta = self._family, self.record.model.family_params, self._within_range(eta)
+        least, most = self._least_count or 0, np.full(rows.size, np.inf) if trials is None else trials[rows]
+        if has_two_levels(family) and trials is None:
+            most = np.ones(rows.size)
+        inside = np.flatnonzero((counts >= least) & (counts < most))
+
+        def response(k: FloatArray, which: IntArray) -> FloatArray:
+            return k if trials is None else np.column_stack([k, most[which] - k])
+
+        found = np.zeros(eta.shape) + (counts >= most)
+        with np.errstate(over="ignore"):
+            if able := offered(family, Cumulative):
+                found[:, inside] = able.cumulative(response(counts[inside], inside), eta[:, inside], params)
+                return found
+            if (top := counts[inside].max(initial=0)) > _LONGEST_SUM:
+                raise MixqrError(
+                    f"a range or a centile here needs the chances of all counts up to {top:,.0f}, and at most "
+                    f"{_LONGEST_SUM:,} are summed; the family should offer cumulative(y, eta, params)"
+                )
+            for k in range(least, int(top) + 1):
+                if (inside := inside[counts[inside] >= k]).size:
+                    y = response(np.full(inside.size, float(k)), inside)
+                    found[:, inside] += np.nan_to_num(np.exp(family.log_density(y, eta[:, inside], params)))
+        return found
+
+    def _rough_counts(
+        self, etas: NormalMixtures, trials: FloatArray | None, z: float
+    ) -> tuple[FloatArray, FloatArray]:
+        with np.errstate(over="ignore"):
+            centre, moved = (
+                np.minimum(self._family.predict(eta, self.record.model.family_params), 1e15)
+                * (1 if trials is None else trials)
+                for eta in (etas.mean, etas.mean + z * etas.width)
+            )
+        reach = np.sqrt((moved - centre) ** 2 + z * z * np.abs(centre))
+        return np.rint(np.maximum(centre + np.sign(z) * reach, 0)), np.ceil(0.05 * reach + 0.01)
+
+    def _sorted_draws(self, etas: NormalMixtures) -> FloatArray:
+        """Every row uses the same random numbers, so its answer does not depend on the others."""
+        found = np.empty((etas.means.shape[1], _DRAWS))
+        for row, (shares, means, sds) in enumerate(zip(etas.shares.T, etas.means.T, etas.sds.T, strict=True)):
+            rng = np.random.default_rng(0)
+            chosen = rng.choice(shares.size, _DRAWS, p=shares / shares.sum())
+            eta = self._within_range(rng.normal(means[chosen], sds[chosen]))
+            found[row] = self._family.sample(eta, self.record.model.family_params, rng)
+        return np.sort(found, axis=1)
+
+
+def check_observed(record: Record, rows: NewRows) -> None:
+    """Raise `DataError` for responses that the family cannot have given."""
+    if rows.y is None or not Responses(record).are_counts:
+        return
+    if (is_bad := (rows.y < 0) | (rows.y != np.rint(rows.y))).any():
+        raise DataError(
+            f"the response '{record.labels.response}' holds counts, and cannot be {rows.y[is_bad][0]:g}"
+        )
