@@ -219,10 +219,22 @@ def spread_beta(tau, errors="normal", form="scale", gamma=1.0, **others):
     return 1 + np.array([q, gamma * first, gamma * second])
 
 
-def spread(groups=500, size=5, sd=1.0, slope=0.0, effects="normal", outer=None, items=None, seed=0, **shape):
+def spread(
+    groups=500,
+    size=5,
+    sd=1.0,
+    slope=0.0,
+    effects="normal",
+    outer=None,
+    items=None,
+    linked=0.0,
+    seed=0,
+    **shape,
+):
     """Slopes that change with tau, as `spread_beta` gives them for this `shape`. x2 is the same within a group.
 
     `size` may be a range to draw from. The groups may lie within `outer` schools, or be crossed with `items`.
+    With `linked`, x1 gains that times the rank, from 0 to 1, of its group's effect.
     """
     rng = np.random.default_rng(seed)
     group = np.repeat(
@@ -231,6 +243,8 @@ def spread(groups=500, size=5, sd=1.0, slope=0.0, effects="normal", outer=None, 
     x = np.column_stack([rng.uniform(0, 2, group.size), rng.integers(2, size=groups)[group]])
     beta = spread_beta(rng.random(group.size), **shape)
     level, tilt = sd * _SPREAD_LAWS[effects].rvs(groups, random_state=rng), rng.normal(0, slope, groups)
+    if linked:
+        x[:, 0] += linked * _SPREAD_LAWS[effects].cdf(level / sd)[group]
     y = beta[0] + (beta[1] + tilt[group]) * x[:, 0] + beta[2] * x[:, 1] + level[group]
     others = (
         {"school": group % outer} if outer else {"item": rng.integers(items, size=y.size)} if items else {}

@@ -1,6 +1,6 @@
 """Jobs to records: the estimate, its description, and any bootstrap."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -17,10 +17,11 @@ from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
 from mixqr.model._capabilities import stated
+from mixqr.model._design import Design
 from mixqr.model._engine import FindsKinks, Progress
 from mixqr.model._note import Note
 from mixqr.model._recognition import with_declared_kink
-from mixqr.model._record import Record
+from mixqr.model._record import Labels, Record
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
 from mixqr.numerics._columns import independent_columns
@@ -120,21 +121,31 @@ def refit(record: Record, display: Display) -> Record:
         raise MixqrError(
             f"the {kept.size:,} columns that were kept cannot all be estimated without a penalty; raise lam"
         )
-    problem = replace(source.problem, design=design, penalty=None)
-    standard, units = standardize(problem)
     text = (
         f"A refit without the penalty, on the {kept.size:,} of {record.beta.size:,} columns that it kept. "
         "Its intervals and p-values ignore that these were selected on the same data, so they are too optimistic."
     )
     labels = replace(record.labels, columns=design.columns, notes=(*record.labels.notes, Note(text)))
-    written = {
-        kind: record.components[kind]
-        for kind in ("family", "law", "weights", "cluster")
-        if kind in record.components
-    }
-    written["refit"] = f"after {record.components['penalty']}"
-    problem, engine = replace(problem, design=standard), choose_engine(source.asked, problem)
-    job = Job(
-        problem, engine, design, units, labels, written, record.model.given, source.se, None, record.seed
-    )
-    return run_jobs([job], display)[0]
+    written = {"refit": f"after {record.components['penalty']}"}
+    return fit_again([record], design, labels, written, source.se, display)[0]
+
+
+def fit_again(
+    records: Sequence[Record],
+    design: Design,
+    labels: Labels,
+    written: Mapping[str, str],
+    se: str | None,
+    display: Display,
+) -> list[Record]:
+    """The records' models on other columns, without any penalty. `written` adds to the summary's components."""
+    sources, first = [require_source(record, "this") for record in records], records[0]
+    problems = [replace(source.problem, design=design, penalty=None) for source in sources]
+    standard, units = standardize(problems[0])
+    kept = {kind: text for kind, text in first.components.items() if kind not in ("penalty", "engine")}
+    shared = design, units, labels, {**kept, **written}, first.model.given, se, None, first.seed
+    jobs = [
+        Job(replace(problem, design=standard), choose_engine(sources[0].asked, problem), *shared)
+        for problem in problems
+    ]
+    return run_jobs(jobs, display)

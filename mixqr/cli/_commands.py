@@ -114,11 +114,24 @@ def fit(arguments: argparse.Namespace) -> int:
         )
     if arguments.save is not None:
         result.save(arguments.save, rows=arguments.save_rows)
-    _report(result.summary(arguments.level, **_journal(arguments, [result])), arguments.format, warned)
+    summary = result.summary(arguments.level, **_journal(arguments, [result]))
+    if arguments.hausman:
+        summary = _with_hausman(summary, result, False if arguments.no_progress else None)
+    _report(summary, arguments.format, warned)
     if arguments.plot is not None:
         with _warnings_said():
             result.plot(arguments.plot_kind, arguments.plot, level=arguments.level)
     return 0 if result.converged else 1
+
+
+def _with_hausman(summary: Any, result: Any, progress: bool | None) -> Any:
+    from dataclasses import replace
+
+    with _warnings_said():
+        statistic, df, df_denominator, p = result.hausman(progress=progress)
+    law = f"F({df:g}, {df_denominator:g})"
+    text = f"Hausman's test that the effects are unrelated to the covariates: {law} = {statistic:.4g}, p = {p:.3g}."
+    return replace(summary, _notes=(*summary._notes, text))
 
 
 def compare(arguments: argparse.Namespace) -> int:

@@ -94,6 +94,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="one or two columns whose clusters are the units of the standard errors",
     )
+    output.add_argument(
+        "--hausman", action="store_true", help="test that the random effects are unrelated to the covariates"
+    )
     _add_report_options(output)
     output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
     output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")

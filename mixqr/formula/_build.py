@@ -93,7 +93,9 @@ def build_design(
         if is_factor(values := table.column(name)):
             notes += check_spaces(values.cat.categories, name)
 
-    evaluator = Evaluator(Rows(table, used), functions, without_margin=parsed.without_margin)
+    evaluator = Evaluator(
+        Rows(table, used), functions, without_margin=parsed.without_margin, weights=of_rows[used]
+    )
     groupings = build_groupings(parsed.bars, evaluator)
     fixed = build_matrix(parsed.fixed, evaluator)
     scale_terms, unused = build_scale(parsed.scale, evaluator) if parsed.scale else (None, [])

@@ -13,6 +13,7 @@ from formulaic import FactorValues
 
 from mixqr._wording import count
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
+from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, has_numerals, is_factor
 from mixqr.formula._expressions import OPERATORS, Expression
 from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
@@ -38,8 +39,9 @@ class Evaluator:
         functions: Mapping[str, Callable[..., Any]],
         coding: Coding | None = None,
         without_margin: Collection[Expression] = (),
+        weights: FloatArray | None = None,
     ) -> None:
-        self._without_margin = without_margin
+        self._without_margin, self._weights = without_margin, weights
         self.size, self._rows, self._functions = rows.size, rows, functions
         self.notes: list[Note] = []
         self.new_notes: list[Note] = []
@@ -99,8 +101,8 @@ class Evaluator:
         if self._is_fitted:
             value = self._as_fitted(value, expression)
         elif isinstance(value, pd.Series) and is_factor(value):
-            if expression.column is not None and self._rows.is_text(expression.column):
-                self.notes += check_text_is_factor(value, expression.column)
+            if expression.column is not None:
+                self._check_text(expression.column)
             value = Categorised(as_factor(value))
         elif expression in self._without_margin and _is_logical(value, expression):
             value = Categorised(as_factor(pd.Series(self._finite(value.to_numpy(float), expression) != 0)))
@@ -122,6 +124,14 @@ class Evaluator:
             else np.asarray(inner, dtype=float)
         )
         return value, self._finite(matrix, expression).shape[1]
+
+    def _check_text(self, column: str) -> None:
+        if (
+            not self._is_fitted
+            and is_factor(values := self._rows.column(column))
+            and self._rows.is_text(column)
+        ):
+            self.notes += check_text_is_factor(values, column)
 
     def _as_fitted(self, value: Any, expression: Expression) -> Any:
         """A factor with all the levels that it had in the fit, if it was one there."""
@@ -189,6 +199,8 @@ class Evaluator:
                 options = {str(keyword.arg): read(keyword.value) for keyword in keywords}
                 if is_callers:
                     self.own_functions[name] = function
+                elif name in ("group_mean", "within") and args and isinstance(args[0], ast.Name):
+                    self._check_text(args[0].id)
                 return self._call(node, name, list(map(read, args)), options)
         raise AssertionError(f"unchecked node {node!r}")
 
@@ -209,11 +221,12 @@ class Evaluator:
                     text = f"'{text}' was fitted from {low:g} to {high:g}, and is extrapolated for "
                     self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
             return function(*args, **options, _state=state)
-        if name in WITH_MEMORY and not is_callers:
+        if name in WITH_MEMORY | BY_GROUP and not is_callers:
             text = ast.unparse(node)
             memory = Memory(
                 self.states.get(text, {}),
                 lambda what: self.new_notes.append(Note(f"'{text}' {what}.", MixqrWarning)),
+                self._weights,
             )
             value = function(*args, **options, _memory=memory)
             self.states |= {text: memory.state} if memory.state else {}

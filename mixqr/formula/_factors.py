@@ -10,14 +10,11 @@ import pandas as pd
 from mixqr._wording import count, listing
 from mixqr.formula._columns import as_factor, as_numbers, is_factor, spelt
 from mixqr.formula._contrasts import CONTRASTS, chosen_contrasts
-from mixqr.formula._matching import known_labels, match_combinations, match_labels
+from mixqr.formula._matching import known_labels, match_labels
 from mixqr.numerics._arrays import FloatArray
 
 _MOST_INTERVALS = 100_000
 _TRUTH = {"TRUE": 1, "true": 1, "True": 1, "T": 1, "FALSE": 0, "false": 0, "False": 0, "F": 0}
-_OF_GROUPS: dict[str, Any] = {"length": "size"} | {
-    name: {"sd": "std"}.get(name, name) for name in ("mean", "median", "min", "max", "sum", "sd", "var")
-}
 
 
 @dataclass(frozen=True)
@@ -34,10 +31,14 @@ class Categorised:
 
 @dataclass(frozen=True)
 class Memory:
-    """What one call learnt from the fitted rows, and its way to warn about new ones."""
+    """What one call learnt from the fitted rows, and its way to warn about new ones.
+
+    Only the fitted rows have `weights`.
+    """
 
     state: dict[str, Any]
     warn: Callable[[str], None]
+    weights: FloatArray | None = None
 
 
 def plain(values: Any) -> pd.Series:
@@ -235,31 +236,6 @@ def _dummy(values: Any, levelsToKeep: Any = None, *, _memory: Memory) -> FloatAr
     return columns[kept[0]] if len(columns) == 1 else pd.DataFrame(columns)
 
 
-def _ave(x: Any, *groups: Any, FUN: str = "mean", _memory: Memory) -> FloatArray:
-    """A fitted group keeps its value, so that a row's does not depend on which other rows come with it."""
-    if FUN not in _OF_GROUPS:
-        raise ValueError(f"FUN is one of {listing(_OF_GROUPS)}")
-    x, state = as_numbers(plain(x), "what it averages"), _memory.state
-    factors = [as_factor(plain(group)) for group in groups or [np.zeros(x.size)]]
-    if not np.isfinite(x).all() or any(len(factor) != x.size or factor.isna().any() for factor in factors):
-        raise ValueError("every row must have a finite value and a group")
-    grouped = pd.Series(x).groupby([factor.cat.codes for factor in factors])
-    values = grouped.transform(_OF_GROUPS[FUN]).to_numpy(float, copy=True)
-    if not state:
-        first = np.unique(grouped.ngroup(), return_index=True)[1]
-        state.update(
-            groups=[each.cat.categories[each.cat.codes.to_numpy()[first]] for each in factors],
-            values=values[first],
-        )
-    codes = match_combinations(factors, state["groups"], ["its group"] * len(factors))
-    values[codes >= 0] = state["values"][codes[codes >= 0]]
-    if unseen := np.count_nonzero(codes < 0):
-        _memory.warn(
-            f"was computed from the new rows alone for {count(int(unseen), 'row')} of groups that the fit has not seen"
-        )
-    return values
-
-
 def _as_character(values: Any) -> pd.Series:
     factor = as_factor(plain(values))
     return pd.Series(np.array([*map(spelt, factor.cat.categories), None], object)[factor.cat.codes])
@@ -287,5 +263,4 @@ WITH_MEMORY: dict[str, Callable[..., Any]] = {
     "cut": _cut,
     "interaction": _interaction,
     "dummy": _dummy,
-    "ave": _ave,
 }

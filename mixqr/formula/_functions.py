@@ -11,6 +11,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from mixqr.errors import MixqrError
 from mixqr.formula._bases import BASES
+from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_numbers
 from mixqr.formula._contrasts import CONTRASTS
 from mixqr.formula._factors import ON_FACTORS, WITH_MEMORY, Categorised
@@ -151,6 +152,7 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
     **CONVERSIONS,
     **ON_FACTORS,
     **WITH_MEMORY,
+    **BY_GROUP,
     **CONTRASTS,
     "I": _same,
     "c": _joined,

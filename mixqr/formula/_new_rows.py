@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_numbers, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression, Vocabulary
@@ -26,7 +27,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Labels
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 
-_ON_LABELS = {*ON_FACTORS, *WITH_MEMORY} - {"cut", "as.logical"}
+_ON_LABELS = {*ON_FACTORS, *WITH_MEMORY, *BY_GROUP} - {"cut", "as.logical"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ def read_as_labels(expression: Expression) -> set[str]:
         for call in ast.walk(expression.tree)
         if isinstance(call, ast.Call) and ast.unparse(call.func) in _ON_LABELS
         for argument in (
-            *call.args[ast.unparse(call.func) == "ave" :],
+            *call.args[ast.unparse(call.func) in BY_GROUP :],
             *(each.value for each in call.keywords),
         )
         if isinstance(argument, ast.Name)

@@ -14,7 +14,7 @@ from mixqr.inference._hypotheses import Reader
 from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
 from mixqr.model._record import Record
 from mixqr.model._traits import has_two_levels
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 
 
 def joint_cov(records: Sequence[Record]) -> FloatArray:
@@ -84,8 +84,19 @@ def wald(
     if not by_tau:
         across = np.diff(np.eye(len(records)), axis=0) if equal else np.eye(len(records))
         rows = np.column_stack([np.kron(across, rows[:, :-1]), np.kron(across.sum(axis=1), rows[:, -1])])
+    return _f_test(records, rows)
+
+
+def wald_of_columns(records: Sequence[Record], columns: IntArray) -> pd.Series:
+    """The F test that these coefficients are zero in all the fits."""
+    rows = np.kron(np.eye(len(records)), np.eye(records[0].beta.size)[columns])
+    return _f_test(records, np.column_stack([rows, np.zeros(len(rows))]))
+
+
+def _f_test(records: Sequence[Record], rows: FloatArray) -> pd.Series:
+    """Each row holds the weights of all the fits' coefficients, and then a constant."""
     _check_one_scale(records, rows)
-    cov, known = np.nan_to_num(joint_cov(records)), require_uncertainty(first, "a test")
+    cov, known = np.nan_to_num(joint_cov(records)), require_uncertainty(records[0], "a test")
     if not known.testable:
         raise MixqrError("a penalised fit has no tests, since they would ignore the selection; see refit()")
     beta = _beta(records, rows)

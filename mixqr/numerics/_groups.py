@@ -60,3 +60,13 @@ def group_sums(starts: IntArray, X: FloatArray, factors: FloatArray) -> FloatArr
             for a in range(X.shape[1]):
                 out[group, a] += factors[row] * X[row, a]
     return out
+
+
+def weighted_means(X: FloatArray, codes: IntArray, weights: FloatArray) -> FloatArray:
+    """Each group's means, as (groups, p). That of a column which is constant in the group has no rounding error."""
+    totals = np.bincount(codes, weights)
+    means = np.empty((totals.size, X.shape[1]))
+    means[codes] = X
+    for mean, column in zip(means.T, X.T, strict=True):
+        mean += np.bincount(codes, weights * (column - mean[codes])) / totals
+    return means

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mixqr._stages._hausman import hausman
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._record import Record
+from mixqr.numerics._blas import serial_blas
 from mixqr.prediction import _predict
 from mixqr.prediction._grid import Grid
 from mixqr.report._journal import journal_summary
 from mixqr.report._journal_options import journal_options
+from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes, summarize
 from mixqr.report._summary import Summary
 from mixqr.result._inputs import as_table, warn
@@ -125,6 +128,16 @@ class Fits(Ranges):
         table = self._stacked([grid.effects(variable, level) for grid in grids])
         warn(grids[0].notes)
         return table
+
+    def hausman(self, *, progress: bool | None = None) -> pd.Series:
+        """The test, as from `wald`, that the random effects are unrelated to the covariates; at every tau at once.
+
+        It fits the model again with each covariate's group means, and tests that their coefficients are zero.
+        """
+        with progress_display(progress) as display, serial_blas():
+            test, notes = hausman(self._records, display)
+        warn(notes)
+        return test
 
     def plot(
         self,

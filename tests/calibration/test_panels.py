@@ -36,3 +36,28 @@ def test_two_way_intervals_hold_with_shocks_by_firm_and_by_year(formula):
     )
     print(f"\ntwo ways, {formula}: {held.round(3)}")
     assert np.all((held >= 0.92) & (held <= 0.98))
+
+
+def test_the_group_mean_takes_out_the_bias_from_effects_that_follow_a_covariate():
+    taus, studies = [0.1, 0.5, 0.9], [simulate.spread(linked=1, seed=seed) for seed in range(200)]
+    truth, found = simulate.spread_beta(taus)[1], {}
+    for name, term, runs in (("without", "", 30), ("with", " + group_mean(x1, id)", 200)):
+        fits = [
+            mixqr.fit(simulate.SPREAD + term, data, family="flexible", tau=taus) for data in studies[:runs]
+        ]
+        lower, upper = np.array([each.conf_int().xs("x1", level="term") for each in fits]).transpose(2, 0, 1)
+        bias = np.mean([each.coef.loc["x1"] for each in fits], axis=0) - truth
+        found[name] = bias, np.mean((lower <= truth) & (truth <= upper), axis=0)
+        print(f"\n{name} the group mean: bias {bias.round(3)}, coverage {found[name][1].round(3)}")
+    assert np.all(found["without"][0] > 0.3)
+    assert np.all(np.abs(found["with"][0]) < 0.08) and np.all(found["with"][1] >= 0.9)
+
+
+@pytest.mark.parametrize("family", ["flexible", "ald", "gaussian"])
+@pytest.mark.parametrize(("linked", "runs", "least", "most"), [(0, 300, 0.02, 0.08), (1, 50, 0.9, 1)])
+def test_hausmans_test_rejects_where_effects_follow_a_covariate(family, linked, runs, least, most):
+    studies = (simulate.spread(linked=linked, seed=seed) for seed in range(runs))
+    fits = (mixqr.fit(simulate.SPREAD, data, family=family, se=None) for data in studies)
+    share = np.mean([each.hausman().p_value < 0.05 for each in fits])
+    print(f"\n{family}, linked = {linked}: rejected in {share:.3f}")
+    assert least <= share <= most
