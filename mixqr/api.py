@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 from mixqr._stages._job import Job
+from mixqr._stages._likeliest_tau import fit_at_likeliest_tau
 from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
 from mixqr.errors import IncompatibleError, MixqrError
@@ -27,12 +28,13 @@ from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
-from mixqr.registry._quantiles import components_by_tau, is_grid
+from mixqr.registry._quantiles import components_by_tau, is_auto, is_list_of_fits
 from mixqr.registry._resolve import choose_engine, resolve
 from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
 from mixqr.report._summary import Summary
 from mixqr.result import QuantileResults, Result
+from mixqr.result._alphas import several
 
 __all__ = ["compare", "fit", "load"]
 
@@ -42,7 +44,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    tau: float | None = ...,
+    tau: float | Literal["auto"] | None = ...,
     family: str | Family = ...,
     law: str | Law = ...,
     penalty: str | Penalty | None = ...,
@@ -89,7 +91,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    tau: float | Iterable[float] | None = None,
+    tau: float | Literal["auto"] | Iterable[float] | None = None,
     family: str | Family = "ald",
     law: str | Law = "normal",
     penalty: str | Penalty | None = None,
@@ -114,6 +116,7 @@ def fit(
         formula: The response, `~`, fixed terms, offsets, and bar terms for the random effects.
         data: A pandas or Polars data frame, a dict of arrays, or the path of a file.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
+            `"auto"` takes the tau of highest likelihood, for `ald`.
         family: The law of the response. Like the next three, it is an object or a string such as
             `"ald(tau=0.25)"`; `mixqr plugins` lists those installed.
         law: The law of the random effects.
@@ -205,12 +208,14 @@ def fit(
             )
             for each, chosen in zip(problems, engines, strict=True)
         ]
-        records = run_jobs(jobs, display)
+        records = (
+            [fit_at_likeliest_tau(jobs[0], named_law, display)] if is_auto(tau) else run_jobs(jobs, display)
+        )
 
     for note in merged_notes(records):
         if note.warning is not None:
             warnings.warn(note.text, note.warning, stacklevel=2)
-    return QuantileResults(records) if is_grid(tau) else Result(records[0])
+    return several(records) if is_list_of_fits(tau, named_family) else Result(records[0])
 
 
 def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
@@ -221,8 +226,8 @@ def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
     """
     from mixqr.io.saved._loading import load_fits
 
-    records, several = load_fits(path)
-    return QuantileResults(records) if several else Result(records[0])
+    records, is_list = load_fits(path)
+    return several(records) if is_list else Result(records[0])
 
 
 def compare(

@@ -16,12 +16,13 @@ from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
-from mixqr.model._capabilities import stated
+from mixqr.model._capabilities import Details, stated
 from mixqr.model._design import Design
 from mixqr.model._engine import FindsKinks, Progress
 from mixqr.model._note import Note
 from mixqr.model._recognition import with_declared_kink
 from mixqr.model._record import Labels, Record
+from mixqr.model._setting import setting_of
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
 from mixqr.numerics._columns import independent_columns
@@ -57,7 +58,9 @@ def _batches(jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def _run_at_tau(display: Display, threads: int, batch: Sequence[Job]) -> list[Record]:
-    display.stage(f"tau = {quantile_of(batch[0].problem.family):g}")
+    display.stage(
+        str(setting_of(quantile_of(family := batch[0].problem.family), stated(family, Details, {})))
+    )
     return _run([replace(job, problem=replace(job.problem, threads=threads)) for job in batch], display)
 
 

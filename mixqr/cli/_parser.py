@@ -16,6 +16,13 @@ examples:
 exit status: 0 on success, 1 if a fit did not converge, 2 for bad input"""
 
 
+def _tau(text: str) -> float | str:
+    try:
+        return text if text.casefold() == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"invalid float value: {text!r}") from None
+
+
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mixqr", description="Quantile mixed models from an R-style formula."
@@ -42,10 +49,10 @@ def parser() -> argparse.ArgumentParser:
     )
     model.add_argument(
         "--tau",
-        type=float,
+        type=_tau,
         nargs="+",
         action="extend",
-        help="one or more quantiles between 0 and 1 (default: 0.5)",
+        help="one or more quantiles between 0 and 1, or auto for the likeliest (default: 0.5)",
     )
     model.add_argument("--family", default="ald", help="the law of the response (default: %(default)s)")
     model.add_argument("--law", default="normal", help="the law of the random effects (default: %(default)s)")

@@ -205,6 +205,13 @@ class Candidates(Protocol):
     def candidates(self) -> Sequence[Family]: ...
 
 
+class EachAlpha(Protocol):
+    """The family was given a list of alpha. These are fitted side by side, each with its `alpha` in its details."""
+
+    @property
+    def each_alpha(self) -> Sequence[Family] | None: ...
+
+
 class Likelihood(Protocol):
     """The family whose likelihood this one's `log_density` stands in for."""
 
@@ -323,6 +330,7 @@ class WithPilot(Protocol):
 
 
 FAMILY_CAPABILITIES = (
+    EachAlpha,
     Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,

@@ -33,17 +33,24 @@ class Divergence:
 
         q = f(y)^alpha / alpha - sum_y f^(1 + alpha) / (1 + alpha)
 
-    `alpha="auto"` chooses from 0 to 1 by Warwick and Jones's rule.
+    `alpha="auto"` chooses from 0 to 1 by Warwick and Jones's rule, and a list gives a fit for each.
     """
 
     base: Any
     alpha: Any = 0.3
 
     def __post_init__(self) -> None:
-        is_number = isinstance(self.alpha, Real) and not isinstance(self.alpha, bool)
-        if not (0 <= self.alpha <= 3 if is_number else isinstance(self.alpha, str) and self.alpha == "auto"):
+        if is_list := isinstance(self.alpha, list | tuple) or np.ndim(self.alpha) == 1:
+            object.__setattr__(self, "alpha", tuple(self.alpha))
+        values = self.alpha if is_list else [self.alpha]
+        are_numbers = all(
+            isinstance(x, Real) and not isinstance(x, bool) and 0 <= float(x) <= 3 for x in values
+        )
+        is_auto = isinstance(self.alpha, str) and self.alpha == "auto"
+        if not (is_auto or (are_numbers and 0 < len(values) == len(set(values)))):
             raise MixqrError(
-                f"alpha must be 'auto' or a number from 0 to 3 (usually up to 1), not {self.alpha!r}"
+                "alpha must be 'auto' or a number from 0 to 3 (usually up to 1), or a list of different numbers, "
+                f"not {self.alpha!r}"
             )
         if not offered(self.base, Support):
             raise MixqrError("a robust version needs a family that offers `support`")
@@ -80,6 +87,11 @@ class Divergence:
 
     def with_columns(self) -> "Divergence | None":
         return replace(self, base=self.base.with_columns()) if offered(self.base, WithColumns) else None
+
+    @property
+    def each_alpha(self) -> list["Divergence"] | None:
+        is_list = isinstance(self.alpha, tuple)
+        return [replace(self, alpha=float(f"{alpha:.14g}")) for alpha in self.alpha] if is_list else None
 
     def candidates(self) -> list["Divergence"]:
         """The families that `alpha="auto"` chooses among, from the most efficient to the most robust."""

@@ -17,6 +17,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
+from mixqr.model._setting import Setting, setting_of
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 
@@ -199,6 +200,10 @@ class Record:
     @property
     def nobs(self) -> int:
         return self.labels.nobs
+
+    @property
+    def setting(self) -> Setting:
+        return setting_of(self.tau, self.details)
 
     @property
     def parameters(self) -> Parameters:

@@ -172,12 +172,12 @@ def predict_quantiles(
     records: Sequence[Record], rows: NewRows, target: Target, noncrossing: bool
 ) -> pd.DataFrame:
     """A column for each tau. Quantiles are rearranged by sorting each row; probabilities have no order to restore."""
-    taus = np.array([record.tau for record in records])
+    taus, name = np.array([record.setting.value for record in records]), records[0].setting.name
     values = np.column_stack([predict(record, rows, target) for record in records])
-    if noncrossing and (predicts_quantile(records[0]) or target.type != "response"):
+    if noncrossing and name == "tau" and (predicts_quantile(records[0]) or target.type != "response"):
         is_reversed = target.type == "original" and not inverse_of(records[0].labels).is_rising
         values[:, np.argsort(-taus if is_reversed else taus)] = np.sort(values, axis=1)
-    return pd.DataFrame(values, rows.index, pd.Index(taus, name="tau"))
+    return pd.DataFrame(values, rows.index, pd.Index(taus, name=name))
 
 
 def response_interval(

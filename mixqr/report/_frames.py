@@ -18,8 +18,12 @@ def coefficient_cov(record: Record) -> pd.DataFrame:
 
 
 def tidy(records: Sequence[Record], level: float) -> pd.DataFrame:
-    """One row for each coefficient of each fit, with `tau` first where there is one."""
-    return stacked(records, [coefficient_table(record, level).reset_index() for record in records])
+    """One row for each coefficient of each fit, with `tau` first where there is one, or else the `alpha` of a list."""
+    tables = [coefficient_table(record, level).reset_index() for record in records]
+    if len(records) > 1 and records[0].tau is None:
+        for record, table in zip(records, tables, strict=True):
+            table.insert(0, *record.setting)
+    return stacked(records, tables)
 
 
 def stacked(records: Sequence[Record], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -37,7 +37,7 @@ _Column = dict[str, str]
 
 def journal_summary(records: Sequence[Record], level: float, options: JournalOptions) -> Summary:
     if len(records) > 1:
-        heads = [f"tau = {record.tau:g}" for record in records]
+        heads = [str(record.setting) for record in records]
     else:
         ratio = _ratio(records[0]) if options.exponentiate else None
         heads = [ratio.capitalize() if ratio else "exp(estimate)" if options.exponentiate else "Estimate"]

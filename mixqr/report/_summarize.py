@@ -27,7 +27,7 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
         grids = [_coefficients(first, level), _variances(first)]
         footing = ["   ".join(f"{name} {value}" for name, value in measures(first).items())]
     else:
-        taus = [f"tau = {record.tau:g}" for record in records]
+        taus = [str(record.setting) for record in records]
         grids = grids_beside(records, taus, level)
         footing = [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
     footing[:0] = _dropped(records)
@@ -43,7 +43,7 @@ def remarks(records: Sequence[Record]) -> list[str]:
 
 
 def _dropped(records: Sequence[Record]) -> list[str]:
-    return dropped_line(records, "" if len(records) == 1 else " at every tau")
+    return dropped_line(records, "" if len(records) == 1 else f" at every {records[0].setting.name}")
 
 
 def _methods(records: Sequence[Record]) -> list[str]:
@@ -99,11 +99,11 @@ def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[
     taus: dict[Note, list[str]] = {}
     for record, said in zip(records, notes, strict=True):
         for note in dict.fromkeys(said):
-            taus.setdefault(note, []).append(f"{record.tau or 0:g}")
+            taus.setdefault(note, []).append(f"{record.setting.value:g}")
     return [
         note
         if len(where) == len(records)
-        else replace(note, text=f"At tau = {', '.join(where)}: {note.text}")
+        else replace(note, text=f"At {records[0].setting.name} = {', '.join(where)}: {note.text}")
         for note, where in taus.items()
     ]
 

@@ -15,6 +15,7 @@ from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
 from mixqr.prediction import _measures, _predict
+from mixqr.prediction._details import RecordDetails
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
 from mixqr.result._fits import Fits
@@ -127,11 +128,10 @@ class Result(Fits):
     @property
     def details(self) -> Mapping[str, Any]:
         """What the components add."""
-        return MappingProxyType({name: self._detail(name) for name in self._record.details})
+        return MappingProxyType(RecordDetails(self._record))
 
     def _detail(self, name: str) -> Any:
-        value: Any = self._record.details.get(name)
-        return value.copy() if isinstance(value, pd.Series | pd.DataFrame) else value
+        return self.details.get(name)
 
     @property
     def lam(self) -> float | None:

@@ -33,7 +33,8 @@ class QuantileResults(Fits, Mapping[float, Result]):
         if shares_ranges(records[0].model.family):
             records = [replace(record, memo=records[0].memo) for record in records]
         self._records = tuple(records)
-        self._results = {record.tau: Result(record) for record in records if record.tau is not None}
+        self._results = {record.setting.value: Result(record) for record in records}
+        self._axis = records[0].setting.name
 
     def _with(self, records: Sequence[Record]) -> Self:
         return type(self)(records)
@@ -48,20 +49,22 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return len(self._results)
 
     def __repr__(self) -> str:
-        return f"<mixqr.QuantileResults {self.formula!r} at tau = {', '.join(f'{tau:g}' for tau in self)}>"
+        return f"<mixqr.{type(self).__name__} {self.formula!r} at {self._axis} = {', '.join(f'{x:g}' for x in self)}>"
 
     def _beside(self, name: str) -> pd.DataFrame:
-        return pd.concat({tau: getattr(result, name) for tau, result in self.items()}, axis=1, names=["tau"])
+        return pd.concat(
+            {tau: getattr(result, name) for tau, result in self.items()}, axis=1, names=[self._axis]
+        )
 
     def _numbers(self, name: str) -> pd.Series:
         return pd.Series({tau: getattr(result, name) for tau, result in self.items()}, name=name).rename_axis(
-            "tau"
+            self._axis
         )
 
     def _by_group(self, name: str) -> dict[str, pd.DataFrame]:
         tables = {tau: getattr(result, name) for tau, result in self.items()}
         return {
-            group: pd.concat({tau: tables[tau][group] for tau in self}, names=["tau"])
+            group: pd.concat({tau: tables[tau][group] for tau in self}, names=[self._axis])
             for group in self.ngroups
         }
 
@@ -86,15 +89,15 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return self._beside("residuals")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return pd.concat({tau: result.conf_int(level) for tau, result in self.items()}, names=["tau"])
+        return pd.concat({tau: result.conf_int(level) for tau, result in self.items()}, names=[self._axis])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """`Result.tidy` for every tau, with `tau` as the first column."""
         return _frames.tidy(self._records, level)
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        table = pd.concat(tables, keys=list(self), names=["tau"])
-        return table.reset_index("tau", allow_duplicates=True).reset_index(drop=True)
+        table = pd.concat(tables, keys=list(self), names=[self._axis])
+        return table.reset_index(self._axis, allow_duplicates=True).reset_index(drop=True)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -139,7 +142,8 @@ class QuantileResults(Fits, Mapping[float, Result]):
         if _contrasts.names_tau(hypotheses):
             return _contrasts.contrast(self._records, hypotheses, level, by_tau=True)
         return pd.concat(
-            {tau: result.contrast(*hypotheses, level=level) for tau, result in self.items()}, names=["tau"]
+            {tau: result.contrast(*hypotheses, level=level) for tau, result in self.items()},
+            names=[self._axis],
         )
 
     def wald(self, *hypotheses: str | Sequence[str], equal: bool = False) -> pd.Series:
@@ -147,12 +151,12 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
 
     def measures(self) -> pd.DataFrame:
-        return pd.concat({tau: result.measures() for tau, result in self.items()}, axis=1, names=["tau"])
+        return pd.concat({tau: result.measures() for tau, result in self.items()}, axis=1, names=[self._axis])
 
     def cross_validate(self, folds: int = 5, **options: Any) -> pd.DataFrame:
         """`Result.cross_validate` at each tau, on the same folds."""
         found = {tau: result.cross_validate(folds, **options) for tau, result in self.items()}
-        return pd.concat(found, axis=1, names=["tau"])
+        return pd.concat(found, axis=1, names=[self._axis])
 
     @property
     def lam(self) -> pd.Series:
@@ -196,4 +200,6 @@ class QuantileResults(Fits, Mapping[float, Result]):
 
     @property
     def variance_components(self) -> pd.DataFrame:
-        return pd.concat({tau: result.variance_components for tau, result in self.items()}, names=["tau"])
+        return pd.concat(
+            {tau: result.variance_components for tau, result in self.items()}, names=[self._axis]
+        )

@@ -12,6 +12,7 @@ from mixqr.model._capabilities import (
     FAMILY_CAPABILITIES,
     Candidates,
     Derivatives,
+    EachAlpha,
     LatentError,
     Likelihood,
     NormalMixture,
@@ -66,6 +67,7 @@ def check_family(
     """
     found, rng = component("family", family), np.random.default_rng(0)
     expect_spelt_right(found, FAMILY_CAPABILITIES)
+    found = stated(found, EachAlpha, [found])[-1]
     found = found.candidates()[-1] if offered(found, Candidates) else found
     if not has_likelihood(found):
         expect(offered(found, Likelihood), "a robust family must name the `likelihood` that it stands in for")

@@ -13,6 +13,7 @@ from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._new_rows import parsed_again
 from mixqr.formula._parse import term_name
 from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
+from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
 from mixqr.model._forecast import Calibration, Correction, Links
@@ -38,8 +39,10 @@ def load_fits(path: str | os.PathLike[str]) -> tuple[list[Record], bool]:
         content = _content(Path(path).expanduser().read_bytes())
         labels = _labels(_Part(content["design"]), content["rows"] and _Part(content["rows"]))
         records = [_record(_Part(fit), labels, _Part(content)) for fit in content["fits"]]
-        taus, several = {record.tau for record in records}, _Part(content).get("several", bool)
-        _require(len(taus) == len(records) > 0 and (None not in taus if several else len(taus) == 1), "fits")
+        taus, several = {record.setting for record in records}, _Part(content).get("several", bool)
+        _require(
+            len(taus) == len(records) > 0 and (("tau", 0) not in taus if several else len(taus) == 1), "fits"
+        )
     except OSError as error:
         raise DataError(f"{failure}: {error.strerror or error}") from None
     except MixqrError as error:
@@ -172,7 +175,11 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
 def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
     p, tau, has_rows = len(labels.columns), fit.number("tau"), labels.variables is not None
     given = {kind: content.get(kind, str) for kind in ("family", "law")}
-    ((family, law),) = components_by_tau(tau, *(resolve(kind, text) for kind, text in given.items()))
+    pairs = components_by_tau(tau, *(resolve(kind, text) for kind, text in given.items()))
+    alpha = fit.raw["details"].get("alpha")
+    ((family, law),) = [
+        pair for pair in pairs if len(pairs) == 1 or stated(pair[0], Details, {})["alpha"] == alpha
+    ]
     if options := content.raw.get("options"):
         given |= {name: _Part(options).get(name, str) for name in options if name not in given}
     terms = tuple(_term(_Part(term), labels) for term in fit.raw["terms"])

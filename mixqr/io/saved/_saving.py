@@ -20,6 +20,7 @@ from mixqr.model._record import Labels, Record
 from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
+from mixqr.prediction._details import RecordDetails
 from mixqr.prediction._measures import measures
 from mixqr.prediction._predict import effect_slopes
 from mixqr.prediction.ranges._learning import links_in
@@ -149,7 +150,7 @@ def _fit(
     record: Record, influence: FloatArray | None, overlap: FloatArray | None, rows: bool
 ) -> dict[str, Any]:
     known, working, details = record.uncertainty, record.model.working, {}
-    for name, value in record.details.items():
+    for name, value in RecordDetails(record).items():
         if rows or not _is_by_row(value, record.labels):
             try:
                 details[name] = encode(value)

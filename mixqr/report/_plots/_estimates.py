@@ -24,7 +24,7 @@ _MOST_NAMED = 40
 
 def coefficients(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Each coefficient against tau, with its band; for one fit, each with its interval."""
-    records = sorted(records, key=lambda record: record.tau or 0)
+    records = sorted(records, key=lambda record: record.setting)
     tables = [coefficient_table(record, request.level).dropna(subset="estimate") for record in records]
     names = list(tables[0].index.drop(dropped_by_all(records) if request.terms is None else []))
     intervals = f", with {100 * request.level:g}% intervals" if records[0].uncertainty else ""
@@ -39,14 +39,14 @@ def coefficients(figure: Figure, records: Sequence[Record], request: Request) ->
         axes.set_yticks(places, list(map(literal, table.index)))
         axes.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"estimate{intervals}")
         return
-    taus, names = [record.tau or 0 for record in records], request.chosen(figure, names, 16)
+    taus, names = [record.setting.value for record in records], request.chosen(figure, names, 16)
     for axes, name in zip(panels(figure, names), names, strict=True):
         table = pd.DataFrame([each.loc[name] for each in tables])
         axes.fill_between(taus, table["lower"], table["upper"], color=INK, alpha=0.2, linewidth=0)
         axes.plot(taus, table["estimate"].to_numpy(), "o-", color=INK, markersize=3.5)
         if name != "Intercept":
             axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.set_xlabel("tau")
+        axes.set_xlabel(records[0].setting.name)
     figure.supylabel(f"estimate{intervals}", fontsize="medium")
 
 

@@ -83,7 +83,7 @@ def scatter(axes: Axes, x: Any, y: Any, colour: str = GREY) -> None:
 def single(records: Sequence[Record], kind: str) -> Record:
     if len(records) > 1:
         raise MixqrError(
-            f"the plot '{kind}' shows one fit; choose it, as in results[{records[0].tau:g}].plot('{kind}')"
+            f"the plot '{kind}' shows one fit; choose it, as in results[{records[0].setting.value:g}].plot('{kind}')"
         )
     return records[0]
 

@@ -25,7 +25,7 @@ _MOST_PANELS, _LOW_WEIGHT = 12, 0.1
 
 def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Predictions along one covariate, with the others at their medians or commonest levels."""
-    records, labels = sorted(records, key=lambda record: record.tau or 0), records[0].labels
+    records, labels = sorted(records, key=lambda record: record.setting), records[0].labels
     parsed = parsed_again(labels)
     if (effects := request.effects or "population") not in ("population", "marginal"):
         raise MixqrError(f"the plot 'curves' takes effects='population' or 'marginal', not {effects!r}")
@@ -55,12 +55,12 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
         ]
         axes.set_xlabel(literal(x))
     figure.supylabel(literal(labels.response), fontsize="medium")
-    if records[0].tau is not None:
-        taus = [f"{record.tau:g}" for record in reversed(records)]
+    if records[0].tau is not None or len(records) > 1:
+        taus = [f"{record.setting.value:g}" for record in reversed(records)]
         figure.legend(
             lines[::-1],
             taus,
-            title="tau",
+            title=records[0].setting.name,
             loc="outside right center",
             frameon=False,
             ncols=1 + len(taus) // 14,
@@ -103,7 +103,7 @@ def _typical(values: pd.Series) -> Any:
 def residuals(figure: Figure, records: Sequence[Record], request: Request) -> None:
     """Against the fitted values, with the residuals' own quantile or mean in bins, which should stay near zero."""
     records[0].labels.require_rows("the plot 'residuals'")
-    titles = ["" if record.tau is None else f"tau = {record.tau:g}" for record in records]
+    titles = ["" if record.tau is None and len(records) == 1 else str(record.setting) for record in records]
     for axes, record in zip(panels(figure, titles, share=True), records, strict=True):
         scatter(axes, record.fitted, record.residuals)
         axes.axhline(0, color=INK, linewidth=0.8)
