@@ -252,3 +252,40 @@ def spread(
     for codes in others.values():
         y += rng.normal(0, 0.7, outer or items)[codes]
     return _table(x, y=y, id=group, **others)
+
+
+def growth(groups=400, size=6, straight=False, seed=0):
+    """`y ~ s(age) + (1|id)`, whose quantiles given the group are `growth_quantile`."""
+    rng = np.random.default_rng(seed)
+    codes = np.repeat(np.arange(groups), size)
+    age = rng.uniform(0, 18, codes.size)
+    y = growth_quantile(age, rng.random(codes.size), straight) + rng.normal(0, 2, groups)[codes]
+    return pd.DataFrame({"y": y, "id": codes, "age": age})
+
+
+def growth_quantile(age, tau, straight=False):
+    """Fast at first, with a spurt at 13 where the skewed errors are widest; or else straight at every tau."""
+    error = (np.exp(0.3 * stats.norm.ppf(tau)) - 1) / 0.3
+    if straight:
+        return 10 + age + (1 + age / 10) * error
+    spurt, bulge = 12 / (1 + np.exp(13 - age)), 2 * np.exp(-((age - 13) ** 2) / 8)
+    return 10 + 8 * np.log(1 + age) + spurt + (1 + age / 10 + bulge) * error
+
+
+def waves(groups=60, size=8, seed=0):
+    """Responses of several kinds whose predictor is `sin(2 pi x)` and a random intercept, beside idle covariates."""
+    rng = np.random.default_rng(seed)
+    codes, n = np.repeat(np.arange(groups), size), groups * size
+    x, z, hour = rng.random(n), rng.normal(size=n), rng.uniform(0, 24, n)
+    b, e, wave = rng.normal(0, 0.5, groups)[codes], rng.normal(0, 0.5, n), np.sin(2 * np.pi * x)
+    responses = {
+        "y": wave + b + e,
+        "count": rng.poisson(np.exp(1 + wave + b)),
+        "yes": (wave + b + rng.logistic(size=n) > 0).astype(int),
+        "step": 2 / (1 + np.exp(10 - 20 * x)) + b + e,
+        "armed": np.where(codes % 2, wave, x) + b + e,
+        "varying": z * (1 + wave) + b + e,
+        "daily": np.cos(np.pi * hour / 12) + b + e,
+    }
+    covariates = {"x": x, "z": z, "hour": hour, "arm": np.array(["a", "b"])[codes % 2]}
+    return pd.DataFrame({**responses, **covariates, "id": codes, "item": rng.integers(12, size=n)})

@@ -7,7 +7,13 @@ import numpy as np
 
 from mixqr._stages._diagnosis import with_diagnosis
 from mixqr._stages._job import Job
-from mixqr._stages._records import count_parameters, linear_predictor, new_record, term_records
+from mixqr._stages._records import (
+    count_parameters,
+    linear_predictor,
+    new_record,
+    smooth_details,
+    term_records,
+)
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import uncertainty
@@ -44,6 +50,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
         **_shape_parameters(problem, parameters),
         **stated(problem.family, Details, {}),
         **estimate.details,
+        **smooth_details(problem.design),
         **_effect_weights(problem, parameters),
     }
     if estimate.trace is not None:

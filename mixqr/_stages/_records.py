@@ -9,6 +9,7 @@ from mixqr._stages._job import Job
 from mixqr.model._design import Design
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import Regressed
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._response import Response
@@ -67,7 +68,16 @@ def new_record(
     )
 
 
-def count_parameters(problem: Problem, parameters: Parameters) -> int:
+def count_parameters(problem: Problem, parameters: Parameters) -> float:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
-    return coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
+    total = coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
+    if not (design := problem.design).smooths:
+        return total
+    counted = design.in_smooth & ((parameters.beta != 0) | (problem.penalty is None))
+    shrunk = problem.family.shrunk if isinstance(problem.family, Regressed) else 0.0
+    return float(total - counted.sum() + np.nansum([each.edf for each in design.smooths]) - shrunk)
+
+
+def smooth_details(design: Design) -> dict[str, object]:
+    return {"edf": {each.name: float(each.edf) for each in design.smooths}} if design.smooths else {}

@@ -15,6 +15,7 @@ from mixqr._stages._two_stage import fit_in_two_stages
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.diagnose._basis import check_bases
 from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._design import Design
@@ -25,7 +26,6 @@ from mixqr.model._record import Labels, Record
 from mixqr.model._setting import setting_of
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
-from mixqr.numerics._columns import independent_columns
 from mixqr.prediction._measures import require_source
 from mixqr.registry._resolve import choose_engine
 from mixqr.report._progress import Display
@@ -72,6 +72,7 @@ def _run(batch: Sequence[Job], progress: Progress) -> list[Record]:
     else:  # what is predicted and reported still follows the family as it was written
         job, batch, record = declared, [declared], fit_directly(declared, progress)
         records = [replace(record, model=replace(record.model, family=family))]
+    records = [replace(record, notes=(*record.notes, *check_bases(record))) for record in records]
     if (plan := bootstrap_of(job.se)) is None:
         return records
     problems, estimates = [each.source.problem for each in batch], [record.parameters for record in records]
@@ -118,9 +119,10 @@ def refit(record: Record, display: Display) -> Record:
     if "penalty" not in record.components:
         raise MixqrError("refit() takes the penalty off a penalised fit, and this fit has none")
     source = require_source(record, "refit()")
-    design, kept = source.problem.design, np.flatnonzero(record.beta[~np.isnan(record.beta)])
+    design = source.problem.design
+    kept = np.flatnonzero((record.beta[~np.isnan(record.beta)] != 0) | design.in_smooth)
     design = design.with_columns(kept)
-    if kept.size >= len(design.y) or len(independent_columns(design.X)) < kept.size:
+    if np.sum(~design.is_bent) >= len(design.y) or design.determined_columns().size < kept.size:
         raise MixqrError(
             f"the {kept.size:,} columns that were kept cannot all be estimated without a penalty; raise lam"
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixqr._stages._diagnosis import without_errors
 from mixqr._stages._job import Job
-from mixqr._stages._records import count_parameters, new_record, term_records
+from mixqr._stages._records import count_parameters, new_record, smooth_details, term_records
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
 from mixqr.fitting.diagnose._identification import check_identification
@@ -31,10 +31,7 @@ def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
     for each in jobs:
         each.check_start()
     stages = TwoStages(job.engine.component, job.problem, job.design, job.seed, progress)
-    solutions: list[Solution] = []
-    for each in jobs:
-        progress("quantiles", len(solutions), len(jobs))
-        solutions.append(stages.solve(quantile_of(each.problem.family) or 0.5, progress))
+    solutions = stages.solve([quantile_of(each.problem.family) or 0.5 for each in jobs], progress)
     records, unidentified = _recorded(jobs, stages, solutions), check_identification(job.problem)
     if job.method is not None and job.problem.penalty is None:
         progress("standard errors")
@@ -73,7 +70,7 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
             objective=_objective(solution),
             n_parameters=count_parameters(first.problem, standard) - _REDUNDANT,
             converged=converged and is_sound,
-            details={**details, **plane.details},
+            details={**details, **plane.details, **smooth_details(solution.problem.design)},
         )
         records.append(replace(record, notes=(*checks, *notes, *plane.notes)))
     return records

@@ -12,7 +12,7 @@ from mixqr.model._engine import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._traits import has_bounded_loss, linear_form, reweighting
+from mixqr.model._traits import has_bounded_loss, has_likelihood, linear_form, reweighting
 
 _HEAVY = 3.0  # a mean row weight
 
@@ -26,7 +26,10 @@ class Solution:
     integrator: Integrator
 
     def information(self) -> Information:
-        return steady_information(self.problem, self.integrator, self.estimate.parameters)
+        """With the curvature of any smooths' penalty."""
+        return self._with_roughness(
+            steady_information(self.problem, self.integrator, self.estimate.parameters)
+        )
 
     def sandwich_information(self) -> Information:
         """Heavy rows pin a check loss's effects to their kinks, where the curvature is erratic.
@@ -38,7 +41,27 @@ class Solution:
             return self.information()
         lighter = replace(design, weights=design.weights * (_HEAVY / design.weights.mean()))
         problem = replace(self.problem, design=lighter)
-        return steady_information(problem, best_integrator(problem, parameters), parameters)
+        found = steady_information(problem, best_integrator(problem, parameters), parameters)
+        return self._with_roughness(found, _HEAVY / design.weights.mean())
+
+    def _with_roughness(self, information: Information, share: float = 1.0) -> Information:
+        if (roughness := self.problem.roughness) is None:
+            return information
+        dispersion = self.problem.family.dispersion(self.estimate.parameters.family)
+        added = np.pad(
+            share / dispersion * roughness.curvature, (0, information.theta.size - len(roughness.curvature))
+        )
+        expected = information.curvature if information.expected is None else information.expected
+        variance = information.expected_variance
+        if variance is None and (has_likelihood(self.problem.family) or self.problem.design.terms):
+            variance = expected
+        return replace(
+            information,
+            curvature=information.curvature + added,
+            expected=expected + added,
+            expected_variance=variance,
+            smoothing=share * self.problem.smoothing(dispersion),
+        )
 
 
 def solve(

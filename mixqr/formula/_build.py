@@ -21,6 +21,7 @@ from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
 from mixqr.formula._response import response_ends, rows_without_trials, trials_response, two_level_response
 from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, as_sampled, doubts_on_counts
 from mixqr.formula._scale import build_scale
+from mixqr.formula._smooths import curves_of, prepare_smooths, smooth_notes
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import (
     by_factor,
@@ -97,9 +98,12 @@ def build_design(
         Rows(table, used), functions, without_margin=parsed.without_margin, weights=of_rows[used]
     )
     groupings = build_groupings(parsed.bars, evaluator)
+    prepare_smooths(parsed, evaluator, functions)
     fixed = build_matrix(parsed.fixed, evaluator)
     scale_terms, unused = build_scale(parsed.scale, evaluator) if parsed.scale else (None, [])
     pooled, trials = set(evaluator.pooled), {}
+    curves = list(curves_of(parsed.fixed, evaluator.states))
+    evaluator.notes += smooth_notes(parsed, curves)
     by_weight, bounds = of_rows[used], build_bounds(parsed.censoring, evaluator) if parsed.censoring else None
     which_is_one: list[Note] = []
     levels, weights_name = None, weights if isinstance(weights, str) else None
@@ -129,6 +133,7 @@ def build_design(
         terms=build_terms(parsed.bars, groupings, evaluator, free_correlations),
         bounds=None if bounds is None or bounds.is_exact.all() else bounds,
         scale=scale_terms,
+        smooths=tuple(curve.smooth for curve in curves),
     )
     design = replace(
         design, clusterings=build_clusterings(clusters, Rows(table, used), design.terms, groupings)
@@ -157,7 +162,7 @@ def build_design(
         levels=evaluator.levels,
         group_parts={name: each.parts for name, each in groupings.items() if len(each.parts) > 1},
         terms=dict(zip(fixed.columns, fixed.terms, strict=True)),
-        aliases=_aliases(fixed.values, np.isin(fixed.columns, design.columns)),
+        aliases=_aliases(fixed.values, fixed.columns, design),
         functions=evaluator.own_functions,
         pooled=tuple(sorted(evaluator.pooled)),
         weights=weights_name,
@@ -280,26 +285,27 @@ def _rows_with_trials(
     return used, [*notes, Note(text)] if empty.any() else notes
 
 
-def _aliases(X: FloatArray, kept: BoolArray) -> FloatArray:
+def _aliases(X: FloatArray, columns: tuple[str, ...], design: Design) -> FloatArray:
     """For each column left out, its difference from the kept ones that determine it, in units of a tolerance."""
+    kept = np.isin(columns, design.columns)
     aliases = (np.arange(kept.size)[:, None] == np.flatnonzero(~kept)).astype(float)
     if kept.all():
         return aliases
-    sizes = np.abs(X).max(axis=0)
-    aliases[kept] = -np.linalg.lstsq(X[:, kept] / sizes[kept], X[:, ~kept])[0] / sizes[kept, None]
+    sizes, free = np.abs(X).max(axis=0), np.isin(columns, design.without_bends().columns)
+    aliases[free] = -np.linalg.lstsq(X[:, free] / sizes[free], X[:, ~kept])[0] / sizes[free, None]
     return aliases / (10 * np.abs(X @ aliases).max(axis=0) + 1e-7 * sizes[~kept] + 1e-100)
 
 
 def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
     """The design without the columns that earlier ones determine; if `penalized`, without repeated constants."""
     rows, width = design.X.shape
-    if rows <= width and not penalized:
+    if rows <= (free := int(np.sum(~design.is_bent))) and not penalized:
         raise DataError(
-            f"{count(rows, 'row')} cannot support {count(width, 'coefficient')}; use fewer terms. "
+            f"{count(rows, 'row')} cannot support {count(free, 'coefficient')}; use fewer terms. "
             "If one of them is an id, it belongs in a bar term such as (1|id)"
         )
     try:
-        kept = informative_columns(design.X) if penalized else independent_columns(design.X)
+        kept = design.determined_columns(informative_columns if penalized else independent_columns)
     except FloatingPointError:
         size = np.abs(design.X).max(axis=0)
         raise DataError(
@@ -308,9 +314,12 @@ def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
     if len(kept) == width:
         return design, []
     lost = [name for index, name in enumerate(design.columns) if index not in kept]
+    for smooth in design.smooths:
+        if smooth.rises is not None and set(smooth.straight) & set(lost):
+            raise DataError(f"'{smooth.name}' has a straight part that other terms repeat; remove those")
     text = (
         f"Not estimable, and left out: {listing(lost)}. "
         "Such a column is empty, or a combination of earlier ones."
     )
-    reduced = design.with_columns(np.array(kept, np.intp))
+    reduced = design.with_columns(kept)
     return reduced, [Note(text, MixqrWarning)]

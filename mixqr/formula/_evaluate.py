@@ -20,6 +20,7 @@ from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
 from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS
 from mixqr.formula._matching import known_labels
 from mixqr.formula._order import positions, ranks_to_compare
+from mixqr.formula._splines import SMOOTHS
 from mixqr.formula._table import Rows
 from mixqr.model._coding import Coding, OwnFunctions
 from mixqr.model._note import Note
@@ -221,7 +222,7 @@ class Evaluator:
                     text = f"'{text}' was fitted from {low:g} to {high:g}, and is extrapolated for "
                     self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
             return function(*args, **options, _state=state)
-        if name in WITH_MEMORY | BY_GROUP and not is_callers:
+        if name in WITH_MEMORY | BY_GROUP | SMOOTHS and not is_callers:
             text = ast.unparse(node)
             memory = Memory(
                 self.states.get(text, {}),

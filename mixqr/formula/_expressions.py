@@ -224,7 +224,8 @@ class _Checker:
             and (word := self._word(keyword.value))
         ):
             return ast.keyword(place.text, ast.Constant(word))
-        return ast.keyword(place.text, self.check(keyword.value, is_option=True))
+        is_column = (function, place.text) == ("s", "by") and self._is_built_in("s")  # even one named T
+        return ast.keyword(place.text, self.check(keyword.value, is_option=not is_column))
 
     def _contrast(self, node: ast.expr) -> ast.expr:
         """R takes `C(f, sum)` for `C(f, contr.sum)`."""

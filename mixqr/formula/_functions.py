@@ -15,6 +15,7 @@ from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_numbers
 from mixqr.formula._contrasts import CONTRASTS
 from mixqr.formula._factors import ON_FACTORS, WITH_MEMORY, Categorised
+from mixqr.formula._splines import SMOOTHS
 from mixqr.numerics._arrays import FloatArray
 
 _LONGEST_SEQUENCE = 100_000
@@ -154,6 +155,7 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
     **WITH_MEMORY,
     **BY_GROUP,
     **CONTRASTS,
+    **SMOOTHS,
     "I": _same,
     "c": _joined,
     "ifelse": _ifelse,

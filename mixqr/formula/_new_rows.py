@@ -73,7 +73,7 @@ def parsed_again(labels: Labels) -> ParsedFormula:
     coding = labels.coding
     return parse_formula(
         labels.formula,
-        Vocabulary(dict.fromkeys(coding.names), _functions(coding)),
+        Vocabulary(dict.fromkeys(coding.names), known_functions(coding)),
         coding.reserved,
         labels.scale,
     )
@@ -160,7 +160,7 @@ def code_rows(
             index, everywhere, np.zeros((0, len(labels.columns))), np.zeros(0), Z, codes, {}, (), W
         )
 
-    evaluator = Evaluator(Rows(table, used), _functions(coding), coding)
+    evaluator = Evaluator(Rows(table, used), known_functions(coding), coding)
     fixed = build_matrix(parsed.fixed, evaluator)
     Z = tuple(build_matrix(bar.effects, evaluator).values for bar in parsed.bars if slopes)
     spread = build_matrix(parsed.scale.terms, evaluator) if scale and parsed.scale else None
@@ -204,7 +204,7 @@ def code_rows(
     )
 
 
-def _functions(coding: Coding) -> dict[str, Any]:
+def known_functions(coding: Coding) -> dict[str, Any]:
     if lost := [name for name, function in coding.functions.items() if function is None]:
         raise MixqrError(
             f"the formula calls {listing(lost)}, which could not be pickled with the result; "

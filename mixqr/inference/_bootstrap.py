@@ -163,7 +163,9 @@ def _summed_up(
             )
         )
 
-    units = min((term.n_groups for term in design.terms), default=len(design.y) - samples.shape[1] + 1)
+    units = min(
+        (term.n_groups for term in design.terms), default=len(design.y) - int(np.sum(~design.is_bent)) + 1
+    )
     source = (
         "residual bootstrap"
         if plan.kind == "residual"

@@ -75,10 +75,8 @@ def wald(
             "equal=True compares all the quantiles, so it needs two or more, and no '@' in the text"
         )
     if not hypotheses:
-        names = [
-            name for name, value in zip(first.labels.columns, first.beta, strict=True) if not np.isnan(value)
-        ]
-        if not (hypotheses := [name for name in names if name != "Intercept"]):
+        idle = _idle_columns(records)
+        if not (hypotheses := [name for name in first.labels.columns if name not in {"Intercept", *idle}]):
             raise MixqrError("the model has no coefficient but the intercept; say what to test")
     rows = _read(records, hypotheses, by_tau, whole_terms=True)[1]
     if not by_tau:
@@ -124,16 +122,34 @@ def _f_test(records: Sequence[Record], rows: FloatArray) -> pd.Series:
 def _read(
     records: Sequence[Record], hypotheses: Sequence[object], by_tau: bool, whole_terms: bool = False
 ) -> tuple[list[str], FloatArray]:
-    """With `whole_terms`, a term stands for those of its columns that are estimable."""
+    """With `whole_terms`, a term stands for those of its columns that are not idle."""
     labels, taus = records[0].labels, [record.tau or 0.5 for record in records] if by_tau else []
     terms = dict(labels.coding.terms)
     if whole_terms:
-        terms |= {
-            name: name for name, value in zip(labels.columns, records[0].beta, strict=True) if np.isnan(value)
-        }
+        idle, smooths = _idle_columns(records), records[0].smooths
+        terms |= {name: name for name in idle}
+        hypotheses = [  # the curve of one level is no term of the formula
+            [name for name in smooths[text] if name not in idle]
+            if isinstance(text, str) and text in smooths
+            else text
+            for text in hypotheses
+        ]
     if not (found := Reader(labels.columns, terms, taus).read(hypotheses)):
         raise MixqrError("give at least one hypothesis, such as 'a + 2*b = 0' or the name of a term")
     return [name for name, _ in found], np.array([row for _, row in found])
+
+
+def _idle_columns(records: Sequence[Record]) -> set[str]:
+    """Those that are not estimable, and a smooth's beyond its degrees of freedom, which would only blunt a test.
+
+    Its columns come smoothest first, so this is the test of Wood (2013) with the rank rounded up.
+    """
+    first = records[0]
+    idle = {name for name, value in zip(first.labels.columns, first.beta, strict=True) if np.isnan(value)}
+    for name, columns in first.smooths.items():
+        rank = max(int(np.ceil(max(record.edf[name] for record in records) - 0.05)), 1)
+        idle.update([each for each in columns if each not in idle][rank:])
+    return idle
 
 
 def _check_one_scale(records: Sequence[Record], rows: FloatArray) -> None:

@@ -55,7 +55,22 @@ def uncertainty(
     J = np.nan_to_num(np.reshape(list(slopes.values()), (len(slopes), len(known.cov) - p)))
     joint = np.vstack([beta_map @ known.cov[:p, p:], J @ known.cov[p:, p:]]) @ J.T
     known = replace(known, cov=(cov + cov.T) / 2, component_errors=errors, component_cov=joint)
-    return known.in_units(beta_map), notes
+    return with_smoothing_bias(known.in_units(beta_map), information.smoothing, H, beta_map), notes
+
+
+def with_smoothing_bias(
+    known: Uncertainty, smoothing: FloatArray | None, H: FloatArray, beta_map: FloatArray
+) -> Uncertainty:
+    """With the variance that the smooths' priors give to their bias. Bands then hold on average along a curve.
+
+    `known` is of the caller's beta. `smoothing` is an `Information`'s, and H its curvature in beta.
+    """
+    if smoothing is None:
+        return known
+    root = inverse_root(H, len(H))
+    bias = smoothing @ root @ root.T @ beta_map.T
+    influence = None if known.influence is None else np.vstack([known.influence, bias])
+    return replace(known, cov=known.cov + bias.T @ bias, influence=influence)
 
 
 def standard_uncertainty(
@@ -78,7 +93,7 @@ def standard_uncertainty(
         return Uncertainty(
             cov, min(t.n_groups for t in design.terms) - 1, "sandwich for crossed groups"
         ), None
-    df = max(len(design.y) - p, 1)
+    df = max(len(design.y) - design.effective_columns, 1)
     if not linear_form(family):
         return Uncertainty(cov, df, "sandwich"), None
     # At every tau, the variance of the score is a multiple of one matrix.
@@ -95,7 +110,7 @@ def _model_based(information: Information, problem: Problem) -> Uncertainty:
     cov = _sandwich(curvature, information.expected_variance, p)
     family = likelihood_of(problem.family) if has_likelihood(problem.family) else problem.family
     if not design.terms and normal_form(family):  # the usual errors of least squares
-        df = max(design.weights.sum() - p, 1)
+        df = max(design.weights.sum() - design.effective_columns, 1)
         return Uncertainty(cov * design.weights.sum() / df, df, label)
     return Uncertainty(cov, np.inf, label)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mixqr._wording import count
 from mixqr.fitting._run import Solution
 from mixqr.inference._clustered import clustered
-from mixqr.inference._covariance import uncertainty, variance_component_slopes
+from mixqr.inference._covariance import uncertainty, variance_component_slopes, with_smoothing_bias
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.model._draws import Draws
 from mixqr.model._integrator import Information
@@ -184,14 +184,15 @@ def _corrected(
     else:
         known = _over_own_units(information, problem, C, method)
     errors = dict(zip(components, np.sqrt(np.diag(known.cov)[p:]).tolist(), strict=True))
-    return replace(
-        known, cov=known.cov[:p, :p], component_errors=errors, component_cov=known.cov[:, p:]
-    ), doubts
+    known = replace(known, cov=known.cov[:p, :p], component_errors=errors, component_cov=known.cov[:, p:])
+    H, beta_map = information.curvature[:p, :p], units.spread * units.X_map
+    return with_smoothing_bias(known, information.smoothing, H, beta_map), doubts
 
 
 def _over_own_units(information: Information, problem: Problem, C: FloatArray, method: str) -> Uncertainty:
     """The covariance of C times the score."""
     terms, p, influence, bridged = problem.design.terms, problem.design.X.shape[1], None, False
+    df: float
     if (S := information.score_variance) is None:
         scores = np.vstack([clusters()[0] for clusters in information.clusters])
         df, over = len(scores) - 1, f"over {count(len(scores), 'group')}"
@@ -200,7 +201,11 @@ def _over_own_units(information: Information, problem: Problem, C: FloatArray, m
     elif terms:
         cov, df, over = C @ S @ C.T, min(term.n_groups for term in terms) - 1, "for crossed groups"
     else:
-        cov, df, over = C @ S @ C.T, max(len(problem.design.y) - p, 1), "over the rows"
+        cov, df, over = (
+            C @ S @ C.T,
+            max(len(problem.design.y) - problem.design.effective_columns, 1),
+            "over the rows",
+        )
         if bridged := linear_form(problem.family) is not None:  # at every tau, S is a multiple of one matrix
             influence = clipped_power(S[:p, :p], 0.5) @ C[:p, :p].T
             cov[:p, :p] = influence.T @ influence

@@ -12,6 +12,7 @@ from mixqr.fitting.assemble._separation import check_separation
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.fitting.quantiles._two_stages import TwoStages
+from mixqr.fitting.smoothing._solve import solve_smoothed
 from mixqr.inference._robust import least_squared_error
 from mixqr.model._capabilities import Candidates, offered
 from mixqr.model._design import Design
@@ -37,7 +38,9 @@ def solve_tuned(
     choice, solutions = offered(problem.family, Candidates), []
     for candidate in choice.candidates() if choice else [problem.family]:
         if (each := replace(problem, family=candidate)).penalty is None:
-            solutions.append(solve(engine, each, start, seed, progress))
+            solutions.append(
+                (solve_smoothed if each.design.smooths else solve)(engine, each, start, seed, progress)
+            )
         else:
             solutions.append(solve_penalized(engine, each, start, seed, progress))
     return solutions[0] if len(solutions) == 1 else least_squared_error(solutions)
@@ -51,7 +54,7 @@ def estimate_again(
     Several problems are the quantiles of one working model.
     """
     problem, design = problems[0], problems[0].design
-    kept = (independent_columns if problem.penalty is None else informative_columns)(design.X)
+    kept = design.determined_columns(independent_columns if problem.penalty is None else informative_columns)
     if len(kept) < len(design.columns) or not all(term.Z.any(axis=0).all() for term in design.terms):
         return ["a coefficient was not estimable"] * len(problems)
     try:
@@ -60,7 +63,7 @@ def estimate_again(
         if not working_model(problem.family):
             return [_directly(engine, standard, design, starts[0], seed)]
         stages = TwoStages(engine, standard, design, seed, silent)
-        planes = [stages.solve(quantile_of(each.family) or 0.5, silent) for each in problems]
+        planes = stages.solve([quantile_of(each.family) or 0.5 for each in problems], silent)
     except (MixqrError, np.linalg.LinAlgError, FloatingPointError) as error:
         return [str(error)] * len(problems)
     return [

@@ -11,10 +11,10 @@ from mixqr._wording import count
 from mixqr.fitting._jobs import silent
 from mixqr.fitting._run import Solution
 from mixqr.fitting.quantiles._first_stage import FirstStage
-from mixqr.fitting.quantiles._planes import Equation, Equations, plane_of, solve_plane
+from mixqr.fitting.quantiles._planes import Equation, Equations, plane_of, solve_planes
 from mixqr.inference._clustered import clustered, counted_ways
 from mixqr.inference._clustered_planes import PlanePieces
-from mixqr.inference._covariance import component_errors, variance_component_slopes
+from mixqr.inference._covariance import component_errors, variance_component_slopes, with_smoothing_bias
 from mixqr.inference._jackknife import inverse_root, jackknife
 from mixqr.inference._leverage import leverage_notes
 from mixqr.model._integrator import Information
@@ -37,7 +37,7 @@ def plane_uncertainties(
     """
     if first.maximum is not None:
         first, taus = first.maximum, [plane_of(solution).tau for solution in solutions]
-        solutions = [solve_plane(first, tau, silent) for tau in taus]
+        solutions = solve_planes(first, taus, silent)
     equations = Equations(first, solutions)
     if asked.design.clusterings:
         yield from _clustered(first, asked, equations, groups)
@@ -46,11 +46,12 @@ def plane_uncertainties(
     errors, components = _components(first, asked, equations, scores)
     design, beta_map = asked.design, asked.units.spread * asked.units.X_map
     (n, p), notes = design.X.shape, list[Note]()
-    df = min((term.n_groups - 1 for term in design.terms), default=max(n - p, 1))
+    left = max(n - first.design.effective_columns, 1)
+    df = min((term.n_groups - 1 for term in design.terms), default=left)
     for equation in equations:
         if design.outermost is None:
             root = inverse_root(equation.slope, p)
-            influence = equation.parts @ (root @ root.T @ beta_map.T * np.sqrt(n / max(n - p, 1)))
+            influence = equation.parts @ (root @ root.T @ beta_map.T * np.sqrt(n / left))
             method = "sandwich for crossed groups" if design.terms else "sandwich"
         else:
             found = jackknife(_by_group(first, equations, equation), p, asked.threads)
@@ -61,12 +62,10 @@ def plane_uncertainties(
             notes = leverage_notes(found, equation.slope, beta_map, design, groups)
         joint = np.vstack([influence.T @ components, components.T @ components])
         method += ", through both stages"
-        yield (
-            Uncertainty(
-                influence.T @ influence, df, method, errors, influence=influence, component_cov=joint
-            ),
-            notes,
+        known = Uncertainty(
+            influence.T @ influence, df, method, errors, influence=influence, component_cov=joint
         )
+        yield with_smoothing_bias(known, equation.smoothing, equation.slope, beta_map), notes
 
 
 def _clustered(
@@ -92,6 +91,7 @@ def _clustered(
             component_errors=errors,
             component_cov=np.vstack([cross, components.T @ components]),
         )
+        known = with_smoothing_bias(known, equation.smoothing, equation.slope, beta_map)
         yield known, summed.notes(equation.slope, beta_map, design, groups)
 
 

@@ -21,6 +21,7 @@ from mixqr.model._response import Response
 from mixqr.model._ridge import Ridge
 from mixqr.model._scale import scale_index, scale_of
 from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
 from mixqr.model._traits import (
     check_tau,
@@ -63,8 +64,10 @@ __all__ = [
     "RandomTerm",
     "Response",
     "Ridge",
+    "Roughness",
     "RowLikelihood",
     "Shrinkage",
+    "Smooth",
     "Trace",
     "Units",
     "check_counts",

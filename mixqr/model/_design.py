@@ -1,5 +1,6 @@
 """The data as arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -7,8 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from mixqr.model._bounds import Bounds
+from mixqr.model._smooth import FAINT, Smooth
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+from mixqr.numerics._columns import independent_columns, triangular_factor, whitening
 from mixqr.numerics._groups import group_parents
 from mixqr.numerics._structures import STRUCTURES, Structure
 
@@ -103,6 +106,7 @@ class Design:
     `clusterings` are the one or two that the caller named for the standard errors; they move no estimate.
     If it `is_sampled`, the weights are a survey's, scaled to a mean of 1, and do not count rows or groups.
     If some row is censored there are `bounds`, and `y` holds their stand-ins. `scale` is the scale's own formula.
+    `smooths` name some of the columns. With them X need not have full rank, and is only nearly orthonormal.
     """
 
     y: FloatArray
@@ -119,6 +123,7 @@ class Design:
     clusterings: tuple[Clustering, ...] = ()
     bounds: Bounds | None = None
     scale: ScaleTerms | None = None
+    smooths: tuple[Smooth, ...] = ()
 
     @cached_property
     def outermost(self) -> RandomTerm | None:
@@ -160,7 +165,52 @@ class Design:
     @property
     def is_constant(self) -> BoolArray:
         """Which columns of X are an intercept."""
-        return np.ptp(self.X, axis=0) <= 1e-13 * np.abs(self.X[0])
+        return (np.ptp(self.X, axis=0) <= 1e-13 * np.abs(self.X[0])) & ~self.is_bent
+
+    @property
+    def is_bent(self) -> BoolArray:
+        """Which columns of X are under a smooth's penalty."""
+        names = [name for smooth in self.smooths for name in smooth.bent]
+        return np.isin(self.columns, names) if names else np.zeros(self.X.shape[1], bool)
+
+    @property
+    def in_smooth(self) -> BoolArray:
+        """Which columns of X belong to a smooth."""
+        return self.is_bent | np.isin(
+            self.columns, [name for smooth in self.smooths for name in smooth.straight]
+        )
+
+    @property
+    def effective_columns(self) -> float:
+        """The number of columns, with a fitted smooth counting for its effective degrees of freedom."""
+        if not self.smooths:
+            return self.X.shape[1]
+        return float(np.sum(~self.in_smooth) + np.nansum([smooth.edf for smooth in self.smooths]))
+
+    def has_walls(self, smooth: Smooth) -> bool:
+        return smooth.rises is not None and smooth.firmness > 0 and set(smooth.straight) <= set(self.columns)
+
+    def without_bends(self) -> "Design":
+        """The design, in the caller's units, with each smooth a straight line."""
+        return replace(self.with_columns(np.flatnonzero(~self.is_bent)), smooths=()) if self.smooths else self
+
+    def determined_columns(self, rule: Callable[[FloatArray], list[int]] = independent_columns) -> IntArray:
+        """Those that the rule keeps. A smooth's penalty determines its bends whatever the data."""
+        if not self.smooths:
+            return np.array(rule(self.X), np.intp)
+        free = np.flatnonzero(~self.is_bent)
+        return np.union1d(free[rule(self.X[:, free])] if free.size else free, np.flatnonzero(self.is_bent))
+
+    def whitening(self) -> FloatArray:
+        """The A for which `X A` is orthonormal; with smooths, together with the rows of a faint penalty.
+
+        Then `A' X' y / n` is a penalised fit, and no direction that the data hardly see is blown up.
+        """
+        if not self.smooths:
+            return whitening(self.X)
+        to_caller = np.eye(self.X.shape[1]) if self.units is None else self.units.X_map
+        rows = np.vstack([triangular_factor(self.X), np.sqrt(FAINT) * to_caller[self.is_bent]])
+        return whitening(rows) * np.sqrt(len(self.X) / len(rows))
 
     def with_columns(self, columns: IntArray) -> "Design":
         """The design with only these columns of X."""

@@ -13,6 +13,7 @@ from mixqr.model._capabilities import members, offered
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import working_family
 from mixqr.model._problem import Estimate, Problem
+from mixqr.model._shrinkage import NoPenalty
 from mixqr.model._traits import working_model
 
 
@@ -136,4 +137,7 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
     if working_model(problem.family):
         problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
     declared = offered(engine, Needs)
-    return unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
+    reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
+    if reasons or problem.penalty is not None or not problem.design.smooths:
+        return reasons
+    return [f"{reason}, and s() has one" for reason in engine.check(replace(problem, penalty=NoPenalty()))]

@@ -35,6 +35,8 @@ class Information:
     memory. Where there are none, `score_variance` is the variance of the total score. `expected` stands
     in for `curvature` when the model is taken at its word, if the two differ; `expected_variance` is then
     the variance of the score, if that differs from both. `pieces` serve clusters that are not made of groups.
+    With smooths the curvatures include their penalty, whose
+    own score in beta has the variance `smoothing' smoothing` over the curves that its prior allows.
     """
 
     curvature: FloatArray
@@ -45,6 +47,7 @@ class Information:
     expected: FloatArray | None = None
     expected_variance: FloatArray | None = None
     pieces: Callable[[], Pieces] | None = None
+    smoothing: FloatArray | None = None
 
 
 class Settled(Protocol):

@@ -27,6 +27,8 @@ class Regressed:
     The response's first column is y, and the other `width` are the standardised covariates W. A parameter of `base`
     with a predictor is `intercept + w' slopes` in its unbounded coordinate. Those coefficients are the parameters
     here, unless they are `held` at given values. A normal mixture's components gain the sd `blur`, added in squares.
+    The columns of W in `bends` are those of smooths. Only the parameter whose slopes are the least restrained follows
+    them, under these priors.
     """
 
     base: Family
@@ -34,13 +36,29 @@ class Regressed:
     width: int
     held: FloatArray | None = None
     blur: float = 0.0
+    bends: tuple[Ridge, ...] = ()
+
+    @cached_property
+    def bending(self) -> int:
+        """Which parameter of `base` follows the smooths."""
+        widest = max(self.predictors, key=lambda predictor: predictor.slope_sd).parameter
+        return [parameter.name for parameter in self.base.parameters].index(widest)
+
+    @property
+    def shrunk(self) -> float:
+        """How many of the parameters the smooths' penalties take away."""
+        return float(np.nansum([ridge.entries.size - ridge.edf for ridge in self.bends]))
 
     @cached_property
     def _prior_sds(self) -> FloatArray:
         """For each parameter of `base`, those of its intercept and its slopes."""
         by_name = {predictor.parameter: predictor for predictor in self.predictors}
         found = [by_name.get(each.name, Predictor(each.name, slope_sd=0.0)) for each in self.base.parameters]
-        return np.array([[each.intercept_sd, *[each.slope_sd] * self.width] for each in found])
+        sds = np.array([[each.intercept_sd, *[each.slope_sd] * self.width] for each in found])
+        for ridge in self.bends:
+            sds[:, 1 + ridge.entries] = 0
+            sds[self.bending, 1 + ridge.entries] = (ridge.lam * ridge.strengths) ** -0.5
+        return sds
 
     @cached_property
     def places(self) -> tuple[IntArray, IntArray]:

@@ -1,7 +1,7 @@
 """What an engine is given and what it returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._response import Response
 from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
 from mixqr.model._traits import linear_form
 from mixqr.model._units import Units
@@ -24,7 +25,8 @@ from mixqr.numerics._arrays import FloatArray
 class Problem:
     """A design with the components that make it a model. An engine may use up to `threads` threads.
 
-    `penalty` is what the caller asked for. An engine that fits minds `shrinkage` alone: that penalty at one `lam`.
+    `penalty` is what the caller asked for. An engine that fits minds `shrinkage` alone: that penalty at one `lam`,
+    and that of any smooths.
     """
 
     design: Design
@@ -50,6 +52,39 @@ class Problem:
     def log_jacobian(self) -> float:
         """How much higher the log-likelihood is here than in the caller's units."""
         return float(self.design.total_weights @ self.response.has_density * np.log(self.units.spread))
+
+    @property
+    def roughness(self) -> Roughness | None:
+        return None if self.shrinkage is None else self.shrinkage.roughness
+
+    def coefficient_map(self, columns: Sequence[str]) -> FloatArray:
+        """From `[beta, 1]` to the caller's coefficients of these columns, over the response's unit."""
+        places, units = [self.design.columns.index(name) for name in columns], self.units
+        return np.column_stack([units.X_map[places], units.origin[places] / units.spread])
+
+    def smoothing(self, dispersion: float) -> FloatArray:
+        """The `smoothing` of an `Information`, with a row for each bend."""
+        smooths = self.design.smooths
+        return np.vstack(
+            [
+                np.sqrt(each.ratio * each.lam / dispersion) * self.coefficient_map(each.bent)[:, :-1]
+                for each in smooths
+            ]
+        )
+
+    def with_smooths(self, smooths: Sequence[Smooth] | None = None) -> "Problem":
+        """With the shrinkage that these smooths call for, or else those of the design."""
+        if not (smooths := self.design.smooths if smooths is None else tuple(smooths)):
+            return self
+        p = self.design.X.shape[1]
+        root = np.vstack([np.sqrt(each.lam) * self.coefficient_map(each.bent) for each in smooths])
+        walls = [np.zeros((0, p + 1))]
+        for each in smooths:
+            if each.rises is not None and self.design.has_walls(each):
+                rises = each.rises @ self.coefficient_map(each.columns)
+                walls.append(np.sqrt(each.firmness) * rises / np.linalg.norm(rises[:, :-1], axis=1)[:, None])
+        shrinkage = replace(self.shrinkage or Shrinkage.none(p), roughness=Roughness(root, np.vstack(walls)))
+        return replace(self, design=replace(self.design, smooths=smooths), shrinkage=shrinkage)
 
     def effect_weights(self, weights: FloatArray) -> EffectWeights:
         """How the law takes these weights of a term's groups. One that is not piecewise linear is taken as normal."""

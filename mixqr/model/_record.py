@@ -182,7 +182,7 @@ class Record:
     loglik: float | None
     approximation: str | None
     objective: float
-    n_parameters: int
+    n_parameters: float
     converged: bool
     seed: int
     fitted: FloatArray
@@ -212,6 +212,21 @@ class Record:
         return Parameters(
             self.beta[~np.isnan(self.beta)], model.family_params, Psi, model.law_params, model.working
         )
+
+    @property
+    def edf(self) -> Mapping[str, float]:
+        """Each smooth's effective degrees of freedom."""
+        found = self.details.get("edf")
+        return found if isinstance(found, Mapping) else {}
+
+    @property
+    def smooths(self) -> dict[str, list[str]]:
+        """Each smooth's columns, the smoothest first."""
+        found = {
+            name: [each for each in self.labels.columns if each.rpartition("[")[0] == name]
+            for name in self.edf
+        }
+        return {name: columns for name, columns in found.items() if columns}
 
     @property
     def aic(self) -> float | None:

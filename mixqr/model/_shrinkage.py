@@ -6,9 +6,22 @@ import numpy as np
 
 from mixqr.model._capabilities import Tangent, offered
 from mixqr.model._components import BoundPenalty
-from mixqr.model._ridge import Ridge, ridge_precisions
+from mixqr.model._smooth import Roughness
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._lasso import by_splitting, weighted_lasso
+
+
+class NoPenalty:
+    """Stands where a penalty would, in a model whose only one is its smooths'."""
+
+    def bind(self, design: object) -> "NoPenalty":
+        return self
+
+    def value(self, beta: FloatArray, lam: float) -> float:
+        return 0.0
+
+    def proximal(self, beta: FloatArray, lam: float, step: float) -> FloatArray:
+        return beta
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +30,7 @@ class Shrinkage:
 
     Column j of the problem is entry `places[j]` of the `size` that `bound` knows, or -1 if it goes free, and
     is multiplied by `factors[j]` on the way. `loss_unit` is the caller's loss over the standardised one.
-    `ridges` are added whatever `lam` is. They act on the problem's own columns, among those that go free.
+    The smooths' `roughness` is added whatever `lam` is. It acts on the problem's own columns, among those that go free.
     """
 
     bound: BoundPenalty
@@ -26,7 +39,16 @@ class Shrinkage:
     places: IntArray
     factors: FloatArray
     loss_unit: float
-    ridges: tuple[Ridge, ...] = ()
+    roughness: Roughness | None = None
+
+    @staticmethod
+    def none(columns: int) -> "Shrinkage":
+        return Shrinkage(NoPenalty(), 0.0, 0, np.full(columns, -1), np.ones(columns), 1.0)
+
+    @property
+    def sparse(self) -> "Shrinkage":
+        """Without the smooths' part."""
+        return replace(self, roughness=None)
 
     @property
     def penalized(self) -> np.ndarray:
@@ -38,35 +60,35 @@ class Shrinkage:
 
     def on(self, columns: IntArray) -> "Shrinkage":
         """The same for a problem that has only these columns; the others' coefficients are zero."""
-        ridges = (Ridge(np.arange(columns.size), 1.0, self._precisions[columns]),) if self.ridges else ()
-        return replace(self, places=self.places[columns], factors=self.factors[columns], ridges=ridges)
+        roughness = self.roughness and self.roughness.on(columns)
+        return replace(self, places=self.places[columns], factors=self.factors[columns], roughness=roughness)
 
     def value(self, beta: FloatArray) -> float:
         sparse = float(self.bound.value(self._gathered(beta * self.factors), self.lam)) / self.loss_unit
-        return sparse + float(self._precisions @ beta**2) / 2 if self.ridges else sparse
+        return sparse + self.roughness.value(beta) if self.roughness else sparse
 
     def tangent(self, beta: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """Each column's weights in `l1 |b| + l2 b^2 / 2`, which touches the penalty from above at beta.
 
-        For a lasso or an elastic net it is the penalty itself. None if the penalty offers no such thing.
+        For a lasso or an elastic net it is the penalty itself. None if the penalty offers no such thing, as
+        a smooth's does not.
         """
-        if (bound := offered(self.bound, Tangent)) is None:
+        if self.roughness or (bound := offered(self.bound, Tangent)) is None:
             return None
         l1, l2 = (
             np.where(self.penalized, np.broadcast_to(weights, self.size)[self.places], 0.0) / self.loss_unit
             for weights in bound.tangent(self._gathered(beta * self.factors), self.lam)
         )
-        return l1 * np.abs(self.factors), l2 * self.factors**2 + self._precisions
+        return l1 * np.abs(self.factors), l2 * self.factors**2
 
     def solve(self, H: FloatArray, score: FloatArray, beta: FloatArray, weight: float = 1.0) -> FloatArray:
         """The b that minimises `s' H s / 2 - score' s + weight value(b)`, with `s = b - beta`; zeros are exact.
 
         H must be positive definite. For a penalty that is not convex, it is the minimum that b slides into.
         """
-        if self.ridges:
-            precisions = weight * self._precisions
-            return replace(self, ridges=()).solve(
-                H + np.diag(precisions), score - precisions * beta, beta, weight
+        if self.roughness:
+            return self.roughness.scaled(weight).solve(
+                H, score, beta, lambda H, score: self.sparse.solve(H, score, beta, weight)
             )
         if not self.penalized.any():
             return beta + np.linalg.solve(H, score)
@@ -86,10 +108,6 @@ class Shrinkage:
         """The columns that are not zero after a short proximal step along `score`, the loss's way down."""
         step = 1e-9 * np.abs(self.factors).min() / max(np.abs(score / self.factors).max(), 1e-300)
         return self._proximal(beta * self.factors + step * score / self.factors, step) != 0
-
-    @property
-    def _precisions(self) -> FloatArray:
-        return ridge_precisions(self.ridges, self.places.size)
 
     def _gathered(self, scaled: FloatArray) -> FloatArray:
         gathered = np.zeros(self.size)

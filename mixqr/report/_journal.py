@@ -18,6 +18,7 @@ from mixqr.model._traits import has_location_scale
 from mixqr.report._frames import stacked
 from mixqr.report._journal_options import JournalOptions
 from mixqr.report._numbers import fixed, places, written
+from mixqr.report._smooths import smooth_cells, smooth_of
 from mixqr.report._summarize import (
     NOT_ESTIMABLE,
     dropped_by_all,
@@ -55,7 +56,13 @@ def journal_summary(records: Sequence[Record], level: float, options: JournalOpt
 def row_names(records: Sequence[Record]) -> list[str]:
     """Every row that a table of these fits could have."""
     parts = [
-        (*record.labels.columns, *record.variance_components, *_counts(record), *measures(record))
+        (
+            *record.labels.columns,
+            *record.smooths,
+            *record.variance_components,
+            *_counts(record),
+            *measures(record),
+        )
         for record in records
     ]
     return _union(parts)
@@ -105,7 +112,8 @@ class Journal:
         chosen, records = self._chosen, self._records
         coefficients = [
             {name: self._coefficient(rows[name]) for name in chosen.coefficients if name in rows}
-            for rows in self._rows
+            | smooth_cells(record, self._options.stars)
+            for rows, record in zip(self._rows, records, strict=True)
         ]
         counts = list(map(_counts, records))
         blocks = [
@@ -134,6 +142,11 @@ class Journal:
             untested = [head for head, is_tested in zip(heads, tested, strict=True) if not is_tested]
             lines.append(f"{_whose(untested, heads)}No stars, since there are no p-values.")
         accounted = {*self._chosen.coefficients, *dropped_by_all(records)}
+        if smooths := {column for column, name in smooth_of(records).items() if name in accounted}:
+            lines.append(
+                "A smooth has its effective degrees of freedom (edf), and is tested against no effect."
+            )
+        accounted |= smooths
         if hidden := [name for name in _union(self._rows) if name not in accounted]:
             terms = {name: term for r in records for name, term in r.labels.coding.terms.items()}
             shown = {terms.get(name) for name in self._chosen.coefficients}
@@ -209,14 +222,17 @@ def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
     """`keep` narrows and orders the coefficients, and any other block of which it names a row."""
     coefficients = _union(record.labels.columns for record in records)
     others = [_union(record.variance_components for record in records), _union(map(measures, records))]
+    smooths = smooth_of(records)
     if keep is None:
         dropped = set(dropped_by_all(records))
-        return _Chosen([name for name in coefficients if name not in dropped], *others)
-    meanings = {name: [name] for name in coefficients}
+        return _Chosen(
+            _union([smooths.get(name, name)] for name in coefficients if name not in dropped), *others
+        )
+    meanings = {name: [name] for name in (*coefficients, *smooths.values())}
     by_term: dict[str, list[str]] = {}
     for record in records:
         for name, term in record.labels.coding.terms.items():
-            by_term.setdefault(term, []).append(name)
+            by_term.setdefault(term, []).append(smooths.get(name, name))
     meanings |= by_term
     known = [*meanings, *row_names(records)]
     for name in keep:

@@ -15,6 +15,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.report._frames import tidy
 from mixqr.report._numbers import aligned, p_value, places, significant, written
+from mixqr.report._smooths import smooth_cells, smooth_of, smooths_grid
 from mixqr.report._summary import Summary
 
 NOT_ESTIMABLE = "not estimable"
@@ -24,7 +25,7 @@ _LONGEST_CELL = 24  # a longer detail gets a line of its own
 def summarize(records: Sequence[Record], level: float) -> Summary:
     first = records[0]
     if len(records) == 1:
-        grids = [_coefficients(first, level), _variances(first)]
+        grids = [_coefficients(first, level), smooths_grid(first), _variances(first)]
         footing = ["   ".join(f"{name} {value}" for name, value in measures(first).items())]
     else:
         taus = [str(record.setting) for record in records]
@@ -58,6 +59,7 @@ def _methods(records: Sequence[Record]) -> list[str]:
 def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[TextTable]:
     return [
         _coefficients_beside(records, names, level),
+        _beside(["Smooth", *names], [smooth_cells(record) for record in records]),
         _beside(["Variance components", *names], [_spreads(record) for record in records]),
         _beside(["Fit", *names], [measures(record) for record in records]),
     ]
@@ -71,7 +73,7 @@ def dropped_by_all(records: Sequence[Record]) -> list[str]:
         else []
         for record in records
     ]
-    common = set(zeros[0]).intersection(*zeros)
+    common = set(zeros[0]).intersection(*zeros).difference(smooth_of(records))
     return [name for name in zeros[0] if name in common]
 
 
@@ -146,7 +148,7 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
 
 def _coefficients(record: Record, level: float) -> TextTable:
     whole = coefficient_table(record, level)
-    table = whole.drop(dropped_by_all([record]))
+    table = whole.drop([*dropped_by_all([record]), *smooth_of([record])])
     estimable = table.dropna(subset="estimate")
     decimals = aligned(list(map(places, estimable.estimate, estimable.std_error)))
     rows, remaining = [], iter(decimals)
@@ -194,7 +196,7 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
     tables: list[dict[Any, Any]] = [
         {row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records
     ]
-    dropped = set(dropped_by_all(records))
+    dropped = {*dropped_by_all(records), *smooth_of(records)}
     names = [
         name for name in dict.fromkeys(name for table in tables for name in table) if name not in dropped
     ]

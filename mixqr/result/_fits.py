@@ -153,10 +153,10 @@ class Fits(Ranges):
         """A matplotlib figure, which is written to `path` if one is given, and is otherwise left open in pyplot.
 
         Args:
-            kind: `coefficients`, `curves`, `effects`, `qq`, `residuals`, `path`, `trace`, `autocorrelation`,
-                `history` or `weights`; by default, the one that suits the fit.
-            x, by: For `curves`, the covariate along the axis, and one with a panel for each of its values.
-            terms: The coefficients or parameters to show.
+            kind: `coefficients`, `curves`, `smooths`, `effects`, `qq`, `residuals`, `path`, `trace`,
+                `autocorrelation`, `history` or `weights`; by default, the one that suits the fit.
+            x, by: For `curves`, the covariate along the axis, and one with a curve for each of its values.
+            terms: The coefficients, smooths or parameters to show.
             effects: For `curves`, `"population"` (the default) or `"marginal"`, as in `predict`.
         """
         from mixqr.report._plots import Request, plot

@@ -1,5 +1,6 @@
 """The programs that mixqr is timed beside. A time is the seconds of the best run."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ from timing import best_time
 
 # The data are read, and a small fit has loaded every package, before the clock starts.
 _R_SCRIPT = """
-suppressMessages({{library(lme4); library(quantreg)}})
+suppressMessages({{library(lme4); library(quantreg); {setup}}})
 d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 for (name in c({groups})) d[[name]] <- factor(d[[name]])
 invisible(lmer(Reaction ~ Days + (1|Subject), sleepstudy))
@@ -33,15 +34,26 @@ def glmmtmb(formula, data, groups, runs, family):
     return _r_time(f"glmmTMB::glmmTMB({formula}, d, family = glmmTMB::{family})", data, groups, runs)
 
 
+def mgcv(data, method):
+    """The mean's curve over `age`, with a random intercept, by `bam` or `gamm`."""
+    calls = {
+        "bam": f'bam(y ~ s(age, k = 20) + s(id, bs = "re"), data = d, discrete = TRUE, nthreads = {os.cpu_count()})',
+        "gamm": "gamm(y ~ s(age, k = 20), random = list(id = ~1), data = d)",
+    }
+    return _r_time(calls[method], data, ["id"], 1, "library(mgcv)")
+
+
 def quantreg(data, tau, lam=None):
     method = 'method = "pfn"' if lam is None else f'method = "lasso", lambda = {lam}'
     return _r_time(f"rq(y ~ ., {tau}, d, {method})", data.drop(columns="id"), [], 5)
 
 
-def _r_time(call, data, groups, runs):
+def _r_time(call, data, groups, runs, setup=""):
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-        script.write_text(_R_SCRIPT.format(groups=", ".join(map(repr, groups)), runs=runs, call=call))
+        script.write_text(
+            _R_SCRIPT.format(groups=", ".join(map(repr, groups)), runs=runs, call=call, setup=setup)
+        )
         data.to_csv(table, index=False)
         return float(r_output(script, table))
 

@@ -17,6 +17,7 @@ from after_fit import after_fit
 from em import em
 from flexible_fits import flexible
 from sampler import sampler
+from smooth_fits import smooths
 
 import mixqr
 
@@ -34,6 +35,7 @@ mixqr is behind on its first run, which compiles, and with its Monte Carlo engin
 SECTIONS = {
     "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real, fits.wide],
     "Three quantiles by `flexible`": [flexible],
+    "Smooths": [smooths],
     "Accuracy beside speed": [fits.accuracy],
     "Growth, memory and start-up": [fits.growth, fits.startup],
     "A plugin's family with a kink": [fits.plain],

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import strangers
-from mixqr.model import Clustering, Design, RandomTerm, Ridge, Shrinkage
+from mixqr.model import Clustering, Design, RandomTerm, Roughness, Shrinkage
 from mixqr_plugins.penalties.convex import Lasso
 
-RIDGES = (Ridge(np.array([1, 2]), 3.0, np.array([1.0, 4.0])), Ridge(np.array([2, 3]), 0.5))
 PRECISIONS = np.array([0, 3, 12.5, 0.5, 0])
+ROUGHNESS = Roughness(np.eye(5, 6) * np.sqrt(PRECISIONS)[:, None], np.zeros((0, 6)))
 
 
 def design(rows, columns=1, **fields):
@@ -22,7 +22,9 @@ def design(rows, columns=1, **fields):
 
 def shrinkage(penalty, lam):
     """Only the last column is under the penalty proper."""
-    return Shrinkage(penalty.bind(design(1)), lam, 1, np.array([-1, -1, -1, -1, 0]), np.ones(5), 1.0, RIDGES)
+    return Shrinkage(
+        penalty.bind(design(1)), lam, 1, np.array([-1, -1, -1, -1, 0]), np.ones(5), 1.0, ROUGHNESS
+    )
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.3])
@@ -38,10 +40,9 @@ def test_blocks_with_their_own_weights_give_the_closed_form_of_a_ridge(penalty, 
     assert found.value(expected) == pytest.approx(precisions @ expected**2 / 2 + pull @ expected)
 
 
-def test_ridges_follow_their_columns_into_a_narrower_problem_and_into_the_tangent():
+def test_roughness_follows_its_columns_into_a_narrower_problem():
     found = shrinkage(Lasso(), 2.0)
     assert found.on(np.array([2, 4])).value(np.array([2.0, -3.0])) == pytest.approx(12.5 * 4 / 2 + 2 * 3)
-    assert np.array(found.tangent(np.ones(5))) == pytest.approx(np.array([[0, 0, 0, 0, 2], PRECISIONS]))
 
 
 def clustering(labels):

@@ -53,7 +53,7 @@ def test_marginal_curves_are_marginal_predictions_with_the_slopes_covariate_held
 
 def test_curves_are_the_population_lines_over_each_arms_rows(pain, draw):
     result = mixqr.fit(PAIN, pain)
-    points, curve = draw(result, "curves")[1].lines
+    _, _, points, curve = draw(result, "curves")[0].lines
     np.testing.assert_allclose(points.get_xydata(), pain.loc[pain.R == 1, ["T", "pain"]], atol=1e-9)
     b = result.coef
     np.testing.assert_allclose(curve.get_ydata(), b.Intercept + b.R + (b["T"] + b["R:T"]) * curve.get_xdata())

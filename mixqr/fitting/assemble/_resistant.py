@@ -13,10 +13,18 @@ def resistant_units(design: Design, X: FloatArray, y: FloatArray) -> tuple[Float
     weights = design.total_weights
     beta, residuals = np.zeros(X.shape[1]), y - upper_quantiles(y, weights, 0.5)[0]
     size = typical_size(residuals, weights)
+    # What whitening left short of orthonormal is the smooths' faint penalty.
+    faint = (
+        weights.mean() * (len(X) * np.eye(beta.size) - X.T @ X)
+        if design.smooths
+        else np.zeros((beta.size,) * 2)
+    )
     for _ in range(30):
         trust = weights / np.maximum(np.abs(residuals) / (_FAR * size + 1e-300), 1)
         weighted = X.T * trust
-        beta += np.linalg.lstsq(weighted @ X, weighted @ (y - X @ beta), rcond=1e-13)[0]
+        beta += np.linalg.lstsq(weighted @ X + faint, weighted @ (y - X @ beta) - faint @ beta, rcond=1e-13)[
+            0
+        ]
         before, residuals = residuals, y - X @ beta
         size = typical_size(residuals, weights)
         if np.average((residuals - before) ** 2, weights=trust) <= (0.1 * size) ** 2:

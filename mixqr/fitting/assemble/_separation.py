@@ -17,7 +17,8 @@ _CERTAIN = 1e-3  # the fitted probability of anything but what was seen
 
 def check_separation(design: Design, family: Family, parameters: Parameters, eta: FloatArray) -> list[Note]:
     """There is separation if the rows that are still in doubt leave some direction of beta free."""
-    if has_location_scale(family) or not parameters.beta.size:
+    beta, design = parameters.beta[~design.is_bent], design.without_bends()
+    if has_location_scale(family) or not beta.size:
         return []
     with np.errstate(all="ignore"):
         log_f = likelihood_of(family).log_density(design.y, eta, parameters.family)
@@ -28,7 +29,7 @@ def check_separation(design: Design, family: Family, parameters: Parameters, eta
     values, vectors = np.linalg.eigh(doubtful.T @ doubtful)
     if not (free := vectors[:, values < 1e-8]).size:
         return []
-    direction = A @ free @ (free.T @ np.linalg.solve(A, parameters.beta))
+    direction = A @ free @ (free.T @ np.linalg.solve(A, beta))
     if not np.all(np.abs(design.X @ direction)[certain].max() > 1):
         return []
     sizes = np.abs(direction) * design.X.std(axis=0)

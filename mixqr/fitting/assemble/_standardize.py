@@ -23,7 +23,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     A working model has priors and a floor in the units of a typical error, so there wild rows must not set those.
     """
     design, is_plain = problem.design, problem.penalty is None
-    X_map = whitening(design.X) if is_plain else _column_units(design)
+    X_map = design.whitening() if is_plain else _column_units(design)
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0
     if is_plain and working_model(problem.family):
@@ -66,7 +66,8 @@ def _column_units(design: Design) -> FloatArray:
     """Each column over its weighted sd, less its mean if there is an intercept to take that up."""
     constant, shares = design.is_constant, design.total_weights / design.total_weights.sum()
     means = shares @ design.X
-    X_map = np.diag(1 / np.where(constant, means, np.sqrt(shares @ (design.X - means) ** 2)))
+    sds = np.where(design.is_bent, 1.0, np.sqrt(shares @ (design.X - means) ** 2))
+    X_map = np.diag(1 / np.where(constant, means, sds))
     for at in np.flatnonzero(constant):
         X_map[at, ~constant] = -(means * np.diag(X_map))[~constant] / means[at]
     return X_map

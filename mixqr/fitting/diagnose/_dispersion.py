@@ -20,7 +20,7 @@ def check_dispersion(record: Record, design: Design, eta: FloatArray, trusts_fam
     is_single_trial = has_two_levels(family) and design.y.ndim == 1
     if family.parameters or is_single_trial or not offered(likelihood_of(family), Support):
         return []
-    if (df := len(eta) - int(np.count_nonzero(np.nan_to_num(record.beta)))) < 1:
+    if (df := len(eta) - _used(record, design)) < 1:
         return []
     with np.errstate(all="ignore"):
         found = (
@@ -43,6 +43,12 @@ def check_dispersion(record: Record, design: Design, eta: FloatArray, trusts_fam
     else:
         text = f"The standard errors allow for that; to model it, {remedy}"
     return [Note(f"Overdispersion: {found}. {text}.")]
+
+
+def _used(record: Record, design: Design) -> int:
+    """The degrees of freedom that the coefficients take."""
+    plain = np.count_nonzero(record.parameters.beta[~design.in_smooth])
+    return int(plain + round(sum(record.edf.values())))
 
 
 def _pearson(record: Record, design: Design, eta: FloatArray, df: int) -> str | None:

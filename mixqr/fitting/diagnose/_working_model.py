@@ -33,7 +33,7 @@ def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -
             )
             faults += [
                 f"the groups of '{term.group}' differ in their slope on '{design.columns[at]}'"
-                for at in _varying_slopes(residuals, codes, design.X[rows])[:2]
+                for at in _varying_slopes(residuals, codes, design.X[rows] * ~design.is_bent)[:2]
             ]
     crossed = design.terms and design.outermost is None
     advice = "se=\"bootstrap(kind='residual')\"" if crossed else "se='bootstrap'"

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.search._starts import default_start
+from mixqr.fitting.smoothing._solve import tuned, tuner_for
 from mixqr.integrate._choose import best_integrator
 from mixqr.model._capabilities import stated
 from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
@@ -14,7 +15,6 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._columns import independent_columns, whitening
 
 _SCREEN_FROM = 30  # columns
 
@@ -31,6 +31,12 @@ class Fitter:
         """The plain fit on those of the columns that are independent, and the map from its beta to the problem's."""
         narrow, embedding = _orthonormal(problem, columns)
         return solve(self.engine, narrow, None, self.seed, self.progress), embedding
+
+    def smoothed(self, problem: Problem, columns: IntArray) -> Problem:
+        """The problem with the smooths' weights of a plain fit on these columns."""
+        narrow = _orthonormal(problem, columns)[0]
+        found = tuned(tuner_for(self.engine, narrow), narrow, None, self.seed, self.progress)
+        return replace(problem, design=replace(problem.design, smooths=found.problem.design.smooths))
 
     def along(self, problem: Problem, lams: Sequence[float], start: Parameters) -> Iterator[Solution]:
         assert problem.shrinkage is not None
@@ -111,11 +117,12 @@ def largest_lam(shrinkage: Shrinkage, score: FloatArray) -> float:
 
 
 def _orthonormal(problem: Problem, columns: IntArray) -> tuple[Problem, FloatArray]:
-    columns = np.sort(columns)
-    columns = columns[independent_columns(problem.design.X[:, columns])]
+    """With all the columns of any smooths."""
+    columns = np.union1d(columns, np.flatnonzero(problem.design.in_smooth))
+    columns = columns[problem.design.with_columns(columns).determined_columns()]
     design = problem.design.with_columns(columns)
-    A = whitening(design.X)
+    A = design.whitening()
     units = design.units and replace(design.units, X_map=design.units.X_map @ A)
     design = replace(design, X=design.X @ A, units=units)
     embedding = np.eye(len(problem.design.columns))[:, columns] @ A
-    return replace(problem, design=design, penalty=None, shrinkage=None), embedding
+    return replace(problem, design=design, penalty=None, shrinkage=None).with_smooths(), embedding

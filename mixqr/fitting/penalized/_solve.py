@@ -13,6 +13,7 @@ from mixqr.fitting._jobs import map_fits, silent
 from mixqr.fitting._run import Solution, solve
 from mixqr.fitting.penalized import _tuning as tuning
 from mixqr.fitting.penalized._path import Fitter, largest_lam, loss_score, null_start, widened
+from mixqr.fitting.smoothing._solve import within_walls
 from mixqr.model._capabilities import Exclude, Pilot, Standardize, WithPilot, offered, stated
 from mixqr.model._engine import Engine, Progress, SamplesLam
 from mixqr.model._note import Note
@@ -26,6 +27,7 @@ from mixqr.numerics._arrays import FloatArray
 _STEP = 0.82  # from one lam to the next
 _MOST_STEPS = 60  # not counting those held back by a ridge, whose strength depends on the units
 _MOST_HELD = 200
+_MOST_BESIDE_SMOOTHS = 50  # columns, in the plain fit that gives the smooths their weights
 _HOPELESS = 15  # coefficients' worth of BIC above the best, where a path ends
 
 
@@ -36,7 +38,20 @@ def solve_penalized(
     seed: int,
     progress: Progress,
 ) -> Solution:
-    lam, fitter = lam_of(problem.penalty), Fitter(engine, seed, progress)
+    """Smooths keep one set of weights along the path: those of a plain fit, on all columns or else on those chosen."""
+    fitter, design = Fitter(engine, seed, progress), problem.design
+    if any(np.isnan(smooth.edf) for smooth in design.smooths):
+        columns = np.arange(len(design.columns))
+        if np.sum(~design.in_smooth) > max(min(len(design.y) / 5, _MOST_BESIDE_SMOOTHS), 1):
+            first = _solved(fitter.smoothed(problem, np.flatnonzero(design.is_constant)), None, fitter)
+            sizes = np.abs(first.estimate.parameters.beta) * ~design.in_smooth + 1e100 * design.is_constant
+            columns = np.argsort(-sizes)[: min(np.count_nonzero(sizes), len(design.y) // 3)]
+        problem = fitter.smoothed(problem, columns)
+    return within_walls(_solved(problem, given, fitter))
+
+
+def _solved(problem: Problem, given: Callable[[Parameters], Parameters] | None, fitter: Fitter) -> Solution:
+    lam, engine, seed, progress = lam_of(problem.penalty), fitter.engine, fitter.seed, fitter.progress
     problem = _bound(problem, fitter, piloted=lam != 0)
     assert problem.shrinkage is not None
     start, details = null_start(problem), dict[str, object]()
@@ -67,7 +82,7 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     """The problem with its penalty tied to the columns, and to a pilot fit if it asks for one."""
     design, units, penalty = problem.design, problem.units, problem.penalty
     assert penalty is not None
-    free = design.is_constant if free is None else free.copy()
+    free = design.is_constant | design.in_smooth if free is None else free.copy()
     exclude = stated(penalty, Exclude, ())
     for name in [exclude] if isinstance(exclude, str) else exclude:
         if not (named := (np.array(design.columns) == name) | (np.array(design.column_terms) == name)).any():
@@ -85,10 +100,11 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     shrinkage = Shrinkage(
         bound, 1.0, int(np.sum(~free)), np.where(free, -1, np.cumsum(~free) - 1), factors, loss_unit
     )
+    problem = replace(problem, shrinkage=shrinkage).with_smooths()
     if piloted and (tunable := offered(bound, WithPilot)):
-        beta, curvature = _pilot(replace(problem, shrinkage=shrinkage), fitter)
+        beta, curvature = _pilot(problem, fitter)
         bound = tunable.with_pilot((beta * factors)[~free], (curvature * loss_unit / factors**2)[~free])
-    return replace(problem, shrinkage=replace(shrinkage, bound=bound))
+    return replace(problem, shrinkage=replace(shrinkage, bound=bound, roughness=problem.roughness))
 
 
 def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
@@ -123,7 +139,7 @@ def _tuned(
     """The best solution along the path, and the path's table."""
     lams, solutions = _walk(problem, lam, start, fitter)
     betas = np.array([solution.estimate.parameters.beta for solution in solutions])
-    df, errors = np.count_nonzero(betas, axis=1), None
+    df, errors = _freedom(problem, betas), None
     if lam == "cv":
         criterion, errors = _cross_validation(problem, lams, start, fitter)
     else:
@@ -149,7 +165,11 @@ def _tuned(
     estimate = solutions[best].estimate
     notes = (*estimate.notes, Note(f"lam was chosen by {rule} among {len(lams)} values{skipped}."))
     first, last = (each.integrator.loglik(each.estimate.parameters) for each in (solutions[0], solutions[-1]))
-    if not isinstance(lam, list) and _is_held_back(solutions) and last - first < df[-1] / 4:
+    if (
+        not isinstance(lam, list)
+        and _is_held_back(solutions)
+        and last - first < np.count_nonzero(betas[-1, ~problem.design.is_bent]) / 4
+    ):
         text = (
             "The path ended while the penalty's ridge still held the coefficients back, so they may be far too "
             "small. Divide the response by its spread, or list the values of lam."
@@ -158,12 +178,21 @@ def _tuned(
     return replace(solutions[best], estimate=replace(estimate, notes=notes)), path
 
 
+def _freedom(problem: Problem, betas: FloatArray) -> FloatArray:
+    """For each row, the number of coefficients that are not zero, with a smooth counting for its own."""
+    design = problem.design
+    return np.count_nonzero(betas[:, ~design.in_smooth], axis=1) + sum(
+        smooth.edf for smooth in design.smooths
+    )
+
+
 def _walk(
     problem: Problem, lam: str | list[float], start: Parameters, fitter: Fitter
 ) -> tuple[list[float], list[Solution]]:
     """The listed values; or down from the null model, until no more is to be gained."""
     assert problem.shrinkage is not None
-    (n, p), solutions, scores, free_steps = problem.design.X.shape, [], [], 0
+    n, p = len(problem.design.y), int(np.sum(~problem.design.is_bent))
+    solutions, scores, free_steps = [], [], 0
     if isinstance(lam, list):
         lams = sorted(set(lam), reverse=True)
     else:
@@ -181,7 +210,10 @@ def _walk(
         solutions.append(solution)
         fitter.progress("fitting the path", len(solutions), len(lams) if isinstance(lam, list) else None)
         parameters = solution.estimate.parameters
-        df, loglik = np.count_nonzero(parameters.beta), solution.integrator.loglik(parameters)
+        df, loglik = (
+            np.count_nonzero(parameters.beta[~problem.design.is_bent]),
+            solution.integrator.loglik(parameters),
+        )
         scores.append((df - 2 * loglik / np.log(n), loglik))
         is_saturated = df == p and len(scores) > 1 and abs(loglik - scores[-2][1]) < 0.02
         is_hopeless = scores[-1][0] > min(scores)[0] + _HOPELESS * (4 if lam == "cv" else 1)
@@ -203,7 +235,7 @@ def _is_held_back(path: Sequence[Solution]) -> bool:
     before = path[-2].estimate.parameters.beta if len(path) > 1 else 0 * beta
     old, new = (np.linalg.norm(each[shrinkage.penalized]) for each in (before, beta))
     is_growing = new > 1.03 * old or new < 1e-6  # below that, an engine sees no reason to move
-    return bool(is_growing and shrinkage.value(2 * beta) > 2.02 * shrinkage.value(beta))
+    return bool(is_growing and shrinkage.sparse.value(2 * beta) > 2.02 * shrinkage.sparse.value(beta))
 
 
 def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> FloatArray:
@@ -211,7 +243,7 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
     betas = np.array([solution.estimate.parameters.beta for solution in solutions])
     design, (n, p) = problem.design, problem.design.X.shape
     most = min(p, 20, max(n // 10, 2), max(tuning.independent_units(design).max() - 1, 2))
-    entered = np.argsort(-np.count_nonzero(betas, axis=0), kind="stable")
+    entered = np.argsort(-np.count_nonzero(betas, axis=0) * ~design.in_smooth, kind="stable")
     pilot, embedding = fitter.unpenalized(problem, entered[:most])
     reference = replace(pilot.estimate.parameters, beta=embedding @ pilot.estimate.parameters.beta)
     ratio = tuning.pilot_curvature(pilot)[1]
@@ -222,7 +254,7 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
     else:
         jacobian = problem.log_jacobian
         deviances = [2 * (jacobian - each.integrator.loglik(each.estimate.parameters)) for each in solutions]
-    return np.array(deviances) / ratio + np.count_nonzero(betas, axis=1) * np.log(n)
+    return np.array(deviances) / ratio + _freedom(problem, betas) * np.log(n)
 
 
 def _cross_validation(

@@ -58,13 +58,13 @@ def pilot_curvature(pilot: Solution) -> tuple[FloatArray, float]:
     of one less its leverage, as the sandwich is too small with few groups.
     """
     information, p = pilot.information(), pilot.estimate.parameters.beta.size
-    H = information.curvature[:p, :p]
+    H, used = information.curvature[:p, :p], pilot.problem.design.effective_columns
     inverse = np.linalg.pinv(H, hermitian=True)
     if information.score_variance is not None:
-        return H, float(np.trace(inverse @ information.score_variance[:p, :p]) / max(p, 1)) or 1.0
+        return H, float(np.trace(inverse @ information.score_variance[:p, :p]) / max(used, 1)) or 1.0
     total = 0.0
     for clusters in information.clusters:
         scores, curvatures = clusters()
         rest = H - curvatures[:, :p, :p] + 1e-3 * H
         total += float(np.sum(scores[:, :p] * np.linalg.solve(rest, scores[:, :p, None])[..., 0]))
-    return H, total / p if total > 0 else 1.0
+    return H, total / used if total > 0 else 1.0

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from mixqr.fitting._jobs import silent
+from mixqr.fitting.quantiles._covariates import covariate_map
+from mixqr.fitting.quantiles._smoothing import smooth_working_model
 from mixqr.fitting.quantiles._start import moment_start
 from mixqr.fitting.search._maximum import maximize_likelihood
+from mixqr.fitting.smoothing._solve import off_the_boundary
 from mixqr.integrate._choose import mixture_integrator
 from mixqr.integrate.mixture._integrator import Block, MixtureIntegrator
 from mixqr.model._capabilities import offered
@@ -79,11 +83,20 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
 
     `step` is the response's grain, in the caller's units. No component is so narrow that it could fit the grains.
     """
-    design, covariate_map = asked.design, _covariate_map(asked.design)
-    y = np.column_stack([design.y, covariate_map[0] + design.X @ covariate_map[1:]])
-    family = replace(working_family(asked.family, y.shape[1] - 1), blur=0.4 * step / asked.units.spread)
-    problem = replace(asked, design=replace(design, y=y), family=family)
+    design = asked.design
+    to_covariates, bends = covariate_map(
+        design.X, design.total_weights, asked.units.X_map, design.columns, design.smooths
+    )
+    y, width = (
+        np.column_stack([design.y, to_covariates[0] + design.X @ to_covariates[1:]]),
+        to_covariates.shape[1],
+    )
+    family = working_family(asked.family, width - sum(ridge.entries.size for ridge in bends))
+    family = replace(family, width=width, bends=bends, blur=0.4 * step / asked.units.spread)
+    problem = replace(asked, design=replace(design, y=y), family=family).with_smooths()
     start, rng = _start(problem), np.random.default_rng(seed)
+    if design.smooths:
+        problem, start = smooth_working_model(problem, start, progress)
     is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
     estimate = (
         engine.fit(problem, start, rng, progress) if is_able else _climb(problem, start, 300, 1e-5, progress)
@@ -91,26 +104,21 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
     integrator = estimate.integrator
     if not isinstance(integrator, MixtureIntegrator):
         integrator = mixture_integrator(problem, estimate.parameters)
-    maximum = FirstStage(problem, covariate_map, problem, estimate, integrator)
+    maximum = FirstStage(problem, to_covariates, problem, estimate, integrator)
     if is_able:
         return maximum
-    solved = replace(problem, family=family.holding(shape := estimate.parameters.family))
-    held = engine.fit(solved, _off_the_boundary(estimate.parameters), rng, progress)
+    solved = replace(
+        problem, family=cast(Regressed, problem.family).holding(shape := estimate.parameters.family)
+    )
+    held = engine.fit(
+        solved, replace(off_the_boundary(estimate.parameters), family=np.zeros(0)), rng, progress
+    )
     held = replace(
         held,
         parameters=replace(held.parameters, family=shape),
         converged=held.converged and estimate.converged,
     )
-    return FirstStage(problem, covariate_map, solved, held, integrator, maximum)
-
-
-def _covariate_map(design: Design) -> FloatArray:
-    """To covariates that are centred and orthonormal, so that no prior depends on how the columns were coded."""
-    shares = design.total_weights / design.total_weights.sum()
-    means = shares @ design.X
-    variances, vectors = np.linalg.eigh((design.X.T * shares) @ design.X - np.outer(means, means))
-    whitening = vectors[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9])
-    return np.vstack([-means @ whitening, whitening])
+    return FirstStage(problem, to_covariates, solved, held, integrator, maximum)
 
 
 def _start(problem: Problem) -> Parameters:
@@ -124,14 +132,8 @@ def _start(problem: Problem) -> Parameters:
         some = replace(problem, design=design.with_rows(rows))
         integrator = mixture_integrator(some, start := moment_start(some), coarsely=True)
         trial = maximize_likelihood(integrator, start, max_iter=15, tol=3.0, progress=silent).parameters
-        return _off_the_boundary(trial, trial.family)
+        return off_the_boundary(trial)
     return moment_start(problem)
-
-
-def _off_the_boundary(parameters: Parameters, family: FloatArray | None = None) -> Parameters:
-    """A start from an estimate, with these parameters of the family or none."""
-    Psi = tuple(Psi + (np.linalg.eigvalsh(Psi)[0] < 1e-3) * 0.01 * np.eye(len(Psi)) for Psi in parameters.Psi)
-    return replace(parameters, family=np.zeros(0) if family is None else family, Psi=Psi)
 
 
 def _climb(problem: Problem, start: Parameters, max_iter: int, tol: float, progress: Progress) -> Estimate:

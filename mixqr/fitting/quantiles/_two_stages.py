@@ -1,5 +1,6 @@
 """A problem solved in two stages, the first of which serves every tau."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -12,7 +13,7 @@ from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.fitting.penalized._tuning import independent_units
 from mixqr.fitting.quantiles._first_stage import fit_first_stage
-from mixqr.fitting.quantiles._planes import Equations, PlaneSearch, plane_problem, solve_plane
+from mixqr.fitting.quantiles._planes import Equations, PlaneSearch, plane_problem, solve_planes
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss
 from mixqr.model._capabilities import AtTau, offered
 from mixqr.model._components import Family
@@ -22,7 +23,6 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import IntArray
-from mixqr.numerics._columns import independent_columns
 
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 30, 10  # beyond which a penalised fit screens them for the working model
 
@@ -46,12 +46,15 @@ class TwoStages:
         step = grain(design.y[exact], design.total_weights[exact]) if exact.mean() > 0.2 else 0.0
         self.first = fit_first_stage(engine, plain, step, seed, progress)
 
-    def solve(self, tau: float, progress: Progress) -> Solution:
-        """The second stage. The solution's problem has the units that lead back to the caller's columns."""
-        plain = solve_plane(self.first, tau, progress)
+    def solve(self, taus: Sequence[float], progress: Progress) -> list[Solution]:
+        """The second stage. A solution's problem has the units that lead back to the caller's columns."""
+        plain = solve_planes(self.first, taus, progress)
         if self._problem.penalty is None:
             return plain
-        return solve_penalized(PlaneSearch(), self._penalized(plain, tau), None, self._seed, progress)
+        return [
+            solve_penalized(PlaneSearch(), self._penalized(each, tau), None, self._seed, progress)
+            for each, tau in zip(plain, taus, strict=True)
+        ]
 
     def parameters(self, solution: Solution) -> Parameters:
         """The estimate in the caller's units."""
@@ -77,7 +80,7 @@ class TwoStages:
         first, asked, loose = self.first, self._problem, plane_problem(self.first, tau)
         (equation,) = Equations(first, [plain])
         temper = np.trace(np.linalg.pinv(equation.slope) @ equation.parts.T @ equation.parts) / max(
-            self.columns.size, 1
+            plain.problem.design.effective_columns, 1
         )
         order = np.concatenate([np.arange(len(asked.design.y))[block.rows] for block in first.blocks])
         units, origin = (
@@ -93,11 +96,12 @@ class TwoStages:
             columns=asked.design.columns,
             column_terms=asked.design.column_terms,
             units=units,
+            smooths=plain.problem.design.smooths,
             clusters=Clustering("", codes, int(codes.max()) + 1),
         )
         assert isinstance(loose.family, ExpectedLoss)
         loss = replace(loose.family, temper=float(temper) or loose.family.temper)
-        return replace(loose, design=design, family=loss, penalty=asked.penalty)
+        return replace(loose, design=design, family=loss, penalty=asked.penalty, shrinkage=None)
 
 
 def _screened(engine: Engine, problem: Problem, seed: int, progress: Progress) -> IntArray:
@@ -107,11 +111,13 @@ def _screened(engine: Engine, problem: Problem, seed: int, progress: Progress) -
         max(min(_MOST_COLUMNS, len(design.y) // _ROWS_PER_COLUMN), 2),
         np.arange(len(design.columns)),
     )
-    if columns.size > most and family is not None:
+    if np.sum(~design.in_smooth) > most and family is not None:
         median = solve_penalized(
             engine, replace(problem, family=cast(Family, family.at_tau(0.5))), None, seed, progress
         )
-        sizes = np.where(design.is_constant, np.inf, np.abs(median.estimate.parameters.beta))
+        sizes = np.where(
+            design.is_constant, np.inf, np.abs(median.estimate.parameters.beta) * ~design.in_smooth
+        )
         kept = np.clip(np.count_nonzero(sizes), 1, max(most, len(design.y) // _ROWS_PER_COLUMN))
-        columns = np.sort(np.argsort(-sizes, kind="stable")[:kept])
-    return columns[independent_columns(design.X[:, columns])]
+        columns = np.union1d(np.argsort(-sizes, kind="stable")[:kept], np.flatnonzero(design.in_smooth))
+    return columns[design.with_columns(columns).determined_columns()]

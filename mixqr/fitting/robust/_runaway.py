@@ -34,6 +34,7 @@ def check_runaway(
     design: Design, family: Family, eta: FloatArray, params: FloatArray, converged: bool
 ) -> tuple[list[str], list[Note]]:
     """The coefficients that run to infinity, and the warning about them."""
+    design = design.without_bends()
     if not (free := _free_directions(design, family, eta, params)).size:
         return [], []
     moves = np.abs(design.X @ free).max(axis=1) > 1e-6

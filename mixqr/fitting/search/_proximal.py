@@ -1,6 +1,7 @@
 """Newton's method for a log-likelihood less a penalty over the dispersion."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mixqr.model._parameter import bounded
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage
+from mixqr.model._smooth import Roughness
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum, ascend, maximize
 
@@ -30,10 +32,41 @@ def climb(
     """
     if problem.shrinkage is None:
         return maximize(evaluate, theta, max_iter=max_iter, tol=tol, lower=lower, stop=stop, rough=rough)
+    if (roughness := _plain_quadratic(problem, theta)) is not None:
+        p, curvature = (
+            problem.design.X.shape[1],
+            np.pad(roughness.curvature, (0, theta.size - len(roughness.curvature))),
+        )
+
+        def less(times: float, theta: FloatArray, found: Evaluation) -> Evaluation:
+            slope = np.pad(roughness.gradient(theta[:p]), (0, theta.size - p))
+            value = found.value - times * roughness.value(theta[:p])
+            return Evaluation(value, found.score - times * slope, found.curvature + times * curvature)
+
+        found = maximize(
+            lambda theta: less(1, theta, evaluate(theta)),
+            theta,
+            max_iter=max_iter,
+            tol=tol,
+            lower=lower,
+            stop=stop,
+            rough=rough,
+        )
+        return replace(found, evaluation=less(-1, found.theta, found.evaluation))
     steps = _ProximalSteps(problem, problem.shrinkage, lower, tol, rough)
     return ascend(
         evaluate, np.maximum(theta, lower), steps, max_iter=max_iter, tol=tol, stop=stop, rough=rough
     )
+
+
+def _plain_quadratic(problem: Problem, theta: FloatArray) -> Roughness | None:
+    """The penalty over the dispersion, if that is one quadratic whatever theta is, and so needs no proximal step."""
+    shrinkage, roughness, family = problem.shrinkage, problem.roughness, problem.family
+    if shrinkage is None or roughness is None or shrinkage.penalized.any() or len(roughness.walls):
+        return None
+    free = theta[problem.design.X.shape[1] :][: len(family.parameters)]
+    here, there = (family.dispersion(bounded(family.parameters, each)) for each in (free, free + 0.1))
+    return roughness.scaled(1 / here) if here == there else None
 
 
 class _ProximalSteps:

@@ -22,12 +22,15 @@ from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_for
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
+_SEEN = 0.95  # the rows' share in a direction, beside a faint penalty's
 _APART = 0.3  # two starts' predictors, in sds of the residuals
 
 
 def default_start(problem: Problem) -> Parameters:
     """Moment estimates from each row's rough eta, which a bounded loss first rids of its outliers."""
     design, family = problem.design, problem.family
+    if design.smooths:
+        return _without_faint_bends(problem)
     target = problem.response.rough_eta(starting_values(family.parameters)) - design.offset
     if has_bounded_loss(family):
         start = _by_moments(problem, median_fit(design, target), target)
@@ -43,6 +46,17 @@ def default_start(problem: Problem) -> Parameters:
         size = np.ptp(target) ** 2 / 5 / len(start.Psi)
         return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in start.Psi))
     return start
+
+
+def _without_faint_bends(problem: Problem) -> Parameters:
+    """The start among those directions of beta that the rows determine with no help from a penalty."""
+    design = problem.design
+    shares, vectors = np.linalg.eigh(design.X.T @ design.X / len(design.y))
+    A = vectors[:, shares > _SEEN] / np.sqrt(shares[shares > _SEEN])
+    names = tuple(map(str, range(A.shape[1])))
+    narrow = replace(design, X=design.X @ A, columns=names, column_terms=names, units=None, smooths=())
+    start = default_start(replace(problem, design=narrow, shrinkage=None))
+    return replace(start, beta=A @ start.beta)
 
 
 def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:

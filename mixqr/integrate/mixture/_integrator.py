@@ -88,6 +88,30 @@ class MixtureIntegrator(ABC):
     def is_settled(self) -> bool:
         return True
 
+    @property
+    def prior_curvature(self) -> FloatArray:
+        """The family's prior's and the smooths'. The search adds the latter itself."""
+        if (roughness := self.problem.roughness) is None:
+            return np.diag(self._precisions)
+        return np.diag(self._precisions) + np.pad(
+            roughness.curvature, (0, self._centre.size - len(roughness.curvature))
+        )
+
+    def reweigh(self, problem: Problem) -> None:
+        """Go on with a problem that differs only in its smooths' weights."""
+        assert isinstance(problem.family, Regressed)
+        family, old = self.coordinates.family, self._precisions.copy()
+        self.problem = problem
+        self._precisions[family] = ridge_precisions([problem.family.prior], family.stop - family.start)
+        if self._before is not None:
+            self._before = self._before[0], self._pulled(*self._before, self._precisions - old)
+
+    def without_prior(self, theta: FloatArray) -> Evaluation:
+        """With a curvature that owes nothing to the steps of a search."""
+        if self.resolution or self.approximation:
+            self._before = None
+        return self._pulled(theta, self.evaluate(theta, True), -self._precisions)
+
     def refine(self, theta: FloatArray) -> None:  # noqa: B027
         """Become as accurate as theta calls for."""
 
@@ -124,7 +148,7 @@ class MixtureIntegrator(ABC):
         Along a ridge that is erratic, and its inverse far too large now and then. So it is kept above the weakest
         prior's and above half of what the scores imply, and gains any damping of the search.
         """
-        family, curvature = self.coordinates.family, curvature + np.diag(self._precisions)
+        family, curvature = self.coordinates.family, curvature + self.prior_curvature
         H, rest = (curvature + curvature.T) / 2, np.delete(np.arange(len(curvature)), family)
         response = np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]
         values, vectors = np.linalg.eigh(H[family, family] - H[family, rest] @ response)
@@ -153,12 +177,12 @@ class MixtureIntegrator(ABC):
     def _with_prior(
         self, theta: FloatArray, value: float, score: FloatArray, curvature: FloatArray | float
     ) -> Evaluation:
-        pull = self._precisions * (theta - self._centre)
-        return Evaluation(
-            float(value - pull @ (theta - self._centre) / 2),
-            score - pull,
-            curvature + np.diag(self._precisions),
-        )
+        return self._pulled(theta, Evaluation(value, score, np.asarray(curvature)), self._precisions)
+
+    def _pulled(self, theta: FloatArray, found: Evaluation, precisions: FloatArray) -> Evaluation:
+        pull = precisions * (theta - self._centre)
+        value = float(found.value - pull @ (theta - self._centre) / 2)
+        return Evaluation(value, found.score - pull, found.curvature + np.diag(precisions))
 
     @abstractmethod
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation: ...

@@ -83,7 +83,7 @@ class MixturePropagationIntegrator(MixtureIntegrator):
         curvature, slopes = self._differences(theta, planes)
         if self.problem.design.outermost is None:
             scores, parts = crossed_pieces(
-                self._methods[0], planes, (curvature + curvature.T) / 2 + np.diag(self._precisions)
+                self._methods[0], planes, (curvature + curvature.T) / 2 + self.prior_curvature
             )
             return self._linearization(curvature, scores, slopes, parts)
         return self._linearization(curvature, self._marginal.value_and_scores(theta)[1], slopes)

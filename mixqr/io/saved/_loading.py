@@ -189,7 +189,7 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         None if fit.raw["effect_slopes"] is None else fit.array("effect_slopes", *terms[0].means.shape, p)
     )
     _require("family" in (components := fit.mapping("components", str)), "components")
-    _require(0 <= (n_parameters := fit.get("n_parameters", int)) < 2**63, "n_parameters")
+    _require(0 <= (n_parameters := fit.get("n_parameters", int | float)) < 2**63, "n_parameters")
     return Record(
         labels=labels,
         components=components,

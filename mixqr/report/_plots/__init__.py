@@ -13,7 +13,7 @@ from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.io._writing import check_writable, write_whole
 from mixqr.model._record import Record
-from mixqr.report._plots import _estimates, _rows, _runs
+from mixqr.report._plots import _curves, _estimates, _rows, _runs
 from mixqr.report._plots._layout import Request
 
 if TYPE_CHECKING:
@@ -25,7 +25,8 @@ _KINDS: dict[str, Callable[[Figure, Sequence[Record], Request], None]] = {
     "coefficients": _estimates.coefficients,
     "effects": _estimates.effects,
     "qq": _estimates.effects_qq,
-    "curves": _rows.curves,
+    "curves": _curves.curves,
+    "smooths": _curves.smooths,
     "residuals": _rows.residuals,
     "weights": _rows.weights,
     "path": _runs.path,
@@ -83,4 +84,4 @@ def plot(
 def _suited(records: Sequence[Record]) -> str:
     details = records[0].details if len(records) == 1 else {}
     shown = (kind for name, kind in _SUITED.items() if len(getattr(details.get(name), "index", ())) > 1)
-    return next(shown, "coefficients")
+    return next(shown, "smooths" if records[0].smooths else "coefficients")

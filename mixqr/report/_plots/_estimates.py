@@ -14,6 +14,7 @@ from mixqr.inference._wald import coefficient_table, critical_value
 from mixqr.model._record import Record
 from mixqr.report._frames import random_effects, random_effects_sd
 from mixqr.report._plots._layout import ACCENT, GREY, INK, Request, literal, panels, scatter, single
+from mixqr.report._smooths import smooth_of
 from mixqr.report._summarize import dropped_by_all
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ def coefficients(figure: Figure, records: Sequence[Record], request: Request) ->
     """Each coefficient against tau, with its band; for one fit, each with its interval."""
     records = sorted(records, key=lambda record: record.setting)
     tables = [coefficient_table(record, request.level).dropna(subset="estimate") for record in records]
-    names = list(tables[0].index.drop(dropped_by_all(records) if request.terms is None else []))
+    hidden = [*dropped_by_all(records), *smooth_of(records)]
+    names = list(tables[0].index.drop(hidden if request.terms is None else [], errors="ignore"))
     intervals = f", with {100 * request.level:g}% intervals" if records[0].uncertainty else ""
     if len(records) == 1:
         table = tables[0].loc[request.chosen(figure, names, _MOST_NAMED)]

@@ -115,7 +115,7 @@ class StructuredMCMC:
     ) -> Estimate:
         repeated, weighted = without_group_weights(problem)
         layout = lay_out(repeated)
-        priors = make_priors(repeated, layout, self.priors)
+        priors = make_priors(repeated, layout, self.priors, problem.family.dispersion(start.family))
         model = ChainModel(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
 
         chains: list[Chain]
@@ -140,7 +140,7 @@ class StructuredMCMC:
         )
         means = Parameters(beta, family, tuple(Psi), law if problem.design.terms else start.law)
         details: dict[str, object] = {"priors": priors.text}
-        if problem.shrinkage is not None:
+        if problem.shrinkage is not None and problem.penalty is not None:
             fixed = priors.coefficients.lams.sum()
             details["lam"] = float(draws.others["lam"].mean() if "lam" in draws.others else fixed)
         return Estimate(

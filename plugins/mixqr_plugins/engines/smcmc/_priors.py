@@ -58,10 +58,17 @@ class Priors:
     text: str
 
 
-def make_priors(problem: Problem, layout: EffectColumns, priors: object) -> Priors:
+def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispersion: float = 1.0) -> Priors:
+    """A smooth's prior is its penalty over the family's `dispersion`, for which its weight was estimated."""
     chooser = _Chooser(problem, *read_priors(priors))
     penalty, p = penalty_prior(problem), problem.design.X.shape[1]
     root, target = chooser.coefficients(penalty)
+    if problem.roughness is not None:
+        rows, is_bent = (
+            problem.roughness.root / np.sqrt(dispersion),
+            problem.design.is_bent,
+        )
+        root[is_bent], target[is_bent] = rows[:, :-1], -rows[:, -1]
     covariance_prior = chooser.covariance_prior(layout)
     family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
     scale = scale_index(problem.family) if has_location_scale(problem.family) else None
@@ -71,9 +78,8 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object) -> Prio
 
     net = np.array(penalty.weights) if penalty and penalty.weights else np.zeros((2, p))
     lams = np.zeros(0) if penalty is None else penalty.lams
-    dispersion = _dispersion_as_power(problem)
     coefficients = Coefficients(
-        root.T @ root, root, root.T @ target, net, lams, sizes, *dispersion, bool(penalty)
+        root.T @ root, root, root.T @ target, net, lams, sizes, *_dispersion_as_power(problem), bool(penalty)
     )
     return Priors(coefficients, covariance_prior, free, penalty, chooser.unit, chooser.text())
 
@@ -145,8 +151,11 @@ class _Chooser:
         if self._base == "vague" and not is_bounded:
             default = prior_laws.normal(0, 10) if has_two_levels(family) else prior_laws.flat()
         root, target, weak = np.zeros(to_caller.shape), np.zeros(len(to_caller)), []
+        smooth_of = {name: smooth.name for smooth in design.smooths for name in smooth.bent}
         for at, name in enumerate(design.columns):
-            if penalty is not None and penalty.shrinkage.penalized[at]:
+            if name in smooth_of:
+                self._chosen[f"the bends of {smooth_of[name]}"] = "normal, with the estimated smoothness"
+            elif penalty is not None and penalty.shrinkage.penalized[at]:
                 self._chosen[name] = "the penalty"
             elif (prior_law := self._choose(name, [name, "coef"], Normal, default)) is None:
                 self._chosen[name] = "weak normal, scaled to the data"

@@ -43,11 +43,11 @@ class PenaltyPrior:
 
 
 def penalty_prior(problem: Problem) -> PenaltyPrior | None:
-    if problem.shrinkage is None or (lam := lam_of(problem.penalty)) == 0:
+    if problem.shrinkage is None or problem.penalty is None or (lam := lam_of(problem.penalty)) == 0:
         return None
     lams = np.zeros(0) if isinstance(lam, str) else np.unique(lam)
     reference = float(lams[0]) if lams.size else 1.0
-    shrinkage, probe = problem.shrinkage.at(reference), np.cos(np.arange(problem.design.X.shape[1]))
+    shrinkage, probe = problem.shrinkage.sparse.at(reference), np.cos(np.arange(problem.design.X.shape[1]))
     if (weights := _net_weights(shrinkage, probe)) is not None:
         l1, l2 = (np.minimum(each / reference, _LARGEST_WEIGHT) for each in weights)
         return PenaltyPrior(shrinkage, reference, lams, (l1, l2), l1 + np.sqrt(l2))

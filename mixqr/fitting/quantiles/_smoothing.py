@@ -1,0 +1,79 @@
+"""Smooths in the first stage: the location and the spread follow each, with a weight of their own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixqr.fitting._jobs import silent
+from mixqr.fitting.search._maximum import maximize_likelihood
+from mixqr.fitting.smoothing._bends import Bends, Settling
+from mixqr.fitting.smoothing._solve import off_the_boundary
+from mixqr.integrate._choose import mixture_integrator
+from mixqr.integrate.mixture._integrator import MixtureIntegrator
+from mixqr.model._engine import Progress
+from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import Regressed
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray
+
+_TOLERANCE, _MOST_ROUNDS = 0.25, 12  # the first is in degrees of freedom
+_STEPS, _GAIN = 6, 0.5  # of the search in one round
+
+
+def smooth_working_model(
+    problem: Problem, start: Parameters, progress: Progress
+) -> tuple[Problem, Parameters]:
+    """The problem with its weights, and a start near its maximum.
+
+    The weights need not wait for the search to find the top of the mixture's ridges, so it takes a few steps a round.
+    """
+    assert isinstance(problem.family, Regressed)
+    lams = np.array(
+        [each.lam for each in problem.design.smooths] + [each.lam for each in problem.family.bends]
+    )
+    integrator, settling = mixture_integrator(problem, start), Settling(_TOLERANCE)
+    for done in range(_MOST_ROUNDS):
+        progress("estimating the smoothness", done + 1)
+        found = maximize_likelihood(integrator, start, max_iter=_STEPS, tol=_GAIN, progress=silent)
+        start = off_the_boundary(found.parameters)
+        if (bends := _bends(integrator, found.parameters)) is None:
+            break
+        moved = settling.step(bends, lams, bends.best(lams, np.ones(lams.size)))
+        lams = lams if moved is None else moved
+        integrator.reweigh(problem := _weighed(problem, lams, bends.freedom(lams)))
+        if moved is None and (found.converged or done > 2):
+            break
+    return problem, start
+
+
+def _bends(integrator: MixtureIntegrator, parameters: Parameters) -> Bends | None:
+    """With the errors' shape and the effects' variances held."""
+    problem, family, p = integrator.problem, integrator.problem.family, parameters.beta.size
+    assert isinstance(family, Regressed)
+    theta = integrator.coordinates.pack(parameters)
+    found = integrator.without_prior(theta)
+    if not np.isfinite(found.score.sum() + found.curvature.sum()):
+        return None
+    rows, columns = family.places
+    spread = np.flatnonzero(rows == family.bending)
+    moving, identity = np.append(np.arange(p), p + spread), np.eye(p + spread.size + 1)
+    maps = [
+        np.insert(problem.coefficient_map(each.bent), [p] * spread.size, 0, axis=1)
+        for each in problem.design.smooths
+    ]
+    for ridge in family.bends:
+        entries = p + np.searchsorted(columns[spread], 1 + ridge.entries)
+        maps.append(identity[entries] * np.reshape(np.sqrt(ridge.strengths), (-1, 1)))
+    return Bends.of(found.curvature[np.ix_(moving, moving)], found.score[moving], theta[moving], maps)
+
+
+def _weighed(problem: Problem, lams: FloatArray, freedom: FloatArray) -> Problem:
+    family, design = problem.family, problem.design
+    assert isinstance(family, Regressed)
+    smooths = [
+        replace(each, lam=lam, edf=bends + np.isin(each.straight, design.columns).sum())
+        for each, lam, bends in zip(design.smooths, lams, freedom, strict=False)
+    ]
+    rest = zip(family.bends, lams[len(smooths) :], freedom[len(smooths) :], strict=True)
+    bends = tuple(replace(each, lam=lam, edf=edf) for each, lam, edf in rest)
+    return replace(problem, family=replace(family, bends=bends)).with_smooths(smooths)

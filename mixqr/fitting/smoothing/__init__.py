@@ -1,0 +1,1 @@
+"""Penalised smooths: their weights estimated around an engine's fits."""
