@@ -4,6 +4,7 @@ from mixqr.integrate._choose import best_integrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._grid import MixtureGridIntegrator
+from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects
 from mixqr.integrate.quadrature._integrators import (
@@ -27,4 +28,5 @@ __all__ = [
     "fit_jointly",
     "fit_without_effects",
     "grid_obstacles",
+    "working_integrator",
 ]

@@ -228,6 +228,8 @@ def spread(
     outer=None,
     items=None,
     linked=0.0,
+    own=0.0,
+    link=0.0,
     seed=0,
     **shape,
 ):
@@ -235,6 +237,7 @@ def spread(
 
     `size` may be a range to draw from. The groups may lie within `outer` schools, or be crossed with `items`.
     With `linked`, x1 gains that times the rank, from 0 to 1, of its group's effect.
+    `own` is the sd of the log of each group's own spread, and `link` its correlation with the group's level.
     """
     rng = np.random.default_rng(seed)
     group = np.repeat(
@@ -246,6 +249,9 @@ def spread(
     if linked:
         x[:, 0] += linked * _SPREAD_LAWS[effects].cdf(level / sd)[group]
     y = beta[0] + (beta[1] + tilt[group]) * x[:, 0] + beta[2] * x[:, 1] + level[group]
+    if own:
+        c = link * level / (sd or 1) + np.sqrt(1 - link**2) * rng.normal(size=groups)
+        y += np.expm1(own * c)[group] * (beta[0] - 1 + np.sum((beta[1:].T - 1) * x, axis=1))
     others = (
         {"school": group % outer} if outer else {"item": rng.integers(items, size=y.size)} if items else {}
     )

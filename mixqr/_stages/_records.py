@@ -70,6 +70,8 @@ def new_record(
 
 def count_parameters(problem: Problem, parameters: Parameters) -> float:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
+    if parameters.spread is not None:
+        variances += 1 + sum(int(np.count_nonzero(link)) for link in parameters.spread.links)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
     total = coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
     if not (design := problem.design).smooths:

@@ -71,6 +71,7 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
             n_parameters=count_parameters(first.problem, standard) - _REDUNDANT,
             converged=converged and is_sound,
             details={**details, **plane.details, **smooth_details(solution.problem.design)},
+            spread=stages.spread,
         )
         records.append(replace(record, notes=(*checks, *notes, *plane.notes)))
     return records

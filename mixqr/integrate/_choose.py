@@ -10,6 +10,7 @@ from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
 from mixqr.integrate.mixture._grid import MixtureGridIntegrator
 from mixqr.integrate.mixture._integrator import MixtureIntegrator
+from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import fixed_integrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
@@ -47,7 +48,7 @@ def mixture_integrator(
 ) -> MixtureIntegrator:
     """The best integrator for a working model."""
     kind = MixtureGridIntegrator if MixtureGridIntegrator.fits(problem) else MixturePropagationIntegrator
-    return kind(problem, parameters, coarsely)
+    return working_integrator(kind, problem, parameters, coarsely)
 
 
 def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mixqr.model._group_spread import GroupSpread
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
 
@@ -15,7 +16,8 @@ SMALLEST_SCALE = 1e-7
 class Parameters:
     """The coefficients, the family's parameters, each bar term's (q, q) covariance, and the law's shape.
 
-    An estimate that was reached in two stages also has the `working` model of the first.
+    An estimate that was reached in two stages also has the `working` model of the first. `spread` is there if
+    each group has its own.
     """
 
     beta: FloatArray
@@ -23,3 +25,4 @@ class Parameters:
     Psi: tuple[FloatArray, ...] = ()
     law: FloatArray = field(default_factory=lambda: np.zeros(0))
     working: WorkingFit | None = field(default=None, repr=False)
+    spread: GroupSpread | None = field(default=None, repr=False)

@@ -13,6 +13,7 @@ from mixqr.model._coding import Coding
 from mixqr.model._components import Family, Law
 from mixqr.model._engine import Engine
 from mixqr.model._forecast import Calibration, Links
+from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -168,7 +169,7 @@ class Record:
     `components` says how the family, the law and the engine were written. `variance_components` includes
     the parameters of the law and the family. `approximation` names the method if `loglik` is not exact.
     A loaded fit has no `source`, and holds instead what is computed from one: `measures`, `effect_slopes` and
-    `row_digests`.
+    `row_digests`. `spread` is there if each group has its own.
     """
 
     labels: Labels
@@ -196,6 +197,7 @@ class Record:
     row_digests: tuple[str, ...] | None = None
     calibration: Calibration | None = None
     memo: Memo = field(default_factory=Memo)
+    spread: SpreadRecord | None = None
 
     @property
     def nobs(self) -> int:
@@ -210,7 +212,12 @@ class Record:
         """The estimate, without the coefficients that are not estimable."""
         Psi, model = tuple(term.Psi for term in self.terms), self.model
         return Parameters(
-            self.beta[~np.isnan(self.beta)], model.family_params, Psi, model.law_params, model.working
+            self.beta[~np.isnan(self.beta)],
+            model.family_params,
+            Psi,
+            model.law_params,
+            model.working,
+            self.spread.law if self.spread else None,
         )
 
     @property

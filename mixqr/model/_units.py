@@ -32,15 +32,17 @@ class Units:
             self.restore_family(standard.family),
             tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
+            spread=standard.spread and standard.spread.mapped(self.Z_maps, self.spread),
         )
 
     def standardize(self, parameters: Parameters) -> Parameters:
-        inverses = [np.linalg.inv(self.spread * A) for A in self.Z_maps]
+        inverses = [np.asarray(np.linalg.inv(self.spread * A), float) for A in self.Z_maps]
         return Parameters(
             np.linalg.solve(self.X_map, parameters.beta - self.origin) / self.spread,
             self._rescaled(parameters.family, 1 / self.spread),
             tuple(A @ Psi @ A.T for A, Psi in zip(inverses, parameters.Psi, strict=True)),
             parameters.law,
+            spread=parameters.spread and parameters.spread.mapped(inverses),
         )
 
     def restore_family(self, standard: FloatArray) -> FloatArray:

@@ -16,7 +16,22 @@ def variance_components(problem: Problem, parameters: Parameters) -> dict[str, f
     A correlation with an effect that does not vary is NaN.
     """
     found = stacked_variance_components(problem, parameters.Psi, parameters.law, parameters.family)
-    return {name: float(value) for name, value in found.items()}
+    of_effects = {name: value for name, value in found.items() if name.startswith(("sd(", "cor("))}
+    return {
+        name: float(value) for name, value in (of_effects | _of_spread(problem, parameters) | found).items()
+    }
+
+
+def _of_spread(problem: Problem, parameters: Parameters) -> dict[str, float]:
+    """`sd(id:scale)`, and the log spread's correlation with each effect that is linked to it."""
+    if parameters.spread is None or problem.design.scale is None:
+        return {}
+    spread, group = parameters.spread.positive, problem.design.scale.group
+    values = {f"sd({group}:scale)": spread.sd}
+    for term, Psi, link in zip(problem.design.terms, parameters.Psi, spread.links, strict=True):
+        for at in np.flatnonzero(link):
+            values[f"cor({group}:{term.names[at]},scale)"] = float(link[at] / np.sqrt(Psi[at, at]))
+    return values
 
 
 def stacked_variance_components(

@@ -1,6 +1,7 @@
 """A record's arrays with their labels on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -49,17 +50,27 @@ def _by_factor(record: Record) -> list[tuple[str, list[str], list[TermRecord]]]:
     ]
 
 
+def _with_spread(record: Record) -> Iterator[tuple[str, pd.Index, Sequence[str], Sequence[TermRecord]]]:
+    """Each table's name, groups, columns and terms: the factors', and then any groups' log spreads."""
+    for group, names, terms in _by_factor(record):
+        yield group, record.labels.groups[group], names, terms
+    if (own := record.spread) is not None:
+        arrays = np.full((1, 1), own.law.sd**2), own.means[:, None], own.variances[:, None, None]
+        term = TermRecord(own.group, ("Intercept",), *arrays, False)
+        yield own.name, record.labels.groups[own.group], term.names, [term]
+
+
 def random_cov(record: Record) -> dict[str, pd.DataFrame]:
     return {
-        group: pd.DataFrame(block_diag(*(term.Psi for term in terms)), index=names, columns=names)
-        for group, names, terms in _by_factor(record)
+        name: pd.DataFrame(block_diag(*(term.Psi for term in terms)), index=list(names), columns=list(names))
+        for name, _, names, terms in _with_spread(record)
     }
 
 
 def _by_group(record: Record, values: Callable[[TermRecord], FloatArray]) -> dict[str, pd.DataFrame]:
     return {
-        group: pd.DataFrame(np.hstack(list(map(values, terms))), record.labels.groups[group], names)
-        for group, names, terms in _by_factor(record)
+        name: pd.DataFrame(np.hstack(list(map(values, terms))), groups, list(names))
+        for name, groups, names, terms in _with_spread(record)
     }
 
 
@@ -82,7 +93,7 @@ def variance_components(record: Record) -> pd.DataFrame:
 
 def group_coef(record: Record) -> dict[str, pd.DataFrame]:
     fixed, tables = pd.Series(record.beta, index=list(record.labels.columns)), {}
-    for group, effects in random_effects(record).items():
+    for group, effects in random_effects(replace(record, spread=None)).items():
         names = list(dict.fromkeys([*fixed.index, *effects.columns]))
         tables[group] = effects.reindex(columns=names, fill_value=0.0) + fixed.reindex(names, fill_value=0.0)
     return tables

@@ -65,7 +65,7 @@ class QuantileResults(Fits, Mapping[float, Result]):
         tables = {tau: getattr(result, name) for tau, result in self.items()}
         return {
             group: pd.concat({tau: tables[tau][group] for tau in self}, names=[self._axis])
-            for group in self.ngroups
+            for group in next(iter(tables.values()))
         }
 
     @property

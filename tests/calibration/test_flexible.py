@@ -60,7 +60,9 @@ def test_slopes_and_intercepts_are_right_and_their_intervals_hold(design):
     bias, doubted = np.abs(errors.mean(axis=0)), noted(results, "bootstrap")
     print(f"points to the bootstrap in {doubted:.3f}")
     assert all(fits[tau].converged for fits in results for tau in TAUS) and doubted < 0.1
-    assert bias[1:].max() < 0.06 and coverage[1:].min() >= 0.89 and 0.93 <= coverage[1:].mean() <= 0.97
+    assert (
+        bias[1:].max() < 0.06 and coverage[1:].min() >= 0.89 and 0.93 <= coverage[1:].mean().round(9) <= 0.97
+    )
     assert bias[0].max() < 0.08 and coverage[0].min() >= 0.86
 
 

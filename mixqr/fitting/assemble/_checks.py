@@ -22,7 +22,7 @@ def check_data(design: Design, family: Family, response: str) -> list[Note]:
     """Raise `DataError` if the model is not identified; note what weakens it."""
     if design.bounds is not None and not working_model(family):
         raise IncompatibleError(f"this family cannot fit the response '{response}', whose rows have bounds")
-    if design.scale is not None:
+    if design.scale is not None and not working_model(family):
         raise IncompatibleError("this family's scale cannot follow a formula")
     try:
         notes = list(family.check_response(design.y) or ())

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from mixqr.errors import IncompatibleError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.quantiles._covariates import covariate_map
 from mixqr.fitting.quantiles._smoothing import smooth_working_model
@@ -94,10 +95,11 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
     family = working_family(asked.family, width - sum(ridge.entries.size for ridge in bends))
     family = replace(family, width=width, bends=bends, blur=0.4 * step / asked.units.spread)
     problem = replace(asked, design=replace(design, y=y), family=family).with_smooths()
+    is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
+    _check_own_spread(design, is_able)
     start, rng = _start(problem), np.random.default_rng(seed)
     if design.smooths:
         problem, start = smooth_working_model(problem, start, progress)
-    is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
     estimate = (
         engine.fit(problem, start, rng, progress) if is_able else _climb(problem, start, 300, 1e-5, progress)
     )
@@ -119,6 +121,19 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
         converged=held.converged and estimate.converged,
     )
     return FirstStage(problem, to_covariates, solved, held, integrator, maximum)
+
+
+def _check_own_spread(design: Design, is_able: bool) -> None:
+    if design.scale is None or (group := design.scale.group) is None:
+        return
+    if design.outermost is None or design.outermost.group != group:
+        raise IncompatibleError(
+            f"a group's own spread is integrated by group, so every other grouping factor must lie within '{group}'"
+        )
+    if not is_able:
+        raise IncompatibleError(
+            "this engine is given the errors' shape, so it cannot estimate a group's own spread; use engine='auto'"
+        )
 
 
 def _start(problem: Problem) -> Parameters:

@@ -15,10 +15,12 @@ from mixqr.fitting.penalized._tuning import independent_units
 from mixqr.fitting.quantiles._first_stage import fit_first_stage
 from mixqr.fitting.quantiles._planes import Equations, PlaneSearch, plane_problem, solve_planes
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss
+from mixqr.integrate.mixture._own_spread import OwnSpreadIntegrator
 from mixqr.model._capabilities import AtTau, offered
 from mixqr.model._components import Family
 from mixqr.model._design import Clustering, Design
 from mixqr.model._engine import Engine, Progress
+from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._working import WorkingFit
@@ -74,6 +76,15 @@ class TwoStages:
         working = WorkingFit(fit.form, beta, units.spread, table)
         scale = working.scale(self._design.X, self._design.total_weights)
         return replace(restored, beta=beta, family=np.array([scale]), working=working)
+
+    @cached_property
+    def spread(self) -> SpreadRecord | None:
+        """The groups' own spreads, if they have any."""
+        integrator, law, outer = self.first.integrator, self.shared.spread, self._design.outermost
+        if not (isinstance(integrator, OwnSpreadIntegrator) and law and outer):
+            return None
+        logs = integrator.log_spreads(self.first.estimate.parameters)
+        return SpreadRecord(outer.group, law.positive, logs.mean[:, 0], logs.cov[:, 0, 0])
 
     def _penalized(self, plain: Solution, tau: float) -> Problem:
         """The loss on all the columns, tempered by the mean ratio of the plain plane's variances to its slopes."""

@@ -1,7 +1,9 @@
 """What the data say of each row's `y - z' b`, as a law whose quantiles are to be fitted."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -50,6 +52,24 @@ class MixedLaws:
         return MixedLaws(
             *(values.take(rows, axis=1) for values in (self.shares, self.centres, self.variances))
         )
+
+
+@dataclass(frozen=True, eq=False)
+class BlendedLaws:
+    """Each row's law is one of the `parts`, with the chances `shares` (parts, rows)."""
+
+    shares: FloatArray
+    parts: Sequence[ErrorLaws]
+
+    @cached_property
+    def means(self) -> FloatArray:
+        return np.einsum("hn,hn->n", self.shares, [part.means for part in self.parts])
+
+    def at(self, q: FloatArray, least: FloatArray) -> Chances:
+        return Chances(*np.einsum("hn,han->an", self.shares, [part.at(q, least) for part in self.parts]))
+
+    def take(self, rows: IntArray) -> "BlendedLaws":
+        return BlendedLaws(self.shares.take(rows, axis=1), [part.take(rows) for part in self.parts])
 
 
 @kernel

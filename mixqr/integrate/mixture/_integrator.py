@@ -70,9 +70,15 @@ class MixtureIntegrator(ABC):
 
     approximation: str | None = None
 
-    def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        reference: Parameters,
+        coarsely: bool | None = None,
+        coordinates: Coordinates | None = None,
+    ) -> None:
         assert isinstance(problem.family, Regressed)
-        self.problem, self.coordinates = problem, Coordinates(problem, reference)
+        self.problem, self.coordinates = problem, coordinates or Coordinates(problem, reference)
         self._centre, self._precisions, self._damping = np.zeros((3, self.coordinates.size))
         family, size, design = self.coordinates.family, reference.family.size, problem.design
         self._centre[family] = starting_values(problem.family.parameters)

@@ -17,6 +17,7 @@ from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
 from mixqr.model._forecast import Calibration, Correction, Links
+from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._predictors import mixture_form, working_family
 from mixqr.model._record import FittedModel, Labels, Memo, Record, TermRecord, Uncertainty
@@ -223,10 +224,23 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         effect_slopes=slopes,
         row_digests=fit.texts("row_digests") if fit.raw.get("row_digests") else None,
         calibration=_calibration(_Part(fit.raw["calibration"])) if "calibration" in fit.raw else None,
+        spread=_spread(_Part(fit.raw["own_spread"]), terms, labels) if fit.raw.get("own_spread") else None,
         memo=Memo(
             _links(_Part(fit.raw["links"]), terms) if "links" in fit.raw else None,
             _stand_in(_Part(fit.raw["stand_in"]), family, labels, content) if "stand_in" in fit.raw else None,
         ),
+    )
+
+
+def _spread(part: _Part, terms: tuple[TermRecord, ...], labels: Labels) -> SpreadRecord:
+    links, groups = (
+        tuple(link.astype(float) for link in part.get("links", list)),
+        len(labels.groups[part.raw["group"]]),
+    )
+    _require([link.shape for link in links] == [(len(term.names),) for term in terms], "links")
+    law = GroupSpread(float(part.get("sd", int | float)), links)
+    return SpreadRecord(
+        part.get("group", str), law, part.array("means", groups), part.array("variances", groups)
     )
 
 

@@ -166,6 +166,8 @@ def _fit(
         "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
         **_fields(record, "fitted residuals" if rows else ""),
         "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
+        "own_spread": record.spread
+        and _fields(record.spread, "group means variances") | _fields(record.spread.law, "sd links"),
         "uncertainty": known
         and {
             **_fields(known, "cov df method samples bridged testable component_cov"),

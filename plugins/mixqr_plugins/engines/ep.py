@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mixqr.effects import MixturePropagationIntegrator, PropagationIntegrator
+from mixqr.effects import MixturePropagationIntegrator, PropagationIntegrator, working_integrator
 from mixqr.fitting import maximize_likelihood
 from mixqr.model import (
     BAR_TERMS,
@@ -53,14 +53,18 @@ class ExpectationPropagation:
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
-        kind = MixturePropagationIntegrator if mixture_form(problem.family) else PropagationIntegrator
+        if mixture_form(problem.family):
+            integrator = working_integrator(MixturePropagationIntegrator, problem, start)
+            return maximize_likelihood(
+                integrator, start, max_iter=self.max_iter, tol=self.tol, progress=progress
+            )
         *lighter, last = _stages(problem)
         for stage in lighter:
             start = maximize_likelihood(
-                kind(stage, start), start, max_iter=25, tol=1e-3, progress=progress
+                PropagationIntegrator(stage, start), start, max_iter=25, tol=1e-3, progress=progress
             ).parameters
         found = maximize_likelihood(
-            kind(last, start), start, max_iter=self.max_iter, tol=self.tol, progress=progress
+            PropagationIntegrator(last, start), start, max_iter=self.max_iter, tol=self.tol, progress=progress
         )
         if last is problem:
             return found

@@ -7,7 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.effects import AdaptiveIntegrator, ExactIntegrator, MixtureGridIntegrator, grid_obstacles
+from mixqr.effects import (
+    AdaptiveIntegrator,
+    ExactIntegrator,
+    MixtureGridIntegrator,
+    grid_obstacles,
+    working_integrator,
+)
 from mixqr.fitting import maximize_likelihood
 from mixqr.model import (
     BAR_TERMS,
@@ -88,7 +94,7 @@ class Quadrature:
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
         if mixture_form(problem.family):
-            grid = MixtureGridIntegrator(problem, start)
+            grid = working_integrator(MixtureGridIntegrator, problem, start)
             return maximize_likelihood(
                 grid, start, max_iter=self.max_iter, tol=self.tol or 1e-6, progress=progress
             )
