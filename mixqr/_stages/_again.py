@@ -11,7 +11,7 @@ from mixqr.errors import MixqrError
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.formula._build import build_design
 from mixqr.model._problem import Problem
-from mixqr.model._record import Record, Source
+from mixqr.model._record import CLUSTER_OPTIONS, Record, Source
 from mixqr.model._response import Response
 from mixqr.model._traits import has_two_levels, stand_in_of
 from mixqr.numerics._blas import serial_blas
@@ -39,7 +39,8 @@ def source_of(record: Record, purpose: str) -> Source:
         labels.formula,
         pd.DataFrame(labels.variables)[labels.used],
         scale=labels.scale,
-        weights=labels.coding.weights if labels.coding.has_trials else None,
+        weights=labels.coding.weights if labels.coding.has_trials else labels.own_weights,
+        cluster=[str(model.given[way]) for way in CLUSTER_OPTIONS if way in model.given],
         two_levels=has_two_levels(model.family),
         takes_trials=labels.coding.has_trials,
         penalized=penalty is not None,
@@ -70,7 +71,8 @@ def source_of(record: Record, purpose: str) -> Source:
         usable_cores(),
     )
     asked = model.given.get("engine", "auto")
-    return Source(problem, choose_engine(asked, problem).component, asked, None)
+    se = model.given.get("se")
+    return Source(problem, choose_engine(asked, problem).component, asked, None if se is None else str(se))
 
 
 def forecaster(record: Record) -> Record:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mixqr._stages._again import source_of
 from mixqr._stages._run import fit_again
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrError
@@ -26,7 +27,16 @@ def hausman(records: Sequence[Record], display: Display) -> tuple[pd.Series, lis
         raise MixqrError("hausman() tests the random effects, and the formula has no bar term such as (1|id)")
     if "penalty" in first.components:
         raise MixqrError("a penalised fit has no tests, since they would ignore the selection; see refit()")
-    source = require_source(first, "hausman()")
+    if (
+        first.source is None
+        and first.components.get("weights") == "sampling"
+        and len(first.labels.groups) > 1
+    ):
+        raise MixqrError(
+            "hausman() fits the model again, and the file lacks the inner groups' weights; call mixqr.fit"
+        )
+    records = [replace(record, source=source_of(record, "hausman()")) for record in records]
+    source = require_source(records[0], "hausman()")
     design = source.problem.design
     wider = _with_group_means(design)
     labels = replace(first.labels, columns=wider.columns, notes=())
@@ -38,10 +48,13 @@ def hausman(records: Sequence[Record], display: Display) -> tuple[pd.Series, lis
 
 
 def _with_group_means(design: Design) -> Design:
-    """With each column's means in each grouping factor, but for those that the model has already."""
+    """With each column's means in each grouping factor, but for those that the model has already.
+
+    Of a smooth, only the straight part counts.
+    """
     X, names = design.X, list(design.columns)
     for term, *_ in design.factors:
-        means = weighted_means(design.X, term.codes, design.weights)
+        means = weighted_means(design.X, term.codes, design.weights) * ~design.is_bent
         means[:, np.ptp(means, axis=0) <= 1e-9 * np.ptp(design.X, axis=0)] = (
             0  # all but for rounding, one value
         )

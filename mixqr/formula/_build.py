@@ -152,7 +152,8 @@ def build_design(
     all_notes = tuple(dict.fromkeys([*notes, *which_is_one, *evaluator.notes, *aliased, *unused]))
     # pandas itself keeps a data frame's later changes from reaching these columns; arrays need a copy.
     variables = {
-        name: table.column(name).copy(deep=not isinstance(data, pd.DataFrame)) for name in parsed.columns
+        name: table.column(name).copy(deep=not isinstance(data, pd.DataFrame))
+        for name in (*parsed.columns, *clusters)
     } | trials
     coding = Coding(
         names=tuple(table.names),

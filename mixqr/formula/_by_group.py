@@ -79,15 +79,18 @@ def _grouped(x: FloatArray, groups: Sequence[Any]) -> tuple[list[pd.Series], Int
 def _remembered(
     values: FloatArray, factors: Sequence[pd.Series], codes: IntArray, memory: Memory
 ) -> FloatArray:
-    """The rows' values, with those that the fit found for its own groups."""
+    """The rows' values, with those that the state has for its own groups. The others join it."""
+    first = np.unique(codes, return_index=True)[1]
+    labels = [each.cat.categories[each.cat.codes.to_numpy()[first]] for each in factors]
     if "values" not in (state := memory.state):
-        first = np.unique(codes, return_index=True)[1]
-        labels = [each.cat.categories[each.cat.codes.to_numpy()[first]] for each in factors]
         state.update(groups=labels, values=values[first])
         return values
     known = match_combinations(factors, state["groups"], ["its group"] * len(factors))
     values[known >= 0] = state["values"][known[known >= 0]]
     if unseen := int(np.count_nonzero(known < 0)):
+        is_new = known[first] < 0
+        state["groups"] = [old.append(new[is_new]) for old, new in zip(state["groups"], labels, strict=True)]
+        state["values"] = np.concatenate([state["values"], values[first[is_new]]])
         memory.warn(
             f"was computed from the new rows alone for {count(unseen, 'row')} of groups that the fit has not seen"
         )

@@ -204,6 +204,27 @@ def code_rows(
     )
 
 
+def with_groups_of(labels: Labels, history: Any) -> Labels:
+    """With the history's values of functions such as `group_mean`, for the groups that the fit has not seen."""
+    coding, parsed = labels.coding, parsed_again(labels)
+    if not any("groups" in state for state in coding.states.values()):
+        return labels
+    names = needed_columns(parsed, slopes=True, groups=False, scale=True)
+    try:
+        table = _conformed(Table(history), names, coding.numeric)
+        used = np.all([table.column(name).notna() for name in names], axis=0)
+        evaluator = Evaluator(Rows(table, used), known_functions(coding), coding)
+        for terms in (
+            parsed.fixed,
+            *(bar.effects for bar in parsed.bars),
+            parsed.scale.terms if parsed.scale else (),
+        ):
+            build_matrix(terms, evaluator)
+    except MixqrError:  # reading the history itself says what is wrong with it
+        return labels
+    return replace(labels, coding=replace(coding, states=evaluator.states))
+
+
 def known_functions(coding: Coding) -> dict[str, Any]:
     if lost := [name for name, function in coding.functions.items() if function is None]:
         raise MixqrError(

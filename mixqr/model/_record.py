@@ -25,6 +25,9 @@ from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 if TYPE_CHECKING:
     import pandas as pd
 
+CLUSTER_OPTIONS = ("cluster", "second_cluster")
+"""The names under which a loaded fit's `given` has the columns of `cluster=`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:

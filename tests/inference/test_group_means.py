@@ -72,6 +72,22 @@ def test_new_rows_of_a_known_group_use_its_fitted_means_in_a_saved_fit_too(panel
     assert found.to_numpy() == pytest.approx(np.array([[1, -1, 2], [1, 1, 2]]) @ result.coef[:3])
 
 
+def test_a_new_group_takes_its_mean_from_its_history(panel):
+    result = mixqr.fit("y ~ x1 + group_mean(x1, id) + (1|id)", panel, family="gaussian")
+    rows = panel[panel.id == 7]
+    twin = rows.assign(id=-1)
+    for predict in (result.predict, result.predict_range):
+        expected = predict(rows[:1]).to_numpy()
+        assert predict(twin[:1], history=twin).to_numpy() == pytest.approx(expected, rel=0.02)
+
+
+def test_a_fit_that_is_saved_with_its_rows_gives_the_same_test(panel, tmp_path):
+    formula = "y ~ x1 + group_mean(x1, id) + f + (1|id)"
+    fits = mixqr.fit(formula, panel, tau=[0.25, 0.5], weights="w", cluster="school")
+    fits.save(tmp_path / "fit.mixqr", rows=True)
+    assert mixqr.load(tmp_path / "fit.mixqr").hausman().to_dict() == pytest.approx(fits.hausman().to_dict())
+
+
 def test_a_callers_own_within_stays_theirs(panel):
     found = columns("within(x1, id)", panel, functions={"within": lambda x, g: x + g})
     assert found.iloc[:, 0].to_numpy() == pytest.approx(panel.x1 + panel.id)
@@ -92,6 +108,12 @@ def test_hausmans_test_is_walds_of_the_group_means(panel, options):
     expected = mixqr.fit(f"y ~ x1 + x2 + f + {' + '.join(added)} + (1|id)", panel, **options).wald(*added)
     found = mixqr.fit("y ~ x1 + x2 + f + (1|id)", panel, **options).hausman()
     assert found.to_dict() == pytest.approx(expected.to_dict(), rel=1e-3)
+
+
+def test_a_smooth_is_tested_by_the_mean_of_its_covariate(panel):
+    expected = mixqr.fit("y ~ s(x1) + mean + (1|id)", panel, family="gaussian").wald("mean")
+    found = mixqr.fit("y ~ s(x1) + (1|id)", panel, family="gaussian").hausman()
+    assert found.to_dict() == pytest.approx(expected.to_dict(), rel=0.01)
 
 
 def test_each_grouping_factor_adds_its_means_and_a_fit_needs_no_errors_of_its_own(panel):

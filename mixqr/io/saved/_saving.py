@@ -16,7 +16,7 @@ from mixqr.errors import ConvergenceWarning, MixqrError
 from mixqr.io._writing import check_writable, write_whole
 from mixqr.io.saved._json_values import document, encode
 from mixqr.model._note import Note
-from mixqr.model._record import Labels, Record
+from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
 from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
@@ -115,6 +115,8 @@ def _options(record: Record) -> dict[str, str]:
     if record.source is None:
         return {name: str(text) for name, text in record.model.given.items() if name not in ("family", "law")}
     problem, options = record.source.problem, {"covariance": record.source.problem.covariance}
+    options |= {} if record.source.se is None else {"se": record.source.se}
+    options |= zip(CLUSTER_OPTIONS, (each.name for each in problem.design.clusterings), strict=False)
     for kind, given in (("engine", record.source.asked), ("penalty", problem.penalty)):
         with suppress(MixqrError):
             options |= {} if given is None else {kind: _spelling(kind, given)}

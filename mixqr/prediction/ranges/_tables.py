@@ -1,7 +1,7 @@
 """From a caller's table to one of ranges, of centiles or of draws, with what to warn of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
-from mixqr.formula._new_rows import NewRows, code_rows, has_group_columns
+from mixqr.formula._new_rows import NewRows, code_rows, has_group_columns, with_groups_of
 from mixqr.inference._wald import check_level
 from mixqr.model._note import Note
 from mixqr.model._record import Record
@@ -56,6 +56,8 @@ def _prepared(
 ) -> tuple[Record, NewRows, list[Note]]:
     """The record with any history, and the coded rows."""
     widths, groups = [len(term.names) for term in record.terms], groups or question.effects == "group"
+    if question.history is not None:
+        record = replace(record, labels=with_groups_of(record.labels, question.history))
     rows = code_rows(
         record.labels, question.data, slopes=True, groups=groups, widths=widths, scale=True, response=response
     )
