@@ -14,15 +14,29 @@ PUBLISHED = pd.DataFrame(
     },
     pd.Index([0, 0.1, 0.3, 0.5, 0.7, 1], name="alpha"),
 )
+HOSSEINIAN = 0.054, 0.021  # the estimate and its standard error, as the paper gives them
+COLUMNS = ["estimate", "SE x 100", "p"]
+
+
+def of_term(fit):
+    return [fit.coef[TERM], 100 * fit.se[TERM], fit.pvalues[TERM]]
 
 
 def interaction(fits):
-    columns = ["estimate", "SE x 100", "p", "efficiency", "converged"]
-    rows = [
-        (f.coef[TERM], 100 * f.se[TERM], f.pvalues[TERM], f.details["efficiency"][TERM], f.converged)
-        for f in fits.values()
-    ]
-    return pd.DataFrame(rows, pd.Index(fits, name="alpha"), columns)
+    rows = [[*of_term(fit), fit.details["efficiency"][TERM], fit.converged] for fit in fits.values()]
+    return pd.DataFrame(rows, pd.Index(fits, name="alpha"), [*COLUMNS, "efficiency", "converged"])
+
+
+def other_fits(data, fits):
+    poisson, wider = fits[0], study.fit(FORMULA, data, family="nbinom2")
+    dispersion = (poisson.residuals**2 / poisson.fitted).sum() / (poisson.nobs - len(poisson.coef))
+    rows = {
+        "Poisson": [*of_term(poisson), dispersion, poisson.converged],
+        "robust, alpha = 0.5": [*of_term(fits[0.5]), float("nan"), fits[0.5].converged],
+        "negative binomial": [*of_term(wider), float("nan"), wider.converged],
+    }
+    table = pd.DataFrame.from_dict(rows, "index", columns=[*COLUMNS, "dispersion", "converged"])
+    return table.rename_axis("fit")
 
 
 if __name__ == "__main__":
@@ -30,21 +44,16 @@ if __name__ == "__main__":
         study.options(__file__),
         mixqr.datasets.load("epilepsy").assign(Trt=lambda d: (d.Trt == "progabide") * 1),
     )
-    alphas = PUBLISHED.index[::3] if chosen.quick else PUBLISHED.index
+    family = f"poisson_mdpde(alpha={(PUBLISHED.index[::3] if chosen.quick else PUBLISHED.index).tolist()})"
     everyone, without = (
-        {alpha: study.fit(FORMULA, data, family=f"poisson_mdpde(alpha={alpha})") for alpha in alphas}
-        for data in (epilepsy, epilepsy[epilepsy.Ysum != 302])
+        study.fit(FORMULA, data, family=family) for data in (epilepsy, epilepsy[epilepsy.Ysum != 302])
     )
+    sandwich = study.fit(FORMULA, epilepsy, family=family, se="sandwich")
     study.report(chosen, "interaction", interaction(everyone).join(PUBLISHED), 4)
     study.report(chosen, "without", interaction(without), 4)
-    study.report(
-        chosen,
-        "coefficients",
-        pd.DataFrame(
-            [{"alpha": alpha, **f.coef, "converged": f.converged} for alpha, f in everyone.items()]
-        ).set_index("alpha"),
-        4,
-    )
+    study.report(chosen, "sandwich", interaction(sandwich).drop(columns="efficiency"), 4)
+    study.report(chosen, "other fits", other_fits(epilepsy, everyone), 4)
+    study.report(chosen, "coefficients", everyone.coef.T.assign(converged=interaction(everyone).converged), 4)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     for shift, (label, fits) in zip(
@@ -52,6 +61,9 @@ if __name__ == "__main__":
     ):
         table = interaction(fits)
         left.errorbar(table.index + shift, table.estimate, 0.0196 * table["SE x 100"], fmt="o", label=label)
+    estimate, se = HOSSEINIAN
+    left.errorbar(1.15, estimate, 1.96 * se, fmt="s", color="grey", label="Hosseinian's fit, published")
+    left.set_xticks(PUBLISHED.index)
     left.axhline(0, color="grey", linewidth=0.7)
     left.set(xlabel="alpha", ylabel=f"{TERM}, with its 95% interval")
     left.legend()
