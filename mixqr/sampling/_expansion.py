@@ -28,9 +28,13 @@ _STEP = 1e-3
 
 
 class ExpandedLikelihood:
-    """The E-step on a sampler's chain. `bend`, `rescaling` and `advance` refer to the last call of `expect`."""
+    """The E-step on a sampler's chain. `bend`, `rescaling` and `advance` refer to the last call of `expect`.
 
-    def __init__(self, sampler: EffectSampler) -> None:
+    Unless `expand`, it is plain EM's: V is zero, and S is the one that holds `b = L u` still.
+    """
+
+    def __init__(self, sampler: EffectSampler, expand: bool = True) -> None:
+        self._expand = expand
         self._sampler, design, where = sampler, sampler.problem.design, sampler.coordinates
         self._basis = sampler.basis[where.effects]
         self._scalings = self._basis / np.linalg.norm(self._basis, 2, axis=(1, 2))[:, None, None]
@@ -76,6 +80,10 @@ class ExpandedLikelihood:
         )
         self._add_law(score, curvature, pulls / draws, stretch / draws)
 
+        if not self._expand:
+            self._S = self._may_carry * self._holding_effects()
+            both = np.vstack([np.eye(size), self._S])
+            return score @ both, both.T @ curvature @ both
         self._S = -self._may_carry * np.linalg.solve(curvature[size:, size:], curvature[size:, :size])
         return score[:size] + score[size:] @ self._S, curvature[:size, :size] + curvature[
             :size, size:
@@ -95,6 +103,14 @@ class ExpandedLikelihood:
     def advance(self, step: FloatArray) -> None:
         """Move the sampler by a step in theta, and its effects with it."""
         self._sampler.move_to(self._sampler.theta + step, self._carry(self._sampler.u[None], step)[0][0])
+
+    def _holding_effects(self) -> FloatArray:
+        """The rescalings for which `L S` is each step in L."""
+        sampler = self._sampler
+        moves, steps = (
+            (each.reshape(len(each), -1)).T for each in (sampler.L @ self._scalings, sampler.basis)
+        )
+        return np.linalg.lstsq(moves, steps, rcond=1e-6)[0]
 
     def _row_terms(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, tuple[FloatArray, FloatArray]]:
         """Each draw's unweighted derivatives in eta, and the sums of those in the family's parameters."""
@@ -162,7 +178,7 @@ class ExpandedLikelihood:
             for diagonal in pattern.by_factor(self._law_information[0])
         ]
         factor = pattern.cholesky(sampler.scaled_Z, self._curvatures, priors)
-        for at, column in enumerate(X.T if self._may_carry else ()):
+        for at, column in enumerate(X.T if self._may_carry and self._expand else ()):
             V[at] = factor.solve(pattern.to_effects(sampler.scaled_Z, self._curvatures * column))
         return V if np.isfinite(V).all() else np.zeros_like(V)
 

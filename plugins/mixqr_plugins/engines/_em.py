@@ -53,12 +53,14 @@ def expect_and_maximize(
     *,
     max_iter: int,
     tol: float,
+    expand: bool = True,
 ) -> Estimate:
     """Iterate until the average of the later steps has a Monte Carlo error of `tol` standard errors."""
     sampler = EffectSampler(_with_unit_group_weights(problem), start, rng)
     where = sampler.coordinates
     _leave_boundary(sampler, sampler.theta)
-    likelihood, maximizer = ExpandedLikelihood(sampler), Maximizer(sampler.problem, where, sampler.is_skewed)
+    likelihood = ExpandedLikelihood(sampler, expand)
+    maximizer = Maximizer(sampler.problem, where, sampler.is_skewed)
     path = Path(problem, where)
     memory, stiffness, edge, error = None, 1.0, None, np.inf
     while len(path) < max_iter and not error < tol:
@@ -89,7 +91,22 @@ def expect_and_maximize(
                 np.inf,
             )
             _leave_boundary(sampler, where.pack(edge.parameters))
-    return path.conclude(maximizer, error, tol)
+    estimate = path.conclude(maximizer, error, tol)
+    return estimate if expand or not estimate.converged else _judged(estimate, sampler, maximizer, tol)
+
+
+def _judged(estimate: Estimate, sampler: EffectSampler, maximizer: Maximizer, tol: float) -> Estimate:
+    """A crawl can look like rest, so an expanded step says how far off the maximum still is."""
+    if not any(Psi.any() for Psi in estimate.parameters.Psi):
+        return estimate
+    sampler.warm_up(sampler.coordinates.pack(estimate.parameters))
+    tol = max(tol, 0.01)
+    model = Quadratic(sampler.theta, *ExpandedLikelihood(sampler).expect(int(0.4 / tol**2) + 20))
+    step = maximizer.step(model)
+    if (distance := np.sqrt(step @ model.curvature @ step / step.size)) < 5 * tol:
+        return estimate
+    text = f"Without expansion, EM has come to a crawl about {distance:.2g} standard errors short of the maximum."
+    return replace(estimate, converged=False, notes=(*estimate.notes, Note(text)))
 
 
 def _report(progress: Progress, done: int, excess: float, max_iter: int) -> None:

@@ -20,12 +20,14 @@ class StochasticEM:
 
     The first `memoryless` iterations forget the earlier ones; a number below 1 is a share of `max_iter`, and by
     default the phase lasts until the ascent stalls. It ends when the Monte Carlo error is about `tol` standard errors.
+    With `expand=False` it is the plain algorithm, which crawls where the effects could stand in for a coefficient.
     """
 
     draws: int = 20
     memoryless: float | None = None
     max_iter: int = 1500
     tol: float = 0.03
+    expand: bool = True
     name: ClassVar = "saem"
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
@@ -33,6 +35,8 @@ class StochasticEM:
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
         check_draws(self.draws)
+        if not isinstance(self.expand, bool):
+            raise MixqrError(f"expand must be True or False, not {self.expand!r}")
         is_too_fine = self.tol**2 * self.draws * _MOST_ITERATIONS < 0.2
         if is_too_fine and self.max_iter > _MOST_ITERATIONS:
             raise MixqrError(
@@ -66,7 +70,7 @@ class StochasticEM:
             length = round(length * self.max_iter)
         schedule = _Cooling(self.draws, _STALLS if length is None else length, counts_stalls=length is None)
         return expect_and_maximize(
-            problem, start, schedule, rng, progress, max_iter=self.max_iter, tol=self.tol
+            problem, start, schedule, rng, progress, max_iter=self.max_iter, tol=self.tol, expand=self.expand
         )
 
 
