@@ -38,6 +38,7 @@ _LOG_DENSITIES = {
     "ald": lambda eta, scale: -np.log(scale) - _check_loss(_Y - eta, TAU) / scale,
     "gaussian": lambda eta, scale: -np.log(scale) - ((_Y - eta) / scale) ** 2 / 2,
     "binary": lambda eta, scale: _binary(eta),
+    "binary with a scale": lambda eta, scale: _binary(eta / scale),
     "poisson": lambda eta, scale: _COUNT * eta - np.exp(np.minimum(eta, 50)),
     "binomial": lambda eta, scale: _COUNT * special.log_expit(eta) + (7 - _COUNT) * special.log_expit(-eta),
 }
@@ -80,8 +81,13 @@ class Posterior:
         return mean, np.linalg.norm(self.weights * (values - mean))
 
 
-def posterior(family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=150_000):
-    """For `~ x + offset(o)` and bar terms {group: columns}. `slopes(scale, rng)` draws x's from another prior."""
+def posterior(
+    family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=150_000, sds=None
+):
+    """For `~ x + offset(o)` and bar terms {group: columns}. `slopes(scale, rng)` draws x's from another prior.
+
+    `sds(shape, rng)` does so for the standard deviations.
+    """
     rng = np.random.default_rng(0)
     # Small scales are drawn more often than the prior would: there a close fit has a weight that swamps the rest.
     rate = 4.5 if family in ("ald", "gaussian") else 7
@@ -92,11 +98,8 @@ def posterior(family, law="normal", terms=None, structure="diagonal", weights=1.
     eta = values["Intercept"][:, None] + np.outer(values["x"], DATA.x) + DATA.o.to_numpy()
     for group, names in (terms or {}).items():
         q, codes = len(names), DATA[group].to_numpy()
-        sd = (
-            0.8
-            * abs(rng.standard_t(6, (size, 1 if structure in ("identity", "compound") else q)))
-            * np.ones(q)
-        )
+        shape = size, 1 if structure in ("identity", "compound") else q
+        sd = (sds(shape, rng) if sds else 0.8 * abs(rng.standard_t(6, shape))) * np.ones(q)
         is_tied = q > 1 and structure in ("unstructured", "compound")
         b = standard_effects(law, (size, codes.max() + 1, q), is_tied, rng, df)
         if is_tied:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixqr._stages._job import Job
+from mixqr.model._capabilities import Unidentified, stated
 from mixqr.model._design import Design
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
@@ -73,7 +74,8 @@ def count_parameters(problem: Problem, parameters: Parameters) -> float:
     if parameters.spread is not None:
         variances += 1 + sum(int(np.count_nonzero(link)) for link in parameters.spread.links)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
-    total = coefficients + parameters.family.size + variances + (parameters.law.size if variances else 0)
+    own = parameters.family.size - len(stated(problem.family, Unidentified, ()))
+    total = coefficients + own + variances + (parameters.law.size if variances else 0)
     if not (design := problem.design).smooths:
         return total
     counted = design.in_smooth & ((parameters.beta != 0) | (problem.penalty is None))

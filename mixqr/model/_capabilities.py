@@ -118,10 +118,17 @@ class EtaRange(Protocol):
 
 
 class LatentError(Protocol):
-    """The law of e in `y = [eta + e > 0]`."""
+    """The law of e in `y = [eta + e > 0]`, or of `e / scale` if that is the family's one parameter."""
 
     @property
     def latent_error(self) -> PiecewiseForm: ...
+
+
+class Unidentified(Protocol):
+    """The names of the parameters that no data can tell, so that only an engine with priors can fit the family."""
+
+    @property
+    def unidentified(self) -> tuple[str, ...]: ...
 
 
 class TwoLevels(Protocol):
@@ -334,7 +341,7 @@ FAMILY_CAPABILITIES = (
     Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
-    Cumulative, StandIn,
+    Cumulative, StandIn, Unidentified,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
-from mixqr.model._capabilities import members, offered
+from mixqr.model._capabilities import Unidentified, members, offered, stated
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import working_family
 from mixqr.model._problem import Estimate, Problem
@@ -116,6 +116,13 @@ class SamplesLam(Protocol):
     def samples_lam(self) -> bool: ...
 
 
+class HasPriors(Protocol):
+    """If so, the engine can fit a family with parameters that the data cannot tell."""
+
+    @property
+    def has_priors(self) -> bool: ...
+
+
 class FitsMixtures(Protocol):
     """Whether the engine estimates the shape of a working model. If not, it is given one with its shape held."""
 
@@ -129,13 +136,24 @@ class FindsKinks(Protocol):
     def finds_kinks(self) -> bool: ...
 
 
-ENGINE_CAPABILITIES = (Needs, Priority, MaximizesLikelihood, Brief, SamplesLam, FitsMixtures, FindsKinks)
+ENGINE_CAPABILITIES = (
+    Needs,
+    Priority,
+    MaximizesLikelihood,
+    Brief,
+    SamplesLam,
+    HasPriors,
+    FitsMixtures,
+    FindsKinks,
+)
 
 
 def obstacles(engine: Engine, problem: Problem) -> list[str]:
     """Every reason why the engine cannot solve the problem. Of two stages, it is given the first."""
     if working_model(problem.family):
         problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
+    if (names := stated(problem.family, Unidentified, ())) and not stated(engine, HasPriors, False):
+        return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
     declared = offered(engine, Needs)
     reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
     if reasons or problem.penalty is not None or not problem.design.smooths:

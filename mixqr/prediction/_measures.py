@@ -16,7 +16,7 @@ from mixqr.model._design import Design
 from mixqr.model._engine import Progress
 from mixqr.model._record import Record, Source
 from mixqr.model._response import Response
-from mixqr.model._traits import likelihood_of, linear_form, normal_form
+from mixqr.model._traits import has_two_levels, likelihood_of, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._quantile_lp import check_loss
 from mixqr.prediction._marginal import Marginal, predicts_quantile
@@ -53,9 +53,20 @@ def measures(record: Record) -> dict[str, float]:
         # A linear program passes through some rows, to rounding; each of those counts as half.
         sides = np.sign(record.residuals) * (np.abs(record.residuals) > 1e-8 * loss)
         found["share_below"] = float(np.average((1 - sides) / 2, weights=weights))
+    if has_two_levels(model.family):
+        found |= _classified(record, design, fixed)
     if record.terms:
         found["icc"] = _intraclass(record, design, fixed)
     return found
+
+
+def _classified(record: Record, design: Design, fixed: FloatArray) -> dict[str, float]:
+    """How many answers fall on the side of zero that their predictor does, and their share. Each trial counts."""
+    pairs = zip(design.terms, record.terms, strict=True)
+    eta = fixed + sum(np.einsum("ja,ja->j", term.Z, fit.means[term.codes]) for term, fit in pairs)
+    yes, no = design.y.T if design.y.ndim == 2 else (design.y, 1 - design.y)
+    right = float(design.total_weights @ np.where(eta > 0, yes, no))
+    return {"classified_right": right, "accuracy": right / float(design.total_weights @ (yes + no))}
 
 
 def _loss_name(record: Record) -> str:

@@ -216,7 +216,10 @@ class Result(Fits):
         return _contrasts.wald(self._records, hypotheses)
 
     def measures(self) -> pd.Series:
-        """The mean loss, the pseudo-R2, the share of rows below a fitted quantile, and the intraclass correlation."""
+        """The mean loss, the pseudo-R2, the share of rows below a fitted quantile, and the intraclass correlation.
+
+        A yes-or-no response adds the number of rows classified rightly, and their share.
+        """
         return pd.Series(_measures.measures(self._record), name="measure", dtype=float)
 
     def cross_validate(

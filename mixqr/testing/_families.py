@@ -182,7 +182,8 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
         )
     if latent := stated(family, LatentError, None):
         errors, sizes = line(0.0, 1.0)
-        one = 1 - np.interp(-eta, errors, np.cumsum(np.exp(piecewise_density(latent, errors)) * sizes))
+        unit = scale_of(family, params) if [each.name for each in family.parameters] == ["scale"] else 1.0
+        one = 1 - np.interp(-eta / unit, errors, np.cumsum(np.exp(piecewise_density(latent, errors)) * sizes))
         expect_close(
             np.where(y == 1, one, 1 - one), np.exp(values), "latent_error must give y = [eta + e > 0]", 1e-3
         )

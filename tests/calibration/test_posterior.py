@@ -104,3 +104,42 @@ def test_corrected_intervals_hold_each_slope_when_errors_are_normal():
     corrected, raw = np.mean(held, axis=0)[:, 1:]
     print(f"\ncoverage of x1 to x4: corrected {corrected.round(3)}, raw posterior {raw.round(3)}")
     assert corrected.min() >= 0.9
+
+
+@pytest.mark.parametrize("law", ["laplace", "adaptive_laplace"])
+@pytest.mark.parametrize("scale", [1, "'sampled'"])
+def test_the_truth_has_a_uniform_rank_among_a_binary_fits_draws(scale, law):
+    """Simulation-based calibration, on 50 groups of 5 that are often nearly separated, and often without effects."""
+    rng, data, ranks = np.random.default_rng(0), simulate.binary(), []
+    X, codes = data.filter(like="x").to_numpy(), data.id.to_numpy()
+    priors = {"coef": "normal(0, 5)", "sd": "square_gamma(0.1, 0.005)"}
+    priors |= {} if scale == 1 else {"scale": "inverse_gamma(8, 7)"}
+    engine = StructuredMCMC(draws=49, warmup=100, thin=15, chains=1, priors=priors)
+    for seed in range(250):
+        beta, sd = rng.normal(0, 5, 6), np.sqrt(rng.gamma(0.1, 1 / 0.005))
+        sigma = 1 if scale == 1 else SCALE.rvs(random_state=rng)
+        effects = sd * standard_effects(law, (1, 50, 1), False, rng).ravel()
+        errors = sigma * (rng.exponential(size=250) / TAU - rng.exponential(size=250) / (1 - TAU))
+        answers = data.assign(y=X @ beta + effects[codes] + errors > 0)
+        options = {"family": f"binary(tau={TAU}, scale={scale})", "law": law, "engine": engine, "seed": seed}
+        draws = mixqr.fit(simulate.BINARY, answers, n_jobs=1, **options).draws.to_numpy()
+        lengths = np.linalg.norm(draws[:, :6], axis=1) / (1 if scale == 1 else draws[:, 7])
+        truth = [np.linalg.norm(beta) / sigma, *beta, sd, sigma][: 1 + draws.shape[1]]
+        ranks.append(np.sum(np.c_[lengths, draws] < truth, axis=0))
+    p = np.array(
+        [stats.chisquare(np.bincount(each // 5, minlength=10)).pvalue for each in np.transpose(ranks)]
+    )
+    print(f"\n{law}, scale {scale}: p of uniform ranks for the length, beta, sd and any scale {p.round(3)}")
+    assert p.min() > 0.001
+
+
+@pytest.mark.parametrize("law", ["laplace", "adaptive_laplace"])
+@pytest.mark.parametrize("errors", ["ald", "normal", "t3", "laplace"])
+def test_nine_binary_fits_in_ten_have_400_effective_draws_near_separation(errors, law):
+    engine, least = StructuredMCMC(draws=6000, warmup=2000, chains=1, priors="vague"), []
+    for seed in range(20):
+        data = simulate.binary(beta=(5, 0, 0, 0, 0, 1), errors=errors, seed=seed)
+        result = mixqr.fit(simulate.BINARY, data, family="binary", law=law, engine=engine, seed=seed)
+        least.append(result.diagnostics.ess_bulk[result.coef.index].min())
+    print(f"\n{law} law, {errors} errors: least effective draws {np.sort(least).round()}")
+    assert np.mean(np.array(least) >= 400) >= 0.9

@@ -169,3 +169,49 @@ def test_a_penalty_is_the_prior_that_it_implies(family, penalty, slopes, options
 def test_a_lasso_on_a_binary_response_has_the_right_posterior():
     exact = posterior("binary", slopes=lambda scale, rng: _free_lasso(np.ones(scale.size), rng))
     assert_agree(sample("binary", penalty="lasso(standardize=False)", priors=FREE), exact)
+
+
+def _shelved(shape, rng):
+    return np.sqrt(rng.gamma(0.08, 1 / 0.01, shape))
+
+
+@pytest.mark.parametrize(
+    ("law", "terms"),
+    [("laplace", INTERCEPT), ("adaptive_laplace", SLOPE), ("ald", INTERCEPT | {"across": ["Intercept"]})],
+)
+def test_a_binary_response_has_the_right_posterior_when_the_prior_of_log_sd_is_nearly_flat(law, terms):
+    result = sample("binary", law, terms, draws=GIBBS // 2, priors={"sd": "square_gamma(0.08, 0.01)"})
+    assert_agree(result, posterior("binary", law, terms, sds=_shelved))
+
+
+@pytest.mark.parametrize(("law", "structure"), [("laplace", "unstructured"), ("normal", "identity")])
+def test_a_binary_response_has_the_right_posterior_with_two_effects(law, structure):
+    result = sample("binary", law, SLOPE, structure, draws=GIBBS // 2)
+    assert_agree(result, posterior("binary", law, SLOPE, structure))
+
+
+@pytest.mark.parametrize(
+    "weights", [None, pytest.param("w", marks=pytest.mark.slow)], ids=["compiled", "Metropolis"]
+)
+@pytest.mark.parametrize(
+    ("penalty", "slopes", "priors"),
+    [
+        ("lasso(standardize=False)", _free_lasso, FREE),
+        ("lasso(lam=1.5, standardize=False)", _fixed_lasso, {}),
+    ],
+)
+def test_a_sampled_latent_scale_has_the_right_posterior(penalty, slopes, priors, weights):
+    result = sample(
+        "binary",
+        terms=INTERCEPT,
+        stranger=f"binary(tau={TAU}, scale='sampled')",
+        draws=METROPOLIS if weights else GIBBS // 2,
+        priors=priors | {"scale": PRIORS["scale"]},
+        penalty=penalty,
+        weights=weights,
+    )
+    assert "scale" in result.draws
+    assert_agree(
+        result,
+        posterior("binary with a scale", terms=INTERCEPT, slopes=slopes, weights=DATA.w if weights else 1.0),
+    )

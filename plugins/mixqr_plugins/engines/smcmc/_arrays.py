@@ -17,7 +17,7 @@ CHOLESKY, WHITENED, DENSE, SINGLE = range(4)
 class Rows(NamedTuple):
     """The data, with X as (p, n) and Z as (Q, n), and the piecewise form of the errors.
 
-    If `is_latent`, y says only whether `eta + error` is positive.
+    If `is_latent`, y says only whether `eta + error` is positive, and the scale is 1 unless it `has_scale`.
     """
 
     y: FloatArray
@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     right: float
     left: float
     is_latent: bool
+    has_scale: bool
 
 
 class Columns(NamedTuple):
@@ -131,6 +132,30 @@ class Scratch(NamedTuple):
     square: FloatArray
     vector: FloatArray
     curve: FloatArray
+
+
+class Chances(NamedTuple):
+    """Room for yes-or-no answers at `eta = base + t direction`. The product of `safe` factors cannot underflow."""
+
+    base: FloatArray
+    direction: FloatArray
+    exponents: FloatArray
+    factors: FloatArray
+    safe: int
+
+
+class Ensemble(NamedTuple):
+    """Room for one column's effects: each row's group and multiplier of u, and then arrays of (members, groups)."""
+
+    codes: IntArray
+    z: FloatArray
+    u: FloatArray
+    nu: FloatArray
+    log_prior: FloatArray
+    jacobian: FloatArray
+    logs: FloatArray
+    weights: FloatArray
+    proposed: FloatArray
 
 
 class Kept(NamedTuple):

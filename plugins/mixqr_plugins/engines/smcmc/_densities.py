@@ -10,7 +10,7 @@ import math
 from mixqr.numerics import FloatArray, loop_step
 from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
 
-_SMALLEST = 1e-30  # of a standard deviation: vague priors would let it sink until its square underflows
+SMALLEST_SIZE = 1e-30  # of a standard deviation: vague priors would let it sink until its square underflows
 
 
 def curve_shape(covariance_prior: CovariancePrior) -> tuple[int, int]:
@@ -21,7 +21,7 @@ def curve_shape(covariance_prior: CovariancePrior) -> tuple[int, int]:
 @loop_step
 def size_log_density(sizes: FloatArray, at: int, x: float) -> float:
     """`a log x - b / x - c / x^2 - d x^2 - e log(1 + f x^2)`, with a to f in `sizes[at]`."""
-    if not x > _SMALLEST:
+    if not x > SMALLEST_SIZE:
         return -math.inf
     value = -(sizes[at, 1] * x + sizes[at, 2]) / (x * x) - sizes[at, 3] * x * x
     if sizes[at, 0] != 0:

@@ -19,7 +19,9 @@ from mixqr.model import (
     Problem,
     Progress,
     has_likelihood,
+    stated,
 )
+from mixqr.model.capabilities import Unidentified
 from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
@@ -52,6 +54,7 @@ class StructuredMCMC:
     keep_effects: bool = False
     name: ClassVar = "smcmc"
     samples_lam: ClassVar = True
+    has_priors: ClassVar = True
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 8), ("warmup", 0), ("thin", 1), ("chains", 1)):
@@ -67,6 +70,10 @@ class StructuredMCMC:
     @property
     def brief(self) -> "StructuredMCMC":
         return replace(self, draws=min(self.draws, 200), warmup=min(self.warmup, 200), thin=1, chains=1)
+
+    def priority(self, problem: Problem) -> float | None:
+        """It runs unasked only where nothing but a prior can settle a parameter."""
+        return 1.0 if stated(problem.family, Unidentified, ()) else None
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)

@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form, scale_of, stated
-from mixqr.model.capabilities import LatentError, ScaleMixture
+from mixqr.model.capabilities import ScaleMixture
+from mixqr_plugins.engines.smcmc._answer_effects import MEMBERS
 from mixqr_plugins.engines.smcmc._arrays import (
     CHOLESKY,
     DENSE,
     LAM,
     SCALE,
+    Chances,
+    Ensemble,
     Kept,
     Mixture,
     Regression,
@@ -20,6 +23,8 @@ from mixqr_plugins.engines.smcmc._arrays import (
 )
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, writable
 from mixqr_plugins.engines.smcmc._densities import curve_shape
+from mixqr_plugins.engines.smcmc._layout import EffectColumns
+from mixqr_plugins.engines.smcmc._priors import latent_form
 from mixqr_plugins.engines.smcmc._sweep import sweep
 
 
@@ -33,8 +38,7 @@ def is_normal_mixture(model: ChainModel) -> bool:
 
 def _error_form(problem: Problem) -> PiecewiseForm | None:
     """The law of the errors, seen or latent. A power of a latent response's probability is no mixture."""
-    latent = stated(problem.family, LatentError, None)
-    if latent is None or latent.precision or problem.family.parameters:
+    if (latent := latent_form(problem.family)) is None:
         return piecewise_form(problem.family)
     return latent if np.all(problem.design.weights == 1) else None
 
@@ -54,15 +58,25 @@ def _mixture(problem: Problem) -> Mixture | None:
 
 
 def compiled_rows(model: ChainModel) -> Rows:
-    design, form = model.problem.design, _error_form(model.problem)
+    design, family, form = model.problem.design, model.problem.family, _error_form(model.problem)
     assert form is not None
     y, offset, weights, X = (
         np.ascontiguousarray(a, float) for a in (design.y, design.offset, design.weights, design.X.T)
     )
     precision, right, left = float(form.precision), float(form.right), float(form.left)
-    return Rows(
-        y, offset, weights, X, model.layout.Z, precision, right, left, not model.problem.family.parameters
-    )
+    is_latent, has_scale = latent_form(family) is not None, bool(family.parameters)
+    return Rows(y, offset, weights, X, model.layout.Z, precision, right, left, is_latent, has_scale)
+
+
+def _room_for_answers(rows: Rows, layout: EffectColumns) -> tuple[Chances, Ensemble]:
+    """Empty unless the response is latent."""
+    n, groups, safe = 0, 0, 1
+    if rows.is_latent:
+        n, groups = rows.y.size, layout.columns.groups.max(initial=0)
+        safe = max(int(600 / math.log((rows.right + rows.left) / min(rows.right, rows.left))), 1)
+    base, direction, exponents, factors, z = np.empty((5, n))
+    ensemble = Ensemble(np.empty(n, np.intp), z, *np.empty((7, MEMBERS, groups)))
+    return Chances(base, direction, exponents, factors, safe), ensemble
 
 
 class GibbsChain(Chain):
@@ -77,15 +91,15 @@ class GibbsChain(Chain):
         L, u = self._dispersed_root(start), rng.standard_normal(layout.size)
         eta = beta @ rows.X + (0 if layout.pattern is None else layout.pattern.to_rows(L.T @ layout.Z, u))
         scale = (
-            1.0
-            if rows.is_latent
-            else scale_of(model.problem.family, start.family) * np.exp(rng.uniform(-1, 1))
+            scale_of(model.problem.family, start.family) * np.exp(rng.uniform(-1, 1))
+            if rows.has_scale
+            else 1.0
         )
         lam = self._first_lam(dispersion := prior.unit * scale**prior.power)
         mixing = np.full(layout.size, law.precision or 1.0)
         self.state = State(beta, u, L, np.array([scale, lam / dispersion, lam]), eta, mixing)
         cubed = (layout.size + p if model.update == DENSE else layout.arrays.dense + p) ** 3
-        self.cost = 5e-6 + n * (5e-8 + 1e-9 * (p + len(L)) ** 2) + 1e-9 * cubed
+        self.cost = 5e-6 + n * ((3e-7 if rows.is_latent else 5e-8) + 1e-9 * (p + len(L)) ** 2) + 1e-9 * cubed
 
     def advance(self, keep: np.ndarray) -> Kept:
         model, priors, rows = self.model, self.model.priors, writable(self.rows)
@@ -114,5 +128,6 @@ class GibbsChain(Chain):
             writable(priors.coefficients),
         )
         update = None if model.update == CHOLESKY else model.update
-        sweep(*fixed, update, self.state, normal, scratch, kept, np.array(keep), self.rng)
-        return kept._replace(scalars=kept.scalars[:, [LAM] if rows.is_latent else [SCALE, LAM]])
+        room = _room_for_answers(rows, model.layout)
+        sweep(*fixed, update, self.state, normal, scratch, *room, kept, np.array(keep), self.rng)
+        return kept._replace(scalars=kept.scalars[:, [SCALE, LAM] if rows.has_scale else [LAM]])

@@ -11,6 +11,7 @@ from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel
 from mixqr_plugins.engines.smcmc._mixing import draw_precision
+from mixqr_plugins.engines.smcmc._priors import latent_form
 from mixqr_plugins.engines.smcmc._proposals import Proposals
 from mixqr_plugins.engines.smcmc._target import LogPosterior
 
@@ -91,6 +92,8 @@ class MetropolisChain(Chain):
                 self._try("non-centred", k, partial(self._shifted, k))
         if self.model.update != SINGLE and has_two_levels(self.model.problem.family):
             self._try("stretch", 0, self._stretched)
+        if self.split and latent_form(self.model.problem.family):
+            self._draw_unit()
         for _ in range(_REPEATS):
             for at in range(self.free.size):
                 self._draw_free(at)
@@ -214,6 +217,30 @@ class MetropolisChain(Chain):
 
         if (t := self.proposals.walk((name, k), 2 / np.sqrt(self.normal.W.sum() + 1), rise)) is not None:
             (self.beta, self.L, _), (self.eta, self.log_f) = moved(t), proposed
+
+    def _draw_unit(self) -> None:
+        """Stretch a latent response's scale with beta, L and 1 / rate. Of the rows, only an offset notices."""
+        target, prior, proposed = self.target, self.model.priors.coefficients, [self.eta, self.log_f]
+        is_rate_free = prior.is_shrunk and not prior.lams.size
+        rate_power = 1.0 if is_rate_free else prior.power
+
+        def height(t: float) -> float:
+            (beta, L, jacobian), rate = self._stretched(t), self.rate * np.exp(-rate_power * t)
+            scale, rise = target.moved(0, self.free[0], t)
+            proposed[0] = target.eta(beta, L, self.u)
+            proposed[1] = target.rows.log_density(proposed[0], np.array([scale]))
+            rise += (
+                target.normal_density(beta) + target.penalty_density(beta, rate) + target.spread_density(L)
+            )
+            return proposed[1].sum() + jacobian + rise + (target.rate_density(rate) if is_rate_free else 0)
+
+        here = height(0.0)
+        if (t := self.proposals.walk("unit", 1.0, lambda t: height(t) - here)) is not None:
+            (self.beta, self.L, _), (self.eta, self.log_f) = self._stretched(t), proposed
+            self.free, self.rate = (
+                np.r_[self.free[0] * np.exp(t), self.law],
+                self.rate * np.exp(-rate_power * t),
+            )
 
     def _draw_free(self, at: int) -> None:
         """One parameter of the family or of the law."""

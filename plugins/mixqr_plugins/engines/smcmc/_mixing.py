@@ -62,11 +62,17 @@ def draw_row_mixing(rows: Rows, state: State, normal: Regression, rng: np.random
         if not rows.is_latent:
             error = rows.y[row] - eta
         elif rows.y[row] > 0:
-            error = _error_above(-eta, rows.right, rows.left, rng)
+            error = _error_above(-eta, rows.right * inverse, rows.left * inverse, rng)
         else:
-            error = -_error_above(eta, rows.left, rows.right, rng)
+            error = -_error_above(eta, rows.left * inverse, rows.right * inverse, rng)
         W = weight * rows.precision * inverse * inverse + draw_precision(abs(error), weight * reach, rng)
         normal.W[row], normal.target[row] = W, W * (state.eta[row] + error) - weight * skew
+
+
+@loop_step
+def draw_reach(law: Mixture, precision: float, rng: np.random.Generator) -> float:
+    """A group's own nu, given its 1 / w, under a law of finite `shape`."""
+    return math.sqrt(2 * _gamma(law.shape + 1, rng) / (2 * law.shape / law.reach**2 + 1 / precision))
 
 
 @loop_step
@@ -82,7 +88,7 @@ def draw_effect_mixing(columns: Columns, law: Mixture, state: State, rng: np.ran
             for a in range(q):
                 squares += state.u[at + a] ** 2
             if law.shape < math.inf:
-                rate = _gamma(law.shape + 1, rng) / (law.shape / rate + 1 / state.mixing[at])
+                rate = draw_reach(law, state.mixing[at], rng) ** 2 / 2
             if q > 1:
                 rate += _gamma((q - 1) / 2, rng) * state.mixing[at]
             precision = law.precision + draw_precision(math.sqrt(squares), math.sqrt(2 * rate), rng)

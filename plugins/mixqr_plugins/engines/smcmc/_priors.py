@@ -9,7 +9,9 @@ import numpy as np
 
 from mixqr import MixqrError
 from mixqr.model import (
+    Family,
     Parameter,
+    PiecewiseForm,
     Problem,
     RandomTerm,
     has_bounded_loss,
@@ -30,6 +32,12 @@ from mixqr_plugins.engines.smcmc._shrinkage import PenaltyPrior, penalty_prior
 _BASES = ("weak", "vague")
 _VAGUE = 0.001  # the shape and the rate of the published gamma priors
 _WEAK_DF, _WEAK_SIZE, _WEAK_COEFFICIENT = 3, 2.5, 10.0  # the last two in units of eta
+
+
+def latent_form(family: Family) -> PiecewiseForm | None:
+    """The law of a yes-or-no family's latent error, if that is a check loss with at most a `scale` to multiply it."""
+    form, names = stated(family, LatentError, None), [parameter.name for parameter in family.parameters]
+    return form if form is not None and not form.precision and names in ([], ["scale"]) else None
 
 
 def read_priors(priors: object) -> tuple[str, dict[str, PriorLaw]]:
@@ -71,7 +79,8 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispers
         root[is_bent], target[is_bent] = rows[:, :-1], -rows[:, -1]
     covariance_prior = chooser.covariance_prior(layout)
     family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
-    scale = scale_index(problem.family) if has_location_scale(problem.family) else None
+    has_scale = has_location_scale(problem.family) or (family and latent_form(problem.family))
+    scale = scale_index(problem.family) if has_scale else None
     free = tuple(chooser.free(parameter, at == scale) for at, parameter in enumerate([*family, *law]))
     sizes = np.array([np.zeros(6) if scale is None else free[scale], chooser.rate(penalty)])
     chooser.refuse_unused()
@@ -88,7 +97,7 @@ def _dispersion_as_power(problem: Problem) -> tuple[float, float]:
     """The family's dispersion as `unit * scale^power`, which only a family with one parameter need fit."""
     family = problem.family
     params = np.array([parameter.start for parameter in family.parameters], dtype=float)
-    if params.size != 1 or not has_location_scale(family):
+    if params.size != 1 or not (has_location_scale(family) or latent_form(family)):
         return float(family.dispersion(params)), 0.0
     unit = float(family.dispersion(np.ones(1)))
     return unit, float(np.log2(family.dispersion(np.full(1, 2.0)) / unit))
@@ -221,9 +230,8 @@ class _Chooser:
         elif self._base == "weak" or has_bounded_loss(family):
             default = prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
         else:
-            default = (prior_laws.inverse_gamma if linear_form(family) else prior_laws.precision_gamma)(
-                _VAGUE, _VAGUE
-            )
+            is_kinked = linear_form(family) or latent_form(family)
+            default = (prior_laws.inverse_gamma if is_kinked else prior_laws.precision_gamma)(_VAGUE, _VAGUE)
         return self._choose(name, [name], Size, default).per(unit)
 
     def rate(self, penalty: PenaltyPrior | None) -> FloatArray:

@@ -4,13 +4,17 @@ import numpy as np
 
 from mixqr.linalg import PatternArrays
 from mixqr.numerics import FloatArray, compiled_loop, loop_step
+from mixqr_plugins.engines.smcmc._answer_effects import draw_effects
+from mixqr_plugins.engines.smcmc._answer_lines import draw_coefficients, draw_lengths
 from mixqr_plugins.engines.smcmc._arrays import (
     DENSE,
     SCALE,
     SINGLE,
+    Chances,
     Coefficients,
     Columns,
     CovariancePrior,
+    Ensemble,
     Kept,
     Mixture,
     Regression,
@@ -19,7 +23,6 @@ from mixqr_plugins.engines.smcmc._arrays import (
     State,
 )
 from mixqr_plugins.engines.smcmc._mixing import draw_coefficient_mixing, draw_effect_mixing, draw_row_mixing
-from mixqr_plugins.engines.smcmc._rescale import rescale
 from mixqr_plugins.engines.smcmc._updates import (
     add_whitened_noise,
     assemble,
@@ -70,6 +73,8 @@ def sweep(
     state: State,
     normal: Regression,
     scratch: Scratch,
+    line: Chances,
+    ensemble: Ensemble,
     kept: Kept,
     keep: np.ndarray,
     rng: np.random.Generator,
@@ -113,7 +118,22 @@ def sweep(
         if not rows.is_latent:
             draw_scale(rows, prior, state, scratch.curve, rng)
         elif update != SINGLE:
-            rescale(rows, covariance_prior, prior, state, scratch, rng)
+            draw_coefficients(rows, prior, state, line, rng)
+            draw_effects(
+                rows,
+                pattern,
+                columns,
+                law,
+                covariance_prior,
+                prior,
+                state,
+                line,
+                ensemble,
+                scratch.curve,
+                rng,
+            )
+        if rows.is_latent and (update != SINGLE or rows.has_scale):
+            draw_lengths(rows, covariance_prior, prior, state, line, scratch.curve, rng)
         if prior.is_shrunk:
             draw_rate(prior, state, scratch.curve, rng)
 

@@ -1,0 +1,127 @@
+"""Slice steps for yes-or-no answers, given the standardised effects: each coefficient, and the lengths of beta and L.
+
+An interval is wide enough for classes that are nearly separated, and shrinks in a few steps where they are not.
+"""
+
+import math
+
+import numpy as np
+
+from mixqr.numerics import FloatArray, loop_step
+from mixqr_plugins.engines.smcmc._answers import error_variance, log_likelihood
+from mixqr_plugins.engines.smcmc._arrays import (
+    RATE,
+    SCALE,
+    Chances,
+    Coefficients,
+    CovariancePrior,
+    Rows,
+    State,
+)
+from mixqr_plugins.engines.smcmc._densities import (
+    covariance_curve,
+    curve_log_density,
+    normal_log_density,
+    shrinkage_log_density,
+    size_log_density,
+)
+from mixqr_plugins.engines.smcmc._updates import dot
+
+_WIDTH = (
+    25.0  # over the root of the number of rows: in the errors' sds for a coefficient, or of a length's log
+)
+_UNIT_WIDTH = 5.0  # of the log of the latent response's unit, which only the priors bound
+_MOST_SHRINKS = 200
+
+
+@loop_step
+def draw_coefficients(
+    rows: Rows, prior: Coefficients, state: State, line: Chances, rng: np.random.Generator
+) -> None:
+    (p, n), beta, scale, rate = rows.X.shape, state.beta, state.scalars[SCALE], state.scalars[RATE]
+    width, here = _WIDTH * math.sqrt(error_variance(rows, scale) / n), 0.0
+    for a in range(p):
+        for row in range(n):
+            line.base[row], line.direction[row] = state.eta[row] + rows.offset[row], rows.X[a, row]
+        if a == 0:
+            here = log_likelihood(rows, line, 0.0, scale)
+        l1, l2 = rate * prior.net[0, a], rate * prior.net[1, a]
+        slope, bend = (
+            prior.shift[a] - dot(prior.precision[a], beta) - l2 * beta[a],
+            prior.precision[a, a] + l2,
+        )
+        level, low = here - rng.standard_exponential(), -width * rng.random()
+        high = low + width
+        for _ in range(_MOST_SHRINKS):
+            t = low + (high - low) * rng.random()
+            there = log_likelihood(rows, line, t, scale)
+            if there + t * (slope - bend * t / 2) - l1 * (abs(beta[a] + t) - abs(beta[a])) > level:
+                beta[a], here = beta[a] + t, there
+                for row in range(n):
+                    state.eta[row] += t * rows.X[a, row]
+                break
+            low, high = (t, high) if t < 0 else (low, t)
+
+
+@loop_step
+def fixed_part(rows: Rows, beta: FloatArray, out: FloatArray) -> None:
+    for row in range(out.size):
+        out[row] = 0.0
+    for a in range(beta.size):
+        coefficient = beta[a]
+        for row in range(out.size):
+            out[row] += coefficient * rows.X[a, row]
+
+
+@loop_step
+def draw_lengths(
+    rows: Rows,
+    covariance_prior: CovariancePrior,
+    prior: Coefficients,
+    state: State,
+    line: Chances,
+    room: FloatArray,
+    rng: np.random.Generator,
+) -> None:
+    """Stretch beta and L together; then L alone; and then both with the scale, if there is one, and with 1 / rate."""
+    (p, n), scalars, K = rows.X.shape, state.scalars, len(covariance_prior.basis)
+    for move in range(3 if rows.has_scale else 2):
+        with_beta, with_scale = move != 1, move == 2
+        with_rate = with_scale and prior.is_shrunk and prior.lams.size == 0
+        rate_power = 1.0 if with_rate else prior.power * with_scale
+        if not (with_beta or K):
+            continue
+        fixed_part(rows, state.beta[: 0 if with_beta else p], line.base)
+        for row in range(n):
+            line.direction[row] = state.eta[row] - line.base[row]
+            line.base[row] += rows.offset[row]
+        terms = covariance_prior.column_bounds.size - 1
+        curve = room[: covariance_curve(covariance_prior, 0, terms, state.L, state.L, room)]
+        width = _UNIT_WIDTH if with_scale else min(_WIDTH / math.sqrt(n), _UNIT_WIDTH)
+        t, level, low = 0.0, 0.0, -width * rng.random()
+        high = low + width
+        for attempt in range(_MOST_SHRINKS):
+            g = math.exp(t)
+            of_beta, scale = g if with_beta else 1.0, scalars[SCALE] * (g if with_scale else 1.0)
+            rate = scalars[RATE] * math.exp(-rate_power * t)
+            height = log_likelihood(rows, line, g, scale) + curve_log_density(curve, g - 1)
+            height += normal_log_density(prior, state.beta, of_beta)
+            height += shrinkage_log_density(prior.net, state.beta, of_beta, rate)
+            height += size_log_density(prior.sizes, SCALE, scale) if with_scale else 0.0
+            height += size_log_density(prior.sizes, RATE, 1 / rate) if with_rate else 0.0
+            height += (K + p * with_beta + with_scale + with_rate) * t
+            if attempt == 0:
+                level = height - rng.standard_exponential()
+            elif height > level:
+                scalars[SCALE], scalars[RATE] = scale, rate
+                for a in range(len(state.L)):
+                    for b in range(len(state.L)):
+                        state.L[a, b] *= g
+                for a in range(p):
+                    state.beta[a] *= of_beta
+                for row in range(n):
+                    state.eta[row] += (g - 1) * line.direction[row]
+                break
+            else:
+                low, high = (t, high) if t < 0 else (low, t)
+            t = low + (high - low) * rng.random()
