@@ -62,6 +62,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise mixqr.MixqrError(f"--level must lie between 0 and 1, such as 0.95, not {arguments.level:g}")
     if arguments.save_rows and arguments.save is None:
         raise mixqr.MixqrError("--save-rows needs --save FILE")
+    if arguments.calibrated and arguments.save is None and arguments.plot is None:
+        raise mixqr.MixqrError(
+            "--calibrated changes ranges and centiles alone, so it needs --save FILE or --plot FILE"
+        )
     if arguments.plot_kind and arguments.plot is None:
         raise mixqr.MixqrError("--plot-kind needs --plot FILE")
     taken = [os.path.realpath(os.path.expanduser(arguments.data))]
@@ -112,6 +116,8 @@ def fit(arguments: argparse.Namespace) -> int:
             progress=False if arguments.no_progress else None,
             **options,
         )
+        if arguments.calibrated:
+            result = result.calibrated(progress=False if arguments.no_progress else None)
     if arguments.save is not None:
         result.save(arguments.save, rows=arguments.save_rows)
     summary = result.summary(arguments.level, **_journal(arguments, [result]))
@@ -189,24 +195,12 @@ def predict(arguments: argparse.Namespace) -> int:
     )
     if unclear := [name for name in arguments.keep if list(table.columns).count(name) != 1]:
         raise mixqr.MixqrError(f"--keep: the table has no single column '{unclear[0]}'")
-    options = {"effects": arguments.effects, "new_groups": arguments.new_groups}
+    history = arguments.history
+    if history is not None:
+        history = _table(argparse.Namespace(**{**vars(arguments), "data": history}), coding.text_columns)
     with _warnings_said():
-        if isinstance(result, mixqr.Result):
-            if arguments.level is None:
-                predicted = result.predict(table, type=arguments.type, **options).to_frame()
-            else:
-                predicted = result.predict_interval(table, arguments.level, type=arguments.type, **options)
-        elif arguments.level is None:
-            predicted = result.predict(
-                table, type=arguments.type, noncrossing=not arguments.allow_crossing, **options
-            )
-            predicted.columns = [f"{tau:g}" for tau in result]
-        elif arguments.type == "class" or arguments.allow_crossing:
-            raise mixqr.MixqrError(
-                "with several tau, --level goes with neither --type class nor --allow-crossing"
-            )
-        else:
-            predicted = result.predict_interval(table, arguments.level, **options)
+        answer = _predictions if arguments.range is None and not arguments.centiles else _ranges
+        predicted = answer(result, table, history, arguments)
     if not result.converged:
         say("warning", "the saved fit did not converge, so do not rely on these numbers")
     kept = table[list(dict.fromkeys(arguments.keep))]
@@ -215,6 +209,39 @@ def predict(arguments: argparse.Namespace) -> int:
     predicted = kept.rename(columns={name: f"{name}_data" for name in predicted}).join(predicted)
     _write((as_csv if arguments.format == "csv" else as_json)(predicted))
     return 0 if result.converged else 1
+
+
+def _predictions(result: Any, table: Any, history: Any, arguments: argparse.Namespace) -> Any:
+    options = {"effects": arguments.effects, "new_groups": arguments.new_groups}
+    if arguments.level is None:
+        options |= {"type": arguments.type, "history": history}
+        if isinstance(result, mixqr.Result):
+            return result.predict(table, **options).to_frame()
+        predicted = result.predict(table, noncrossing=not arguments.allow_crossing, **options)
+        return predicted.set_axis([f"{tau:g}" for tau in result], axis=1)
+    if history is not None:
+        raise mixqr.MixqrError("--level does not go with --history; for a new response, use --range")
+    if isinstance(result, mixqr.Result):
+        return result.predict_interval(table, arguments.level, type=arguments.type, **options)
+    if arguments.type in ("class", "original") or arguments.allow_crossing:
+        raise mixqr.MixqrError(
+            "with several tau, --level goes with neither --type class or original nor --allow-crossing"
+        )
+    return result.predict_interval(table, arguments.level, **options)
+
+
+def _ranges(result: Any, table: Any, history: Any, arguments: argparse.Namespace) -> Any:
+    """With both a range and centiles, they have the same effects."""
+    if arguments.level is not None or arguments.allow_crossing:
+        raise mixqr.MixqrError("--range and --centiles go with neither --level nor --allow-crossing")
+    new_groups = "marginal" if arguments.new_groups == "population" else arguments.new_groups
+    options = {"history": history, "type": arguments.type, "new_groups": new_groups}
+    if arguments.range is not None or hasattr(arguments, "has_effects"):
+        options["effects"] = arguments.effects
+    if arguments.range is None:
+        return result.centiles(table, **options)
+    found = result.predict_range(table, arguments.range, **options)
+    return found.join(result.centiles(table, **options)) if arguments.centiles else found
 
 
 def plugins(arguments: argparse.Namespace) -> int:

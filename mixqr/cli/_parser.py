@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+from typing import Any
 
 import mixqr
 from mixqr.cli import _commands
@@ -21,6 +22,15 @@ def _tau(text: str) -> float | str:
         return text if text.casefold() == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"invalid float value: {text!r}") from None
+
+
+class _Given(argparse.Action):
+    """Stores the value, and notes that it was written."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None
+    ) -> None:
+        vars(namespace).update({self.dest: values, f"has_{self.dest}": True})
 
 
 def parser() -> argparse.ArgumentParser:
@@ -107,6 +117,11 @@ def parser() -> argparse.ArgumentParser:
     _add_report_options(output)
     output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
     output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")
+    output.add_argument(
+        "--calibrated",
+        action="store_true",
+        help="correct the saved or drawn ranges on left-out rows and groups",
+    )
     output.add_argument("--plot", metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
     output.add_argument(
         "--plot-kind", metavar="KIND", help="such as curves or residuals (default: what suits the fit)"
@@ -142,7 +157,8 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "--effects",
         choices=["group", "population", "marginal"],
         default="group",
-        help="each group's own effects (default), none, or integrated out",
+        action=_Given,
+        help="each group's own effects (default), none, or integrated out (the default for --centiles)",
     )
     predict.add_argument(
         "--new-groups",
@@ -151,9 +167,22 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
         help="an unseen group gets the population value, with a warning (default) or without; or is refused",
     )
     predict.add_argument(
-        "--type", choices=["response", "link", "class"], default="response", help="(default: %(default)s)"
+        "--type",
+        choices=["response", "link", "class", "original"],
+        default="response",
+        help="(default: %(default)s)",
     )
     predict.add_argument("--level", type=float, help="add intervals at this level, such as 0.95")
+    predict.add_argument(
+        "--range",
+        type=float,
+        metavar="LEVEL",
+        help="where a new response will fall, with a chance such as 0.9",
+    )
+    predict.add_argument(
+        "--centiles", action="store_true", help="each row's response as a centile and a z-score"
+    )
+    predict.add_argument("--history", metavar="FILE", help="earlier rows of groups that the fit has not seen")
     predict.add_argument(
         "--allow-crossing", action="store_true", help="do not put each row's quantiles in order"
     )

@@ -87,10 +87,11 @@ def _remembered(
         return values
     known = match_combinations(factors, state["groups"], ["its group"] * len(factors))
     values[known >= 0] = state["values"][known[known >= 0]]
-    if unseen := int(np.count_nonzero(known < 0)):
+    if (unseen := int(np.count_nonzero(known < 0))) and memory.weights is not None:  # a history
         is_new = known[first] < 0
         state["groups"] = [old.append(new[is_new]) for old, new in zip(state["groups"], labels, strict=True)]
         state["values"] = np.concatenate([state["values"], values[first[is_new]]])
+    elif unseen:
         memory.warn(
             f"was computed from the new rows alone for {count(unseen, 'row')} of groups that the fit has not seen"
         )

@@ -33,7 +33,7 @@ class Categorised:
 class Memory:
     """What one call learnt from the fitted rows, and its way to warn about new ones.
 
-    Only the fitted rows have `weights`.
+    Only rows to learn from have `weights`: the fitted ones, and a history.
     """
 
     state: dict[str, Any]

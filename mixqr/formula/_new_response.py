@@ -6,11 +6,12 @@ import numpy as np
 
 from mixqr.errors import DataError
 from mixqr.formula._bounds import build_bounds
+from mixqr.formula._columns import as_numbers
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression, column_expression, inner_expression
 from mixqr.formula._matching import known_labels
 from mixqr.formula._parse import ParsedFormula
-from mixqr.formula._table import Table
+from mixqr.formula._table import Rows, Table
 from mixqr.model._bounds import Bounds
 from mixqr.model._coding import Coding
 from mixqr.numerics._arrays import BoolArray, FloatArray
@@ -43,27 +44,31 @@ class ResponseReader:
         low, high = (filled(end.columns) for end in censoring.arguments.values())
         return (low | high) & filled(self._weights.columns if self._weights else ())
 
-    def read(self, evaluator: Evaluator) -> tuple[FloatArray | None, Bounds | None, FloatArray | None]:
-        """The response, its bounds and its weights. Where only the trials are wanted, they are all failures."""
+    def weights(self, rows: Rows) -> FloatArray:
+        if self._weights is None:
+            return np.ones(rows.size)
+        described = f"the weights column '{self._coding.weights}'"
+        weights = as_numbers(rows.column(str(self._coding.weights)), described)
+        if (is_bad := ~np.isfinite(weights) | (weights < 0)).any():
+            raise DataError(f"{described} must be finite and not negative, and has {weights[is_bad][0]:g}")
+        return weights
+
+    def read(self, evaluator: Evaluator) -> tuple[FloatArray | None, Bounds | None]:
+        """The response and its bounds. Where only the trials are wanted, they are all failures."""
         totals = None if self._trials is None else _totals(self._trials, evaluator)
         if not self._is_observed:
-            return None if totals is None else np.column_stack([0 * totals, totals]), None, None
-        weights = np.ones(evaluator.size) if self._weights is None else evaluator.numbers(self._weights)
-        if weights.min() < 0:
-            raise DataError(
-                f"the weights '{self._coding.weights}' cannot be negative, as {weights.min():g} is"
-            )
+            return None if totals is None else np.column_stack([0 * totals, totals]), None
         response, levels = self._parsed.response, self._coding.response_levels
         if self._parsed.censoring:
             bounds = build_bounds(self._parsed.censoring, evaluator)
-            return np.nan_to_num(bounds.stand_ins, posinf=0, neginf=0), bounds, weights
+            return np.nan_to_num(bounds.stand_ins, posinf=0, neginf=0), bounds
         if levels is not None:
             described = f"the response '{response.label}'"
-            return known_labels(evaluator.labels(response), levels, described).astype(float), None, weights
+            return known_labels(evaluator.labels(response), levels, described).astype(float), None
         y = evaluator.numbers(response)
         if totals is not None and y.ndim == 1:
             y = np.column_stack([np.rint(y * totals), totals - np.rint(y * totals)])
-        return y, None, weights
+        return y, None
 
 
 def _trials(response: Expression, coding: Coding) -> Expression:

@@ -1,7 +1,7 @@
 """A fit's formula applied to other rows."""
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,7 +36,8 @@ class NewRows:
 
     A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping. `W` has the
     scale's columns, if it has a formula and they were asked for; so it is with the response `y`, its `bounds`
-    and its `weights`. `group_labels` has each bar term's grouping factors as they were written.
+    and its `weights`. `group_labels` has each bar term's grouping factors as they were written. `states` are the
+    coding's, with what functions such as `group_mean` found for new groups.
     """
 
     index: pd.Index
@@ -52,6 +53,7 @@ class NewRows:
     y: FloatArray | None = None
     bounds: Bounds | None = None
     weights: FloatArray | None = None
+    states: Mapping[str, dict[str, Any]] | None = None
 
     def take(self, rows: IntArray | slice) -> "NewRows":
         """Some of the used rows. They no longer match `index` and `used`."""
@@ -107,6 +109,15 @@ def training_table(labels: Labels, purpose: str) -> pd.DataFrame:
     return pd.DataFrame(labels.variables, copy=False)[labels.used].set_axis(labels.index[labels.used])
 
 
+def used_columns(labels: Labels, data: Any, names: Sequence[str], rows: NewRows) -> pd.DataFrame:
+    """These columns of `data`, or of the fitted table, in the rows that `code_rows` used."""
+    table = _conformed(
+        Table(pd.DataFrame(labels.variables) if data is None else data), names, labels.coding.numeric
+    )
+    columns = pd.DataFrame({name: table.column(name) for name in names}, pd.RangeIndex(rows.used.size))
+    return columns[rows.used].reset_index(drop=True)
+
+
 def has_group_columns(labels: Labels, data: Any) -> bool:
     """Whether `data`, or the fitted rows if it is None, have any column that only the groupings read."""
     if data is None:
@@ -160,7 +171,8 @@ def code_rows(
             index, everywhere, np.zeros((0, len(labels.columns))), np.zeros(0), Z, codes, {}, (), W
         )
 
-    evaluator = Evaluator(Rows(table, used), known_functions(coding), coding)
+    weights = reader.weights(Rows(table, used)) if response == "weighted" else None
+    evaluator = Evaluator(Rows(table, used), known_functions(coding), coding, weights=weights)
     fixed = build_matrix(parsed.fixed, evaluator)
     Z = tuple(build_matrix(bar.effects, evaluator).values for bar in parsed.bars if slopes)
     spread = build_matrix(parsed.scale.terms, evaluator) if scale and parsed.scale else None
@@ -174,7 +186,7 @@ def code_rows(
         )
     found = {bar.grouping: _group_codes(bar.grouping, labels, evaluator) for bar in parsed.bars if groups}
     offset = build_offset(parsed.offsets, evaluator)
-    y, bounds, weights = reader.read(evaluator)
+    y, bounds = reader.read(evaluator)
     if y is not None and coding.has_trials:  # a row without trials has no proportion
         offset = np.where(y.any(axis=1), offset, np.nan)
     notes = list(dict.fromkeys(evaluator.new_notes))
@@ -201,28 +213,8 @@ def code_rows(
         y,
         bounds,
         labels.own_weights if data is None else weights,
+        evaluator.states,
     )
-
-
-def with_groups_of(labels: Labels, history: Any) -> Labels:
-    """With the history's values of functions such as `group_mean`, for the groups that the fit has not seen."""
-    coding, parsed = labels.coding, parsed_again(labels)
-    if not any("groups" in state for state in coding.states.values()):
-        return labels
-    names = needed_columns(parsed, slopes=True, groups=False, scale=True)
-    try:
-        table = _conformed(Table(history), names, coding.numeric)
-        used = np.all([table.column(name).notna() for name in names], axis=0)
-        evaluator = Evaluator(Rows(table, used), known_functions(coding), coding)
-        for terms in (
-            parsed.fixed,
-            *(bar.effects for bar in parsed.bars),
-            parsed.scale.terms if parsed.scale else (),
-        ):
-            build_matrix(terms, evaluator)
-    except MixqrError:  # reading the history itself says what is wrong with it
-        return labels
-    return replace(labels, coding=replace(coding, states=evaluator.states))
 
 
 def known_functions(coding: Coding) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pandas as pd
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
-from mixqr.formula._new_rows import NewRows, code_rows, with_groups_of
+from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
 from mixqr.model._note import Note
@@ -60,14 +60,14 @@ def with_history(
     check_history(history, data, target.effects)
     if history is None:
         return records, *rows_for(records[0], data, target)
-    first = replace(records[0], labels=with_groups_of(records[0].labels, history))
-    found = read_history(first, history, _coded(first, data, target, True))
-    notes = [*found.notes, *_doubts(records[0], found.later, target, "Neither the fit nor the history has")]
+    found, first = read_history(records[0], history), records[0]
+    rows = found.matched(first, _coded(replace(first, labels=found.labels), data, target, any_labels=True))
+    notes = [*found.notes, *_doubts(first, rows, target, "Neither the fit nor the history has")]
     learnt = {}  # the quantiles of one working model share their effects
     for record in records:
         if id(record.terms) not in learnt:
             learnt[id(record.terms)] = found.added_to(record, stand_in_of(record.model.family) is None).terms
-    return [replace(record, terms=learnt[id(record.terms)]) for record in records], found.later, notes
+    return [replace(record, terms=learnt[id(record.terms)]) for record in records], rows, notes
 
 
 def _coded(record: Record, data: Any, target: Target, any_labels: bool = False) -> NewRows:

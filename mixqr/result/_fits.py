@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mixqr._stages._again import forecaster
 from mixqr._stages._hausman import hausman
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._record import Record
@@ -149,19 +150,33 @@ class Fits(Ranges):
         terms: Sequence[str] | None = None,
         level: float = 0.95,
         effects: str | None = None,
+        type: str | None = None,
+        centiles: Sequence[float] | None = None,
+        groups: Any = None,
+        history: Any = None,
+        data: Any = None,
     ) -> Figure:
         """A matplotlib figure, which is written to `path` if one is given, and is otherwise left open in pyplot.
 
         Args:
-            kind: `coefficients`, `curves`, `smooths`, `effects`, `qq`, `residuals`, `path`, `trace`,
-                `autocorrelation`, `history` or `weights`; by default, the one that suits the fit.
-            x, by: For `curves`, the covariate along the axis, and one with a curve for each of its values.
+            kind: `coefficients`, `curves`, `smooths`, `centiles`, `calibration`, `effects`, `qq`, `residuals`,
+                `path`, `trace`, `autocorrelation`, `history` or `weights`; by default, the one that suits the fit.
+            x, by: For `curves` and `centiles`, the covariate along the axis, and one whose values are set apart.
             terms: The coefficients, smooths or parameters to show.
             effects: For `curves`, `"population"` (the default) or `"marginal"`, as in `predict`.
+            type: `"original"` undoes a transform of the response, as `centiles` does unless this is `"response"`.
+            centiles: The lines of a chart, between 0 and 1.
+            groups, history: The labels of groups whose tracks a chart shows, and the rows of further groups.
+            data: For `centiles` and `calibration`, rows to show in place of the fitted ones.
         """
-        from mixqr.report._plots import Request, plot
+        from mixqr.report._plots import OF_RANGES, Request, check_plot, plot
 
-        return plot(self._records, kind, path, Request(x, by, terms, level, effects))
+        check_plot(kind, path)
+        history, data = as_table(history, self._central), as_table(data, self._central)
+        records = [forecaster(self._central)] if kind in OF_RANGES else self._records
+        return plot(
+            records, kind, path, Request(x, by, terms, level, effects, type, centiles, groups, history, data)
+        )
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = False) -> None:
         """Write a file for `mixqr.load` and `mixqr predict`. It holds the fitted rows only if `rows` is true."""

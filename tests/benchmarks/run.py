@@ -20,6 +20,7 @@ from sampler import sampler
 from smooth_fits import smooths
 
 import mixqr
+from ranges import ranges
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 INTRODUCTION = """\
@@ -42,6 +43,7 @@ SECTIONS = {
     "Counts": [fits.counts, mean_models.negative_binomial],
     "Penalties, and no groups": [fits.penalty],
     "Many fits": [after_fit],
+    "Ranges and centiles": [ranges],
     "Monte Carlo EM": [em],
     "The sampler, on one core": [sampler],
 }

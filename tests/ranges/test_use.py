@@ -171,3 +171,23 @@ def test_fitted_quantiles_warn_that_they_are_no_range(sleepstudy):
     fits = mixqr.fit(SLEEP, sleepstudy, tau=[0.1, 0.5, 0.9], se=None)
     with pytest.warns(mixqr.MixqrWarning, match="too narrow for a new response; use predict_range"):
         np.testing.assert_array_equal(fits.predict_interval()[["lower", "estimate", "upper"]], fits.predict())
+
+
+def test_a_new_groups_mean_comes_from_its_history():
+    data = simulate.spread(groups=40, size=6)
+    fit = mixqr.fit("y ~ x1 + group_mean(x1, id) + (1|id)", data, family="gaussian", se=None)
+    twin = data[data.id == 3].assign(id=99)
+    np.testing.assert_allclose(
+        fit.predict_range(twin[:1], history=twin), fit.predict_range(data[data.id == 3][:1])
+    )
+
+
+def test_calibration_follows_a_spread_that_the_model_lacks(tmp_path):
+    train, test = (simulate.spread(groups=400, gamma=2.0, seed=seed) for seed in (0, 1))
+    fit = mixqr.fit("y ~ x1 + x2 + (1|id)", train, family="gaussian", se=None)
+    fit.calibrated(seed=0).save(tmp_path / "fit.mixqr")
+    wide = test[test.x1 > 1.5]
+    before, after = (
+        np.mean(each.centiles(wide).z.abs() < 1.645) for each in (fit, mixqr.load(tmp_path / "fit.mixqr"))
+    )
+    assert before < 0.82 and after == pytest.approx(0.9, abs=3 * np.sqrt(0.09 * 2 / len(wide)))

@@ -13,25 +13,26 @@ _LAST_STEP = 2e-3  # in the narrowest component's sds; the error that it leaves 
 
 
 @summing_kernel
-def mixture_quantiles(shares: FloatArray, means: FloatArray, sds: FloatArray, z: float) -> FloatArray:
-    """Where `sum_k share_k Phi((x - mean_k) / sd_k) = Phi(z)`, for arrays (components, rows) and `|z|` up to 6.
+def mixture_quantiles(
+    shares: FloatArray, means: FloatArray, sds: FloatArray, z: FloatArray, tails: FloatArray
+) -> FloatArray:
+    """Where `sum_k share_k Phi((x - mean_k) / sd_k) = Phi(z)`, for arrays (components, rows); `tails` is `Phi(-|z|)`.
 
     Halley's method on the nearer tail, a block of rows at a time. A row that it does not settle gets NaN.
     """
     size, n = means.shape
-    sign, tail = (1.0 if z > 0 else -1.0), math.erfc(abs(z) / math.sqrt(2)) / 2
     out, inverses = np.empty(n), np.empty((size, _BLOCK))
     point, width, sharpest = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     excess, density, bend = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for first in range(0, n, _BLOCK):
-        rows = min(_BLOCK, n - first)
+        rows, score, tail = min(_BLOCK, n - first), z[first:], tails[first:]
         for j in range(rows):
             point[j], width[j], sharpest[j] = 0.0, 0.0, 0.0
         for k in range(size):
             share, mean, sd, inverse = shares[k, first:], means[k, first:], sds[k, first:], inverses[k]
             for j in range(rows):
                 point[j] += share[j] * mean[j]
-                inverse[j] = sign / sd[j]
+                inverse[j] = (1.0 if score[j] > 0 else -1.0) / sd[j]
                 sharpest[j] = max(sharpest[j], abs(inverse[j]))
         for k in range(size):
             share, mean, sd = shares[k, first:], means[k, first:], sds[k, first:]
@@ -39,10 +40,10 @@ def mixture_quantiles(shares: FloatArray, means: FloatArray, sds: FloatArray, z:
                 width[j] += share[j] * (sd[j] ** 2 + (mean[j] - point[j]) ** 2)
         for j in range(rows):
             width[j] = math.sqrt(width[j])
-            point[j] += z * width[j]
+            point[j] += score[j] * width[j]
         for _ in range(_MOST_STEPS):
             for j in range(rows):
-                excess[j], density[j], bend[j] = -tail, 0.0, 0.0
+                excess[j], density[j], bend[j] = -tail[j], 0.0, 0.0
             for k in range(size):
                 share, mean, inverse = shares[k, first:], means[k, first:], inverses[k]
                 for j in range(rows):

@@ -16,7 +16,7 @@ from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
-from mixqr.model._forecast import Calibration, Correction, Links
+from mixqr.model._forecast import Calibration, Correction, Links, Trend
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._predictors import mixture_form, working_family
@@ -223,7 +223,7 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         measures=fit.mapping("measures", float),
         effect_slopes=slopes,
         row_digests=fit.texts("row_digests") if fit.raw.get("row_digests") else None,
-        calibration=_calibration(_Part(fit.raw["calibration"])) if "calibration" in fit.raw else None,
+        calibration=_calibration(_Part(fit.raw["calibration"]), p) if "calibration" in fit.raw else None,
         spread=_spread(_Part(fit.raw["own_spread"]), terms, labels) if fit.raw.get("own_spread") else None,
         memo=Memo(
             _links(_Part(fit.raw["links"]), terms) if "links" in fit.raw else None,
@@ -244,12 +244,25 @@ def _spread(part: _Part, terms: tuple[TermRecord, ...], labels: Labels) -> Sprea
     )
 
 
-def _calibration(part: _Part) -> Calibration:
+def _trend(part: _Part, p: int) -> Trend:
+    has_columns, knots = part.get("has_columns", bool), part.array("knots", None)
+    _require(knots.size and (np.diff(knots) > 0).all(), "knots")
+    size = has_columns * p + knots.size + 1
+    return Trend(
+        has_columns,
+        knots,
+        part.array("ends", 2, size),
+        part.array("table", 2, 1 + size),
+        part.array("limits", 2, 2),
+    )
+
+
+def _calibration(part: _Part, p: int) -> Calibration:
     def correction(knots: _Part) -> Correction:
         model = knots.array("model", None)
         both = np.array([model, knots.array("actual", model.size)])
         _require(model.size and np.isfinite(both).all() and (np.diff(both) > 0).all(), "calibration")
-        return Correction(*both)
+        return Correction(both[0], both[1], knots.raw["trend"] and _trend(_Part(knots.raw["trend"]), p))
 
     return Calibration(
         correction(_Part(part.raw["known"])), correction(_Part(part.raw["new"])), part.get("folds", int)

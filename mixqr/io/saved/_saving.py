@@ -128,7 +128,11 @@ def _ranges(record: Record, rows: bool, has_own_memo: bool) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if calibration := record.calibration:
         corrections = {"known": calibration.known, "new": calibration.new}
-        found["calibration"] = {name: _fields(each, "model actual") for name, each in corrections.items()}
+        found["calibration"] = {
+            name: _fields(each, "model actual")
+            | {"trend": each.trend and _fields(each.trend, "has_columns knots ends table limits")}
+            for name, each in corrections.items()
+        }
         found["calibration"]["folds"] = calibration.folds
     if has_own_memo and (other := record.memo.stand_in):
         bare = replace(other, details={}, notes=())

@@ -5,7 +5,6 @@ from functools import partial
 from numbers import Integral
 
 import numpy as np
-from scipy.special import ndtri
 
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.fitting._jobs import map_fits
@@ -19,10 +18,11 @@ from mixqr.model._forecast import Calibration, Correction
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded
+from mixqr.numerics._blas import serial_blas
+from mixqr.prediction.ranges._corrections import FEWEST_ROWS, Scores
 from mixqr.prediction.ranges._forecast import Forecast, within_steps
 from mixqr.prediction.ranges._learning import fitted_rows, learnt_afresh
-
-_FEWEST_ROWS, _KNOT_STEP = 20, 0.02
+from mixqr.prediction.ranges._responses import Responses
 
 
 def calibrate(record: Record, folds: int, seed: int, progress: Progress) -> tuple[Calibration, list[Note]]:
@@ -38,23 +38,34 @@ def calibrate(record: Record, folds: int, seed: int, progress: Progress) -> tupl
         by_row = _row_folds(design, folds, rng)
         splits += [(by_row == fold, True) for fold in range(folds) if fold in by_row]
     found = map_fits(
-        partial(_left_out, replace(record, calibration=None), fitted_rows(record), seed),
+        partial(_left_out, replace(record, calibration=None), rows := fitted_rows(record), seed),
         splits,
         record.source.problem,
         lambda done: progress("folds", done, len(splits)),
     )
-    steps = np.full((2, 2, units.size), np.nan)
+    left_out, counts = np.full((2, 3, units.size), np.nan), design.total_weights
     for (is_out, is_known), (each, _) in zip(splits, found, strict=True):
-        steps[int(is_known)][:, is_out] = each
-    # A place in its step that is drawn at random makes a count's or a censored row's centile uniform.
-    scores = [within_steps(each, rng.random(units.size)) for each in steps]
-    counts = design.total_weights
-    new = _correction(
-        scores[0], counts / np.bincount(units, design.weights)[units] if design.terms else counts
+        left_out[int(is_known)][:, is_out] = each
+    fixed, shuffled = Responses(record).centres(rows), rng.permutation(units.max() + 1)[units]
+    is_plain = np.isin(record.labels.columns, design.without_bends().columns)  # a trend is not to wiggle
+
+    def correction(values: FloatArray, weights: FloatArray) -> Correction | None:
+        # A place in its step that is drawn at random makes a count's or a censored row's centile uniform.
+        z = within_steps(values[:2], rng.random(units.size))
+        if (kept := np.flatnonzero(np.isfinite(z))).size < FEWEST_ROWS:
+            return None
+        codes, shares = np.unique(shuffled[kept], return_inverse=True)[1], weights[kept] / weights[kept].sum()
+        with serial_blas():
+            return Scores(
+                z[kept], shares, codes, rows.X[kept] * is_plain, fixed[kept], values[2, kept]
+            ).correction()
+
+    new = correction(
+        left_out[0], counts / np.bincount(units, design.weights)[units] if design.terms else counts
     )
     if new is None:
-        raise DataError(f"calibration needs at least {_FEWEST_ROWS} rows, and the fit has {units.size}")
-    known, notes = _correction(scores[1], counts), []
+        raise DataError(f"calibration needs at least {FEWEST_ROWS} rows, and the fit has {units.size}")
+    known, notes = correction(left_out[1], counts), []
     if known is None and design.terms:
         text = "Too few rows share their groups with others, so known groups get the correction of new ones."
         notes.append(Note(text, MixqrWarning))
@@ -77,7 +88,7 @@ def _row_folds(design: Design, folds: int, rng: np.random.Generator) -> IntArray
 def _left_out(
     record: Record, rows: NewRows, seed: int, threads: int, split: tuple[BoolArray, bool]
 ) -> tuple[FloatArray, str | None]:
-    """The steps of the rows that are out, under a fit to the rest; and the reason, if that fit failed."""
+    """The left-out rows' steps and random parts, under a fit to the rest; and the reason, if that fit failed."""
     assert record.source is not None
     problem, (is_out, keeps_groups) = record.source.problem, split
     inside = np.flatnonzero(~is_out)
@@ -102,17 +113,7 @@ def _left_out(
     rows = replace(rows, codes=tuple(codes))
     if keeps_groups:
         record = learnt_afresh(record, rows.take(inside))
-    steps = Forecast(record, rows.take(np.flatnonzero(is_out & is_known))).steps()
-    return padded(steps, is_known[is_out]), fit if isinstance(fit, str) else None
-
-
-def _correction(scores: FloatArray, weights: FloatArray) -> Correction | None:
-    """Of n equally weighted scores, the i-th is given the chance `i / (n + 1)`. Close knots are thinned out."""
-    is_in = np.isfinite(scores)
-    if (n := np.count_nonzero(is_in)) < _FEWEST_ROWS:
-        return None
-    model, places = np.unique(scores[is_in].round(9), return_inverse=True)
-    shares = np.bincount(places, weights[is_in]) / weights[is_in].sum()
-    actual = ndtri((n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1))
-    kept = np.unique(np.floor(actual / _KNOT_STEP), return_index=True)[1]
-    return Correction(model[kept], actual[kept])
+    forecast = Forecast(record, rows.take(np.flatnonzero(is_out & is_known)))
+    return padded(np.vstack([forecast.steps(), forecast.random]), is_known[is_out]), fit if isinstance(
+        fit, str
+    ) else None

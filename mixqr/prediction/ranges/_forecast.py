@@ -23,7 +23,10 @@ _AS_IT_IS = Correction(np.zeros(1), np.zeros(1))
 
 
 class Forecast:
-    """Rows without `codes` are of new groups. With `is_left_out` they are the fit's, each taken from its groups."""
+    """Rows without `codes` are of new groups. With `is_left_out` they are the fit's, each taken from its groups.
+
+    `random` is the mean of what each row's known groups add to eta.
+    """
 
     def __init__(self, record: Record, rows: NewRows, is_left_out: bool = False) -> None:
         self._record, self._rows, self._new = record, replace(rows, group_labels=()), NewGroups(record)
@@ -33,18 +36,15 @@ class Forecast:
         for codes in rows.codes:
             self._is_known &= codes >= 0
         if is_left_out and record.terms:
-            self._mean, self._variance = left_out_parts(record, rows)
+            self.random, self._variance = left_out_parts(record, rows)
         else:
-            self._mean, self._variance = _known_parts(record, rows)
+            self.random, self._variance = _known_parts(record, rows)
 
     def quantiles(self, z: Sequence[float] | FloatArray) -> FloatArray:
         """For each of these z-scores, every row's quantile."""
 
         def of_batch(rows: NewRows, laws: Laws, correction: Correction) -> list[FloatArray]:
-            return [
-                self._responses.reported(laws.quantiles(each), rows)
-                for each in correction.undone(np.array(z))
-            ]
+            return [self._responses.reported(laws.quantiles(correction.undone(each)), rows) for each in z]
 
         return self._gathered(of_batch, len(z))
 
@@ -69,10 +69,12 @@ class Forecast:
             rows = self._rows.take(some)
             if not is_known:
                 Z = [z * (rows.codes[at] < 0)[:, None] if rows.codes else z for at, z in enumerate(rows.Z)]
-            etas = self._new.added_to(self._fixed[some] + self._mean[some], self._variance[some], Z)
+            etas = self._new.added_to(self._fixed[some] + self.random[some], self._variance[some], Z)
             correction = (
                 _AS_IT_IS if calibration is None else calibration.known if is_known else calibration.new
             )
+            if correction.trend:
+                correction = correction.at(rows.X, self._responses.centres(rows), self.random[some])
             found[:, some] = function(rows, self._responses.laws(rows, etas), correction)
 
         batches = [(some, is_known) for is_known in (True, False) for some in self._batches(is_known)]

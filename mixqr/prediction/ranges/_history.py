@@ -11,7 +11,7 @@ from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._matching import match_combinations
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.model._note import Note
-from mixqr.model._record import Record
+from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import IntArray
 from mixqr.prediction.ranges._learning import learnt, links_in
 from mixqr.prediction.ranges._responses import check_observed
@@ -32,17 +32,21 @@ def numbered_groups(record: Record, rows: NewRows) -> tuple[IntArray, ...]:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`earlier` rows, whose new groups are numbered on from the fit's, and the `later` ones with the same numbers."""
+    """Rows whose new groups are numbered on from the fit's. Later rows are coded by these `labels`."""
 
-    earlier: NewRows
-    later: NewRows
+    rows: NewRows
+    labels: Labels
     notes: tuple[Note, ...]
 
     def added_to(self, record: Record, jointly: bool = True) -> Record:
         """The record with the new groups. Unless `jointly`, those of several bar terms are taken as independent."""
-        if not len(self.earlier.X):
-            return record
-        return learnt(record, links_in(record) if jointly else None, self.earlier)
+        return (
+            learnt(record, links_in(record) if jointly else None, self.rows) if len(self.rows.X) else record
+        )
+
+    def matched(self, record: Record, later: NewRows) -> NewRows:
+        """The later rows, with the numbers of the groups that they share with these."""
+        return _matched(record, self.rows, later) if len(self.rows.X) and len(later.X) else later
 
 
 def check_history(history: Any, data: Any, effects: str) -> None:
@@ -52,7 +56,7 @@ def check_history(history: Any, data: Any, effects: str) -> None:
         raise MixqrError("history= needs data too: the later rows of the same groups")
 
 
-def read_history(record: Record, table: Any, later: NewRows) -> History:
+def read_history(record: Record, table: Any) -> History:
     if not record.terms:
         raise MixqrError(
             "history= gives new groups their effects, and this model has no bar term such as (1|id)"
@@ -73,7 +77,7 @@ def read_history(record: Record, table: Any, later: NewRows) -> History:
         text = f"Left out {count(dropped, 'row')} of the history's {len(rows.index):,}, for a blank or no weight."
         notes.append(Note(text, MixqrWarning))
     if not len(rows.X):
-        return History(rows, later, tuple(notes))
+        return History(rows, record.labels, tuple(notes))
     _refuse_fitted_groups(record, rows)
     earlier = replace(rows, codes=numbered_groups(record, rows))
     if record.components.get("weights") == "sampling":
@@ -81,7 +85,8 @@ def read_history(record: Record, table: Any, later: NewRows) -> History:
         inner = max(earlier.codes, key=lambda codes: np.unique(codes).size)
         means = np.bincount(inner, earlier.weights) / np.maximum(np.bincount(inner), 1)
         earlier = replace(earlier, weights=earlier.weights / means[inner])
-    return History(earlier, _matched(record, earlier, later) if len(later.X) else later, tuple(notes))
+    labels = replace(record.labels, coding=replace(record.labels.coding, states=rows.states or {}))
+    return History(earlier, labels, tuple(notes))
 
 
 def _refuse_fitted_groups(record: Record, rows: NewRows) -> None:

@@ -15,6 +15,9 @@ from mixqr.model._forms import NormalMixtures
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._roots import first_whole_numbers, rising_roots
 
+Score = FloatArray | float
+"""One z-score for all rows, or one for each."""
+
 Below = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
 """`P(y <= value | eta)` for values (m,), etas (nodes, m) and the numbers (m,) of their rows."""
 
@@ -26,7 +29,7 @@ class Laws(Protocol):
     def scores(self, values: FloatArray) -> FloatArray:
         """The z-score of `P(y <= value)` in each row."""
 
-    def quantiles(self, z: float) -> FloatArray:
+    def quantiles(self, z: Score) -> FloatArray:
         """Each row's least value whose score reaches z."""
 
 
@@ -45,23 +48,19 @@ class MixtureLaws:
         with np.errstate(divide="ignore", invalid="ignore"):
             return sign * ndtri_exp(logsumexp(log_ndtr(sign * t) + np.log(laws.shares[:, rows]), axis=0))
 
-    def quantiles(self, z: float) -> FloatArray:
+    def quantiles(self, z: Score) -> FloatArray:
         laws = self.mixtures
         if len(laws.means) == 1:
             return laws.means[0] + z * laws.sds[0]
-        found = np.full(laws.means.shape[1], np.nan)
-        if abs(z) < 6:
-            found = mixture_quantiles(
-                np.ascontiguousarray(laws.shares),
-                np.ascontiguousarray(laws.means),
-                np.ascontiguousarray(laws.sds),
-                z,
-            )
-        if (left := np.flatnonzero(np.isnan(found))).size:
+        size = laws.means.shape[1]
+        z, tails = np.full(size, z), np.full(size, ndtr(-np.abs(z)))
+        shares, means, sds = map(np.ascontiguousarray, (laws.shares, laws.means, laws.sds))
+        found = mixture_quantiles(shares, means, sds, z, tails)
+        if (left := np.flatnonzero(np.isnan(found) | (tails < 1e-12))).size:
             some = NormalMixtures(laws.shares[:, left], laws.means[:, left], laws.sds[:, left])
             found[left] = rising_roots(
-                lambda values, rows: self.scores(values, left[rows]) - z,
-                some.mean + z * some.width,
+                lambda values, rows: self.scores(values, left[rows]) - z[left[rows]],
+                some.mean + z[left] * some.width,
                 some.width,
             )
         return found
@@ -76,16 +75,16 @@ class IntegratedLaws:
 
     etas: NormalMixtures
     below: Below
-    guess: Callable[[float], tuple[FloatArray, FloatArray]]
+    guess: Callable[[FloatArray], tuple[FloatArray, FloatArray]]
     are_whole: bool = False
 
     def scores(self, values: FloatArray) -> FloatArray:
         return self._scores(values, np.arange(values.size))
 
-    def quantiles(self, z: float) -> FloatArray:
-        z = float(np.clip(z, 0.01 - _FARTHEST, _FARTHEST - 0.01))
+    def quantiles(self, z: Score) -> FloatArray:
+        z = np.full(self.etas.means.shape[1], np.clip(z, 0.01 - _FARTHEST, _FARTHEST - 0.01))
         solve = first_whole_numbers if self.are_whole else rising_roots
-        return solve(lambda values, rows: self._scores(values, rows) - z, *self.guess(z))
+        return solve(lambda values, rows: self._scores(values, rows) - z[rows], *self.guess(z))
 
     def _scores(self, values: FloatArray, rows: IntArray) -> FloatArray:
         etas, size = self.etas, len(self.etas.means)
@@ -135,6 +134,6 @@ class SampledLaws:
             [np.interp(value, row, levels) for value, row in zip(values, self.draws, strict=True)]
         )
 
-    def quantiles(self, z: float) -> FloatArray:
-        levels = self._levels
-        return np.array([np.interp(z, levels, row) for row in self.draws])
+    def quantiles(self, z: Score) -> FloatArray:
+        levels, z = self._levels, np.full(len(self.draws), z)
+        return np.array([np.interp(score, levels, row) for score, row in zip(z, self.draws, strict=True)])

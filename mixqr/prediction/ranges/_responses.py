@@ -110,6 +110,11 @@ class Responses:
             )
         return SampledLaws(self._sorted_draws(etas))
 
+    def centres(self, rows: NewRows) -> FloatArray:
+        """The fixed part of eta, and the errors' mean where that follows the covariates."""
+        errors = self._normal_errors(rows)
+        return fixed_part(self.record, rows) + (0.0 if errors is None else errors.mean)
+
     def steps(self, rows: NewRows) -> tuple[FloatArray, FloatArray]:
         """Each observed response lies above the first and at or below the second; or is both, if they are equal."""
         if rows.bounds is not None:
@@ -197,7 +202,7 @@ class Responses:
         return found
 
     def _rough_counts(
-        self, etas: NormalMixtures, trials: FloatArray | None, z: float
+        self, etas: NormalMixtures, trials: FloatArray | None, z: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         with np.errstate(over="ignore"):
             centre, moved = (

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
-from mixqr.formula._new_rows import NewRows, code_rows, has_group_columns, with_groups_of
+from mixqr.formula._new_rows import NewRows, code_rows, has_group_columns
 from mixqr.inference._wald import check_level
 from mixqr.model._note import Note
 from mixqr.model._record import Record
@@ -20,7 +20,7 @@ from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.prediction.ranges._forecast import Forecast, within_steps
 from mixqr.prediction.ranges._history import check_history, read_history
 from mixqr.prediction.ranges._learning import links_in
-from mixqr.prediction.ranges._responses import check_observed
+from mixqr.prediction.ranges._responses import Responses, check_observed
 from mixqr.prediction.ranges._simulate import simulate
 
 _CHOICES = {
@@ -51,15 +51,37 @@ class Question:
         return inverse_of(record.labels) if self.type == "original" else Inverse(record.labels.response)
 
 
+def natural_type(record: Record) -> str:
+    """The original units, if there is a way back to them."""
+    try:
+        inverse_of(record.labels)
+    except MixqrError:
+        return "response"
+    return "original"
+
+
+def _coded(record: Record, data: Any, groups: bool, response: str) -> NewRows:
+    widths = [len(term.names) for term in record.terms]
+    return code_rows(
+        record.labels, data, slopes=True, groups=groups, widths=widths, scale=True, response=response
+    )
+
+
+def observed(record: Record, question: Question, groups: bool) -> tuple[FloatArray, NewRows]:
+    """The responses of the rows in use, on the scale of the ranges."""
+    rows = _coded(record, question.data, groups, "observed")
+    y = np.zeros(0) if rows.y is None else rows.y
+    return question.inverse(record)(Responses(record).reported(y, rows)), rows
+
+
 def _prepared(
     record: Record, question: Question, response: str, groups: bool = False
 ) -> tuple[Record, NewRows, list[Note]]:
     """The record with any history, and the coded rows."""
-    widths, groups = [len(term.names) for term in record.terms], groups or question.effects == "group"
-    if question.history is not None:
-        record = replace(record, labels=with_groups_of(record.labels, question.history))
-    rows = code_rows(
-        record.labels, question.data, slopes=True, groups=groups, widths=widths, scale=True, response=response
+    history = None if question.history is None else read_history(record, question.history)
+    labels = history.labels if history else record.labels
+    rows = _coded(
+        replace(record, labels=labels), question.data, groups or question.effects == "group", response
     )
     notes = list(rows.notes)
     if not record.converged:
@@ -70,9 +92,12 @@ def _prepared(
     if len(record.terms) > 1 and links_in(record) is None:
         text = "This fit does not hold how its bar terms' effects are correlated, so a known group's range is too wide."
         notes.append(Note(text, MixqrWarning))
-    if question.history is not None:
-        history = read_history(record, question.history, rows)
-        record, rows, notes = history.added_to(record), history.later, [*notes, *history.notes]
+    if history:
+        record, rows, notes = (
+            history.added_to(record),
+            history.matched(record, rows),
+            [*notes, *history.notes],
+        )
     for group, unseen in rows.unseen.items():
         subject = "The fit has not" if question.history is None else "Neither the fit nor the history has"
         text = f"{subject} seen {count(len(unseen), 'group')} of '{group}': {listing(unseen, 5)}"

@@ -13,13 +13,13 @@ from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.io._writing import check_writable, write_whole
 from mixqr.model._record import Record
-from mixqr.report._plots import _curves, _estimates, _rows, _runs
+from mixqr.report._plots import _centiles, _curves, _estimates, _rows, _runs
 from mixqr.report._plots._layout import Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Request", "check_plot", "plot"]
+__all__ = ["OF_RANGES", "Request", "check_plot", "plot"]
 
 _KINDS: dict[str, Callable[[Figure, Sequence[Record], Request], None]] = {
     "coefficients": _estimates.coefficients,
@@ -27,12 +27,22 @@ _KINDS: dict[str, Callable[[Figure, Sequence[Record], Request], None]] = {
     "qq": _estimates.effects_qq,
     "curves": _curves.curves,
     "smooths": _curves.smooths,
+    "centiles": _centiles.chart,
+    "calibration": _centiles.calibration,
     "residuals": _rows.residuals,
     "weights": _rows.weights,
     "path": _runs.path,
     "trace": _runs.trace,
     "autocorrelation": _runs.autocorrelation,
     "history": _runs.history,
+}
+OF_RANGES = ("centiles", "calibration")
+_OWNERS = {
+    "x": ("curves", *OF_RANGES),
+    **dict.fromkeys(("by", "type"), ("curves", "centiles")),
+    "effects": ("curves",),
+    **dict.fromkeys(("centiles", "groups", "history"), ("centiles",)),
+    "data": OF_RANGES,
 }
 _SUITED = {"draws": "trace", "path": "path", "history": "history", "robust_weights": "weights"}
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
@@ -59,10 +69,14 @@ def plot(
     records: Sequence[Record], kind: str | None, path: str | os.PathLike[str] | None, request: Request
 ) -> Figure:
     check_plot(kind, path)
-    shapes_curves = request.x or request.by or request.effects
-    kind = kind or ("curves" if shapes_curves else _suited(records))
-    if kind != "curves" and shapes_curves:
-        raise MixqrError(f"x, by and effects belong to the plot 'curves', not to '{kind}'")
+    kind = kind or ("curves" if request.x or request.by or request.effects else _suited(records))
+    for option, owners in _OWNERS.items():
+        if getattr(request, option) is not None and kind not in owners:
+            raise MixqrError(
+                f"{option} belongs to the plot {' or '.join(map(repr, owners))}, not to '{kind}'"
+            )
+    if request.type not in (None, "response", "original"):
+        raise MixqrError(f"a plot takes type='response' or 'original', not {request.type!r}")
     if path is not None:  # pyplot would keep the figure, and may look for a screen
         from matplotlib.figure import Figure
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from mixqr._wording import suggestion
 from mixqr.errors import MixqrError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._curves import curve_rows, fitted_curves
+from mixqr.formula._inverse import inverse_of
 from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
 from mixqr.formula._smooths import Curve
 from mixqr.inference._wald import check_level, wald_table
@@ -41,14 +42,17 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
         raise MixqrError(f"the plot 'curves' takes effects='population' or 'marginal', not {effects!r}")
     names = needed_columns(parsed, slopes=effects == "marginal", groups=False)
     table = training_table(labels, "the plot 'curves'")[names].reset_index(drop=True)
-    x, by = _axis_and_arms(table, labels.coding.numeric, request)
+    x, by = axis_and_arms(table, labels.coding.numeric, request)
     is_factor = any(x in f.columns and f.label in labels.coding.levels for t in parsed.fixed for f in t)
     grid = np.unique(table[x]) if is_factor else np.linspace(table[x].min(), table[x].max(), 100)
-    held = {name: _typical(table[name]) for name in names if name not in (x, by)}
+    held = {name: typical(table[name]) for name in names if name not in (x, by)}
     arms = [None] if by is None else list(as_factor(table[by]).cat.categories)
     is_overlaid = by is not None and len(arms) <= _MOST_OVERLAID and len(records) * len(arms) <= _MOST_BANDS
     titles = [""] if by is None or is_overlaid else [f"{by} = {arm}" for arm in arms]
     all_axes, y = panels(figure, titles, share=True), records[0].fitted + records[0].residuals
+    target, name = Target(effects, request.type or "response"), labels.response
+    if target.type == "original":
+        y, name = (inverse := inverse_of(labels))(y), inverse.name
     has_bands = len(records) <= _MOST_BANDS and all(record.uncertainty for record in records)
     for at, arm in enumerate(arms):
         axes, in_arm = (
@@ -57,7 +61,7 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
         )
         scatter(axes, table[x].to_numpy(float)[in_arm], y[in_arm], _ARMS[at] if is_overlaid else GREY)
         data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: arm})})
-        rows, _ = rows_for(records[0], data, target := Target(effects))
+        rows, _ = rows_for(records[0], data, target)
         if len(records) == 1:
             values = predict(records[0], rows, target).to_frame()
         else:
@@ -69,21 +73,17 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
             if has_bands:
                 _band(axes, grid, confidence_interval(record, rows, target, request.level), look["color"])
         axes.set_xlabel(literal(x))
-    figure.supylabel(literal(labels.response), fontsize="medium")
+    figure.supylabel(literal(name), fontsize="medium")
     keys = _tau_keys(records, _looks(records, None, is_overlaid))
     if is_overlaid:
         keys = {literal(f"{by} = {arm}"): {"color": _ARMS[at]} for at, arm in enumerate(arms)} | {
             f"{records[0].setting.name} = {value}": look for value, look in keys.items()
         }
     _legend(figure, keys, None if is_overlaid else records[0].setting.name)
-    fixed = [
-        literal(f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}")
-        for name, value in held.items()
-    ]
-    where = f" at {', '.join(fixed[:3])}{', ...' if len(fixed) > 3 else ''}" if fixed else ""
     bands = f", with {100 * request.level:g}% bands" if has_bands else ""
     figure.suptitle(
-        f"{effects.capitalize() if records[0].terms else 'Fitted'} curves{where}{bands}", fontsize="medium"
+        f"{effects.capitalize() if records[0].terms else 'Fitted'} curves{held_text(held)}{bands}",
+        fontsize="medium",
     )
 
 
@@ -115,7 +115,7 @@ def _band(axes: Axes, grid: FloatArray, table: pd.DataFrame, colour: Any) -> Non
     axes.fill_between(grid, table["lower"], table["upper"], color=colour, alpha=0.22, linewidth=0, zorder=2)
 
 
-def _axis_and_arms(table: pd.DataFrame, numeric: Sequence[str], request: Request) -> tuple[str, str | None]:
+def axis_and_arms(table: pd.DataFrame, numeric: Sequence[str], request: Request) -> tuple[str, str | None]:
     """By default, the number with most values, and the first other covariate with at most four."""
     sizes = {str(name): size for name, size in table.nunique().items()}
     for name in (request.x, request.by):
@@ -126,14 +126,22 @@ def _axis_and_arms(table: pd.DataFrame, numeric: Sequence[str], request: Request
     numbers = [name for name in sizes if name in numeric and name != request.by]
     x = request.x or max(numbers, key=sizes.__getitem__, default=None)
     if x is None or x not in numbers:
-        raise MixqrError("the plot 'curves' needs a numeric covariate as x, other than by")
+        raise MixqrError("this plot needs a numeric covariate as x, other than by")
     by = request.by or next((name for name in sizes if name != x and 1 < sizes[name] <= 4), None)
     if by is not None and sizes[by] > _MOST_PANELS:
         raise MixqrError(f"'{by}' has {sizes[by]:,} values, and by takes at most {_MOST_PANELS}")
     return x, by
 
 
-def _typical(values: pd.Series) -> Any:
+def held_text(held: Mapping[str, Any]) -> str:
+    fixed = [
+        literal(f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}")
+        for name, value in held.items()
+    ]
+    return f" at {', '.join(fixed[:3])}{', ...' if len(fixed) > 3 else ''}" if fixed else ""
+
+
+def typical(values: pd.Series) -> Any:
     """A value that occurs, since the formula may take a number as a factor."""
     return (
         values.sort_values().iloc[len(values) // 2] if values.dtype.kind in "iuf" else values.mode().iloc[0]

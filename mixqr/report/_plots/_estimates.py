@@ -18,9 +18,10 @@ from mixqr.report._smooths import smooth_of
 from mixqr.report._summarize import dropped_by_all
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 40
+_MOST_NAMED, _MOST_GROUPS_NAMED = 40, 100
 
 
 def coefficients(figure: Figure, records: Sequence[Record], request: Request) -> None:
@@ -69,12 +70,14 @@ def _each_effect(
 
 def effects(figure: Figure, records: Sequence[Record], request: Request) -> None:
     tables, critical = _each_effect(figure, records, request, "effects"), critical_value(None, request.level)
-    height = max(0.16 * len(table) + 0.8 if len(table) <= _MOST_NAMED else 3.5 for table in tables.values())
+    height = max(
+        0.16 * len(table) + 0.8 if len(table) <= _MOST_GROUPS_NAMED else 5.0 for table in tables.values()
+    )
     for axes, table in zip(panels(figure, list(tables), height), tables.values(), strict=True):
         places, reach, is_named = (
             np.arange(1, len(table) + 1),
             critical * table["sd"],
-            len(table) <= _MOST_NAMED,
+            len(table) <= _MOST_GROUPS_NAMED,
         )
         axes.axvline(0, color=GREY, linewidth=0.8)
         ends = table["mean"] - reach, table["mean"] + reach
@@ -82,9 +85,20 @@ def effects(figure: Figure, records: Sequence[Record], request: Request) -> None
         axes.plot(table["mean"].to_numpy(), places, "o", color=INK, markersize=4 if is_named else 1.5)
         if is_named:
             axes.set_yticks(places, list(map(literal, table.index)), fontsize="small")
+            axes.set(ylabel=literal(table.index.name), ylim=(0, len(table) + 1))
         else:
-            axes.set_ylabel("groups, in order")
+            axes.set_ylabel(f"groups of {literal(table.index.name)}, in order")
+            _name_extremes(axes, table["mean"])
     figure.supxlabel(f"predicted effect, with its {100 * request.level:g}% interval", fontsize="medium")
+
+
+def _name_extremes(axes: Axes, means: pd.Series) -> None:
+    """The five lowest and the five highest, in the corners that the rising curve leaves empty."""
+    lowest, highest = (
+        "\n".join(map(literal, some.index[::-1])) for some in (means.iloc[:5], means.iloc[-5:])
+    )
+    axes.text(0.03, 0.98, f"highest:\n{highest}", va="top", fontsize="small", transform=axes.transAxes)
+    axes.text(0.97, 0.02, f"lowest:\n{lowest}", ha="right", fontsize="small", transform=axes.transAxes)
 
 
 def effects_qq(figure: Figure, records: Sequence[Record], request: Request) -> None:

@@ -30,6 +30,11 @@ class Request:
     terms: Sequence[str] | None
     level: float
     effects: str | None = None
+    type: str | None = None
+    centiles: Sequence[float] | None = None
+    groups: Any = None
+    history: Any = None
+    data: Any = None
 
     def chosen(self, figure: Figure, names: Sequence[str], most: int) -> list[str]:
         """The names asked for; or else the first `most`, and the figure says if there are more."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import betainc
 
 from mixqr.model import Note, Parameter
 from mixqr.numerics import FloatArray
@@ -31,6 +32,10 @@ class _NegativeBinomial:
 
     def rough_eta(self, y: FloatArray) -> FloatArray:
         return np.log(y + 0.5)
+
+    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
+        excess = self._excess(mean := np.exp(eta), params)
+        return betainc(mean / excess, y + 1, 1 / (1 + excess))
 
     def support(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair:
         mean = np.exp(np.clip(eta, -31, 31))

@@ -1,0 +1,254 @@
+"""A reference chart, and how often ranges hold. The record is the one that gives the ranges."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from mixqr._wording import count, listing
+from mixqr.errors import MixqrError
+from mixqr.formula._columns import as_factor
+from mixqr.formula._matching import match_labels
+from mixqr.formula._new_rows import NewRows, has_group_columns, needed_columns, parsed_again, used_columns
+from mixqr.inference._wald import check_level
+from mixqr.model._record import Record
+from mixqr.numerics._arrays import FloatArray
+from mixqr.prediction.ranges import _tables
+from mixqr.prediction.ranges._tables import Question
+from mixqr.report._plots._curves import axis_and_arms, held_text, typical
+from mixqr.report._plots._layout import ACCENT, GREY, INK, Request, literal, panels, scatter
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_CENTILES, _MOST_CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97), 21
+_TRACKS = (ACCENT, "#009e73", "#e69f00", "#7b3294", "#000000", "#cc79a7")
+_MARKS, _MOST_COVARIATES, _ROWS_IN_A_BIN = "os^D", 5, 60
+
+
+class _Observed:
+    """A table's rows that have a response: its values on the chart's scale, and their covariates."""
+
+    def __init__(self, record: Record, data: Any, type: str, groups: bool) -> None:
+        self.y, self.rows = _tables.observed(record, Question(data, type=type), groups)
+        self.table = _covariates(record, data, self.rows)
+
+    def tracks(self, term: int) -> pd.Series:
+        """Each row's group, as text."""
+        first, *others = (values.astype(str) for values in self.rows.group_labels[term])
+        return reduce(lambda a, b: a + ":" + b, others, first)
+
+
+def _covariates(record: Record, data: Any, rows: NewRows) -> pd.DataFrame:
+    if not len(rows.X):
+        raise MixqrError("there is nothing to plot: every row has a blank")
+    names = needed_columns(parsed_again(record.labels), slopes=True, groups=False, scale=True)
+    return used_columns(record.labels, data, names, rows)
+
+
+def chart(figure: Figure, records: Sequence[Record], request: Request) -> None:
+    """The marginal centiles along one covariate, with the others at their medians or commonest levels."""
+    (record,), shares = records, _shares(request.centiles)
+    labels, type = record.labels, request.type or _tables.natural_type(record)
+    if labels.coding.has_trials or labels.coding.response_levels is not None:
+        raise MixqrError("a yes or no, or a share of trials, has no centile chart; use plot('curves')")
+    if request.data is None:
+        labels.require_rows("without data, the plot 'centiles'")
+    seen = _Observed(record, request.data, type, request.groups is not None)
+    x, by = axis_and_arms(seen.table, labels.coding.numeric, request)
+    tracks = _tracks(record, seen, request, type)
+    parsed = parsed_again(labels)
+    is_factor = any(x in f.columns and f.label in labels.coding.levels for t in parsed.fixed for f in t)
+    held = {str(name): typical(values) for name, values in seen.table.items() if name not in (x, by)}
+    levels = [None] if by is None else list(as_factor(seen.table[by]).cat.categories)
+    all_axes = panels(figure, ["" if by is None else f"{by} = {level}" for level in levels], 4.0, share=True)
+    figure.set_size_inches(max(1.25 * figure.get_figwidth(), 8.0), max(figure.get_figheight(), 5.5))
+    ends = []
+    for axes, level in zip(all_axes, levels, strict=True):
+        inside = _inside(seen.table, by, level)
+        places = seen.table[x].to_numpy(float)[inside]
+        grid = np.unique(places) if is_factor else np.linspace(places.min(), places.max(), 150)
+        data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: level})})
+        lines = _tables.quantiles(record, Question(data, "marginal", type=type), ndtri(shares), shares)[0]
+        scatter(axes, places, seen.y[inside])
+        _draw_centiles(axes, grid, lines.to_numpy().T, shares)
+        for at, (name, table, y) in enumerate(tracks):
+            if (mine := np.flatnonzero(_inside(table, by, level))).size:
+                mine = mine[np.argsort(table[x].to_numpy(float)[mine], kind="stable")]
+                look: dict[str, Any] = {
+                    "color": _TRACKS[at % len(_TRACKS)],
+                    "marker": _MARKS[at // len(_TRACKS)],
+                }
+                axes.plot(
+                    table[x].to_numpy(float)[mine], y[mine], **look, markersize=4, label=f" {literal(name)}"
+                )
+        axes.set_xlabel(literal(x))
+        ends.append((grid[-1], lines.to_numpy()[-1]))
+    low, high = all_axes[0].get_xlim()
+    all_axes[0].set_xlim(low, high + 0.07 * (high - low))
+    for axes, (place, heights) in zip(all_axes, ends, strict=True):
+        _name_lines(axes, place, heights, shares)
+        if any(line.get_label()[0] == " " for line in axes.lines):  # type: ignore[index]
+            axes.legend(frameon=False, fontsize="small", loc="upper left")
+    figure.supylabel(literal(Question(type=type).inverse(record).name), fontsize="medium")
+    figure.suptitle(
+        f"{'Calibrated centiles' if record.calibration else 'Centiles'}{held_text(held)}", fontsize="medium"
+    )
+
+
+def _inside(table: pd.DataFrame, by: str | None, level: object) -> np.ndarray:
+    return (
+        np.ones(len(table), bool)
+        if by is None
+        else match_labels(table[by], pd.Index([level]), f"'{by}'") == 0
+    )
+
+
+def _shares(given: Any) -> list[float]:
+    shares = list(_CENTILES if given is None else np.ravel(np.array(given, object)))
+    if not 0 < len(shares) <= _MOST_CENTILES or not all(
+        isinstance(s, Real) and 0 < float(s) < 1 for s in shares
+    ):
+        raise MixqrError(
+            f"centiles takes up to {_MOST_CENTILES} numbers between 0 and 1, such as [0.03, 0.5, 0.97], not {given!r}"
+        )
+    return sorted(set(map(float, shares)))
+
+
+def _tracks(
+    record: Record, seen: _Observed, request: Request, type: str
+) -> list[tuple[str, pd.DataFrame, FloatArray]]:
+    """The name and the rows of each chosen group, and of each group of the history."""
+    if request.groups is None and request.history is None:
+        return []
+    if not record.terms:
+        raise MixqrError("a track is a group's, and this model has no bar term such as (1|id)")
+    term = max(range(len(record.terms)), key=lambda at: len(record.terms[at].means))
+    group, found = record.terms[term].group, []
+    if request.groups is not None:
+        wanted, names = pd.Series(list(np.ravel(np.array(request.groups, object)))), seen.tracks(term)
+        codes, distinct = names.factorize()
+        places = match_labels(wanted, pd.Index(distinct), "groups")
+        if (places < 0).any():
+            raise MixqrError(
+                f"'{group}' has no group {listing(wanted[places < 0])}; it has {listing(distinct, 5)}"
+            )
+        found += [(label, seen, codes == place) for label, place in zip(wanted, places, strict=True)]
+    if request.history is not None:
+        new = _Observed(record, request.history, type, True)
+        codes, distinct = new.tracks(term).factorize()
+        found += [(label, new, codes == place) for place, label in enumerate(distinct)]
+    if len(found) > (most := len(_TRACKS) * len(_MARKS)):
+        raise MixqrError(f"{count(len(found), 'track')} are too many to tell apart; the limit is {most}")
+    return [(f"{group} {label}", rows.table[mine], rows.y[mine]) for label, rows, mine in found]
+
+
+def _draw_centiles(axes: Axes, grid: FloatArray, lines: FloatArray, shares: Sequence[float]) -> None:
+    for at in range(len(shares) // 2):
+        axes.fill_between(grid, lines[at], lines[-1 - at], color=INK, alpha=0.06, linewidth=0)
+    for line, share in zip(lines, shares, strict=True):
+        axes.plot(grid, line, color=INK, linewidth=1.9 if share == 0.5 else 0.9, gid=f"centile {share:g}")
+    axes.minorticks_on()
+    axes.grid(color="#d9d9d9", linewidth=0.6)
+    axes.grid(which="minor", color="#f0f0f0", linewidth=0.4)
+    axes.set_axisbelow(True)
+
+
+def _name_lines(axes: Axes, place: float, heights: FloatArray, shares: Sequence[float]) -> None:
+    """At the lines' ends, and pushed apart from the middle one where those are close."""
+    (low, high), middle = axes.get_ylim(), len(shares) // 2
+    gap, heights = 0.038 * (high - low), np.clip(np.nan_to_num(heights), low, high)
+    for at in range(middle + 1, len(shares)):
+        heights[at] = max(heights[at], heights[at - 1] + gap)
+    for at in range(middle - 1, -1, -1):
+        heights[at] = min(heights[at], heights[at + 1] - gap)
+    for height, share in zip(heights, shares, strict=True):
+        number = f"{100 * share:g}"
+        ending = (
+            "th"
+            if "." in number or number[-2:-1] == "1"
+            else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+        )
+        axes.annotate(
+            number + ending, (place, height), (4, 0), textcoords="offset points", va="center", color=INK,
+            fontsize="small", annotation_clip=False,
+        )  # fmt: skip
+
+
+def calibration(figure: Figure, records: Sequence[Record], request: Request) -> None:
+    """The share of rows that ranges hold, by level; and at one level, along each covariate."""
+    (record,), data, level = records, request.data, request.level
+    check_level(level)
+    kinds = {"marginal": ("marginal ranges", INK)}
+    if record.terms and has_group_columns(record.labels, data):
+        kinds["group"] = ("ranges given the group", ACCENT)
+    all_axes, levels = list["Axes"](), np.append(np.arange(0.05, 0.96, 0.05), 0.99)
+    for effects, (label, colour) in kinds.items():
+        steps, rows, _ = _tables.steps(record, Question(data, effects))
+        is_in = ~np.isnan(steps[0])
+        table, chances = _covariates(record, data, rows)[is_in], ndtr(steps[:, is_in])
+        given = record.labels.weights if data is None else None
+        weights = np.ones(len(table)) if given is None else given[is_in]
+        if not all_axes:
+            names = [
+                name
+                for name in table
+                if name == request.x or (request.x is None and table[name].nunique() > 1)
+            ]
+            if request.x is not None and not names:
+                raise MixqrError(
+                    f"'{request.x}' is not a covariate of the model; they are {listing(table.columns)}"
+                )
+            names = names[:_MOST_COVARIATES]
+            all_axes = panels(figure, ["By level", *[f"{100 * level:g}% ranges"] * len(names)], 3.2)
+        shares = [100 * np.average(_held(chances, each), weights=weights) for each in levels]
+        all_axes[0].plot(100 * levels, shares, "o-", color=colour, markersize=3, label=label)
+        for axes, name in zip(all_axes[1:], names, strict=True):
+            is_number = name in record.labels.coding.numeric
+            _along(axes, table[name], is_number, _held(chances, level), weights, colour)
+    all_axes[0].plot([0, 100], [0, 100], color=GREY, linewidth=0.8, zorder=0)
+    all_axes[0].set(xlabel="level (%)", xlim=(0, 100), ylim=(0, 100))
+    all_axes[0].legend(frameon=False, fontsize="small", loc="upper left")
+    bottom = min([100 * level - 10, *(axes.get_ylim()[0] for axes in all_axes[1:])])
+    for axes, name in zip(all_axes[1:], names, strict=True):
+        axes.axhline(100 * level, color=GREY, linewidth=0.8, zorder=0)
+        axes.set(xlabel=literal(name), ylim=(max(bottom, -1), 101))
+    figure.supylabel("rows held (%)", fontsize="medium")
+    whose = "the fitted rows, each left out of its group" if len(kinds) > 1 else "the fitted rows"
+    figure.suptitle(f"How often ranges hold {whose if data is None else 'the given rows'}", fontsize="medium")
+
+
+def _held(chances: FloatArray, level: float) -> FloatArray:
+    """The share of each row's step that lies in the central range; 0 or 1 if it has no height."""
+    (low, high), first, last = chances, (1 - level) / 2, (1 + level) / 2
+    overlap = np.maximum(np.minimum(high, last) - np.maximum(low, first), 0)
+    return np.where(
+        high - low > 1e-12, overlap / np.maximum(high - low, 1e-12), (first <= high) & (high <= last)
+    )
+
+
+def _along(
+    axes: Axes, values: pd.Series, is_number: bool, held: FloatArray, weights: FloatArray, colour: str
+) -> None:
+    """For a number, in bins of about equal size that keep ties together; for a factor, at its commonest levels."""
+    if is_number:
+        x = values.to_numpy(float)
+        size = int(np.clip(x.size // _ROWS_IN_A_BIN, 3, 10))
+        edges = np.quantile(x, np.arange(1, size) / size) if np.unique(x).size > size else np.unique(x)
+        bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+        places = np.bincount(bins, weights * x) / np.bincount(bins, weights)
+    else:
+        bins = np.asarray(as_factor(values).cat.codes, np.intp)
+        places = np.array(list(map(literal, as_factor(values).cat.categories)))
+    shown = np.sort(np.argsort(-np.bincount(bins), kind="stable")[:12])
+    shares = 100 * np.bincount(bins, weights * held) / np.bincount(bins, weights)
+    axes.plot(places[shown], shares[shown], "o-" if is_number else "o", color=colour, markersize=4)
+    if not is_number and sum(map(len, places[shown])) > 30:
+        axes.tick_params("x", labelrotation=90)
