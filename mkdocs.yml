@@ -14,6 +14,8 @@ nav:
       - data.md
       - choosing.md
       - flexible.md
+      - scale.md
+      - censoring.md
       - intervals.md
       - panels.md
       - notes.md

@@ -14,6 +14,7 @@ from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
 from mixqr.errors import IncompatibleError, MixqrError
 from mixqr.fitting.assemble._checks import check_data, check_law
+from mixqr.fitting.assemble._extensions import check_extensions
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.formula._build import build_design
@@ -21,6 +22,7 @@ from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
+from mixqr.model._extended import extended
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response
 from mixqr.model._traits import has_two_levels, quantile_of, takes_trials
@@ -184,9 +186,10 @@ def fit(
         components = [
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
         ]
-        first_family = components[0][0]
-        labels = replace(labels, notes=(*labels.notes, *check_data(design, first_family, labels.response)))
-        problems = [Problem(design, *pair, penalty, covariance, threads) for pair in components]
+        doubts = check_extensions(design, components[0][0], labels.response, labels.form)
+        problems = [extended(Problem(design, *pair, penalty, covariance, threads)) for pair in components]
+        design = problems[0].design
+        labels = replace(labels, notes=(*labels.notes, *doubts, *check_data(problems[0], labels.response)))
         check_law(problems[0])
         engines = [choose_engine(engine, problem) for problem in problems]
         if bootstrap is not None:

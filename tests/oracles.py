@@ -21,6 +21,8 @@ def law_density(law, sd, tau=0.5):
         return lambda b: -0.5 * (b / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
     if law == "laplace":
         return lambda b: -np.abs(b) * np.sqrt(2) / sd - np.log(sd * np.sqrt(2))
+    if law == "t":
+        return stats.t(5, scale=sd * np.sqrt(3 / 5)).logpdf
     if law == "adaptive_laplace":  # `sd` is its scale; the Laplace density's rate nu has nu^2 ~ Exp(1)
         nu = np.exp(np.arange(-14, 2, 0.2))
         return lambda b: np.log(np.exp(-np.multiply.outer(np.abs(b) / sd, nu) - nu**2) @ nu**3 * 0.2 / sd)

@@ -21,8 +21,8 @@ FAMILIES, LAWS, PENALTIES, ENGINES = (
 )
 CELLS = list(product(FAMILIES, LAWS, [None, *PENALTIES], ENGINES))
 QUICK = [
-    cell for cell in CELLS if "nbinom" not in cell[0]
-]  # they take the same paths as the Poisson families
+    cell for cell in CELLS if "nbinom" not in cell[0] and "t" not in cell[:2]
+]  # they take the same paths as the Poisson families, and as a stranger's t law
 
 COLUMNS = ["x1", "x2", "idle"]
 # Each likelihood's log density of y given eta, at a scale s.

@@ -22,10 +22,12 @@ from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
+from mixqr.model._extended import plain_family
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._scale import scale_index
 from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
 from mixqr.model._variance_components import variance_components
 
@@ -110,13 +112,11 @@ def _measures(
 
 
 def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, float]:
-    """The parameters of a family without a scale, such as a negative binomial's size."""
-    pairs = (
-        ()
-        if has_location_scale(problem.family)
-        else zip(problem.family.parameters, parameters.family, strict=True)
-    )
-    return {parameter.name: float(value) for parameter, value in pairs if parameter.name != "scale"}
+    """The family's parameters other than a scale, such as a negative binomial's size or a t's df."""
+    family = plain_family(problem.family)
+    scale = family.parameters[scale_index(family)].name if has_location_scale(family) else "scale"
+    pairs = zip(family.parameters, parameters.family, strict=False)
+    return {parameter.name: float(value) for parameter, value in pairs if parameter.name != scale}
 
 
 def _effect_weights(problem: Problem, parameters: Parameters) -> dict[str, float]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._stages._direct import fit_directly
+from mixqr._stages._finishing import finished
 from mixqr._stages._job import Job
 from mixqr._stages._records import fitted_rows
 from mixqr._stages._two_stage import fit_in_two_stages
@@ -73,11 +74,14 @@ def _run(batch: Sequence[Job], progress: Progress) -> list[Record]:
         job, batch, record = declared, [declared], fit_directly(declared, progress)
         records = [replace(record, model=replace(record.model, family=family))]
     records = [replace(record, notes=(*record.notes, *check_bases(record))) for record in records]
-    if (plan := bootstrap_of(job.se)) is None:
-        return records
-    problems, estimates = [each.source.problem for each in batch], [record.parameters for record in records]
-    found = resample(plan, job.engine.component, problems, estimates, job.seed, progress)
-    return [_bootstrapped(*pair) for pair in zip(records, found, strict=True)]
+    if (plan := bootstrap_of(job.se)) is not None:
+        problems, estimates = (
+            [each.source.problem for each in batch],
+            [record.parameters for record in records],
+        )
+        found = resample(plan, job.engine.component, problems, estimates, job.seed, progress)
+        records = [_bootstrapped(*pair) for pair in zip(records, found, strict=True)]
+    return [finished(*pair) for pair in zip(records, batch, strict=True)]
 
 
 def _with_kink(job: Job) -> Job | None:

@@ -12,7 +12,7 @@ from mixqr.model._engine import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._traits import has_bounded_loss, has_likelihood, linear_form, reweighting
+from mixqr.model._traits import has_bounded_loss, has_likelihood, linear_rows, reweighting
 
 _HEAVY = 3.0  # a mean row weight
 
@@ -37,7 +37,7 @@ class Solution:
         A sandwich hardly depends on the weights' common size, so it is then taken with lighter ones.
         """
         design, parameters = self.problem.design, self.estimate.parameters
-        if not (design.terms and linear_form(self.problem.family)) or design.weights.mean() <= _HEAVY:
+        if not (design.terms and linear_rows(self.problem.family)) or design.weights.mean() <= _HEAVY:
             return self.information()
         lighter = replace(design, weights=design.weights * (_HEAVY / design.weights.mean()))
         problem = replace(self.problem, design=lighter)

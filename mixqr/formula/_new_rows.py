@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._bounds import build_bounds
 from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_numbers, is_factor
 from mixqr.formula._evaluate import Evaluator
@@ -126,6 +127,14 @@ def has_group_columns(labels: Labels, data: Any) -> bool:
     others = needed_columns(parsed, slopes=True, groups=False, scale=True)
     own = [name for name in needed_columns(parsed, slopes=True, groups=True) if name not in others]
     return not own or any(vocabulary.column(name) for name in own)
+
+
+def fitted_bounds(labels: Labels) -> Bounds:
+    """Those of the fitted rows, for a response that has a form."""
+    censoring, table = parsed_again(labels).censoring, Table(training_table(labels, "this"))
+    assert censoring is not None
+    rows = Rows(table, np.ones(labels.nobs, bool))
+    return build_bounds(censoring, Evaluator(rows, known_functions(labels.coding), labels.coding))
 
 
 def code_rows(

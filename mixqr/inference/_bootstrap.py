@@ -48,6 +48,11 @@ class Bootstrap:
             )
 
     def check(self, design: Design) -> None:
+        if self.kind == "residual" and design.bounds is not None and not design.bounds.can_record:
+            raise IncompatibleError(
+                f"the residual bootstrap cannot censor its draws as {design.bounds.form}() did the data: an exact "
+                "row does not say when it would have been censored; use the bootstrap of groups, or the sandwich"
+            )
         for what, size, most in (
             ("rows", len(design.y), _MOST_ROWS),
             ("coefficients", len(design.columns), _MOST_KEPT),

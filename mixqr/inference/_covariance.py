@@ -10,6 +10,7 @@ from mixqr._wording import count
 from mixqr.inference._clustered import clustered
 from mixqr.inference._jackknife import Jackknife, inverse_root, jackknife
 from mixqr.inference._leverage import leverage_notes
+from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
@@ -94,6 +95,9 @@ def standard_uncertainty(
             cov, min(t.n_groups for t in design.terms) - 1, "sandwich for crossed groups"
         ), None
     df = max(len(design.y) - design.effective_columns, 1)
+    if takes_quantile(family) and family is not plain_family(family) and information.pieces is not None:
+        T = inverse_root(information.curvature, p)
+        return Uncertainty(cov, df, "sandwich", influence=information.pieces().scores @ T @ T[:p].T), None
     if not linear_form(family):
         return Uncertainty(cov, df, "sandwich"), None
     # At every tau, the variance of the score is a multiple of one matrix.

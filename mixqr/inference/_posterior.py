@@ -12,6 +12,7 @@ from mixqr.inference._clustered import clustered
 from mixqr.inference._covariance import uncertainty, variance_component_slopes, with_smoothing_bias
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.model._draws import Draws
+from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
@@ -35,7 +36,7 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
     if se is not None:
         known = _raw(beta, components)
         if se == "sandwich" or (
-            se == "auto" and (linear_form(problem.family) or not has_likelihood(problem.family))
+            se == "auto" and (linear_form(plain_family(problem.family)) or not has_likelihood(problem.family))
         ):
             known, doubts = _corrected(solution, units, beta, components)
             notes += doubts

@@ -77,7 +77,12 @@ def estimate_again(
 def _directly(
     engine: Engine, standard: Problem, design: Design, start: Parameters, seed: int
 ) -> Parameters | str:
-    solution = solve_tuned(engine, standard, lambda _: standard.units.standardize(start), seed, silent)
+    def given(default: Parameters) -> Parameters:
+        if start.family.size < default.family.size:  # a loaded fit does not have its extended family's
+            return default
+        return standard.units.standardize(start)
+
+    solution = solve_tuned(engine, standard, given, seed, silent)
     parameters = standard.units.restore(solution.estimate.parameters)
     if not solution.estimate.converged or not np.isfinite(parameters.beta).all():
         return _UNFINISHED

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.errors import DataError
+from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Law
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._extended import plain_design, plain_family, scaled_part, with_response
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._traits import linear_form, normal_form, piecewise_form
+from mixqr.model._response import Response
+from mixqr.model._traits import linear_rows, normal_rows, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
@@ -24,18 +26,24 @@ class Simulator:
         design = problem.design
         self._problem, self._estimate, self._Psi = problem, estimate, estimate.Psi
         self._fixed = design.X @ (estimate.working or estimate).beta + design.offset
-        self._errors, self._laws = None, estimate.working.errors(design.X) if estimate.working else None
-        form = linear_form(problem.family)
-        if self._laws is None and (form or normal_form(problem.family)):
-            residuals = design.y - self._fixed
+        self._errors, self._laws = (
+            None,
+            estimate.working.errors(design.spread_columns) if estimate.working else None,
+        )
+        scaled, form = scaled_part(problem.family), linear_rows(problem.family)
+        self._rows = scaled.rows(design.y, estimate.family) if scaled else None
+        self._factors = self._rows.factors if self._rows else np.ones(len(design.y))
+        if self._laws is None and (form or normal_rows(problem.family)):
+            residuals = (problem.response.numbers - self._fixed) / self._factors
+            terms = tuple(replace(term, Z=term.Z / self._factors[:, None]) for term in design.terms)
             if len(design.terms) == 1:
-                errors, Psi = _within_groups(residuals, design.terms[0], estimate.Psi[0])
+                errors, Psi = _within_groups(residuals, terms[0], estimate.Psi[0])
                 if piecewise_form(problem.law):  # another law's Psi need not be a variance
                     structure = design.terms[0].structure(problem.covariance)
                     L = structure.factor(structure.coefficients(Psi))
                     self._Psi = (L @ L.T,)
             else:
-                errors = _within_all(residuals, design.terms)
+                errors = _within_all(residuals, terms)
             self._errors = errors - (np.quantile(errors, form.tau) if form else errors.mean())
 
     def __call__(self, rng: np.random.Generator) -> Design:
@@ -45,10 +53,18 @@ class Simulator:
             b = draw_effects(problem.law, self._estimate.law, Psi, correlated, term.n_groups, rng)
             eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
         if self._laws is not None:
-            return replace(design, y=eta + self._laws.sample(rng))
-        if self._errors is not None:
-            return replace(design, y=eta + rng.choice(self._errors, eta.size))
-        return replace(design, y=problem.response.drawn(eta, params, rng))
+            values = eta + self._laws.sample(rng)
+        elif self._errors is not None:
+            values = eta + self._factors * rng.choice(self._errors, eta.size)
+        elif self._rows is None:
+            values = Response(plain_family(problem.family), plain_design(problem).y).drawn(eta, params, rng)
+        elif plain_design(problem).y.ndim == 1:
+            values = self._rows.sample(eta, rng)
+        else:
+            raise IncompatibleError(
+                "a response with several columns cannot be drawn with a scale for each row"
+            )
+        return with_response(problem, values)
 
 
 def draw_effects(

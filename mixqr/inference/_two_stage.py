@@ -115,11 +115,12 @@ def _components(
     design, where, p = first.design, first.integrator.coordinates, first.estimate.parameters.beta.size
     widths = np.concatenate([block.widths for block in first.blocks])
     some = np.argsort(widths)[(np.arange(_TYPICAL_ROWS) * 2 + 1) * widths.size // (2 * _TYPICAL_ROWS)]
-    X, weights = design.X[some], design.weights[some]
+    X, weights = first.spread_columns[some], design.weights[some]
 
     def unpack(theta: FloatArray) -> Parameters:
         fit = first.standard_fit(parameters := where.unpack(theta))
-        return replace(parameters, family=np.array([fit.scale(X, weights)]))
+        fit = replace(fit, spread_coef=first.spread_line.coefficients(parameters.family))
+        return replace(parameters, family=np.array([fit.scale(X, weights)]), working=fit)
 
     information = Information(equations.curvature, where.pack(first.estimate.parameters), unpack)
     slopes, inverse = variance_component_slopes(information, asked, asked.units), equations.inverse[p:]

@@ -9,6 +9,7 @@ from scipy.special import stdtr, stdtrit
 
 from mixqr.errors import MixqrError
 from mixqr.model._record import Record, Uncertainty
+from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 NORMAL_DF = 1e12  # t quantiles on this many degrees of freedom are normal ones
@@ -42,6 +43,17 @@ def coefficient_table(record: Record, level: float = 0.95) -> pd.DataFrame:
     variances = np.full(beta.size, np.nan) if known is None else np.diag(known.cov)
     samples = None if known is None else known.samples
     return wald_table(record.labels.columns, beta, variances, samples, known, level)
+
+
+def scale_table(record: Record, level: float = 0.95) -> pd.DataFrame | None:
+    """The same for the scale's formula, if there is one."""
+    if not (names := record.scale_names):
+        return None
+    known = record.uncertainty
+    errors = np.array([known.component_errors.get(name, np.nan) if known else np.nan for name in names])
+    estimates = np.array([record.variance_components[name] for name in names])
+    terms = [name.removeprefix(SCALE_PREFIX) for name in names]
+    return wald_table(terms, estimates, errors**2, None, known, level)
 
 
 def wald_table(

@@ -18,7 +18,7 @@ from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
-from mixqr.model._traits import linear_form, normal_form
+from mixqr.model._traits import linear_form, linear_rows, normal_form, normal_rows
 
 _MOST_ADAPTIVE_EFFECTS = 2
 
@@ -30,11 +30,11 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         return ExpectedLossIntegrator(problem)
     if mixture_form(problem.family):
         return mixture_integrator(problem, parameters)
-    if not terms or (linear_form(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
+    if not terms or (linear_rows(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
         return fixed_integrator(problem)
     if not ExactIntegrator.obstacles(problem):
         return ExactIntegrator(problem)
-    is_gaussian = normal_form(problem.family) and normal_form(problem.law)
+    is_gaussian = normal_rows(problem.family) and normal_form(problem.law)
     effects = sum(len(term.names) for term in terms)
     if is_gaussian or effects > _MOST_ADAPTIVE_EFFECTS or AdaptiveIntegrator.obstacles(problem, 31):
         return PropagationIntegrator(problem, parameters)

@@ -32,7 +32,9 @@ from mixqr.model._traits import (
     is_robust,
     lam_of,
     linear_form,
+    linear_rows,
     normal_form,
+    normal_rows,
     piecewise_form,
 )
 from mixqr.model._units import Units
@@ -82,8 +84,10 @@ __all__ = [
     "is_robust",
     "lam_of",
     "linear_form",
+    "linear_rows",
     "mixture_form",
     "normal_form",
+    "normal_rows",
     "offered",
     "piecewise_form",
     "scale_index",

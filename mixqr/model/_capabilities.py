@@ -12,7 +12,7 @@ import numpy as np
 from mixqr.model._components import BoundPenalty, Family, Penalty
 from mixqr.model._forms import MixtureForm, PiecewiseForm
 from mixqr.model._parameter import Predictor
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 from mixqr.numerics._variance_mixture import VarianceMixture
 
 Capability = TypeVar("Capability")
@@ -92,6 +92,20 @@ class Tilted(Protocol):
     ) -> tuple[FloatArray, FloatArray, FloatArray] | None: ...
 
 
+class Cumulative(Protocol):
+    """The distribution function: the chance of a response of y or less. With it, a response may be censored."""
+
+    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray: ...
+
+
+class LogTail(Protocol):
+    """The log of the chance of y or less, and of more than y where `above`. It keeps its precision in the tails."""
+
+    def log_tail(
+        self, y: FloatArray, eta: FloatArray, params: FloatArray, above: BoolArray
+    ) -> FloatArray: ...
+
+
 class RowInformation(Protocol):
     """The expected curvature and the score's variance, (m, m, rows), in eta and the parameters."""
 
@@ -165,6 +179,17 @@ class MeasuredColumns(Protocol):
     def measured_columns(self) -> Sequence[int]: ...
 
 
+class ByRow(Protocol):
+    """The core's own: over its row's scale, an error has this piecewise form. `scale=` gives a family this."""
+
+    @property
+    def form(self) -> PiecewiseForm: ...
+
+    def factors(self, y: FloatArray, params: FloatArray) -> FloatArray: ...
+
+    def split(self, y: FloatArray) -> _Pair: ...
+
+
 class Predictors(Protocol):
     """The parameters that follow the covariates, when the family is a working model."""
 
@@ -184,12 +209,6 @@ class WorkingModel(Protocol):
 
     @property
     def working_model(self) -> Family: ...
-
-
-class Cumulative(Protocol):
-    """For counts: the chance of a response of y or less."""
-
-    def cumulative(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray: ...
 
 
 class StandIn(Protocol):
@@ -341,7 +360,7 @@ FAMILY_CAPABILITIES = (
     Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
-    Cumulative, StandIn, Unidentified,
+    Cumulative, StandIn, Unidentified, LogTail,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

@@ -1,10 +1,11 @@
 """A family's weighted log density on some rows, and its derivatives whether or not the family offers them."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from mixqr.model._capabilities import Derivatives, offered
+from mixqr.model._capabilities import ByRow, Derivatives, offered
 from mixqr.model._components import Family
 from mixqr.model._parameter import Parameter, bounded, unbounded
 from mixqr.model._scale import scale_of
@@ -32,10 +33,27 @@ class RowLikelihood:
         self.family, self.y, self.weights, self.step = family, y, weights, step
         self._form, self._derivatives = piecewise_form(family), offered(family, Derivatives)
         self.is_numerical = self._derivatives is None and self._form is None
+        self._by_row = offered(family, ByRow)
         self._is_weighted = bool((weights != 1).any())
 
     def __getitem__(self, rows: slice) -> "RowLikelihood":
         return RowLikelihood(self.family, self.y[rows], self.weights[rows], self.step)
+
+    @cached_property
+    def numbers(self) -> FloatArray:
+        """The responses alone, if the family has a `row_form`."""
+        return self.y if self._by_row is None else np.ascontiguousarray(self._by_row.split(self.y)[0])
+
+    def factors(self, params: FloatArray) -> FloatArray | float:
+        """Each row's scale over the family's."""
+        return 1.0 if self._by_row is None else self._by_row.factors(self.y, params)
+
+    def scales(self, params: FloatArray) -> FloatArray | float:
+        return scale_of(self.family, params) * self.factors(params)
+
+    def scale_scores(self, scores: FloatArray) -> list[FloatArray]:
+        """From each row's score in its log scale, those in the parameters of a family with a `row_form`."""
+        return [scores, *(() if self._by_row is None else self._by_row.split(self.y)[1].T * scores)]
 
     def log_density(self, eta: FloatArray, params: FloatArray) -> FloatArray:
         return self._weighted(self.family.log_density(self.y, eta, params))

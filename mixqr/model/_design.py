@@ -163,6 +163,11 @@ class Design:
         return self.weights * self.group_weights[self.outermost.codes]
 
     @property
+    def spread_columns(self) -> FloatArray:
+        """What a working model's errors follow: the scale's formula, or else the fixed terms."""
+        return self.X if self.scale is None else self.scale.W
+
+    @property
     def is_constant(self) -> BoolArray:
         """Which columns of X are an intercept."""
         return (np.ptp(self.X, axis=0) <= 1e-13 * np.abs(self.X[0])) & ~self.is_bent

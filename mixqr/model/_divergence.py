@@ -15,6 +15,7 @@ from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._note import Note
 from mixqr.model._parameter import Parameter
 from mixqr.model._scale import scale_of
+from mixqr.model._scaled import Scaled
 from mixqr.model._traits import has_location_scale, name_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._interpolation import differenced, tabulated
@@ -185,6 +186,9 @@ class Divergence:
 
         if self.location_scale and not offered(self.base, Observed):
             return np.append(direct(np.zeros(1), np.zeros(1)), [0, 0])
+        if self.location_scale and isinstance(self.base, Scaled):
+            central = replace(self, base=self.base.base)._powers(y, eta, self.base.own(params), orders)
+            return np.multiply.outer(central, self.base.factors(y, params) ** -self.alpha)
         eta = self._within_range(eta)
         if not offered(self.base, Observed):  # then the support is the same for every row
             return tabulated(partial(direct, np.zeros(1)), eta, orders, key=(self, *params))

@@ -12,12 +12,15 @@ from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family, Law
 from mixqr.model._engine import Engine
+from mixqr.model._extended import scaled_part
 from mixqr.model._forecast import Calibration, Links
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._row_scales import RowScales, way_of
 from mixqr.model._scale import scale_of
+from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.model._setting import Setting, setting_of
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
@@ -132,7 +135,9 @@ class Uncertainty:
 class FittedModel:
     """The family and the law at their estimates. `given` holds both as the caller gave them: strings or objects.
 
-    A family that is fitted in two stages has its `working` model here.
+    A family that is fitted in two stages has its `working` model here. If the scale has a formula, `family_params`
+    holds the rows' mean scale, and a row's own is `exp(w' scale_coef)`, unless there is a working model.
+    `extended_params` are then those of the source's family.
     """
 
     family: Family
@@ -141,10 +146,30 @@ class FittedModel:
     law_params: FloatArray
     given: Mapping[str, object]
     working: WorkingFit | None = None
+    scale_coef: FloatArray | None = None
+    extended_params: FloatArray | None = None
 
     @property
     def scale(self) -> float:
         return scale_of(self.family, self.family_params)
+
+    def row_scales(self, W: FloatArray | None) -> RowScales | None:
+        """The family on rows with these columns of the scale's formula; None if all rows have one scale."""
+        if self.scale_coef is None or W is None:
+            return None
+        factors = np.exp(np.clip(W @ self.scale_coef - np.log(self.scale), -60, 60))
+        return RowScales(self.family, self.family_params, factors, way_of(self.family))
+
+
+def model_at(model: FittedModel, problem: Problem, estimate: Parameters) -> FittedModel:
+    """The model, whose family is a plain one, at an estimate of the extended problem."""
+    model = replace(model, family_params=estimate.family, law_params=estimate.law, working=estimate.working)
+    if (scaled := scaled_part(problem.family)) is None:
+        return model
+    own, coef = np.split(
+        np.array(list(scaled.reported(estimate.family).values())), [len(scaled.base.parameters)]
+    )
+    return replace(model, family_params=own, scale_coef=coef, extended_params=estimate.family)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,14 +239,22 @@ class Record:
     def parameters(self) -> Parameters:
         """The estimate, without the coefficients that are not estimable."""
         Psi, model = tuple(term.Psi for term in self.terms), self.model
+        params = model.family_params if model.extended_params is None else model.extended_params
+        spread = self.spread.law if self.spread else None
         return Parameters(
-            self.beta[~np.isnan(self.beta)],
-            model.family_params,
-            Psi,
-            model.law_params,
-            model.working,
-            self.spread.law if self.spread else None,
+            self.beta[~np.isnan(self.beta)], params, Psi, model.law_params, model.working, spread
         )
+
+    @property
+    def scale_names(self) -> list[str]:
+        """The entries of `variance_components` that are coefficients of the scale's formula."""
+        return [name for name in self.variance_components if name.startswith(SCALE_PREFIX)]
+
+    @property
+    def plain_components(self) -> dict[str, float]:
+        """The other entries."""
+        apart = set(self.scale_names)
+        return {name: value for name, value in self.variance_components.items() if name not in apart}
 
     @property
     def edf(self) -> Mapping[str, float]:

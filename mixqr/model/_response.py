@@ -48,7 +48,7 @@ class Response:
             raise MixqrError("the family that with_columns() gives must offer observed(y)")
         return suited
 
-    def moved(self, shift: FloatArray | float, size: float = 1.0) -> "Response":
+    def moved(self, shift: FloatArray | float, size: FloatArray | float = 1.0) -> "Response":
         """A location-scale family's response less `shift`, over `size`."""
         if not self.has_columns:
             return Response(self.family, (self.y - shift) / size)

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from mixqr.model._extended import plain_design
 from mixqr.model._record import Record
 
 
@@ -17,8 +18,10 @@ def row_digests(record: Record) -> tuple[str, ...] | None:
     """
     if record.source is None:
         return record.row_digests
-    design, labels = record.source.problem.design, record.labels
+    design, labels = plain_design(record.source.problem), record.labels
     table = np.column_stack([design.y, design.weights, design.total_weights])
+    if (bounds := design.bounds) is not None:
+        table = np.column_stack([table, bounds.kinds, np.nan_to_num(bounds.upper - bounds.lower, posinf=0)])
     centre = np.quantile(table, 0.5, axis=0, method="lower")
     table = np.vstack([centre, table - centre]) + 0.0
     rounded = (table.view(np.uint64) + np.uint64(2**27)) >> np.uint64(

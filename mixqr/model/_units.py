@@ -32,6 +32,7 @@ class Units:
             self.restore_family(standard.family),
             tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
+            standard.working,
             spread=standard.spread and standard.spread.mapped(self.Z_maps, self.spread),
         )
 

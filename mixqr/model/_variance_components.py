@@ -5,8 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
+from mixqr.model._extended import scaled_part
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 
@@ -17,9 +19,11 @@ def variance_components(problem: Problem, parameters: Parameters) -> dict[str, f
     """
     found = stacked_variance_components(problem, parameters.Psi, parameters.law, parameters.family)
     of_effects = {name: value for name, value in found.items() if name.startswith(("sd(", "cor("))}
-    return {
+    spread_coef = {} if parameters.working is None else parameters.working.spread_coef
+    values = {
         name: float(value) for name, value in (of_effects | _of_spread(problem, parameters) | found).items()
     }
+    return values | {SCALE_PREFIX + name: value for name, value in spread_coef.items()}
 
 
 def _of_spread(problem: Problem, parameters: Parameters) -> dict[str, float]:
@@ -48,6 +52,8 @@ def stacked_variance_components(
                 np.abs(correlation) > 1 - 1e-14, np.sign(correlation), correlation
             )
     for component, params in ((problem.law, law if problem.design.terms else None), (problem.family, family)):
-        if params is not None:
+        if params is not None and component is problem.family and (scaled := scaled_part(problem.family)):
+            values |= scaled.reported(params)
+        elif params is not None:
             values |= {parameter.name: params[..., at] for at, parameter in enumerate(component.parameters)}
     return values

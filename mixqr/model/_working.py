@@ -1,6 +1,7 @@
 """A fitted working model, in the caller's units: all that is needed of it for rows that it has not seen."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from mixqr.numerics._arrays import FloatArray
 class WorkingFit:
     """`y = x' beta + z' b + unit e`, where e has the `form`, and its parameters are `table @ [1, x]`.
 
-    Here x holds the columns that are estimable.
+    Here x holds the columns that are estimable; in the table, those of the scale's formula if there is one.
+    `spread_coef` has the coefficients of the errors' sd, by column.
     """
 
     form: MixtureForm
     beta: FloatArray
     unit: float
     table: FloatArray
+    spread_coef: Mapping[str, float] = field(default_factory=dict)
 
     def errors(self, X: FloatArray) -> NormalMixtures:
         """The law of each row's `unit e`, but for the wild share."""

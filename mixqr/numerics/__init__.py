@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._jit import kernel
 from mixqr.numerics._loops import compiled_loop, loop_step
 from mixqr.numerics._newton import Evaluation, Maximum
@@ -32,6 +32,7 @@ __all__ = [
     "MOST_DENSE_EFFECTS",
     "BlockCholesky",
     "BlockPattern",
+    "BoolArray",
     "Evaluation",
     "Factor",
     "FloatArray",

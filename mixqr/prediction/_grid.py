@@ -19,6 +19,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.prediction._marginal import reads_scale
 from mixqr.prediction._predict import Predictor, Target, interval_notes, rows_for
 from mixqr.prediction._slopes import Slopes
 from mixqr.prediction._variance_error import added_variance, widening
@@ -79,7 +80,12 @@ class Grid:
             raise MixqrError("at must map covariates to their values, as in {'age': [8, 10], 'sex': 'F'}")
         self._record, self._target, self._data = record, target, data
         self._parsed = parsed_again(record.labels)
-        self._names = needed_columns(self._parsed, slopes=target.effects == "marginal", groups=False)
+        self._names = needed_columns(
+            self._parsed,
+            slopes=target.effects == "marginal",
+            groups=False,
+            scale=reads_scale(record, target.effects),
+        )
         self._size = prod(len(values) if _is_list(values) else 1 for values in (at or {}).values())
         _check_size(self._size, 1)
         self._at = {
@@ -178,7 +184,9 @@ class Grid:
 
         def columns(positions: IntArray, where: FloatArray) -> FloatArray:
             moved = self._coded(self._rows.iloc[positions], {**point, variable: where})[0]
-            return np.column_stack([moved.X, np.nan_to_num(moved.offset), *moved.Z])
+            return np.column_stack(
+                [moved.X, np.nan_to_num(moved.offset), *moved.Z, *([] if moved.W is None else [moved.W])]
+            )
 
         # A spline or a root may end where the rows do.
         slopes = Slopes(columns, x, min(values.min(), x.min()), max(values.max(), x.max()), variable)
@@ -190,8 +198,14 @@ class Grid:
             speed += np.abs(slopes.values[:, : p + 1] @ [*np.nan_to_num(self._record.beta), 1])
         step = 1e-4 / np.maximum(speed, (1 if Z.size else 1e-4) / slopes.width)
         ends = np.vstack([slopes.at + sign * step[:, None] * slopes.values for sign in (1, -1)])
-        X, offset, *Zs, _ = np.hsplit(ends, np.cumsum([p, 1, *(z.shape[1] for z in rows.Z)]))
-        both = replace(rows, X=X, offset=offset[:, 0] + np.tile(0 * rows.offset, 2), Z=tuple(Zs))
+        X, offset, *Zs, W = np.hsplit(ends, np.cumsum([p, 1, *(z.shape[1] for z in rows.Z)]))
+        both = replace(
+            rows,
+            X=X,
+            offset=offset[:, 0] + np.tile(0 * rows.offset, 2),
+            Z=tuple(Zs),
+            W=None if rows.W is None else W,
+        )
         return self._sum(both, np.outer([0.5, -0.5], self._shares / step))
 
     @property
@@ -201,7 +215,10 @@ class Grid:
 
     @property
     def _is_linear(self) -> bool:
-        return self._target == Target("population", "link") or has_location_scale(self._record.model.family)
+        is_count = self._record.labels.form == "counts" and self._target.type == "response"
+        return self._target == Target("population", "link") or (
+            has_location_scale(self._record.model.family) and not is_count
+        )
 
     def _sum(self, rows: NewRows, factors: FloatArray) -> _Average:
         """The sum of the rows' predictions times their factors. These have a line for each copy of the rows."""

@@ -11,6 +11,8 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.model._forms import NormalMixtures, PiecewiseForm
 from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._row_scales import prediction_follows_scale
+from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 
@@ -37,35 +39,54 @@ def loadings_of(terms: Sequence[TermRecord], Z: Sequence[FloatArray]) -> tuple[F
     return np.column_stack(loadings), sizes
 
 
-class Marginal:
-    """The marginal prediction for some rows, as a function of their fixed predictor. X has the estimable columns."""
+def reads_scale(record: Record, effects: str) -> bool:
+    """Whether such a prediction needs the columns of the scale's formula."""
+    model = record.model
+    if record.labels.scale is None:
+        return False
+    if effects == "marginal" and record.terms and predicts_quantile(record):
+        return True
+    return model.working is None and prediction_follows_scale(model.family, model.family_params)
 
-    def __init__(self, record: Record, X: FloatArray, Z: Sequence[FloatArray]) -> None:
+
+class Marginal:
+    """The marginal prediction for some rows, as a function of their fixed predictor. X has the estimable columns.
+
+    W has those of the scale's formula, if there is one and it counts.
+    """
+
+    def __init__(
+        self, record: Record, X: FloatArray, Z: Sequence[FloatArray], W: FloatArray | None = None
+    ) -> None:
         self._record, model = record, record.model
         self._loadings, sizes = loadings_of(record.terms, Z)
+        self._scales = model.row_scales(W)
+        self._factors = self._scales.factors if self._scales else np.ones(len(X))
         if normal_form(model.law):
             self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
         self._lines = [law_line(model, size) for size in sizes]
         self._nodes, self._weights = _rule(self._lines)
         self._shift = None
         if model.working is not None:
-            self._shift = self._widening(model.working.errors(X))
+            self._shift = self._widening(model.working.errors(X if W is None else W))
         elif (form := linear_form(model.family)) and predicts_quantile(record):
-            self._shift = self._shifts(form)
+            self._shift = self._factors * self._shifts(self._loadings / self._factors[:, None], form)
 
     def __call__(self, eta: FloatArray) -> FloatArray:
         if self._shift is not None:
             return eta + self._shift
         values, known = np.full(eta.size, np.nan), np.flatnonzero(np.isfinite(eta))
         if predicts_quantile(self._record):
-            values[known] = [self._simulated_quantile(eta[at], self._loadings[at]) for at in known]
+            values[known] = [self._simulated_quantile(eta[at], int(at)) for at in known]
             return values
         self._check_tails(eta[known], self._loadings[known])
         for some in _batches(known.size, self._weights.size):
             rows = known[some]
-            values[rows] = (
-                self._predict(eta[rows, None] + self._loadings[rows] @ self._nodes.T) @ self._weights
-            )
+            etas = eta[rows, None] + self._loadings[rows] @ self._nodes.T
+            if self._scales is not None:
+                values[rows] = self._weights @ self._scales.with_rows(rows).predict(etas.T)
+            else:
+                values[rows] = self._predict(etas) @ self._weights
         return values
 
     def _predict(self, eta: FloatArray) -> FloatArray:
@@ -83,12 +104,13 @@ class Marginal:
                         "use effects='population', or law='normal'"
                     )
 
-    def _simulated_quantile(self, eta: float, loadings: FloatArray) -> float:
+    def _simulated_quantile(self, eta: float, row: int) -> float:
         model, rng = self._record.model, np.random.default_rng(0)
-        random = rng.choice(self._nodes @ loadings, 100_000, p=self._weights)
-        return float(
-            np.quantile(model.family.sample(eta + random, model.family_params, rng), self._record.tau or 0.5)
-        )
+        random = rng.choice(self._nodes @ self._loadings[row], 100_000, p=self._weights)
+        params = model.family_params
+        if self._scales is not None:
+            params = with_scale(model.family, params, model.scale * self._factors[row])
+        return float(np.quantile(model.family.sample(eta + random, params, rng), self._record.tau or 0.5))
 
     def _widening(self, errors: NormalMixtures) -> FloatArray:
         """How far the random part moves each row's quantile, under the working model."""
@@ -106,9 +128,9 @@ class Marginal:
             )
         return found - errors.quantile(tau)
 
-    def _shifts(self, form: PiecewiseForm) -> FloatArray:
+    def _shifts(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
         """The quantile of each row's random part plus its error."""
-        distinct, where = np.unique(self._loadings, axis=0, return_inverse=True)
+        distinct, where = np.unique(loadings, axis=0, return_inverse=True)
         if distinct.shape[1] > 1 or len(distinct) <= _KNOTS:
             return self._quantiles(distinct, form)[where.ravel()]
         from scipy.interpolate import CubicSpline
@@ -116,7 +138,7 @@ class Marginal:
         scale = self._record.model.scale
         ends = np.arcsinh(distinct[[0, -1], 0] / scale)
         knots = np.unique(scale * np.sinh(np.linspace(ends[0], ends[1] + 1e-6, _KNOTS)))
-        return CubicSpline(knots, self._quantiles(knots[:, None], form))(self._loadings[:, 0])
+        return CubicSpline(knots, self._quantiles(knots[:, None], form))(loadings[:, 0])
 
     def _quantiles(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
         """Newton's method on the distribution function, kept within a bracket."""

@@ -12,12 +12,12 @@ from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.penalized import _tuning as tuning
 from mixqr.inference._refitting import estimate_again
 from mixqr.inference._simulation import draw_effects
+from mixqr.model._bounds import whole_counts
 from mixqr.model._design import Design
 from mixqr.model._engine import Progress
-from mixqr.model._record import Record, Source
-from mixqr.model._response import Response
+from mixqr.model._record import FittedModel, Record, Source, model_at
 from mixqr.model._traits import has_two_levels, likelihood_of, linear_form, normal_form
-from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._quantile_lp import check_loss
 from mixqr.prediction._marginal import Marginal, predicts_quantile
 
@@ -34,10 +34,10 @@ def measures(record: Record) -> dict[str, float]:
     if record.source is None:
         return dict(record.measures or {})
     design, model = record.source.problem.design, record.model
-    y, weights = Response(model.family, design.y).numbers, design.total_weights
+    y, weights = _observed(record), design.total_weights
 
     def mean_loss(predicted: FloatArray | float) -> float:
-        return float(np.average(_losses(record, y - predicted), weights=weights))
+        return float(np.average(_losses(record, _misses(record, predicted, slice(None))), weights=weights))
 
     is_quantile = predicts_quantile(record)
     if is_quantile:
@@ -48,8 +48,10 @@ def measures(record: Record) -> dict[str, float]:
     found = {_loss_name(record): loss, "pseudo_r2": 1 - loss / null}
     fixed = design.X @ record.beta[~np.isnan(record.beta)] + design.offset
     if record.terms:
-        found["pseudo_r2_population"] = 1 - mean_loss(model.family.predict(fixed, model.family_params)) / null
-    if is_quantile:
+        found["pseudo_r2_population"] = (
+            1 - mean_loss(_reported(record, _predicted(model, fixed, design))) / null
+        )
+    if is_quantile and design.bounds is None:
         # A linear program passes through some rows, to rounding; each of those counts as half.
         sides = np.sign(record.residuals) * (np.abs(record.residuals) > 1e-8 * loss)
         found["share_below"] = float(np.average((1 - sides) / 2, weights=weights))
@@ -69,6 +71,30 @@ def _classified(record: Record, design: Design, fixed: FloatArray) -> dict[str, 
     return {"classified_right": right, "accuracy": right / float(design.total_weights @ (yes + no))}
 
 
+def _observed(record: Record) -> FloatArray:
+    assert record.source is not None
+    return _reported(record, record.source.problem.response.numbers)
+
+
+def _predicted(model: FittedModel, eta: FloatArray, design: Design) -> FloatArray:
+    if scales := model.row_scales(design.scale.W if design.scale else None):
+        return scales.predict(eta)
+    return model.family.predict(eta, model.family_params)
+
+
+def _reported(record: Record, values: FloatArray) -> FloatArray:
+    return whole_counts(values) if record.labels.form == "counts" else values
+
+
+def _misses(record: Record, predicted: FloatArray | float, rows: BoolArray | slice) -> FloatArray:
+    """A censored row misses a prediction only by as much as it is known to."""
+    assert record.source is not None
+    misses, bounds = _observed(record)[rows] - predicted, record.source.problem.design.bounds
+    if bounds is None or bounds.form in ("rounded", "counts"):
+        return misses
+    return np.clip(predicted, bounds.lower[rows], bounds.upper[rows]) - predicted
+
+
 def _loss_name(record: Record) -> str:
     return "check_loss" if predicts_quantile(record) else "squared_error"
 
@@ -82,12 +108,21 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
     model, weights = record.model, design.total_weights
     pairs = list(zip(design.terms, record.terms, strict=True))
     between = sum(np.average(np.einsum("ja,ab,jb->j", t.Z, r.Psi, t.Z), weights=weights) for t, r in pairs)
-    if linear_form(model.family):  # an ALD's variance is far from that of other errors, so it is measured
+    scales = model.row_scales(design.scale.W if design.scale else None)
+    if model.working is not None and design.bounds is not None:  # a censored row has no residual
+        return float(
+            between
+            / (between + np.average(model.working.errors(design.spread_columns).variance, weights=weights))
+        )
+    squares = 1.0 if scales is None else np.average(scales.factors**2, weights=weights)
+    if (form := linear_form(model.family)) and design.bounds is not None:
+        return float(between / (between + squares * model.scale**2 * (form.right**-2 + form.left**-2)))
+    if form:  # an ALD's variance is far from that of other errors, so it is measured
         unsure = sum(np.einsum("ja,jab,jb->j", t.Z, r.covs[t.codes], t.Z) for t, r in pairs)
         centred = record.residuals - np.average(record.residuals, weights=weights)
         return float(between / (between + np.average(centred**2 + unsure, weights=weights)))
     if form := normal_form(likelihood_of(model.family)):
-        return float(between / (between + model.scale**2 / form.precision))
+        return float(between / (between + squares * model.scale**2 / form.precision))
     rng = np.random.default_rng(0)
     rows = rng.choice(fixed.size, 500, p=weights / weights.sum())
     eta = np.repeat(fixed[rows, None], 1000, axis=1)
@@ -96,8 +131,15 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
         eta += np.einsum("ja,jda->jd", term.Z[rows], b.reshape(*eta.shape, -1))
     try:
         with np.errstate(over="raise"):
-            means = model.family.predict(eta, model.family_params)
-            within = np.mean((model.family.sample(eta, model.family_params, rng) - means) ** 2)
+            if scales is None:
+                means = model.family.predict(eta, model.family_params)
+                drawn = model.family.sample(eta, model.family_params, rng)
+            else:
+                means, drawn = (
+                    scales.with_rows(rows).predict(eta.T).T,
+                    scales.with_rows(rows).sample(eta.T, rng).T,
+                )
+            within = np.mean((drawn - means) ** 2)
             between = means.var(axis=1, ddof=1).mean()
     except (ValueError, FloatingPointError):  # effects so heavy-tailed that the response has no variance
         return np.nan
@@ -150,15 +192,12 @@ def _held_out(
     )
     if isinstance(fit, str):
         return fit
-    eta = design.X[is_out] @ fit.beta + design.offset[is_out]
+    held = design.with_rows(np.flatnonzero(is_out))
+    eta, model = held.X @ fit.beta + held.offset, model_at(model, problem, fit)
     if effects == "marginal" and design.terms:
         terms = tuple(replace(term, Psi=Psi) for term, Psi in zip(record.terms, fit.Psi, strict=True))
-        refitted = replace(
-            record,
-            terms=terms,
-            model=replace(model, family_params=fit.family, law_params=fit.law, working=fit.working),
-        )
-        predicted = Marginal(refitted, design.X[is_out], [term.Z[is_out] for term in design.terms])(eta)
+        refitted, W = replace(record, terms=terms, model=model), held.scale.W if held.scale else None
+        predicted = Marginal(refitted, held.X, [term.Z for term in held.terms], W)(eta)
     else:
-        predicted = model.family.predict(eta, fit.family)
-    return _losses(record, Response(model.family, design.y).numbers[is_out] - predicted)
+        predicted = _predicted(model, eta, held)
+    return _losses(record, _misses(record, _reported(record, predicted), is_out))

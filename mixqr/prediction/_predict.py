@@ -13,11 +13,12 @@ from mixqr.formula._inverse import Inverse, inverse_of
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
+from mixqr.model._bounds import whole_counts
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
-from mixqr.prediction._marginal import Marginal, predicts_quantile
+from mixqr.prediction._marginal import Marginal, predicts_quantile, reads_scale
 from mixqr.prediction._variance_error import (
     added_variance,
     component_slopes,
@@ -82,6 +83,7 @@ def _coded(record: Record, data: Any, target: Target, any_labels: bool = False) 
         groups=target.effects == "group",
         widths=[len(term.names) for term in record.terms],
         any_labels=any_labels,
+        scale=reads_scale(record, target.effects),
     )
 
 
@@ -115,25 +117,38 @@ class Predictor:
         for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):  # no codes, no effects
             self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
         is_marginal = target.effects == "marginal" and record.terms and self.eta.size
-        self._marginal = Marginal(record, rows.X[:, ~np.isnan(record.beta)], rows.Z) if is_marginal else None
         self._inverse = inverse_of(record.labels) if target.type == "original" else Inverse("")
+        self._marginal = (
+            Marginal(record, rows.X[:, ~np.isnan(record.beta)], rows.Z, rows.W) if is_marginal else None
+        )
+        self._scales = record.model.row_scales(rows.W)
+        self._is_count = record.labels.form == "counts" and target.type in ("response", "original")
 
     def __call__(self, eta: FloatArray) -> FloatArray:
+        """A count is not yet rounded down, so that it has slopes."""
+        with np.errstate(over="ignore"):
+            return self._inverse(np.exp(self._of_family(eta)) if self._is_count else self._of_family(eta))
+
+    def reported(self, eta: FloatArray) -> FloatArray:
+        """The same with whole counts."""
+        return self._inverse(whole_counts(self._of_family(eta))) if self._is_count else self(eta)
+
+    def _of_family(self, eta: FloatArray) -> FloatArray:
         if self._marginal is not None:
             response = self._marginal(eta)
             if self._type in ("response", "original"):
-                return self._inverse(response)
+                return response
             eta = self._link(response)
         if self._type == "class":
             return np.where(np.isnan(eta), np.nan, eta > 0)
-        return eta if self._type == "link" else self._inverse(self._response(eta))
+        return eta if self._type == "link" else self._response(eta)
 
     def slopes(self) -> FloatArray:
         """The derivatives of the predictions in eta."""
         step = 1e-3
         if has_location_scale(self._model.family):
             if not self._inverse.steps:
-                return np.ones(self.eta.size)
+                return self(self.eta) if self._is_count else np.ones(self.eta.size)
             step *= self._model.scale
         return (self(self.eta + step) - self(self.eta - step)) / (2 * step)
 
@@ -148,15 +163,18 @@ class Predictor:
     def _response(self, eta: FloatArray) -> FloatArray:
         values, known = np.full(eta.size, np.nan), ~np.isnan(eta)
         with np.errstate(over="ignore"):
-            values[known] = self._model.family.predict(eta[known], self._model.family_params)
+            if self._scales is not None:
+                values[known] = self._scales.with_rows(known).predict(eta[known])
+            else:
+                values[known] = self._model.family.predict(eta[known], self._model.family_params)
         return values
 
     def _link(self, response: FloatArray) -> FloatArray:
         """The eta at which the family predicts this, by bisection."""
         if has_location_scale(self._model.family):
-            return response - self._response(np.zeros(1))
+            return response - self._response(np.zeros(response.size))
         low, high = np.full(response.size, -40.0), np.full(response.size, 40.0)
-        sign = np.sign(np.diff(self._response(np.array([0.5, 1.0]))))
+        sign = np.sign(np.diff(self._model.family.predict(np.array([0.5, 1.0]), self._model.family_params)))
         for _ in range(60):
             middle = (low + high) / 2
             is_below = sign * (self._response(np.sinh(middle)) - response) < 0
@@ -166,7 +184,7 @@ class Predictor:
 
 def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
     predictor = Predictor(record, rows, target)
-    return pd.Series(padded(predictor(predictor.eta), rows.used), rows.index, name="prediction")
+    return pd.Series(padded(predictor.reported(predictor.eta), rows.used), rows.index, name="prediction")
 
 
 def predict_quantiles(
@@ -238,8 +256,8 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
     else:
         variance += in_beta + added
         reach = np.outer([-critical, critical], np.sqrt(np.maximum(variance, 0)))
-    lower, upper = np.sort([predictor(predictor.eta + side) for side in reach], axis=0)
-    columns = {"estimate": predictor(predictor.eta), "lower": lower, "upper": upper}
+    lower, upper = np.sort([predictor.reported(predictor.eta + side) for side in reach], axis=0)
+    columns = {"estimate": predictor.reported(predictor.eta), "lower": lower, "upper": upper}
     return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)
 
 

@@ -72,6 +72,9 @@ def _components(record: Record) -> Iterator[tuple[Parameter, _Setter]]:
     ):
         for at, parameter in enumerate(parameters):
             yield replace(parameter, start=values[at]), _shape_setter(record, field, values, at)
+    if (coef := model.scale_coef) is not None:
+        for at, name in enumerate(record.scale_names):
+            yield Parameter(name, coef[at], -np.inf), _shape_setter(record, "scale_coef", coef, at)
 
 
 def _term_setter(record: Record, place: int, a: int, b: int) -> _Setter:

@@ -23,7 +23,7 @@ HOOKS = {
     "engine": "mixqr_engines",
 }
 _KIND_AND_NAME = attrgetter("kind", "name")
-_ONCE_FREE = ("flexible", "nbinom2", "nbinom1", "nbinom2_mdpde", "nbinom1_mdpde")
+_ONCE_FREE = ("flexible", "t", "nbinom2", "nbinom1", "nbinom2_mdpde", "nbinom1_mdpde")
 
 
 @dataclass(frozen=True)

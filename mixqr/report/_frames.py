@@ -85,8 +85,8 @@ def random_effects_sd(record: Record) -> dict[str, pd.DataFrame]:
 def variance_components(record: Record) -> pd.DataFrame:
     errors = {} if record.uncertainty is None else record.uncertainty.component_errors
     return pd.DataFrame(
-        {"estimate": record.variance_components, "std_error": errors},
-        list(record.variance_components),
+        {"estimate": record.plain_components, "std_error": errors},
+        list(record.plain_components),
         dtype=float,
     )
 

@@ -1,7 +1,7 @@
 """One table for a journal: a column for each fit, with the counts of rows and groups at its foot."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +59,7 @@ def row_names(records: Sequence[Record]) -> list[str]:
         (
             *record.labels.columns,
             *record.smooths,
-            *record.variance_components,
+            *_components(record),
             *_counts(record),
             *measures(record),
         )
@@ -198,7 +198,7 @@ class Journal:
         digits, known = self._options.digits, record.uncertainty
         errors = known.component_errors if known is not None and self._options.below == "se" else {}
         cells = {}
-        for name, value in record.variance_components.items():
+        for name, value in _components(record).items():
             se = errors.get(name, math.nan)
             if not math.isfinite(se):
                 cells[name] = spread(name, value) if digits is None else fixed(value, digits)
@@ -215,13 +215,19 @@ def _union(parts: Iterable[Iterable[str]]) -> list[str]:
 
 def _counts(record: Record) -> _Column:
     groups = {f"Groups ({name})": f"{len(labels):,}" for name, labels in record.labels.groups.items()}
-    return {"Rows": f"{record.nobs:,}", **groups}
+    kinds = {f"Rows, {kind}": f"{rows:,}" for kind, rows in record.labels.row_kinds.items() if rows}
+    return {"Rows": f"{record.nobs:,}", **kinds, **groups}
+
+
+def _components(record: Record) -> Mapping[str, float]:
+    """With the coefficients of the scale's formula, if the caller wrote one."""
+    return record.variance_components if record.labels.scale else record.plain_components
 
 
 def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
     """`keep` narrows and orders the coefficients, and any other block of which it names a row."""
     coefficients = _union(record.labels.columns for record in records)
-    others = [_union(record.variance_components for record in records), _union(map(measures, records))]
+    others = [_union(map(_components, records)), _union(map(measures, records))]
     smooths = smooth_of(records)
     if keep is None:
         dropped = set(dropped_by_all(records))

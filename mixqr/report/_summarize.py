@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mixqr._wording import count, listing
-from mixqr.inference._wald import coefficient_table
+from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.io._export import TextTable
 from mixqr.model._note import Note
 from mixqr.model._record import Record
@@ -25,7 +25,12 @@ _LONGEST_CELL = 24  # a longer detail gets a line of its own
 def summarize(records: Sequence[Record], level: float) -> Summary:
     first = records[0]
     if len(records) == 1:
-        grids = [_coefficients(first, level), smooths_grid(first), _variances(first)]
+        grids = [
+            _coefficients(first, level),
+            smooths_grid(first),
+            *_scale_alone(first, level),
+            _variances(first),
+        ]
         footing = ["   ".join(f"{name} {value}" for name, value in measures(first).items())]
     else:
         taus = [str(record.setting) for record in records]
@@ -60,6 +65,7 @@ def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) 
     return [
         _coefficients_beside(records, names, level),
         _beside(["Smooth", *names], [smooth_cells(record) for record in records]),
+        *_scales_beside(records, names, level),
         _beside(["Variance components", *names], [_spreads(record) for record in records]),
         _beside(["Fit", *names], [measures(record) for record in records]),
     ]
@@ -123,7 +129,11 @@ def title(records: Sequence[Record]) -> str:
 def heading(record: Record) -> str:
     groups = [f"{count(len(labels), 'group')} ({name})" for name, labels in record.labels.groups.items()]
     parts = [f"{kind} {label}" for kind, label in record.components.items() if kind != "law" or record.terms]
-    return f"{', '.join([count(record.nobs, 'row'), *groups])}; {', '.join(parts)}"
+    if record.labels.scale is not None:
+        parts.append(f"scale {record.labels.scale}")
+    kinds = ", ".join(f"{rows:,} {kind}" for kind, rows in record.labels.row_kinds.items() if rows)
+    rows = count(record.nobs, "row") + (f" ({kinds})" if kinds else "")
+    return f"{', '.join([rows, *groups])}; {', '.join(parts)}"
 
 
 def inference(record: Record) -> str:
@@ -149,6 +159,27 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
 def _coefficients(record: Record, level: float) -> TextTable:
     whole = coefficient_table(record, level)
     table = whole.drop([*dropped_by_all([record]), *smooth_of([record])])
+    tests = _tests(table, record, "Coefficient", level)
+    header, rows = list(tests.header), tests.rows
+    for name, values in record.details.items():  # those that have a number for each coefficient
+        if isinstance(values, pd.Series) and values.dtype.kind in "iuf" and values.index.equals(whole.index):
+            header.append(
+                name.capitalize() if name.isalpha() and name.islower() else name.replace("mc_", "MC ")
+            )
+            rows = [[*row, _brief(value)] for row, value in zip(rows, values[table.index], strict=True)]
+    return TextTable(header, rows)
+
+
+def _scale_alone(record: Record, level: float) -> list[TextTable]:
+    table = scale_table(record, level) if record.labels.scale else None
+    return [] if table is None else [_tests(table, record, _scale_title(record), level)]
+
+
+def _scale_title(record: Record) -> str:
+    return "Log scale" if record.model.working is None else "Spread"
+
+
+def _tests(table: pd.DataFrame, record: Record, title: str, level: float) -> TextTable:
     estimable = table.dropna(subset="estimate")
     decimals = aligned(list(map(places, estimable.estimate, estimable.std_error)))
     rows, remaining = [], iter(decimals)
@@ -162,15 +193,8 @@ def _coefficients(record: Record, level: float) -> TextTable:
     known = record.uncertainty
     statistic_name = "z" if known is None or math.isinf(known.df) else "t"
     width = 2 if known is None else 6 if known.testable else 4
-    header = ["Coefficient", "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"][:width]
-    rows = [row[:width] for row in rows]
-    for name, values in record.details.items():  # those that have a number for each coefficient
-        if isinstance(values, pd.Series) and values.dtype.kind in "iuf" and values.index.equals(whole.index):
-            header.append(
-                name.capitalize() if name.isalpha() and name.islower() else name.replace("mc_", "MC ")
-            )
-            rows = [[*row, _brief(value)] for row, value in zip(rows, values[table.index], strict=True)]
-    return TextTable(header, rows)
+    header = [title, "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"][:width]
+    return TextTable(header, [row[:width] for row in rows])
 
 
 def _brief(value: float) -> str:
@@ -192,11 +216,35 @@ def shared_places(tables: Sequence[dict[Any, Any]], names: Sequence[str]) -> dic
 
 
 def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> TextTable:
+    frames = [coefficient_table(record, level) for record in records]
+    return _estimates_beside(
+        frames, records, ["Coefficient", *heads], {*dropped_by_all(records), *smooth_of(records)}
+    )
+
+
+def _scales_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> list[TextTable]:
+    titles = [_scale_title(record) if record.labels.scale else None for record in records]
+    return [
+        _estimates_beside(
+            [
+                scale_table(record, level) if its == title else None
+                for record, its in zip(records, titles, strict=True)
+            ],
+            records,
+            [title, *heads],
+            set(),
+        )
+        for title in dict.fromkeys(filter(None, titles))
+    ]
+
+
+def _estimates_beside(
+    frames: Sequence[pd.DataFrame | None], records: Sequence[Record], header: Sequence[str], dropped: set[str]
+) -> TextTable:
     """A fit that lacks a coefficient has an empty cell."""
     tables: list[dict[Any, Any]] = [
-        {row.Index: row for row in coefficient_table(record, level).itertuples()} for record in records
+        {} if frame is None else {row.Index: row for row in frame.itertuples()} for frame in frames
     ]
-    dropped = {*dropped_by_all(records), *smooth_of(records)}
     names = [
         name for name in dict.fromkeys(name for table in tables for name in table) if name not in dropped
     ]
@@ -212,9 +260,7 @@ def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level:
         interval = [_interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
         return "\n".join([written(row.estimate, shown), *interval])
 
-    return TextTable(
-        ["Coefficient", *heads], [[name, *(cell(name, at) for at in range(len(records)))] for name in names]
-    )
+    return TextTable(header, [[name, *(cell(name, at) for at in range(len(records)))] for name in names])
 
 
 def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTable:
@@ -223,7 +269,7 @@ def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTab
 
 
 def _spreads(record: Record) -> dict[str, str]:
-    return {name: spread(name, value) for name, value in record.variance_components.items()}
+    return {name: spread(name, value) for name, value in record.plain_components.items()}
 
 
 def spread(name: str, value: float) -> str:
@@ -233,7 +279,11 @@ def spread(name: str, value: float) -> str:
 def _variances(record: Record) -> TextTable:
     if (known := record.uncertainty) is None:
         return _beside(["Variance components", "Estimate"], [_spreads(record)])
-    errors = {name: written(se, places(se, se)) for name, se in known.component_errors.items()}
+    errors = {
+        name: written(se, places(se, se))
+        for name, se in known.component_errors.items()
+        if name not in record.scale_names
+    }
     return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from mixqr._stages._run import refit
 from mixqr.errors import MixqrError
 from mixqr.inference import _contrasts
-from mixqr.inference._wald import coefficient_table
+from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
 from mixqr.prediction import _measures, _predict
@@ -68,8 +68,16 @@ class Result(Fits):
 
     @property
     def scale(self) -> float | None:
-        """The family's sigma, if it has one. For a fit in two stages it is the mean of the errors' sds."""
+        """The family's sigma, if it has one. With `scale=` it is the rows' mean, and in two stages that of the sds."""
         return self._record.variance_components.get("scale")
+
+    @property
+    def scale_coef(self) -> pd.DataFrame | None:
+        """The `tidy()` table of the log scale's formula, indexed by term; None without one.
+
+        For a fit in two stages, it has the coefficients of the errors' spread itself, in the response's units.
+        """
+        return scale_table(self._record)
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:

@@ -167,6 +167,11 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return self._numbers("scale")
 
     @property
+    def scale_coef(self) -> pd.DataFrame | None:
+        tables = {tau: table for tau, result in self.items() if (table := result.scale_coef) is not None}
+        return pd.concat(tables, names=[self._axis]) if tables else None
+
+    @property
     def loglik(self) -> pd.Series:
         return self._numbers("loglik")
 

@@ -29,12 +29,14 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
         nbinom2_mdpde,
         poisson_mdpde,
     )
+    from mixqr_plugins.families.student import StudentT
 
     return {
         "ald": ALD,
         "flexible": Flexible,
         "binary": Binary,
         "gaussian": Gaussian,
+        "t": StudentT,
         "poisson": Poisson,
         "nbinom2": NegativeBinomial2,
         "nbinom1": NegativeBinomial1,
@@ -53,8 +55,15 @@ def mixqr_laws() -> dict[str, Callable[..., Law]]:
     from mixqr_plugins.laws.ald import ALDLaw
     from mixqr_plugins.laws.laplace import LaplaceLaw
     from mixqr_plugins.laws.normal import NormalLaw
+    from mixqr_plugins.laws.student import StudentTLaw
 
-    return {"normal": NormalLaw, "laplace": LaplaceLaw, "ald": ALDLaw, "adaptive_laplace": AdaptiveLaplaceLaw}
+    return {
+        "normal": NormalLaw,
+        "laplace": LaplaceLaw,
+        "ald": ALDLaw,
+        "adaptive_laplace": AdaptiveLaplaceLaw,
+        "t": StudentTLaw,
+    }
 
 
 @mixqr.hookimpl

@@ -6,24 +6,20 @@ from mixqr._wording import count
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting.diagnose._boundary import check_covariances
 from mixqr.fitting.diagnose._ties import check_ties
-from mixqr.model._components import Family
-from mixqr.model._design import Design
+from mixqr.model._extended import plain_design, plain_family
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import has_collapsed
-from mixqr.model._traits import allows_correlation, has_location_scale, working_model
+from mixqr.model._traits import allows_correlation, has_location_scale
 from mixqr.numerics._arrays import FloatArray
 
 _FEW_GROUPS = 15  # the fewest with which the intervals' coverage has been measured
 _FEW_IN_TAIL = 5
 
 
-def check_data(design: Design, family: Family, response: str) -> list[Note]:
+def check_data(problem: Problem, response: str) -> list[Note]:
     """Raise `DataError` if the model is not identified; note what weakens it."""
-    if design.bounds is not None and not working_model(family):
-        raise IncompatibleError(f"this family cannot fit the response '{response}', whose rows have bounds")
-    if design.scale is not None and not working_model(family):
-        raise IncompatibleError("this family's scale cannot follow a formula")
+    design, family = problem.design, problem.family
     try:
         notes = list(family.check_response(design.y) or ())
     except DataError as error:
@@ -47,7 +43,7 @@ def check_data(design: Design, family: Family, response: str) -> list[Note]:
         for each in design.clusterings
         if each.n_groups < _FEW_GROUPS
     ]
-    return notes + check_ties(design, family)
+    return notes + check_ties(plain_design(problem), plain_family(family))
 
 
 def check_estimate(

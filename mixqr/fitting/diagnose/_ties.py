@@ -6,10 +6,8 @@ from mixqr.errors import MixqrWarning
 from mixqr.model._components import Family
 from mixqr.model._design import Design
 from mixqr.model._note import Note
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_location_scale, linear_form, working_model
 from mixqr.numerics._arrays import FloatArray
-
-_REMEDY = "Such a response calls for {}, which this version of mixqr does not have yet."
 
 _FEWEST_ROWS = 20
 _AT_AN_END, _ON_ONE_VALUE = 0.02, 0.2  # shares of the rows
@@ -23,21 +21,29 @@ def check_ties(design: Design, family: Family) -> list[Note]:
     values, counts = np.unique(design.y, return_counts=True)
     if values.size <= 2:
         return []
-    ends = [
-        f"a {name} at {values[at]:g} ({counts[at] / n:.0%} of the rows)"
-        for name, at, inner in (("floor", 0, counts[1:4]), ("ceiling", -1, counts[-4:-1]))
+    remedy = ", with family='flexible'" if linear_form(family) and not working_model(family) else ""
+    ends = {
+        f"{limit}={values[at]:g}": f"a {name} at {values[at]:g} ({counts[at] / n:.0%} of the rows)"
+        for name, limit, at, inner in (
+            ("floor", "lower", 0, counts[1:4]),
+            ("ceiling", "upper", -1, counts[-4:-1]),
+        )
         if counts[at] >= max(_AT_AN_END * n, 2 * inner.max() + 5)
-    ]
+    }
     if ends:
-        text = f"The response has {' and '.join(ends)}. Effects near there are drawn toward zero."
-        return [Note(f"{text} {_REMEDY.format('censored()')}")]
+        text = f"The response has {' and '.join(ends.values())}. Effects near there are drawn toward zero."
+        return [Note(f"{text} To allow for that, write it as censored(y, {', '.join(ends)}){remedy}.")]
     top = int(counts.argmax())
     if counts @ (counts - 1.0) > _TIED_PAIRS * n * (n - 1) or counts[top] >= max(_ON_ONE_VALUE * n, 10):
         text = (
             f"The response has heavy ties: {values.size:,} distinct values, with {counts[top] / n:.0%} of the rows at "
             f"{values[top]:g}. Its quantiles move in steps, so their intervals are rough."
         )
-        return [Note(f"{text} {_REMEDY.format('rounded()')}")]
+        return [
+            Note(
+                f"{text} Write a score as rounded(y, step={np.diff(values).min():g}), or a count as counts(y){remedy}."
+            )
+        ]
     return []
 
 
@@ -56,7 +62,7 @@ def check_majority(design: Design, family: Family) -> list[Note]:
 
 
 def _is_continuous(design: Design, family: Family) -> bool:
-    return has_location_scale(family) and design.y.ndim == 1
+    return has_location_scale(family) and design.y.ndim == 1 and design.bounds is None
 
 
 def _has_two_values(y: FloatArray) -> bool:

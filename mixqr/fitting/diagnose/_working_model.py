@@ -22,7 +22,7 @@ _LIKENESS, _SLOPES, _TIED = (
 def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -> list[Note]:
     """`design` has the first stage's columns, in the caller's units."""
     rows, residuals = _residuals(first)
-    faults = _ties(design.y[rows])
+    faults = _ties(design.y[rows]) if design.bounds is None else []
     if design.terms:
         term = design.factors[0][0]
         codes = np.unique(term.codes[rows], return_inverse=True)[1]
@@ -57,9 +57,12 @@ def _residuals(first: FirstStage) -> tuple[IntArray, FloatArray]:
     """The rows of the first blocks, and their expected errors in units of their widths, clipped."""
     ends = np.cumsum([block.widths.size for block in first.blocks])
     blocks, everyone = first.blocks[: np.searchsorted(ends, _MOST_ROWS) + 1], np.arange(ends[-1])
-    fit, X = first.standard_fit(first.estimate.parameters), first.design.X[: ends[len(blocks) - 1]]
-    errors, means = fit.errors(X), np.concatenate([block.laws.means for block in blocks])
-    residuals = (means - X @ fit.beta - errors.mean) / errors.width
+    fit, some = first.standard_fit(first.estimate.parameters), slice(ends[len(blocks) - 1])
+    errors, means = (
+        fit.errors(first.spread_columns[some]),
+        np.concatenate([block.laws.means for block in blocks]),
+    )
+    residuals = (means - first.design.X[some] @ fit.beta - errors.mean) / errors.width
     return np.concatenate([everyone[block.rows] for block in blocks]), np.clip(
         residuals - np.median(residuals), -2, 2
     )
@@ -105,7 +108,7 @@ def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> li
 
 def describe_errors(first: FirstStage) -> str:
     """The errors' spread over the rows, and their skew and tails in a typical row."""
-    fit, X = first.standard_fit(first.estimate.parameters), first.design.X
+    fit, X = first.standard_fit(first.estimate.parameters), first.spread_columns
     widths = np.concatenate([block.widths for block in first.blocks])
     order = np.argpartition(widths, ranks := (np.array([0.05, 0.5, 0.95]) * widths.size).astype(int))
     errors = fit.errors(X[order[ranks]])

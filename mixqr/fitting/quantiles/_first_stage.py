@@ -10,6 +10,7 @@ from mixqr.errors import IncompatibleError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.quantiles._covariates import covariate_map
 from mixqr.fitting.quantiles._smoothing import smooth_working_model
+from mixqr.fitting.quantiles._spread_line import SpreadLine, scale_covariate_map
 from mixqr.fitting.quantiles._start import moment_start
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.fitting.smoothing._solve import off_the_boundary
@@ -29,7 +30,7 @@ _TRIAL_ROWS, _TRIAL_GROUPS = 4000, 200  # at least, in the share of a large tabl
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """`problem` is the working model's, standardised. Its covariates are `[1, X] @ covariate_map`.
+    """`problem` is the working model's, standardised. Its covariates are `[1, spread_columns] @ covariate_map`.
 
     `solved` is what the engine was given: that problem, or else the one with the errors' shape held. The
     `maximum` is then the stage that gave the shape.
@@ -63,11 +64,22 @@ class FirstStage:
             terms=(),
             group_weights=None,
             clusters=None,
+            scale=None,
             clusterings=(),
             bounds=None,
-            scale=None,
             units=units,
         )
+
+    @cached_property
+    def spread_columns(self) -> FloatArray:
+        """The design's, in the order of the blocks."""
+        if (scale := self.problem.design.scale) is None:
+            return self.design.X
+        return np.concatenate([scale.W[block.rows] for block in self.blocks])
+
+    @cached_property
+    def spread_line(self) -> SpreadLine:
+        return SpreadLine(self.problem, self.covariate_map)
 
     def standard_fit(self, parameters: Parameters) -> WorkingFit:
         """The working model at these parameters, for the standardised columns and response."""
@@ -88,8 +100,10 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
     to_covariates, bends = covariate_map(
         design.X, design.total_weights, asked.units.X_map, design.columns, design.smooths
     )
+    if design.scale is not None:
+        to_covariates, bends = scale_covariate_map(design.scale, design.total_weights), ()
     y, width = (
-        np.column_stack([design.y, to_covariates[0] + design.X @ to_covariates[1:]]),
+        np.column_stack([design.y, to_covariates[0] + design.spread_columns @ to_covariates[1:]]),
         to_covariates.shape[1],
     )
     family = working_family(asked.family, width - sum(ridge.entries.size for ridge in bends))

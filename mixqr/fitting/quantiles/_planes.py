@@ -70,8 +70,8 @@ def solve_planes(first: FirstStage, taus: Sequence[float], progress: Progress) -
 def _from_working_quantiles(first: FirstStage, tau: float, progress: Progress) -> Solution:
     """From the plane that comes closest to the working model's own quantiles."""
     fit, X = first.standard_fit(first.estimate.parameters), first.design.X
-    some = X[:: max(1, len(X) // (200 + 10 * X.shape[1]))]
-    shift = np.linalg.lstsq(some, fit.errors(some).quantile(tau), rcond=0.1)[0]
+    some = slice(None, None, max(1, len(X) // (200 + 10 * X.shape[1])))
+    shift = np.linalg.lstsq(X[some], fit.errors(first.spread_columns[some]).quantile(tau), rcond=0.1)[0]
     problem, start = plane_problem(first, tau), Parameters(fit.beta + shift, np.zeros(0))
     most, dispersion = _PILOT * first.design.weights.sum(), problem.family.dispersion(start.family)
     smooths = [replace(each, lam=min(each.lam / 3, most) * dispersion) for each in problem.design.smooths]
@@ -141,7 +141,7 @@ class Equations:
         dispersion, columns = loss.dispersion(np.zeros(0)), first.family.places[1]
         location = loss.temper * problem.smoothing(dispersion) + first.smoothing(1.0) @ response[:, :p].T
         bent = np.flatnonzero(
-            np.isin(columns - 1, np.concatenate([each.entries for each in first.family.bends]))
+            np.isin(columns - 1, [at for each in first.family.bends for at in each.entries])
         )
         spread = (response[:, p + bent] * np.sqrt(np.asarray(first.family.prior.strengths)[bent])).T
         slope = equation.slope + problem.roughness.curvature * loss.temper / dispersion

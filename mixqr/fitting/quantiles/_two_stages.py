@@ -67,14 +67,17 @@ class TwoStages:
         """What all tau share, in the caller's units. The scale is the mean of the errors' standard deviations."""
         standard, units = self.first.estimate.parameters, self.first.problem.units
         fit, restored = self.first.standard_fit(standard), units.restore(standard)
-        beta, table = (
-            np.zeros(len(self._design.columns)),
-            np.zeros((len(fit.table), 1 + len(self._design.columns))),
-        )
-        beta[self.columns], table[:, 0] = restored.beta, fit.table[:, 0]
-        table[:, 1 + self.columns] = fit.table[:, 1:] @ units.X_map.T
-        working = WorkingFit(fit.form, beta, units.spread, table)
-        scale = working.scale(self._design.X, self._design.total_weights)
+        design, beta, table = self._design, np.zeros(len(self._design.columns)), fit.table
+        beta[self.columns] = restored.beta
+        if design.scale is None:
+            table = np.zeros((len(fit.table), 1 + len(design.columns)))
+            table[:, 0], table[:, 1 + self.columns] = fit.table[:, 0], fit.table[:, 1:] @ units.X_map.T
+        is_unasked = (
+            design.scale is None and self._problem.penalty is not None
+        )  # its columns may differ by replicate
+        line = {} if is_unasked else self.first.spread_line.coefficients(standard.family)
+        working = WorkingFit(fit.form, beta, units.spread, table, line)
+        scale = working.scale(design.spread_columns, design.total_weights)
         return replace(restored, beta=beta, family=np.array([scale]), working=working)
 
     @cached_property

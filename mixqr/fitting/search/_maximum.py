@@ -9,17 +9,21 @@ from mixqr.fitting.search._proximal import climb
 from mixqr.integrate.mode._fits import fit_without_effects
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._engine import Progress
+from mixqr.model._extended import at_held_scales
 from mixqr.model._integrator import Integrator
+from mixqr.model._parameter import bounded
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
+from mixqr.model._scaled import Scaled
+from mixqr.model._traits import has_bounded_loss, linear_rows, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
 
 _PATIENCE = 40  # steps
+_OWN_SCALES = 0.1  # in log-likelihood, for each row
 _NEAR_ZERO = 1e-4  # for an entry of theta
 
 
@@ -57,7 +61,7 @@ def maximize_likelihood(
         integrator=integrator,
     )
     value = penalized_loglik(problem, estimate.parameters.beta, found.evaluation.value, estimate.parameters)
-    if linear_form(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
+    if linear_rows(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
         return estimate
     progress("solving the linear program at variance zero")
     edge, edge_value = fit_at_zero(problem, estimate.parameters)
@@ -87,7 +91,9 @@ def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
 
     Under a penalty, the loss at the fit's own beta stands in for the program's.
     """
-    design, form = problem.design, linear_form(problem.family)
+    if isinstance(problem.family, Scaled):
+        return _is_far_above_scaled_zero(problem, found)
+    design, form = problem.design, linear_rows(problem.family)
     assert form is not None
     step = max(1, len(design.y) // 20_000)  # more rows than these only sharpen the bound, by under 0.03
     X, weights, total = design.X[::step], design.total_weights[::step], design.total_weights.sum()
@@ -110,6 +116,18 @@ def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
     return beats(
         float(weights @ check_loss(residuals - X @ shift, form.tau)), 0.01 + 2 * (1 + shift.size) / some.size
     )
+
+
+def _is_far_above_scaled_zero(problem: Problem, found: Maximum) -> bool:
+    """The rival keeps the rows' relative scales, and gets an allowance for what its own might gain."""
+    design, p = problem.design, problem.design.X.shape[1]
+    params = bounded(problem.family.parameters, found.theta[p : p + len(problem.family.parameters)])
+    held, weights = at_held_scales(problem, params), design.total_weights
+    ratios = held.design.weights / design.weights
+    mean = float(np.average(ratios, weights=weights))
+    held = replace(held, design=replace(held.design, weights=held.design.weights / mean))
+    value = found.evaluation.value - float(weights @ (np.log(ratios / mean) + _OWN_SCALES))
+    return is_far_above_zero(held, replace(found, evaluation=replace(found.evaluation, value=value)))
 
 
 def _inside(where: Coordinates, start: Parameters) -> FloatArray:
@@ -139,7 +157,7 @@ def _climb(
         return integrator.evaluate(scaled * units, fully).scaled(units)
 
     def stop(scaled: FloatArray) -> bool:
-        return linear_form(problem.family) is not None and _has_vanished(
+        return linear_rows(problem.family) is not None and _has_vanished(
             problem, where.unpack(scaled * units)
         )
 

@@ -18,7 +18,7 @@ from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_form
+from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
@@ -63,7 +63,7 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
     """The effects, their variances and the family's parameters that the residuals from beta suggest."""
     design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
     beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, has_bounded_loss(family))
-    if form := linear_form(family):
+    if form := linear_rows(family):
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
         beta = beta + shift * (np.ones(residuals.size) @ design.X) / residuals.size

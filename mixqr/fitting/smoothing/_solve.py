@@ -12,6 +12,7 @@ from mixqr.fitting.smoothing._bends import Bends, Settling
 from mixqr.integrate._choose import steady_information
 from mixqr.model._capabilities import stated
 from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
+from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
@@ -169,7 +170,7 @@ def curvature_of(found: Solution) -> Curvature:
     """A likelihood is taken at its word. A check loss, a divergence and a survey's weighted sum are not."""
     problem, parameters = found.problem, found.estimate.parameters
     information, p = steady_information(problem, found.integrator, parameters), parameters.beta.size
-    H, is_check_loss = information.curvature[:p, :p], linear_form(problem.family) is not None
+    H, is_check_loss = information.curvature[:p, :p], linear_form(plain_family(problem.family)) is not None
     if has_likelihood(problem.family) and not is_check_loss and not problem.design.is_sampled:
         return Curvature(H)
     if not (problem.design.terms or problem.design.is_sampled):

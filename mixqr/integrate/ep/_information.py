@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.model._traits import linear_form
+from mixqr.model._traits import linear_form, linear_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import bandwidth, kernel_density
 
@@ -34,16 +34,19 @@ def steadier_sites(methods: Sequence[Propagation]) -> list[Sites] | None:
 
 
 def _row_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | None:
-    if (form := linear_form(methods[0].part.rows.family)) is None:
+    if (form := linear_rows(methods[0].part.rows.family)) is None:
         return None
-    residuals = np.concatenate([method.part.rows.y - method.cavities[0] for method in methods])
-    variances = np.concatenate([method.cavities[1] for method in methods])
+    point, p = methods[0].posterior.point, methods[0].part.X.shape[1]
+    factors = np.concatenate([m.part.rows.factors(point.family) * np.ones(len(m.part.X)) for m in methods])
+    residuals = (
+        np.concatenate([method.part.rows.numbers - method.cavities[0] for method in methods]) / factors
+    )
+    variances = np.concatenate([method.cavities[1] for method in methods]) / factors**2
     weights = np.concatenate([method.part.rows.weights for method in methods])
     narrow = variances < bandwidth(residuals, weights, form.tau) ** 2 / 4
     if narrow.mean() < 0.02:
         return None
-    point, p = methods[0].posterior.point, methods[0].part.X.shape[1]
-    density = kernel_density(residuals, weights, form.tau, round(p * narrow.mean()))
+    density = kernel_density(residuals, weights, form.tau, round(p * narrow.mean())) / factors**2
     fitted = np.concatenate([method.posterior.sites.precision for method in methods])
     precisions = np.where(narrow, weights * density * form.kink / methods[0].part.scale(point.family), fitted)
     return np.split(precisions, np.cumsum([method.part.clusters.size for method in methods])[:-1])

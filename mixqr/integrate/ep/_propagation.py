@@ -18,7 +18,7 @@ from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
 from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
-from mixqr.model._traits import linear_form, normal_form, piecewise_form
+from mixqr.model._traits import linear_rows, normal_form, normal_rows, row_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
 
@@ -32,7 +32,7 @@ class Propagation:
     def __init__(self, part: Part) -> None:
         self.part, self.is_settled, self.blur = part, False, 0.003
         self._law_blocks = [] if normal_form(part.law) else part.layout.blocks
-        self._has_normal_rows = normal_form(part.rows.family) is not None
+        self._has_normal_rows = normal_rows(part.rows.family) is not None
         self.is_exact = self._has_normal_rows and not self._law_blocks
         self._damping = np.ones(part.starts.size - 1)
         self._sites: Sites | None = None
@@ -127,19 +127,19 @@ class Propagation:
 
     def _first_sites(self, point: Point) -> Sites:
         rows = self.part.rows
-        if form := linear_form(rows.family):
-            precision = rows.weights * (form.right * form.left / self.part.scale(point.family) ** 2)
-            sites = Sites(precision, precision * (rows.y - np.mean(rows.y - point.fixed)))
+        if form := linear_rows(rows.family):
+            precision = rows.weights * (form.right * form.left / self.part.rows.scales(point.family) ** 2)
+            sites = Sites(precision, precision * (rows.numbers - np.mean(rows.numbers - point.fixed)))
         else:
             sites = sites_at_mode(self.part, point)
         return with_normal_law(self.part, sites)
 
     def _with_normal_rows(self, sites: Sites, point: Point) -> Sites:
         """Normal rows are their own sites."""
-        if (form := normal_form(self.part.rows.family)) is None:
+        if (form := normal_rows(self.part.rows.family)) is None:
             return sites
-        precision = self.part.rows.weights * (form.precision / self.part.scale(point.family) ** 2)
-        return replace(sites, precision=precision, shift=precision * self.part.rows.y)
+        precision = self.part.rows.weights * (form.precision / self.part.rows.scales(point.family) ** 2)
+        return replace(sites, precision=precision, shift=precision * self.part.rows.numbers)
 
     def _tilts(self, posterior: Posterior) -> tuple[RowTilt, list[LawTilt]]:
         return self._row_tilt(posterior), self._law_tilts(posterior)
@@ -222,8 +222,9 @@ class Propagation:
         def of_rows(params: FloatArray) -> FloatArray:
             return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
 
-        if piecewise_form(rows.family):  # eta and the scale enter only as (y - eta) / scale
-            return [part.over_rows(g * (rows.y - posterior.mean) + W * posterior.variance - rows.weights)]
+        if row_form(rows.family):  # eta and the scale enter only as (y - eta) / scale
+            scores = g * (rows.numbers - posterior.mean) + W * posterior.variance - rows.weights
+            return list(map(part.over_rows, rows.scale_scores(scores)))
         return parameter_slopes(of_rows, rows.family.parameters, point.family)
 
     def _law_scores(self, posterior: Posterior) -> list[FloatArray]:

@@ -8,7 +8,7 @@ import numpy as np
 from mixqr.integrate._sites import Posterior
 from mixqr.integrate.ep._kernels import cavities, check_loss_tilt
 from mixqr.model._capabilities import Tilted, offered
-from mixqr.model._traits import linear_form, normal_form
+from mixqr.model._traits import linear_rows, normal_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize
 
@@ -33,19 +33,25 @@ def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
     """
     rows, old = posterior.part.rows, posterior.sites.precision
     mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
-    if form := linear_form(rows.family):
+    if form := linear_rows(rows.family):
         mass, exponent, *site = check_loss_tilt(
-            rows.y, mu, v, rows.weights, form.kink / posterior.part.scale(params), form.tau, blur
+            rows.numbers,
+            mu,
+            v,
+            rows.weights / rows.factors(params),
+            form.kink / posterior.part.scale(params),
+            form.tau,
+            blur,
         )
-        constant = form.constant - np.log(posterior.part.scale(params))
+        constant = form.constant - np.log(rows.scales(params))
         return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)
     family = offered(rows.family, Tilted) if (rows.weights == 1).all() else None
-    if form := normal_form(rows.family):
-        precision = rows.weights * (form.precision / posterior.part.scale(params) ** 2)
-        score = (rows.y - mu) * precision / (1 + v * precision)
+    if form := normal_rows(rows.family):
+        precision = rows.weights * (form.precision / rows.scales(params) ** 2)
+        score = (rows.numbers - mu) * precision / (1 + v * precision)
         log_z = (
-            rows.weights * (form.constant - np.log(posterior.part.scale(params)))
-            - (np.log1p(v * precision) + score * (rows.y - mu)) / 2
+            rows.weights * (form.constant - np.log(rows.scales(params)))
+            - (np.log1p(v * precision) + score * (rows.numbers - mu)) / 2
         )
     elif family is not None and (moments := family.tilted(rows.y, mu, v, params)) is not None:
         log_z, score, curvature = moments

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.integrate._choose import best_integrator, steady_information
-from mixqr.integrate.mode._fixed import FixedIntegrator
+from mixqr.integrate.mode._fixed import FixedIntegrator, fixed_integrator
 from mixqr.integrate.mode._joint import joint_mode
 from mixqr.integrate.mode._smooth import SmoothIntegrator
+from mixqr.model._extended import at_held_scales
 from mixqr.model._integrator import Effects, Information, Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._traits import linear_form, normal_form, piecewise_form
+from mixqr.model._traits import linear_form, linear_rows, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
 
@@ -36,11 +37,28 @@ def fit_without_effects(
         return Estimate(
             best, solution.converged, solution.iterations, loss=loss, integrator=FixedIntegrator(problem)
         )
+    if linear_rows(problem.family):
+        return _in_turns(problem, start, max_iter, tol)
     smooth = SmoothIntegrator(problem)
     found = smooth.climb(start, max_iter, tol)
     best = replace(smooth.unpack(found.theta), law=start.law)
     row_loss = _row_loss(problem, design.X @ best.beta + design.offset)
     return Estimate(best, found.converged, found.iterations, loss=row_loss, integrator=smooth)
+
+
+def _in_turns(problem: Problem, start: Parameters, max_iter: int, tol: float) -> Estimate:
+    """The linear program at the rows' scales, and the scales at its residuals, until the plane stands still."""
+    design, integrator, value = problem.design, fixed_integrator(problem), -np.inf
+    for turn in range(1, max_iter + 1):
+        plane = fit_without_effects(at_held_scales(problem, start.family), start, max_iter=max_iter, tol=tol)
+        beta = plane.parameters.beta
+        start = replace(
+            start, beta=beta, family=_best_family(problem, start, design.X @ beta + design.offset)
+        )
+        before, value = value, integrator.loglik(start)
+        if value - before < 1e-9 * design.total_weights.sum():
+            return Estimate(start, plane.converged, turn, integrator=integrator)
+    return Estimate(start, False, max_iter, integrator=integrator)
 
 
 def fit_jointly(
@@ -53,7 +71,9 @@ def fit_jointly(
     """
     family, power = problem.family, 2 if linear_form(problem.law) else 1
     for _ in range(100):
-        mode = joint_mode(problem, start, max_iter=max_iter, tol=tol)
+        held = at_held_scales(problem, start.family)
+        own = replace(start, family=start.family[: len(held.family.parameters)])
+        mode = joint_mode(held, own, max_iter=max_iter, tol=tol)
         dispersion, before = family.dispersion(start.family), start.family
         params = _best_family(problem, start, mode.eta) if refit_family and before.size else before
         growth = (family.dispersion(params) / dispersion) ** power

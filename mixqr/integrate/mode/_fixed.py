@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from mixqr.errors import IncompatibleError
 from mixqr.integrate.exact._kinked_rows import KinkedRows
+from mixqr.integrate.mode._fixed_scaled import ScaledFixedIntegrator
 from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
@@ -15,7 +16,7 @@ from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form
+from mixqr.model._traits import linear_form, linear_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
@@ -101,5 +102,7 @@ class FixedIntegrator:
         )
 
 
-def fixed_integrator(problem: Problem) -> FixedIntegrator | SmoothIntegrator:
+def fixed_integrator(problem: Problem) -> FixedIntegrator | ScaledFixedIntegrator | SmoothIntegrator:
+    if linear_rows(problem.family) and not linear_form(problem.family):
+        return ScaledFixedIntegrator(problem)
     return FixedIntegrator(problem) if linear_form(problem.family) else SmoothIntegrator(problem)

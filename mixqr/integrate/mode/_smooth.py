@@ -7,13 +7,17 @@ import numpy as np
 
 from mixqr.model._capabilities import RowInformation, offered
 from mixqr.model._derivatives import RowLikelihood, parameter_slopes
+from mixqr.model._extended import plain_family, scaled_part
+from mixqr.model._forms import PiecewiseForm
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
-from mixqr.model._scale import unbounded_floors
+from mixqr.model._scale import scale_of, unbounded_floors
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._density import kernel_density
 from mixqr.numerics._newton import Evaluation, Maximum, maximize
 
 _IDLE = 1e-6
@@ -75,6 +79,8 @@ class SmoothIntegrator:
 
     def information(self, parameters: Parameters) -> Information:
         scores, curvatures = self._by_row(parameters)
+        if form := linear_form(plain_family(self._family)):
+            self._blur_kinks(curvatures[0, 0], parameters, form)
 
         def pieces() -> Pieces:
             X, others = self._design.X, curvatures[:, 1:].transpose(2, 0, 1)
@@ -105,6 +111,16 @@ class SmoothIntegrator:
         idle[: self._design.X.shape[1]] = False
         curvature = np.where(idle | idle[:, None], np.diag(1.0 * idle), found.curvature)
         return Evaluation(found.value, np.where(idle, 0.0, found.score), curvature)
+
+    def _blur_kinks(self, curvatures: FloatArray, parameters: Parameters, form: PiecewiseForm) -> None:
+        """Among censored rows, an exact one of a check loss takes its curvature from a kernel, as it always does."""
+        if (bounds := self._design.bounds) is None or not (rows := bounds.is_exact).any():
+            return
+        y, scaled, weights = self._design.y[rows], scaled_part(self._family), self._rows.weights[rows]
+        factors = scaled.factors(y, parameters.family) if scaled else 1.0
+        errors = (y[:, 0] - self._eta(parameters)[rows]) / factors
+        densities = kernel_density(errors, weights, form.tau, 0) / factors**2
+        curvatures[rows] = weights * densities * form.kink / scale_of(self._family, parameters.family)
 
     def _eta(self, parameters: Parameters) -> FloatArray:
         return self._design.X @ parameters.beta + self._design.offset

@@ -6,12 +6,15 @@ from mixqr._wording import count
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate._parts import split
 from mixqr.integrate.ep._propagation import Propagation
+from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.quadrature._adaptive import AdaptiveQuadrature, FixedQuadrature, Rule
 from mixqr.integrate.quadrature._line import LineQuadrature
 from mixqr.model._capabilities import Derivatives, offered
+from mixqr.model._extended import at_held_scales
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._traits import linear_form, normal_form
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import linear_rows, normal_form, normal_rows
 from mixqr.numerics._arrays import FloatArray
 
 MOST_NODES = 100_000
@@ -36,18 +39,18 @@ def grid_obstacles(problem: Problem, nodes: int, axes: int) -> list[str]:
 
 def _axes(problem: Problem) -> int:
     """The axes that need nodes: with a check loss, one is integrated exactly."""
-    return sum(len(term.names) for term in problem.design.terms) - (linear_form(problem.family) is not None)
+    return sum(len(term.names) for term in problem.design.terms) - (linear_rows(problem.family) is not None)
 
 
 def _ladder(problem: Problem) -> list[int]:
     """The numbers of nodes to try in turn."""
     axes = _axes(problem)
-    is_smooth = offered(problem.family, Derivatives) or normal_form(problem.family)
+    is_smooth = offered(problem.family, Derivatives) or normal_rows(problem.family)
     rungs = [7, 15, 31, 63, 127, 255] if normal_form(problem.law) else [24, 48, 96, 192]
     rungs = (
         rungs
         if is_smooth
-        else [nodes for nodes in rungs if nodes > (14 if linear_form(problem.family) else 30)]
+        else [nodes for nodes in rungs if nodes > (14 if linear_rows(problem.family) else 30)]
     )
     usable = [
         nodes
@@ -81,11 +84,23 @@ class AdaptiveIntegrator(MarginalIntegrator):
     def __init__(self, problem: Problem, reference: Parameters, nodes: int | None = None) -> None:
         self.nodes, *self._finer = [nodes] if nodes else _ladder(problem)
         parts = split(problem, reference)
-        propagations = [Propagation(part) for part in parts] if linear_form(problem.family) else []
+        propagations = [Propagation(part) for part in parts] if linear_rows(problem.family) else []
         self._rules: list[AdaptiveQuadrature] | list[LineQuadrature] = [
             LineQuadrature(propagation, self.nodes) for propagation in propagations
         ] or [AdaptiveQuadrature(part, self.nodes) for part in parts]
         super().__init__(problem, self._rules, propagations)
+
+    def loglik(self, parameters: Parameters) -> float:
+        """A check loss with a scale for each row keeps its exact integral, at weights that hold those scales."""
+        problem, held = self.problem, at_held_scales(self.problem, parameters.family)
+        if held is problem or ExactIntegrator.obstacles(held) or not parameters.Psi[0].any():
+            return super().loglik(parameters)
+        form, ratios = linear_rows(held.family), held.design.weights / problem.design.weights
+        assert form is not None
+        constants = np.log(ratios) + (1 - ratios) * (
+            form.constant - np.log(scale_of(problem.family, parameters.family))
+        )
+        return ExactIntegrator(held).loglik(parameters) + float(problem.design.total_weights @ constants)
 
     def refine(self, theta: FloatArray) -> None:
         """Add nodes until the log-likelihood at theta stands still."""

@@ -13,7 +13,7 @@ from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.quadrature._adaptive import batches, law_log_density
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
-from mixqr.model._traits import linear_form, normal_form
+from mixqr.model._traits import linear_rows, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
@@ -52,20 +52,22 @@ class LineQuadrature:
         )
         for groups, rows in batches(part.starts, self._nodes ** (axes.size - 1) * _EDGES.size // 4):
             values[groups], g[rows], G[:, rows], law[:, groups] = self._integrate(point, axes, groups, rows)
-        residuals = part.rows.y - point.fixed
-        scale = part.over_rows(g * residuals - np.sum(point.Z * G, axis=0) - part.rows.weights)
-        return values, part.scores(g, G, [scale], list(law))
+        scale = g * (part.rows.numbers - point.fixed) - np.sum(point.Z * G, axis=0) - part.rows.weights
+        return values, part.scores(g, G, list(map(part.over_rows, part.rows.scale_scores(scale))), list(law))
 
     def _integrate(
         self, point: Point, axes: IntArray, groups: slice, rows: slice
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        part, exact, form = self.part, axes[-1], linear_form(self.part.rows.family)
+        part, exact, form = self.part, axes[-1], linear_rows(self.part.rows.family)
         assert form is not None
         u, log_weights, edges = self._grid(axes, groups)
         starts, weights = part.starts[groups.start : groups.stop + 1] - rows.start, part.rows.weights[rows]
+        scales = part.rows[rows].scales(point.family)
         codes, z = part.clusters[rows] - groups.start, point.Z[exact, rows].copy()
         residuals = (
-            part.rows.y[rows] - point.fixed[rows] - np.einsum("an,kna->kn", point.Z[:, rows], u[:, codes])
+            part.rows.numbers[rows]
+            - point.fixed[rows]
+            - np.einsum("an,kna->kn", point.Z[:, rows], u[:, codes])
         )
         points = np.empty((*edges.shape[:2], edges.shape[2] - 1, 2, axes.size))
         points[:] = u[:, :, None, None]
@@ -73,7 +75,7 @@ class LineQuadrature:
 
         def along(params: FloatArray) -> tuple[FloatArray, FloatArray]:
             heights = np.maximum(law_log_density(part, points, params), -1e8)
-            rates = weights * (form.kink / part.scale(point.family))
+            rates = weights * (form.kink / scales)
             return _line_integrals(
                 starts, np.ascontiguousarray(residuals), z, rates, form.tau, edges, heights
             )
@@ -88,7 +90,7 @@ class LineQuadrature:
         self._cov[groups, exact, exact] += np.sum(shares * (second - first**2), axis=0)
         G = np.einsum("kn,kna->an", weighted, u[:, codes])
         G[exact] = np.sum(shares[:, codes] * score_times_u, axis=0)
-        values += np.add.reduceat(weights, starts[:-1]) * (form.constant - np.log(part.scale(point.family)))
+        values += np.add.reduceat(weights * (form.constant - np.log(scales)), starts[:-1])
         return values, weighted.sum(axis=0), G, np.reshape(law, (point.law.size, values.size))
 
     def _grid(self, axes: IntArray, groups: slice) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -218,7 +218,10 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
             fit.array("family_params", len(family.parameters)),
             fit.array("law_params", len(law.parameters) if terms else None),
             given,
-            _working(fit, family) if working_model(family) else None,
+            _working(fit, family, labels) if working_model(family) else None,
+            fit.array("scale_coef", len(labels.scale_columns))
+            if labels.scale and not working_model(family)
+            else None,
         ),
         measures=fit.mapping("measures", float),
         effect_slopes=slopes,
@@ -288,11 +291,11 @@ def _stand_in(fit: _Part, family: Family, labels: Labels, content: _Part) -> Rec
     return _record(fit, labels, _Part({**content.raw, "family": name, "options": options}))
 
 
-def _working(fit: _Part, family: Family) -> WorkingFit:
+def _working(fit: _Part, family: Family, labels: Labels) -> WorkingFit:
     working, model = _Part(fit.raw["working"]), working_family(family, 0)
     p, form = int(np.sum(~np.isnan(fit.array("beta", None)))), mixture_form(model)
     assert form is not None
-    table = working.array("table", len(model.base.parameters), 1 + p)
+    table = working.array("table", len(model.base.parameters), 1 + (len(labels.scale_columns) or p))
     unit, floor = (float(working.get(name, int | float)) for name in ("unit", "floor"))
     return WorkingFit(replace(form, floor=floor), working.array("beta", p), unit, table)
 

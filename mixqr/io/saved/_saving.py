@@ -169,6 +169,7 @@ def _fit(
         ),
         "spreads": encode(record.variance_components),
         **_fields(record.model, "family_params law_params"),
+        **_fields(record.model, "" if record.model.scale_coef is None else "scale_coef"),
         "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
         **_fields(record, "fitted residuals" if rows else ""),
         "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],

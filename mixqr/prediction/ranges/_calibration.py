@@ -16,7 +16,7 @@ from mixqr.model._design import Design
 from mixqr.model._engine import Progress
 from mixqr.model._forecast import Calibration, Correction
 from mixqr.model._note import Note
-from mixqr.model._record import Record
+from mixqr.model._record import Record, model_at
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded
 from mixqr.numerics._blas import serial_blas
 from mixqr.prediction.ranges._corrections import FEWEST_ROWS, Scores
@@ -103,7 +103,7 @@ def _left_out(
             record,
             beta=padded(fit.beta, ~np.isnan(record.beta)),
             terms=tuple(replace(term, Psi=Psi) for term, Psi in zip(record.terms, fit.Psi, strict=True)),
-            model=replace(record.model, family_params=fit.family, law_params=fit.law, working=fit.working),
+            model=model_at(record.model, problem, fit),
         )
     is_known, codes = np.ones(is_out.size, bool), []
     for each in rows.codes if keeps_groups else ():

@@ -13,6 +13,7 @@ from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._rows_given_data import RandomParts, random_parts
 from mixqr.integrate.ep._integrator import PROPAGATION, PropagationIntegrator
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._extended import extended_at
 from mixqr.model._forecast import Links
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import Regressed, mixture_form, working_family
@@ -24,7 +25,7 @@ from mixqr.model._traits import has_location_scale, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import lower_roots
 from mixqr.prediction.ranges._joint import Joint, links_of
-from mixqr.prediction.ranges._responses import estimable_columns, fitted_family, fixed_part
+from mixqr.prediction.ranges._responses import fitted_family, fixed_part, spread_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,10 @@ class _Evidence:
             loadings = np.einsum("ja,jab->jb", Z, roots[places]) / self._unit
             terms.append(RandomTerm(term.group, term.names, loadings, places, seen.size, term.correlated))
         bounds = None if rows.bounds is None or rows.bounds.is_exact.all() else rows.bounds
-        bounds = bounds and bounds.moved(offset + known, self._unit)
+        if bounds is not None and (model.working or has_location_scale(family)):
+            bounds = bounds.moved(offset + known, self._unit)
         if model.working:
-            X, plain = estimable_columns(record, rows), working_family(family, 0)
+            X, plain = spread_columns(record, rows), working_family(family, 0)
             form = mixture_form(plain)
             assert form is not None
             blur = np.sqrt(max(model.working.form.floor**2 - form.floor**2, 0))
@@ -86,8 +88,11 @@ class _Evidence:
             y, np.ones((len(y), 1)), offset, rows.weights, ("1",), ("1",), tuple(terms), bounds=bounds
         )
         Psi = tuple(np.eye(len(term.names)) for term in terms)
+        problem = Problem(design, family, model.law)
+        if not model.working:
+            problem, params = extended_at(problem, params, model.row_scales(rows.W))
         parameters = Parameters(np.zeros(1), params, Psi, model.law_params)
-        problem = with_working_weights(Problem(design, family, model.law), parameters)
+        problem = with_working_weights(problem, parameters)
         return replace(problem, design=replace(problem.design, offset=offset + known)), parameters
 
     def terms(self) -> tuple[TermRecord, ...]:

@@ -1,6 +1,6 @@
 """A fitted family as the law of new responses: the best way to it that the family's capabilities open."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -10,6 +10,7 @@ from mixqr.errors import DataError, MixqrError
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._bounds import whole_counts
 from mixqr.model._capabilities import Candidates, Cumulative, Details, EtaRange, WithColumns, offered, stated
+from mixqr.model._censored import Censored
 from mixqr.model._components import Family
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._record import Record
@@ -47,6 +48,11 @@ def fixed_part(record: Record, rows: NewRows) -> FloatArray:
 
 def estimable_columns(record: Record, rows: NewRows) -> FloatArray:
     return rows.X[:, ~lost] if (lost := np.isnan(record.beta)).any() else rows.X
+
+
+def spread_columns(record: Record, rows: NewRows) -> FloatArray:
+    """What a working model's errors follow."""
+    return estimable_columns(record, rows) if rows.W is None else rows.W
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,19 +102,19 @@ class Responses:
             means, sds = errors.means[:, None] + etas.means, np.sqrt(errors.sds[:, None] ** 2 + etas.sds**2)
             return MixtureLaws(NormalMixtures(*(each.reshape(size, -1) for each in (shares, means, sds))))
         if has_location_scale(self._family):
-            scale, below = self.record.model.scale, self._error_table
+            scale, below = self._scales(rows), self._error_table
             width = np.hypot(scale, etas.width)
             return IntegratedLaws(
                 etas,
-                lambda values, eta, _: below((values - eta) / scale),
+                lambda values, eta, which: below((values - eta) / scale[which]),
                 lambda z: (etas.mean + z * width, width),
             )
-        if self._least_count is not None:
+        if self._least_count is not None and self.record.model.scale_coef is None:
             trials = self._trials(rows)
             return IntegratedLaws(
                 etas, partial(self._counts_below, trials), partial(self._rough_counts, etas, trials), True
             )
-        return SampledLaws(self._sorted_draws(etas))
+        return SampledLaws(self._sorted_draws(etas, self._row_params(rows)))
 
     def centres(self, rows: NewRows) -> FloatArray:
         """The fixed part of eta, and the errors' mean where that follows the covariates."""
@@ -117,6 +123,9 @@ class Responses:
 
     def steps(self, rows: NewRows) -> tuple[FloatArray, FloatArray]:
         """Each observed response lies above the first and at or below the second; or is both, if they are equal."""
+        if (bounds := rows.bounds) is not None and self.are_counts:
+            _, lower, upper = Censored(self._family).columns(bounds).T
+            return lower - bounds.is_exact, upper
         if rows.bounds is not None:
             return rows.bounds.lower, rows.bounds.upper
         assert rows.y is not None
@@ -134,11 +143,23 @@ class Responses:
         model = self.record.model
         if model.working:
             return self.reported(
-                eta + model.working.errors(estimable_columns(self.record, rows)).sample(rng), rows
+                eta + model.working.errors(spread_columns(self.record, rows)).sample(rng), rows
             )
+        if scales := model.row_scales(rows.W):
+            return self.reported(scales.sample(self._within_range(eta), rng), rows)
         like = rows.y if self.has_trials and rows.y is not None else eta
         drawn = Response(self._family, like).drawn(self._within_range(eta), model.family_params, rng)
-        return Response(self._family, drawn).numbers
+        return self.reported(drawn, rows) if drawn.ndim == 1 else Response(self._family, drawn).numbers
+
+    def _scales(self, rows: NewRows) -> FloatArray:
+        scales = self.record.model.row_scales(rows.W)
+        return self.record.model.scale * (scales.factors if scales else np.ones(len(rows.X)))
+
+    def _row_params(self, rows: NewRows) -> list[FloatArray]:
+        params = self.record.model.family_params
+        if self.record.model.scale_coef is None:
+            return [params] * len(rows.X)
+        return [with_scale(self._family, params, scale) for scale in self._scales(rows)]
 
     def _trials(self, rows: NewRows) -> FloatArray | None:
         return rows.y.sum(axis=1) if self.has_trials and rows.y is not None else None
@@ -149,10 +170,10 @@ class Responses:
     def _normal_errors(self, rows: NewRows) -> NormalMixtures | None:
         model = self.record.model
         if model.working:
-            return model.working.errors(estimable_columns(self.record, rows))
+            return model.working.errors(spread_columns(self.record, rows))
         if form := normal_form(self._family):
             one = np.ones((1, 1))
-            return NormalMixtures(one, 0 * one, one * model.scale / np.sqrt(form.precision))
+            return NormalMixtures(one, 0 * one, one * self._scales(rows) / np.sqrt(form.precision))
         return None
 
     @cached_property
@@ -213,20 +234,20 @@ class Responses:
         reach = np.sqrt((moved - centre) ** 2 + z * z * np.abs(centre))
         return np.rint(np.maximum(centre + np.sign(z) * reach, 0)), np.ceil(0.05 * reach + 0.01)
 
-    def _sorted_draws(self, etas: NormalMixtures) -> FloatArray:
+    def _sorted_draws(self, etas: NormalMixtures, params: Sequence[FloatArray]) -> FloatArray:
         """Every row uses the same random numbers, so its answer does not depend on the others."""
         found = np.empty((etas.means.shape[1], _DRAWS))
         for row, (shares, means, sds) in enumerate(zip(etas.shares.T, etas.means.T, etas.sds.T, strict=True)):
             rng = np.random.default_rng(0)
             chosen = rng.choice(shares.size, _DRAWS, p=shares / shares.sum())
             eta = self._within_range(rng.normal(means[chosen], sds[chosen]))
-            found[row] = self._family.sample(eta, self.record.model.family_params, rng)
+            found[row] = self._family.sample(eta, params[row], rng)
         return np.sort(found, axis=1)
 
 
 def check_observed(record: Record, rows: NewRows) -> None:
     """Raise `DataError` for responses that the family cannot have given."""
-    if rows.y is None or not Responses(record).are_counts:
+    if rows.y is None or rows.bounds is not None or not Responses(record).are_counts:
         return
     if (is_bad := (rows.y < 0) | (rows.y != np.rint(rows.y))).any():
         raise DataError(

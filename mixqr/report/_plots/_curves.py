@@ -18,8 +18,10 @@ from mixqr.formula._smooths import Curve
 from mixqr.inference._wald import check_level, wald_table
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
+from mixqr.prediction._marginal import reads_scale
 from mixqr.prediction._predict import Target, confidence_interval, predict, predict_quantiles, rows_for
-from mixqr.report._plots._layout import GREY, Request, colours, literal, panels, scatter
+from mixqr.report._plots._layout import GREY, Request, colours, literal, panels
+from mixqr.report._plots._marks import marked, row_kinds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +42,9 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     parsed = parsed_again(labels)
     if (effects := request.effects or "population") not in ("population", "marginal"):
         raise MixqrError(f"the plot 'curves' takes effects='population' or 'marginal', not {effects!r}")
-    names = needed_columns(parsed, slopes=effects == "marginal", groups=False)
+    names = needed_columns(
+        parsed, slopes=effects == "marginal", groups=False, scale=reads_scale(records[0], effects)
+    )
     table = training_table(labels, "the plot 'curves'")[names].reset_index(drop=True)
     x, by = axis_and_arms(table, labels.coding.numeric, request)
     is_factor = any(x in f.columns and f.label in labels.coding.levels for t in parsed.fixed for f in t)
@@ -54,12 +58,19 @@ def curves(figure: Figure, records: Sequence[Record], request: Request) -> None:
     if target.type == "original":
         y, name = (inverse := inverse_of(labels))(y), inverse.name
     has_bands = len(records) <= _MOST_BANDS and all(record.uncertainty for record in records)
+    kinds = row_kinds(records[0])
     for at, arm in enumerate(arms):
         axes, in_arm = (
             all_axes[at % len(all_axes)],
             slice(None) if by is None else (table[by] == arm).to_numpy(bool),
         )
-        scatter(axes, table[x].to_numpy(float)[in_arm], y[in_arm], _ARMS[at] if is_overlaid else GREY)
+        marked(
+            axes,
+            table[x].to_numpy(float)[in_arm],
+            y[in_arm],
+            kinds[in_arm],
+            _ARMS[at] if is_overlaid else GREY,
+        )
         data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: arm})})
         rows, _ = rows_for(records[0], data, target)
         if len(records) == 1:

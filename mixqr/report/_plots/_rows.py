@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mixqr.formula._new_rows import code_rows
 from mixqr.model._record import Record
 from mixqr.prediction._marginal import predicts_quantile
 from mixqr.report._plots._layout import ACCENT, INK, Request, detail, literal, panels, scatter
+from mixqr.report._plots._marks import marked, row_kinds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,17 +23,23 @@ def residuals(figure: Figure, records: Sequence[Record], request: Request) -> No
     """Against the fitted values, with the residuals' own quantile or mean in bins, which should stay near zero."""
     records[0].labels.require_rows("the plot 'residuals'")
     titles = ["" if record.tau is None and len(records) == 1 else str(record.setting) for record in records]
+    kinds, W = row_kinds(records[0]), None
+    if records[0].model.scale_coef is not None and records[0].labels.form != "counts":
+        W = code_rows(records[0].labels, None, slopes=False, groups=False, widths=[], scale=True).W
     for axes, record in zip(panels(figure, titles, share=True), records, strict=True):
-        scatter(axes, record.fitted, record.residuals)
+        scales = record.model.row_scales(W)
+        residuals = (
+            record.residuals if scales is None else record.residuals / (record.model.scale * scales.factors)
+        )
+        marked(axes, record.fitted, residuals, kinds)
         axes.axhline(0, color=INK, linewidth=0.8)
         bins = np.array_split(np.argsort(record.fitted), int(np.clip(record.nobs // 40, 1, 20)))
         tau = record.tau if predicts_quantile(record) else None
         centres = [
-            record.residuals[rows].mean() if tau is None else np.quantile(record.residuals[rows], tau)
-            for rows in bins
+            residuals[rows].mean() if tau is None else np.quantile(residuals[rows], tau) for rows in bins
         ]
         axes.plot([record.fitted[rows].mean() for rows in bins], centres, "o-", color=ACCENT, markersize=3)
-        axes.set(xlabel="fitted", ylabel="residual")
+        axes.set(xlabel="fitted", ylabel="residual" if W is None else "residual over its row's scale")
     figure.suptitle(
         f"In red: the residuals' {'mean' if tau is None else 'tau-quantile'} in bins", fontsize="medium"
     )

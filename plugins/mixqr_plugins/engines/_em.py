@@ -8,7 +8,15 @@ import numpy as np
 
 from mixqr import MixqrError
 from mixqr.effects import EffectSampler, ExpandedLikelihood, PropagationIntegrator, fit_without_effects
-from mixqr.model import Coordinates, Estimate, Note, Parameters, Problem, Progress, linear_form
+from mixqr.model import (
+    Coordinates,
+    Estimate,
+    Note,
+    Parameters,
+    Problem,
+    Progress,
+    linear_rows,
+)
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines._em_path import Iteration, Path
 from mixqr_plugins.engines._em_step import Maximizer, Quadratic
@@ -80,7 +88,7 @@ def expect_and_maximize(
             sampler.retune()
         error = path.relative_error(schedule.settled, model.curvature)
 
-        if linear_form(problem.family) and path.has_collapsed():
+        if linear_rows(problem.family) and path.has_collapsed():
             # Nothing smooths the kinks now, so the M-step is a linear program. Its answer stands if EM comes back.
             if edge is not None:
                 return path.at_edge(edge)

@@ -15,7 +15,7 @@ from mixqr.model import (
     Problem,
     Progress,
     check_search_options,
-    linear_form,
+    linear_rows,
     mixture_form,
     unmet,
 )
@@ -75,7 +75,7 @@ class ExpectationPropagation:
 def _stages(problem: Problem) -> list[Problem]:
     """Problems with ever heavier rows, where weights make a check loss's kinks too sharp to climb at once."""
     design, mean = problem.design, float(problem.design.weights.mean())
-    if not linear_form(problem.family) or problem.shrinkage is not None or mean < _HEAVY:
+    if not linear_rows(problem.family) or problem.shrinkage is not None or mean < _HEAVY:
         return [problem]
     means = min(mean, _HEAVIEST) / np.array([64, 8, 1])
     return [

@@ -22,16 +22,21 @@ from mixqr.model import (
     Problem,
     Progress,
     check_search_options,
+    linear_rows,
     mixture_form,
     normal_form,
+    normal_rows,
+    offered,
+    piecewise_form,
     unmet,
 )
+from mixqr.model.capabilities import Derivatives
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
 _RULES = ("auto", "exact", "adaptive", "fixed")
 _FIXED_NODES, _MOST_NODES = 7, 300
-_MANY_COLUMNS = 30
+_MANY_COLUMNS, _FEW_ROWS = 30, 3000
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,8 @@ class Quadrature:
         if self.rule == "fixed":
             return grid_obstacles(problem, self.nodes or _FIXED_NODES, _effects(problem))
         if self.rule == "exact":
-            return ExactIntegrator.obstacles(problem)
+            is_exact = linear_rows(problem.family) and piecewise_form(problem.law) and _effects(problem) == 1
+            return [] if is_exact else ExactIntegrator.obstacles(problem)
         return AdaptiveIntegrator.obstacles(problem, self.nodes)
 
     def priority(self, problem: Problem) -> float | None:
@@ -85,6 +91,10 @@ class Quadrature:
             and problem.design.X.shape[1] > _MANY_COLUMNS
         ):
             return 5  # ep is exact too, and keeps no matrix for each group
+        if problem.design.scale is not None and normal_rows(problem.family) and normal_form(problem.law):
+            return 5  # ep is exact too, and takes the scale's scores in closed form
+        if problem.design.bounds is not None and _is_small(problem) and not mixture_form(problem.family):
+            return 20  # ep is least exact in groups that are censored throughout
         return 20 if _effects(problem) == 1 else 5
 
     def fits_mixture(self, problem: Problem) -> bool:
@@ -111,6 +121,17 @@ class Quadrature:
             integrator, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
         )
         return replace(estimate, details={"nodes": integrator.nodes}) if _effects(problem) > 1 else estimate
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether a grid over two effects is quick."""
+    is_smooth = offered(problem.family, Derivatives) is not None
+    return (
+        is_smooth
+        and _effects(problem) == 2
+        and len(problem.design.y) <= _FEW_ROWS
+        and bool(normal_form(problem.law))
+    )
 
 
 def _effects(problem: Problem) -> int:

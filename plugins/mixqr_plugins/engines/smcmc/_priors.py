@@ -17,7 +17,7 @@ from mixqr.model import (
     has_bounded_loss,
     has_location_scale,
     has_two_levels,
-    linear_form,
+    linear_rows,
     scale_index,
     stated,
 )
@@ -114,9 +114,11 @@ def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
         np.array([parameter.start for parameter in family.parameters], dtype=float),
         np.array([-0.7, 2.3]),
     )
-    if problem.response.has_columns or not np.allclose(family.predict(probe, params), probe):
+    if not np.allclose(family.predict(probe, params), probe):
         return centre, 1.0
-    y = design.y - design.offset  # eta has the response's units, which nothing has standardised
+    y = (
+        problem.response.numbers - design.offset
+    )  # eta has the response's units, which nothing has standardised
     centre = design.X.T @ y / y.size * (True if problem.penalty is None else design.is_constant)
     return centre, float(np.abs(y - design.X @ centre).mean()) or 1.0
 
@@ -230,7 +232,7 @@ class _Chooser:
         elif self._base == "weak" or has_bounded_loss(family):
             default = prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
         else:
-            is_kinked = linear_form(family) or latent_form(family)
+            is_kinked = linear_rows(family) or latent_form(family)
             default = (prior_laws.inverse_gamma if is_kinked else prior_laws.precision_gamma)(_VAGUE, _VAGUE)
         return self._choose(name, [name], Size, default).per(unit)
 

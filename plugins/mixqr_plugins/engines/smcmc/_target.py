@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixqr.model import Parameter, RowLikelihood, linear_form, normal_form, scale_of
+from mixqr.model import Parameter, RowLikelihood, linear_rows, normal_form
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._arrays import RATE
 from mixqr_plugins.engines.smcmc._chains import ChainModel
@@ -57,8 +57,8 @@ class LogPosterior:
 
     def curvatures(self, eta: FloatArray, params: FloatArray) -> FloatArray:
         """Positive weights for a normal approximation of the rows. A kink counts by its expected curvature."""
-        if form := linear_form(self.rows.family):
-            return self.design.weights * form.right * form.left / scale_of(self.rows.family, params) ** 2
+        if form := linear_rows(self.rows.family):
+            return self.design.weights * form.right * form.left / self.rows.scales(params) ** 2
         second = np.maximum(np.nan_to_num(self.rows.derivatives(eta, params)[1], posinf=0), 0)
         return second + 1e-3 * np.median(second) + 1e-6 / self.priors.unit**2
 
