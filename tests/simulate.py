@@ -206,6 +206,19 @@ def survey(schools=60, rooms=8, size=10, by_row=False, seed=0):
     return data.assign(w=data.w_school * data.w_room * data.w_row)
 
 
+def movers(workers=100_000, firms=20_000, size=10, share=0.3, town=None, seed=0):
+    """`crossed`'s model, where that share of the workers change firms once; within a `town` of so many, if given."""
+    rng = np.random.default_rng(seed)
+    worker, year = np.divmod(np.arange(workers * size), size)
+    jobs = rng.integers(firms, size=(workers, 2))
+    if town:
+        jobs[:, 1] = jobs[:, 0] // town * town + jobs[:, 1] % town
+    moves = np.where(rng.random(workers) < share, rng.integers(1, size, workers), size)
+    firm, x = jobs[worker, (year >= moves[worker]).astype(int)], rng.normal(size=(worker.size, 2))
+    effects = rng.normal(size=workers)[worker] + rng.normal(0, 0.5, firms)[firm]
+    return _table(x, y=2 + x @ [1, -1] + effects + rng.laplace(size=worker.size), id=worker, item=firm)
+
+
 def spread_beta(tau, errors="normal", form="scale", gamma=1.0, **others):
     """The intercept and the two slopes of `spread` at each tau, as (3, taus).
 

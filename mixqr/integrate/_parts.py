@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixqr.linalg._blocks import BlockPattern, Factor
+from mixqr.linalg._beliefs import pattern_of
+from mixqr.linalg._blocks import Factor
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
@@ -113,7 +114,7 @@ class Part:
             seen = np.bincount(codes - (low := codes.min())) > 0
             self.groups.append(np.flatnonzero(seen) + low)
             factors.append(Factor((np.cumsum(seen) - 1)[codes - low], self.groups[-1].size, factor.size))
-        self.pattern = BlockPattern(factors)
+        self.pattern = pattern_of(factors)
         self.owners = np.empty(self.pattern.size, np.intp)
         self.owners[self.pattern.index] = self.clusters
 

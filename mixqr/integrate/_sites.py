@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.integrate._parts import Part, Point
+from mixqr.linalg._beliefs import Beliefs
 from mixqr.linalg._blocks import BlockCholesky
 from mixqr.model._response import Response
 from mixqr.model._traits import has_bounded_loss, normal_form
@@ -32,7 +33,7 @@ def with_normal_law(part: Part, sites: Sites) -> Sites:
     return replace(sites, law_precision=standard, law_shift=np.zeros(part.pattern.size))
 
 
-def centre(part: Part, point: Point, sites: Sites) -> tuple[BlockCholesky, FloatArray]:
+def centre(part: Part, point: Point, sites: Sites) -> tuple[BlockCholesky | Beliefs, FloatArray]:
     """The factored precision of the effects, and their mean."""
     cholesky = part.pattern.cholesky(point.Z, sites.precision, sites.law_precision)
     right = part.pattern.to_effects(point.Z, sites.shift - sites.precision * point.fixed)

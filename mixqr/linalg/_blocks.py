@@ -30,27 +30,18 @@ class Factor:
     size: int
 
 
-def _is_chain(factors: Sequence[Factor]) -> bool:
+def is_chain(factors: Sequence[Factor]) -> bool:
     """Whether each factor is nested in the next."""
     return all(group_parents(a.codes, a.groups, b.codes) is not None for a, b in pairwise(factors))
 
 
-class BlockPattern:
-    """Where the precision has entries. List factors from the inside out or, if they cross, the largest first.
-
-    Effects are numbered by factor, then by group. Z has a row for each effect that a data row meets: (Q, n).
-    """
+class Numbering:
+    """Effects are numbered by factor, then by group. Z has a row for each effect that a data row meets: (Q, n)."""
 
     def __init__(self, factors: Sequence[Factor]) -> None:
-        self.factors, chain = tuple(factors), _is_chain(factors)
+        self.factors = tuple(factors)
         bounds = [0, *accumulate(factor.groups * factor.size for factor in factors)]
         self.size, self._slices = bounds[-1], [slice(*pair) for pair in pairwise(bounds)]
-        self._dense = 0 if chain else self.size - bounds[1]
-        if self._dense > MOST_DENSE_EFFECTS:
-            raise IncompatibleError(
-                f"the crossed factors need a dense block of {self._dense:,} effects; "
-                f"the limit is {MOST_DENSE_EFFECTS:,}"
-            )
         self.index = np.array(
             [
                 low + f.codes * f.size + a
@@ -58,6 +49,35 @@ class BlockPattern:
                 for a in range(f.size)
             ]
         )
+
+    def by_factor(self, effects: np.ndarray) -> list[np.ndarray]:
+        """Views of a vector of all effects, as (groups, size) for each factor."""
+        return [
+            effects[entries].reshape(f.groups, f.size)
+            for entries, f in zip(self._slices, self.factors, strict=True)
+        ]
+
+    def to_effects(self, Z: FloatArray, by_row: FloatArray) -> FloatArray:
+        """Z' v."""
+        return kernels.to_effects(self.index, Z, by_row, self.size)
+
+    def to_rows(self, Z: FloatArray, effects: FloatArray) -> FloatArray:
+        """Z u."""
+        return kernels.to_rows(self.index, Z, effects)
+
+
+class BlockPattern(Numbering):
+    """Where the precision has entries. List factors from the inside out or, if they cross, the largest first."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        super().__init__(factors)
+        chain = is_chain(factors)
+        self._dense = 0 if chain else self.size - self._slices[0].stop
+        if self._dense > MOST_DENSE_EFFECTS:
+            raise IncompatibleError(
+                f"the crossed factors need a dense block of {self._dense:,} effects; "
+                f"the limit is {MOST_DENSE_EFFECTS:,}"
+            )
         slots = self._lay_out(factors if chain else factors[:1], chain)
         first, second = np.tril_indices(len(self.index))
         lower, higher = self.index[second], self.index[first]
@@ -99,21 +119,6 @@ class BlockPattern:
         indices = self._diagonal, self._heads, self._rows, self._addresses, self.index
         diagonal, heads, rows, addresses, effects = (np.ascontiguousarray(each) for each in indices)
         return PatternArrays(diagonal, heads, rows, addresses, effects, int(self._dense), entries)
-
-    def by_factor(self, effects: np.ndarray) -> list[np.ndarray]:
-        """Views of a vector of all effects, as (groups, size) for each factor."""
-        return [
-            effects[entries].reshape(f.groups, f.size)
-            for entries, f in zip(self._slices, self.factors, strict=True)
-        ]
-
-    def to_effects(self, Z: FloatArray, by_row: FloatArray) -> FloatArray:
-        """Z' v."""
-        return kernels.to_effects(self.index, Z, by_row, self.size)
-
-    def to_rows(self, Z: FloatArray, effects: FloatArray) -> FloatArray:
-        """Z u."""
-        return kernels.to_rows(self.index, Z, effects)
 
     def cholesky(
         self, Z: FloatArray, weights: FloatArray, priors: Sequence[FloatArray] | None = None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr.integrate._parts import Layout
-from mixqr.linalg._blocks import BlockPattern
+from mixqr.linalg._beliefs import pattern_of
 from mixqr.model._capabilities import HasVariance, stated
 from mixqr.model._record import Record
 from mixqr.model._traits import linear_form, normal_form
@@ -32,7 +32,7 @@ def linear_effects(record: Record) -> dict[str, pd.DataFrame]:
     assert record.source is not None
     problem, (mean, variance) = record.source.problem, _error_moments(record)
     design, layout = problem.design, Layout(problem.design, problem.covariance)
-    pattern, Z = BlockPattern(layout.factors), np.empty((layout.size, len(design.y)))
+    pattern, Z = pattern_of(layout.factors), np.empty((layout.size, len(design.y)))
     residuals = design.y - design.offset - design.X @ record.parameters.beta - mean
     centres, roots = [], []
     for term, fitted, place in zip(design.terms, record.terms, layout.terms, strict=True):

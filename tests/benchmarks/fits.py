@@ -117,6 +117,22 @@ def growth():
         before = seconds
 
 
+def crossed():
+    header("two crossed factors", "mixqr", "peak memory", "standard deviations, where the truth is 1 and 0.5")
+    for label, data in (
+        ("20,000 rows, 500 by 100 groups", "crossed()"),
+        ("200,000 rows, 5,000 by 1,000", "crossed(200_000, 5000, 1000)"),
+        ("1,000,000 rows, 100,000 by 20,000", "crossed(1_000_000, 100_000, 20_000)"),
+        ("1,000,000 rows of 100,000 workers, who move among 20,000 firms", "movers()"),
+    ):
+        seconds, first, second, memory = in_new_process(
+            f"import mixqr, simulate, timing; data, fits = simulate.{data}, []\n"
+            "print(timing.best_time(lambda: fits.append(mixqr.fit(simulate.CROSSED, data)), 2))\n"
+            "print(*fits[0].variance_components.estimate[:2])"
+        )
+        row(label, f"{seconds:.3g} s", f"{memory:.2f} GB", f"{first:.3f} and {second:.3f}")
+
+
 def startup():
     header(
         "a whole process, on the pain trial",

@@ -38,7 +38,7 @@ SECTIONS = {
     "Three quantiles by `flexible`": [flexible],
     "Smooths": [smooths],
     "Accuracy beside speed": [fits.accuracy],
-    "Growth, memory and start-up": [fits.growth, fits.startup],
+    "Growth, memory and start-up": [fits.growth, fits.crossed, fits.startup],
     "A plugin's family with a kink": [fits.plain],
     "Counts": [fits.counts, mean_models.negative_binomial],
     "Penalties, and no groups": [fits.penalty],

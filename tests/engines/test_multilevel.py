@@ -234,7 +234,8 @@ def test_a_fixed_rule_with_many_nodes_nears_the_exact_fit_without_a_warning(slee
             "limits are 100,000 nodes",
         ),
         ("y ~ x1 + (1|id)", {"family": "gaussian", "law": "ald"}, "takes its tau from the family"),
-        ("y ~ x1 + (1|a) + (1|b)", {}, "9,001 effects, and the limit is 8,000"),
+        ("y ~ x1 + (1|a) + (1|b)", {"engine": "saem"}, "9,001 effects, and the limit is 8,000.*'ep'"),
+        ("y ~ x1 + (1|a) + (1|b) + (1|item)", {}, "9,101 effects.*make any small one a fixed term"),
     ],
 )
 def test_what_cannot_work_is_refused_with_the_reason(formula, options, message):

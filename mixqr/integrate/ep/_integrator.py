@@ -10,21 +10,26 @@ from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import is_wide
 from mixqr.model._traits import has_bounded_loss
 
-PROPAGATION = "expectation propagation"
-
 
 class PropagationIntegrator(MarginalIntegrator):
     """Expectation propagation, for any bar terms, family and law. `reference` sets the units of `theta`."""
 
     @staticmethod
-    def obstacles(problem: Problem) -> list[str]:
-        """Why the problem is out of reach; empty if it is not."""
-        dense = int(Layout(problem.design, problem.covariance).dense_effects(problem.design).max())
-        reason = f"beyond the largest of the crossed factors there are {dense:,} effects"
-        return [f"{reason}, and the limit is {MOST_DENSE_EFFECTS:,}"] * (dense > MOST_DENSE_EFFECTS)
+    def obstacles(problem: Problem, exactly: bool = False) -> list[str]:
+        """Why the problem is out of reach; empty if it is not. Ask `exactly` if the precision has to be factored."""
+        layout = Layout(problem.design, problem.covariance)
+        if (dense := int(layout.dense_effects(problem.design).max())) <= MOST_DENSE_EFFECTS:
+            return []
+        reason = (
+            f"beyond the largest of the crossed factors there are {dense:,} effects, and the limit is "
+            f"{MOST_DENSE_EFFECTS:,}"
+        )
+        if len(layout.factors) > 2:
+            return [f"{reason}; two crossed factors alone have no limit, so make any small one a fixed term"]
+        return [reason] * exactly
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
         kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
         methods = [kind(part) for part in split(problem, reference, is_wide(reference.beta.size))]
         super().__init__(problem, methods, methods)
-        self.approximation = None if methods[0].is_exact else PROPAGATION
+        self.approximation = methods[0].approximation

@@ -16,12 +16,14 @@ from mixqr.integrate.ep._guard import Guard, near_the_mode
 from mixqr.integrate.ep._kernels import moved_sites, relax, site_changes
 from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
 from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
+from mixqr.linalg._beliefs import BeliefPattern
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
 from mixqr.model._traits import linear_rows, normal_form, normal_rows, row_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
 
+PROPAGATION = "expectation propagation"
 _MOST_SWEEPS = 150
 _SETTLED = 1e-8  # the squared size of the changes that are left, roughly in standard errors
 
@@ -37,6 +39,14 @@ class Propagation:
         self._damping = np.ones(part.starts.size - 1)
         self._sites: Sites | None = None
         self._is_guarded = self.is_lost = False
+
+    @property
+    def approximation(self) -> str | None:
+        """What makes the log-likelihood inexact, if anything."""
+        names = [PROPAGATION] * (not self.is_exact) + ["belief propagation"] * isinstance(
+            self.part.pattern, BeliefPattern
+        )
+        return " and ".join(names) or None
 
     def soften(self) -> None:
         """Become smoother in theta, for a search that has failed."""

@@ -33,13 +33,11 @@ _FRESH, _STALE = (2, 3, 5), 15
 class MixturePropagationIntegrator(MixtureIntegrator):
     """Expectation propagation for a working model."""
 
-    approximation = "expectation propagation"
-
     def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
         super().__init__(problem, reference, coarsely)
         self._methods = [MixturePropagation(part, problem.design) for part in split(problem, reference)]
         self._marginal = MarginalIntegrator(problem, self._methods)
-        self._evaluations = 0
+        self._evaluations, self.approximation = 0, self._methods[0].approximation
 
     @property
     def is_settled(self) -> bool:

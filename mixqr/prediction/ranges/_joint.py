@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixqr.integrate._parts import Layout
-from mixqr.linalg._blocks import BlockPattern
+from mixqr.linalg._beliefs import pattern_of
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._forecast import Links
 from mixqr.model._integrator import Effects
@@ -47,7 +47,7 @@ class Joint:
         size = every.codes[0].size
         blank = np.zeros(size)
         layout = Layout(Design(blank, np.zeros((size, 0)), blank, blank, (), (), bars), "diagonal")
-        self._places, self._pattern = layout.terms, BlockPattern(layout.factors)
+        self._places, self._pattern = layout.terms, pattern_of(layout.factors)
         self._Z, precision = np.empty((layout.size, size)), np.ones(size)
         for place, Z, root in zip(self._places, every.Z, self._roots, strict=True):
             self._Z[place.columns] = root.T @ Z.T

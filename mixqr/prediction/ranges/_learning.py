@@ -11,7 +11,8 @@ from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._rows_given_data import RandomParts, random_parts
-from mixqr.integrate.ep._integrator import PROPAGATION, PropagationIntegrator
+from mixqr.integrate.ep._integrator import PropagationIntegrator
+from mixqr.integrate.ep._propagation import PROPAGATION
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._extended import extended_at
 from mixqr.model._forecast import Links
@@ -98,7 +99,7 @@ class _Evidence:
     def terms(self) -> tuple[TermRecord, ...]:
         """The record's, after the rows, by the approximation that its own groups had."""
         problem, parameters = self._problem
-        is_propagated = self.record.approximation == PROPAGATION and not mixture_form(problem.family)
+        is_propagated = PROPAGATION in (self.record.approximation or "") and not mixture_form(problem.family)
         with np.errstate(all="ignore"):
             integrator = (PropagationIntegrator if is_propagated else best_integrator)(problem, parameters)
             effects, found = integrator.effects(parameters), []

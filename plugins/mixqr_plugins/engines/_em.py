@@ -49,7 +49,7 @@ def em_obstacles(problem: Problem, draws: int) -> list[str]:
     """Why EM cannot solve a problem that has bar terms."""
     if (work := draws * len(problem.design.y)) > _MOST_ROW_DRAWS:
         return [f"draws times rows would be {work:,} in each iteration, and the limit is {_MOST_ROW_DRAWS:,}"]
-    return PropagationIntegrator.obstacles(problem)
+    return PropagationIntegrator.obstacles(problem, exactly=True)
 
 
 def expect_and_maximize(
