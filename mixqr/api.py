@@ -17,6 +17,7 @@ from mixqr.fitting.assemble._checks import check_data, check_law
 from mixqr.fitting.assemble._extensions import check_extensions
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.search._restricted import with_restriction
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
@@ -191,6 +192,7 @@ def fit(
         design = problems[0].design
         labels = replace(labels, notes=(*labels.notes, *doubts, *check_data(problems[0], labels.response)))
         check_law(problems[0])
+        problems = [with_restriction(problem, named_family.component) for problem in problems]
         engines = [choose_engine(engine, problem) for problem in problems]
         if bootstrap is not None:
             bootstrap.check(design)

@@ -42,6 +42,8 @@ _LOG_DENSITIES = {
     "poisson": lambda eta, scale: _COUNT * eta - np.exp(np.minimum(eta, 50)),
     "binomial": lambda eta, scale: _COUNT * special.log_expit(eta) + (7 - _COUNT) * special.log_expit(-eta),
 }
+DATA["t"] = pd.Categorical(np.arange(len(DATA)) % 3)
+DATA[["t[0]", "t[1]", "t[2]"]] = np.eye(3)[DATA.t.cat.codes]
 
 
 def standard_effects(law, shape, is_tied, rng, df=None):
@@ -62,7 +64,8 @@ def standard_effects(law, shape, is_tied, rng, df=None):
 def _correlations(structure, q, size, rng):
     """Uniform draws weighted by the determinant, which is lkj(2)."""
     R, (a, b) = np.tile(np.eye(q), (size, 1, 1)), np.triu_indices(q, 1)
-    R[:, a, b] = R[:, b, a] = rng.uniform(-1, 1, (size, 1 if structure == "compound" else a.size))
+    R[:, a, b] = R[:, b, a] = rng.uniform(-1, 1, (size, a.size if structure == "unstructured" else 1))
+    R = R ** np.abs(np.arange(q)[:, None] - np.arange(q)) if structure == "ar1" else R
     determinant = np.maximum(1 - np.sum(R[:, a, b] ** 2, axis=1) + (q == 3) * 2 * R[:, a, b].prod(axis=1), 0)
     R[determinant < 1e-9] = np.eye(q)
     return R, np.log(determinant + 1e-300)
@@ -98,9 +101,9 @@ def posterior(
     eta = values["Intercept"][:, None] + np.outer(values["x"], DATA.x) + DATA.o.to_numpy()
     for group, names in (terms or {}).items():
         q, codes = len(names), DATA[group].to_numpy()
-        shape = size, 1 if structure in ("identity", "compound") else q
+        shape = size, 1 if structure in ("identity", "compound", "ar1") else q
         sd = (sds(shape, rng) if sds else 0.8 * abs(rng.standard_t(6, shape))) * np.ones(q)
-        is_tied = q > 1 and structure in ("unstructured", "compound")
+        is_tied = q > 1 and structure in ("unstructured", "compound", "cs", "ar1")
         b = standard_effects(law, (size, codes.max() + 1, q), is_tied, rng, df)
         if is_tied:
             R, log_prior = _correlations(structure, q, size, rng)

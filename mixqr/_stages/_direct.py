@@ -20,6 +20,7 @@ from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
+from mixqr.integrate._restricted import restriction_term
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
 from mixqr.model._extended import plain_family
@@ -55,6 +56,8 @@ def _recorded(job: Job, solution: Solution) -> Record:
         **smooth_details(problem.design),
         **_effect_weights(problem, parameters),
     }
+    if _reports_restricted(problem):
+        details["criterion"] = "REML"
     if estimate.trace is not None:
         details |= trace_details(estimate.trace, problem, job.units)
     return new_record(
@@ -102,6 +105,8 @@ def _measures(
         q = family.log_density(design.y, linear_predictor(design, parameters.beta, terms), parameters.family)
         return None, float(-(1 + divergence.alpha) * design.total_weights @ (q + divergence.constant))
     jacobian = solution.problem.log_jacobian
+    if _reports_restricted(solution.problem):
+        value += restriction_term(solution.problem, standard)
     if estimate.loss is not None:
         objective = (estimate.loss + penalty) * family.dispersion(parameters.family) / dispersion
     else:
@@ -109,6 +114,11 @@ def _measures(
             jacobian - (value if estimate.maximised is None else estimate.maximised) + penalty / dispersion
         )
     return float(value - jacobian), float(objective)
+
+
+def _reports_restricted(problem: Problem) -> bool:
+    """Under a penalty, the log-likelihood and the criteria are the full ones at the estimate."""
+    return problem.is_restricted and problem.shrinkage is None
 
 
 def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, float]:

@@ -23,8 +23,9 @@ def term_records(job: Job, parameters: Parameters, standard: Sequence[Effects]) 
     terms = []
     for at, (term, Psi) in enumerate(zip(job.design.terms, parameters.Psi, strict=True)):
         effects = job.units.restore_effects(at, standard[at])
-        correlated = term.structure(job.problem.covariance).correlated
-        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, correlated))
+        structure = term.structure(job.problem.covariance)
+        form = structure.correlated, "" if structure.is_linear else structure.name
+        terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, *form))
     return tuple(terms)
 
 

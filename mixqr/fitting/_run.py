@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.fitting.robust._weights import fit_reweighted
+from mixqr.fitting.search._restricted import restricted_maximum
 from mixqr.fitting.search._starts import default_start
 from mixqr.integrate._choose import best_integrator, steady_information
 from mixqr.model._engine import Engine, Progress
@@ -102,4 +103,5 @@ def solve_from(
 
 
 def _solution(problem: Problem, estimate: Estimate) -> Solution:
+    estimate = restricted_maximum(problem, estimate)
     return Solution(problem, estimate, estimate.integrator or best_integrator(problem, estimate.parameters))

@@ -13,6 +13,7 @@ from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._matrices import build_matrix
 from mixqr.formula._parse import Bar, Term, term_name
+from mixqr.formula._structured import build_structure
 from mixqr.model._design import RandomTerm
 from mixqr.numerics._arrays import IntArray
 
@@ -69,11 +70,11 @@ def build_terms(
     terms: list[RandomTerm] = []
     for bar in bars:
         group = term_name(bar.grouping)
-        matrix = build_matrix(
-            bar.effects, evaluator, partial(_check_effects, group, bar.correlated and free_correlations)
-        )
+        is_free = bar.correlated and (free_correlations or bool(bar.structure))
+        matrix = build_matrix(bar.effects, evaluator, partial(_check_effects, group, is_free))
         codes, n_groups = groupings[group].codes, len(groupings[group].labels)
-        term = RandomTerm(group, matrix.columns, matrix.values, codes, n_groups, bar.correlated)
+        structure = build_structure(bar, matrix, evaluator)
+        term = RandomTerm(group, matrix.columns, matrix.values, codes, n_groups, bar.correlated, structure)
         earlier = {name for other in terms if other.group == group for name in other.names}
         if twice := [name for name in term.names if name in earlier]:
             raise FormulaError(

@@ -22,15 +22,17 @@ Term = tuple[Expression, ...]
 """The factors of an interaction. The intercept has none."""
 
 _BARS = ("|", "||")
+_OTHER_STRUCTURES = ("us", "toep", "ou", "mat", "gau", "rr", "homdiag", "homcs", "hetar1", "ar", "ar2", "AR1")
 
 
 @dataclass(frozen=True)
 class Bar:
-    """`(effects | grouping)`, for one grouping factor or interaction."""
+    """`(effects | grouping)`, for one grouping factor or interaction, perhaps with a `structure` such as "ar1"."""
 
     effects: tuple[Term, ...]
     grouping: Term
     correlated: bool
+    structure: str = ""
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,7 @@ def _sorted_out(
     tokens: Sequence[Token], algebra: "_Algebra", vocabulary: Vocabulary
 ) -> tuple[list[Token], list[Expression], list[Bar]]:
     """The tokens of the fixed terms, the offsets and the bar terms."""
+    tokens = _with_structures(tokens, vocabulary)
     _refuse_bare_bar(tokens)
     _check_alternation(tokens)
     fixed: list[Token] = []
@@ -160,6 +163,29 @@ def _sorted_out(
         else:
             offsets.append(parse_expression(summand[0].span, vocabulary))
     return fixed, offsets, bars
+
+
+def _with_structures(tokens: Sequence[Token], vocabulary: Vocabulary) -> tuple[Token, ...]:
+    """A call such as `ar1(0 + t|id)` is a bar term's brackets, unless the caller has a function of that name."""
+
+    def read(token: Token) -> Token:
+        if token.kind == "call" and token.prefix in vocabulary.functions:
+            return replace(token, inside=())
+        if (
+            token.kind == "call"
+            and not token.inside
+            and token.prefix in _OTHER_STRUCTURES
+            and "|" in token.span.text
+        ):
+            raise token.span.error(
+                "a bar term may have the structure diag(), cs() or ar1(), as in ar1(0 + factor(visit)|id); "
+                "without one it is unstructured"
+            )
+        if not token.inside:
+            return token
+        return replace(token, kind="bracket", inside=_with_structures(token.inside, vocabulary))
+
+    return tuple(map(read, tokens))
 
 
 def _is_offset(token: Token) -> bool:
@@ -223,7 +249,14 @@ def _read_bar(bracket: Token, algebra: "_Algebra") -> list[Bar]:
     effects = algebra.terms(left)
     if not effects:
         raise bracket.span.error("this bar term has no effects; for a random intercept write (1|...)")
-    return [Bar(effects, grouping, bar.span.text == "|") for grouping in algebra.terms(right) if grouping]
+    is_correlated, structure = bar.span.text == "|", bracket.prefix
+    if structure in ("cs", "ar1") and not is_correlated:
+        raise bar.span.error(f"{structure}() has a correlation, and || takes it out; write one bar")
+    return [
+        Bar(effects, grouping, is_correlated and structure != "diag", structure)
+        for grouping in algebra.terms(right)
+        if grouping
+    ]
 
 
 def _check_grouping(tokens: Sequence[Token]) -> None:

@@ -19,6 +19,7 @@ _STRUCTURE = re.compile(rf"""{QUOTED}|[][()~`"']""")
 _NESTED = re.compile(rf"{QUOTED}|[(\[]")
 _TEST = re.compile(r"==|[<>!&]")
 _LONGEST, _DEEPEST = 100_000, 40
+_STRUCTURED = ("diag", "cs", "ar1")  # what may stand before a bar term's brackets
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Token:
     kind: Literal["name", "call", "test", "number", "operator", "dot", "bracket"]
     span: Span
     inside: tuple["Token", ...] = ()
+
+    @property
+    def prefix(self) -> str:
+        """What stands before the opening bracket."""
+        return self.span.text.partition("(")[0].strip()
 
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "operator" and self.span.text in symbols
@@ -113,7 +119,9 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
         if formula[at] == "(":
             end = closers[at] + 1
             if tokens and tokens[-1].kind == "name" and not tokens[-1].span.text.startswith("`"):
-                tokens[-1] = Token("call", Span(formula, tokens[-1].span.start, end))
+                is_bar = tokens[-1].span.text in _STRUCTURED and _has_bar(formula, at + 1, end - 1, closers)
+                inside = _scan(formula, at + 1, end - 1, closers) if is_bar else ()
+                tokens[-1] = Token("call", Span(formula, tokens[-1].span.start, end), inside)
             elif _TEST.search(_outermost(formula, at + 1, end - 1, closers).rpartition("|")[2]):
                 tokens.append(Token("test", Span(formula, at, end)))
             else:
@@ -132,6 +140,12 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
             raise Span(formula, at, at + 1).error(f"{formula[at]!r} has no meaning here; {advice}")
         at = end
     return tuple(tokens)
+
+
+def _has_bar(formula: str, at: int, stop: int, closers: dict[int, int]) -> bool:
+    """Whether a call's argument is a bar term, and not a list of arguments or a condition with an "or" in it."""
+    text = _outermost(formula, at, stop, closers)
+    return "|" in text and "," not in text and not _TEST.search(text)
 
 
 def _outermost(formula: str, at: int, stop: int, closers: dict[int, int]) -> str:

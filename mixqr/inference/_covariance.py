@@ -115,7 +115,7 @@ def _model_based(information: Information, problem: Problem) -> Uncertainty:
     family = likelihood_of(problem.family) if has_likelihood(problem.family) else problem.family
     if not design.terms and normal_form(family):  # the usual errors of least squares
         df = max(design.weights.sum() - design.effective_columns, 1)
-        return Uncertainty(cov * design.weights.sum() / df, df, label)
+        return Uncertainty(cov if problem.is_restricted else cov * design.weights.sum() / df, df, label)
     return Uncertainty(cov, np.inf, label)
 
 

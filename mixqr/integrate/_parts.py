@@ -1,5 +1,6 @@
 """A design laid out for the block Cholesky factor, and cut into parts that share no effect."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,20 @@ class Layout:
                 self.size += q
         self.terms = [places[id(term)] for term in design.terms]
 
+    def joined(self, roots: Sequence[FloatArray]) -> FloatArray:
+        """The terms' L as one matrix (Q, Q)."""
+        L = np.zeros((self.size, self.size))
+        for place, root in zip(self.terms, roots, strict=True):
+            L[place.columns, place.columns] = root
+        return L
+
+    def stacked(self, by_term: Sequence[FloatArray]) -> FloatArray:
+        """The terms' stacks of matrices (k, q, q), one after the other, as (all k, Q, Q)."""
+        stack, first = np.zeros((sum(map(len, by_term)), self.size, self.size)), 0
+        for place, matrices in zip(self.terms, by_term, strict=True):
+            stack[first : (first := first + len(matrices)), place.columns, place.columns] = matrices
+        return stack
+
     def dense_effects(self, design: Design) -> IntArray:
         """The size of the dense block that each independent group needs."""
         outer = design.outermost
@@ -70,12 +85,16 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Parameters as a part needs them: `eta = fixed + Z' u`, with L multiplied into Z, which is (Q, n)."""
+    """Parameters as a part needs them: `eta = fixed + Z' u`, with L multiplied into Z, which is (Q, n).
+
+    `tangents` (k, Q Q) are the derivatives of L in its entries of theta.
+    """
 
     fixed: FloatArray
     Z: FloatArray
     family: FloatArray
     law: FloatArray
+    tangents: FloatArray
 
 
 class Part:
@@ -101,12 +120,9 @@ class Part:
         self.rows = RowLikelihood(problem.family, take_rows(design.y, rows), take_rows(design.weights, rows))
         self.clusters = np.repeat(np.arange(starts.size - 1), np.diff(starts))
         self._Z = np.empty((layout.size, len(self.X)))
-        basis = np.zeros((coordinates.size, layout.size, layout.size))
-        for term, place, within, term_basis in zip(
-            design.terms, layout.terms, coordinates.terms, coordinates.bases, strict=True
-        ):
-            self._Z[place.columns], basis[within, place.columns, place.columns] = term.Z[rows].T, term_basis
-        self._basis = basis[coordinates.effects].reshape(-1, layout.size**2)
+        for term, place in zip(design.terms, layout.terms, strict=True):
+            self._Z[place.columns] = term.Z[rows].T
+        self._basis = layout.stacked(coordinates.bases).reshape(-1, layout.size**2)
 
         self.groups, factors = [], []
         for factor in layout.factors:
@@ -120,12 +136,16 @@ class Part:
 
     def at(self, theta: FloatArray) -> Point:
         where, Q = self.coordinates, self.layout.size
-        L = (theta[where.effects] @ self._basis).reshape(Q, Q)
+        if where.is_linear:
+            L, tangents = (theta[where.effects] @ self._basis).reshape(Q, Q), self._basis
+        else:
+            L, tangents = self.layout.joined(where.roots(theta)), self.layout.stacked(where.tangents(theta))
         return Point(
             self.X @ theta[where.beta] + self._offset,
             L.T @ self._Z if Q > 1 else L * self._Z,
             bounded(self.rows.family.parameters, theta[where.family]),
             bounded(self.law.parameters, theta[where.law]),
+            tangents.reshape(-1, Q * Q),
         )
 
     def places(self) -> tuple[IntArray, IntArray]:
@@ -148,7 +168,7 @@ class Part:
         return np.bincount(self.owners, values, self.starts.size - 1).astype(float, copy=False)
 
     def scores(
-        self, g: FloatArray, G: FloatArray, family: list[FloatArray], law: list[FloatArray]
+        self, point: Point, g: FloatArray, G: FloatArray, family: list[FloatArray], law: list[FloatArray]
     ) -> FloatArray:
         """Each cluster's score, (clusters, k), before its weight.
 
@@ -156,7 +176,7 @@ class Part:
         `family` and `law` hold each cluster's scores in their parameters.
         """
         beta, L = _cluster_sums(self.starts, self.X, g, self._Z, G)
-        return np.column_stack([beta, *family, L @ self._basis.T, *law])
+        return np.column_stack([beta, *family, L @ point.tangents.T, *law])
 
 
 @summing_kernel

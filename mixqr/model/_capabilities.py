@@ -225,6 +225,13 @@ class Details(Protocol):
     def details(self) -> Mapping[str, object]: ...
 
 
+class Restricted(Protocol):
+    """If so, the variances of a normal family maximise the restricted likelihood."""
+
+    @property
+    def reml(self) -> bool: ...
+
+
 class Candidates(Protocol):
     """Families to choose among by their estimated error, from the most efficient to the most robust."""
 
@@ -361,6 +368,7 @@ FAMILY_CAPABILITIES = (
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
     Cumulative, StandIn, Unidentified, LogTail,
+    Restricted,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

@@ -10,6 +10,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of, unbounded_floors
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._patterns import Patterned
 
 
 class Coordinates:
@@ -31,6 +32,9 @@ class Coordinates:
             np.max(structure.basis.any(axis=2) * np.maximum(sd, least), axis=1)
             for structure, sd in zip(self.structures, sds, strict=True)
         ]
+        for structure, unit in zip(self.structures, self._units, strict=True):
+            unit[~structure.is_size & (not structure.is_linear)] = 1  # an angle
+        self.is_linear = all(structure.is_linear for structure in self.structures)
         self.bases = [
             s.basis * unit[:, None, None] for s, unit in zip(self.structures, self._units, strict=True)
         ]
@@ -44,7 +48,17 @@ class Coordinates:
         """How low each entry of theta may go."""
         lower = np.full(self.size, -np.inf)
         lower[self.family] = self._floors
+        for entries, structure in zip(self.terms, self.structures, strict=True):
+            lower[entries] = np.where(structure.is_size, structure.floor, -np.inf)
         return lower
+
+    def nearest_edges(self, theta: FloatArray) -> FloatArray:
+        """Where each entry of L's would put a covariance on its boundary: at zero, but for a pattern's angle."""
+        edges = np.zeros(self.size)
+        for entries, structure in zip(self.terms, self.structures, strict=True):
+            if isinstance(structure, Patterned):
+                edges[entries.stop - 1] = structure.nearest_end(theta[entries.stop - 1])
+        return edges
 
     def pack(self, parameters: Parameters) -> FloatArray:
         terms = zip(self.structures, parameters.Psi, self._units, strict=True)
@@ -68,6 +82,15 @@ class Coordinates:
     def roots(self, theta: FloatArray) -> list[FloatArray]:
         """Each term's L."""
         return [
-            np.tensordot(theta[entries], basis, 1)
-            for entries, basis in zip(self.terms, self.bases, strict=True)
+            np.tensordot(theta[entries], basis, 1) if s.is_linear else s.factor(theta[entries] * unit)
+            for entries, basis, s, unit in zip(
+                self.terms, self.bases, self.structures, self._units, strict=True
+            )
+        ]
+
+    def tangents(self, theta: FloatArray) -> list[FloatArray]:
+        """The derivatives of each term's L in its entries of theta. If `is_linear`, they are the `bases`."""
+        return [
+            s.tangents(theta[entries] * unit) * unit[:, None, None]
+            for entries, s, unit in zip(self.terms, self.structures, self._units, strict=True)
         ]

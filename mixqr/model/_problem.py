@@ -36,6 +36,8 @@ class Problem:
     covariance: str = "unstructured"
     threads: int = 1
     shrinkage: Shrinkage | None = None
+    is_restricted: bool = False
+    """Whether the engine's estimate is taken on to the maximum of the restricted likelihood (REML)."""
 
     @property
     def response(self) -> Response:

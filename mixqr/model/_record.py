@@ -83,6 +83,8 @@ class TermRecord:
     means: FloatArray
     covs: FloatArray
     correlated: bool
+    pattern: str = ""
+    """The name of a structure whose correlations all follow from the first."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from mixqr.numerics._jit import kernel
 from mixqr.numerics._loops import compiled_loop, loop_step
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._parallel import map_jobs
+from mixqr.numerics._patterns import Patterned
 from mixqr.numerics._quantile_lp import check_loss
 from mixqr.numerics._variance_mixture import VarianceMixture
 
@@ -39,6 +40,7 @@ __all__ = [
     "IntArray",
     "Maximum",
     "PatternArrays",
+    "Patterned",
     "VarianceMixture",
     "backward_blocks",
     "backward_dense",

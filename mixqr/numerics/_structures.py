@@ -1,11 +1,11 @@
-"""Covariance structures. Each writes `Psi = L L'` with L linear in its parameters, which may be zero."""
+"""Covariance structures. Each writes `Psi = L L'` with L smooth in its parameters, which may be zero."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,10 @@ class Structure:
     name: ClassVar[str]
     shares_variance: ClassVar[bool] = False
     """Whether all effects have one variance, so that they cannot be given separate units."""
+    is_linear: ClassVar[bool] = True
+    """Whether L is the combination of `basis` with its parameters."""
+    floor: ClassVar[float] = -np.inf
+    """How low a parameter on the diagonal of L may go."""
 
     @property
     def correlated(self) -> bool:
@@ -29,6 +33,20 @@ class Structure:
     def factor(self, coefficients: FloatArray) -> FloatArray:
         """L at these parameters."""
         return np.tensordot(coefficients, self.basis, 1)
+
+    def tangents(self, coefficients: FloatArray) -> FloatArray:
+        """L's derivative in each parameter."""
+        return self.basis
+
+    @property
+    def is_size(self) -> BoolArray:
+        """Which parameters lie on the diagonal of L."""
+        return np.trace(self.basis, axis1=1, axis2=2) > 0
+
+    @property
+    def scalings(self) -> FloatArray:
+        """Matrices S, for which `L S` spans the tangents at any L."""
+        return self.basis
 
     def coefficients(self, Psi: FloatArray) -> FloatArray:
         """The parameters of Psi, or of the nearest matrix that has this structure."""

@@ -1,6 +1,10 @@
 """Any fits side by side."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.inference._wald import coefficient_table
@@ -34,6 +38,7 @@ def side_by_side(
             text if len(who) == len(names) else f"{', '.join(who)}: {text}" for text, who in whose.items()
         ]
 
+    records, refusals = _without_unlike_criteria(records)
     footing = dropped_line(records, " in every fit")
     if options is None:
         grids, cautions = [grid for grid in grids_beside(records, names, level) if grid.rows], []
@@ -65,7 +70,27 @@ def side_by_side(
     lines = shared([[record.labels.formula] for record in records]) + shared(
         [[heading(record)] for record in records]
     )
-    return Summary("Comparison of fits", lines, grids, footing, notes + cautions, table)
+    return Summary("Comparison of fits", lines, grids, footing, notes + refusals + cautions, table)
+
+
+def _without_unlike_criteria(records: Sequence[Record]) -> tuple[Sequence[Record], list[str]]:
+    """A restricted likelihood is that of the residuals from the fixed terms, so it compares only with its like."""
+    kinds = [
+        frozenset(compress(r.labels.columns, ~np.isnan(r.beta)))
+        if r.details.get("criterion") == "REML"
+        else None
+        for r in records
+    ]
+    if len({kind for kind, record in zip(kinds, records, strict=True) if record.loglik is not None}) < 2:
+        return records, []
+    text = (
+        "REML fits cannot be ranked against fits with other fixed terms or by maximum likelihood, so their "
+        "likelihoods and criteria are left out. Fit them without reml=True, or test the terms with wald()."
+    )
+    return [
+        record if kind is None else replace(record, loglik=None, objective=np.nan)
+        for kind, record in zip(kinds, records, strict=True)
+    ], [text]
 
 
 def _names(records: Sequence[Record]) -> list[str]:

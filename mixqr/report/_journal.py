@@ -27,6 +27,7 @@ from mixqr.report._summarize import (
     merged_notes,
     remarks,
     shared_places,
+    shown_components,
     spread,
     title,
 )
@@ -221,7 +222,7 @@ def _counts(record: Record) -> _Column:
 
 def _components(record: Record) -> Mapping[str, float]:
     """With the coefficients of the scale's formula, if the caller wrote one."""
-    return record.variance_components if record.labels.scale else record.plain_components
+    return shown_components(record, bool(record.labels.scale))
 
 
 def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,6 +20,10 @@ from mixqr.report._smooths import smooth_cells, smooth_of, smooths_grid
 from mixqr.report._summary import Summary
 
 NOT_ESTIMABLE = "not estimable"
+_PATTERNS = {
+    "ar1": "all times have the sd shown, and the correlation falls as a power of the steps between them",
+    "cs": "all pairs of effects have the correlation shown",
+}
 _LONGEST_CELL = 24  # a longer detail gets a line of its own
 
 
@@ -91,7 +96,10 @@ def dropped_line(records: Sequence[Record], where: str) -> list[str]:
 
 
 def long_details(record: Record) -> list[str]:
-    return [f"{name}: {value}" for name, value in record.details.items() if _is_long(value)]
+    lines = [f"{name}: {value}" for name, value in record.details.items() if _is_long(value)]
+    return lines + [
+        f"{term.pattern}({term.group}): {_PATTERNS[term.pattern]}." for term in record.terms if term.pattern
+    ]
 
 
 def _is_long(value: object) -> bool:
@@ -269,7 +277,18 @@ def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTab
 
 
 def _spreads(record: Record) -> dict[str, str]:
-    return {name: spread(name, value) for name, value in record.plain_components.items()}
+    return {name: spread(name, value) for name, value in shown_components(record).items()}
+
+
+def shown_components(record: Record, with_scale: bool = False) -> dict[str, float]:
+    """The variance components, less those that a term's pattern implies."""
+    implied: set[str] = set()
+    for term in (term for term in record.terms if term.pattern):
+        implied.update(f"cor({term.group}:{a},{b})" for a, b in list(combinations(term.names, 2))[1:])
+        if term.pattern == "ar1":
+            implied.update(f"sd({term.group}:{name})" for name in term.names[1:])
+    components = record.variance_components if with_scale else record.plain_components
+    return {name: value for name, value in components.items() if name not in implied}
 
 
 def spread(name: str, value: float) -> str:
@@ -279,10 +298,9 @@ def spread(name: str, value: float) -> str:
 def _variances(record: Record) -> TextTable:
     if (known := record.uncertainty) is None:
         return _beside(["Variance components", "Estimate"], [_spreads(record)])
+    shown = shown_components(record)
     errors = {
-        name: written(se, places(se, se))
-        for name, se in known.component_errors.items()
-        if name not in record.scale_names
+        name: written(se, places(se, se)) for name, se in known.component_errors.items() if name in shown
     }
     return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
 
@@ -291,7 +309,8 @@ def measures(record: Record) -> dict[str, str]:
     criteria = {"Log-likelihood": record.loglik, "AIC": record.aic, "BIC": record.bic}
     whose = "" if record.model.working is None else " (working model)"
     cells = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
-    cells = cells or {"Objective": significant(record.objective)}
+    if not cells and not math.isnan(record.objective):
+        cells = {"Objective": significant(record.objective)}
     for name, value in record.details.items():
         if name in record.variance_components:
             continue

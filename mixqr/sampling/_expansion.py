@@ -36,8 +36,7 @@ class ExpandedLikelihood:
     def __init__(self, sampler: EffectSampler, expand: bool = True) -> None:
         self._expand = expand
         self._sampler, design, where = sampler, sampler.problem.design, sampler.coordinates
-        self._basis = sampler.basis[where.effects]
-        self._scalings = self._basis / np.linalg.norm(self._basis, 2, axis=(1, 2))[:, None, None]
+        self._scalings = sampler.layout.stacked([structure.scalings for structure in where.structures])
         self._row_weights = design.total_weights
         self._effect_weights = np.empty(sampler.pattern.size)
         self._effect_weights[sampler.pattern.index] = design.total_weights / design.weights
@@ -56,7 +55,7 @@ class ExpandedLikelihood:
         Q, n, size = len(sampler.Z), len(sampler.rows.y), where.size
         slopes, bends = np.zeros((Q + 1, n)), np.zeros((Q + 1, Q + 1, n))
         pulls, stretch = np.zeros(sampler.pattern.size), np.zeros((Q, Q))
-        score, curvature = np.zeros(size + len(self._basis)), np.zeros((size + len(self._basis),) * 2)
+        score, curvature = np.zeros(size + len(self._scalings)), np.zeros((size + len(self._scalings),) * 2)
         batches = min(draws, -(-draws * n // _BATCH))
         for count in np.diff(np.arange(batches + 1) * draws // batches):
             u, eta = sampler.draw(int(count))
@@ -110,7 +109,7 @@ class ExpandedLikelihood:
         moves, steps = (
             (each.reshape(len(each), -1)).T for each in (sampler.L @ self._scalings, sampler.basis)
         )
-        return np.linalg.lstsq(moves, steps, rcond=1e-6)[0]
+        return np.asarray(np.linalg.lstsq(moves, steps, rcond=1e-6)[0], float)
 
     def _row_terms(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, tuple[FloatArray, FloatArray]]:
         """Each draw's unweighted derivatives in eta, and the sums of those in the family's parameters."""
@@ -230,7 +229,10 @@ class ExpandedLikelihood:
     def _value(self, step: FloatArray) -> float:
         sampler, design = self._sampler, self._sampler.problem.design
         theta, (u, jacobian) = sampler.theta + step, self._carry(self._kept, step)
-        at, Z = sampler.coordinates.unpack(theta), np.tensordot(theta, sampler.basis, 1).T @ sampler.Z
+        at, Z = (
+            sampler.coordinates.unpack(theta),
+            sampler.layout.joined(sampler.coordinates.roots(theta)).T @ sampler.Z,
+        )
         eta = design.X @ at.beta + design.offset + np.array([sampler.pattern.to_rows(Z, each) for each in u])
         rows = sampler.rows.family.log_density(design.y, eta, at.family) @ self._row_weights
         law = kernels.law_terms(sampler.law_at(at.law) if at.law.size else sampler.law, sampler.blocks, u)[0]

@@ -29,7 +29,7 @@ class EffectSampler:
 
     A step is compiled if the family has a piecewise form, and otherwise calls `log_density` once, on all rows.
     Proposals are tuned in `move_to`, less and less as the chain grows. `u` is one vector of all effects, which
-    `effects` reads. `theta` is in the sampler's `coordinates`.
+    `effects` reads. `theta` is in the sampler's `coordinates`, and `basis` has L's derivatives in it.
     """
 
     def __init__(self, problem: Problem, parameters: Parameters, rng: np.random.Generator) -> None:
@@ -44,10 +44,9 @@ class EffectSampler:
             np.empty(self.pattern.index.shape),
             np.zeros((where.size, layout.size, layout.size)),
         )
-        for term, place, entries, basis in zip(
-            design.terms, layout.terms, where.terms, where.bases, strict=True
-        ):
-            self.Z[place.columns], self.basis[entries, place.columns, place.columns] = term.Z.T, basis
+        for term, place in zip(design.terms, layout.terms, strict=True):
+            self.Z[place.columns] = term.Z.T
+        self.basis[where.effects] = layout.stacked(where.bases)
         self.blocks = law_blocks(layout, self.pattern)
         self._cells = cut_into_cells(self.pattern, self.blocks)
         counts = [len(c.sizes) for c in self._cells for _ in range(c.first, c.columns.size)]
@@ -92,7 +91,9 @@ class EffectSampler:
         """Go on at other parameters, from the effects `u` if they are given."""
         self.theta, self.parameters = theta, self.coordinates.unpack(theta)
         self.u = self.u if u is None else np.array(u)
-        self.L = np.tensordot(theta, self.basis, 1)
+        self.L = self.layout.joined(self.coordinates.roots(theta))
+        if not self.coordinates.is_linear:
+            self.basis[self.coordinates.effects] = self.layout.stacked(self.coordinates.tangents(theta))
         self.scaled_Z = self.L.T @ self.Z
         design, params = self.problem.design, self.parameters.family
         self._eta = (

@@ -30,6 +30,10 @@ def lme4(formula, data, groups, runs, family=None):
     return _r_time(call, data, groups, runs)
 
 
+def lmer_reml(formula, data, groups, runs):
+    return _r_time(f"lmer({formula}, d)", data, groups, runs)
+
+
 def glmmtmb(formula, data, groups, runs, family):
     return _r_time(f"glmmTMB::glmmTMB({formula}, d, family = glmmTMB::{family})", data, groups, runs)
 

@@ -40,6 +40,7 @@ SECTIONS = {
     "Accuracy beside speed": [fits.accuracy],
     "Growth, memory and start-up": [fits.growth, fits.crossed, fits.startup],
     "A plugin's family with a kink": [fits.plain],
+    "REML": [mean_models.reml],
     "Counts": [fits.counts, mean_models.negative_binomial],
     "Penalties, and no groups": [fits.penalty],
     "Many fits": [after_fit],

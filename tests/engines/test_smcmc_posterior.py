@@ -23,15 +23,14 @@ GIBBS, METROPOLIS = 10_000, 600
 LIMIT = 4.5  # Monte Carlo errors: of some 700 comparisons, one fails by chance in 200 runs
 
 
+def _priors(family, has_terms, is_correlated):
+    used = {"coef": True, "sd": has_terms, "cor": is_correlated, "scale": family not in RESPONSES}
+    return {name: prior for name, prior in PRIORS.items() if used[name]}
+
+
 def sample(family, law="normal", terms=None, structure="diagonal", draws=GIBBS, priors=(), **options):
     bars = "".join(f" + ({' + '.join(['1', *names[1:]])}|{group})" for group, names in (terms or {}).items())
-    used = {
-        "coef": True,
-        "sd": terms,
-        "cor": structure in ("unstructured", "compound"),
-        "scale": family not in RESPONSES,
-    }
-    priors = {name: prior for name, prior in PRIORS.items() if used[name]} | dict(priors)
+    priors = _priors(family, bool(terms), structure in ("unstructured", "compound")) | dict(priors)
     update = options.pop("update", "cholesky")
     return mixqr.fit(
         f"{RESPONSES.get(family, 'y')} ~ x + offset(o){bars}",
@@ -50,7 +49,7 @@ def sample(family, law="normal", terms=None, structure="diagonal", draws=GIBBS, 
 def assert_agree(result, exact):
     """In the first two moments of a transform that tames heavy tails."""
     draws = result.details["draws"]
-    draws = draws.join(result.details["effect_draws"].filter(like="[0]")) if result.ngroups else draws
+    draws = draws.join(result.details["effect_draws"].filter(like="[0]:")) if result.ngroups else draws
     for name in draws:
         for power in (1, 2):
             values = np.arcsinh(draws[name].to_numpy()).reshape(2, -1) ** power
@@ -119,6 +118,19 @@ def test_a_model_without_bar_terms_has_the_right_posterior(family):
 def test_metropolis_steps_give_the_right_posterior(model, options):
     exact = posterior(*model, weights=DATA.w if "weights" in options else 1.0)
     assert_agree(sample(*model, draws=METROPOLIS, **options), exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["ald", "binary"])
+def test_a_patterned_term_has_the_right_posterior(family):
+    for structure, term, names in [
+        ("cs", "cs(x + v|g)", ["Intercept", "x", "v"]),
+        ("ar1", "ar1(0 + t|g)", ["t[0]", "t[1]", "t[2]"]),
+    ]:
+        engine = StructuredMCMC(1500, 300, chains=2, keep_effects=True, priors=_priors(family, True, True))
+        formula = f"{RESPONSES.get(family, 'y')} ~ x + offset(o) + {term}"
+        result = mixqr.fit(formula, DATA, family=family, tau=TAU, engine=engine, se="model", seed=0)
+        assert_agree(result, posterior(family, "normal", {"g": names}, structure))
 
 
 def _fixed_lasso(scale, rng):

@@ -77,6 +77,6 @@ def _effect_units(Z: FloatArray, structure: Structure) -> FloatArray:
     squares = np.mean(Z**2, axis=0)
     if structure.shares_variance:
         return np.eye(structure.size) / np.sqrt(squares.mean())
-    if structure.correlated and len(independent_columns(Z)) == structure.size:
+    if structure.correlated and structure.is_linear and len(independent_columns(Z)) == structure.size:
         return whitening(Z)
     return np.diag(squares**-0.5)

@@ -84,11 +84,9 @@ def _confounded(problem: Problem) -> list[str]:
 
 def _directions(term: RandomTerm, covariance: str) -> FloatArray:
     """An orthonormal basis (k, q, q) of the ways in which the term's covariance may change."""
-    basis = term.structure(covariance).basis
-    L = np.eye(len(term.names)) + 0.1 * np.tensordot(np.cos(np.arange(len(basis))), basis, 1) / len(
-        term.names
-    )
-    moves = basis @ L.T
+    structure = term.structure(covariance)
+    somewhere = structure.is_size + 0.1 * np.cos(np.arange(len(basis := structure.basis))) / len(term.names)
+    moves = structure.tangents(somewhere) @ structure.factor(somewhere).T
     moves = (moves + moves.swapaxes(1, 2)).reshape(len(basis), -1)
     return np.linalg.qr(moves.T)[0].T.reshape(basis.shape)
 

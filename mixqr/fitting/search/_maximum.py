@@ -134,8 +134,9 @@ def _inside(where: Coordinates, start: Parameters) -> FloatArray:
     """The start as theta, moved off the boundary, where the score vanishes whether or not it is a maximum."""
     theta = where.pack(start)
     for entries, structure in zip(where.terms, where.structures, strict=True):
-        is_diagonal = np.trace(structure.basis, axis1=1, axis2=2) > 0
-        theta[entries] = np.where(is_diagonal, np.maximum(theta[entries], 0.1), theta[entries])
+        theta[entries] = np.where(structure.is_size, np.maximum(theta[entries], 0.1), theta[entries])
+        if not structure.is_linear:  # so too at a correlation's ends
+            theta[entries.stop - 1] *= 0.95
     return theta
 
 
@@ -197,11 +198,14 @@ def _has_vanished(problem: Problem, parameters: Parameters) -> bool:
 def _on_boundary(integrator: Climbable, found: Maximum) -> FloatArray:
     """The maximum, with zero for each entry of L that the search was still closing in on."""
     theta, where = found.theta.copy(), integrator.coordinates
-    costs = np.abs(np.diag(found.evaluation.curvature)) * theta**2 / 2
-    idle = (np.abs(theta) < _NEAR_ZERO) | ((np.abs(theta) < 0.05) & (costs < 1e-5))
+    edges = where.nearest_edges(theta)
+    gaps = np.abs(theta - edges)
+    costs = np.abs(np.diag(found.evaluation.curvature)) * gaps**2 / 2
+    idle = (gaps < _NEAR_ZERO) | ((gaps < 0.05) & (costs < 1e-5))
     for entries, structure in zip(where.terms, where.structures, strict=True):
         # Only whole columns of L go: a small entry elsewhere is just a small covariance.
         L = np.tensordot(~idle[entries], structure.basis != 0, 1)
-        gone = [structure.shares_variance or not L[:, basis.any(axis=0)].any() for basis in structure.basis]
-        theta[entries][idle[entries] & gone] = 0
+        is_apart = structure.shares_variance or not structure.is_linear
+        gone = [is_apart or not L[:, basis.any(axis=0)].any() for basis in structure.basis]
+        theta[entries] = np.where(idle[entries] & gone, edges[entries], theta[entries])
     return theta

@@ -160,7 +160,7 @@ def _freedom(found: Solution, H: FloatArray) -> FloatArray:
 
 def _scale_shortfall(problem: Problem, bends: float) -> float:
     """A variance by maximum likelihood is too small by this much, and would make the curves too rough."""
-    if not has_location_scale(problem.family):
+    if problem.is_restricted or not has_location_scale(problem.family):
         return 1.0
     rows = max(float(problem.design.total_weights.sum()), len(problem.design.y))
     return rows / max(rows - bends - np.sum(~problem.design.is_bent), 0.01 * rows)

@@ -222,7 +222,7 @@ class Propagation:
             - posterior.sites.precision * posterior.cross
         )
         return self.part.scores(
-            posterior.score, G, self._family_scores(posterior), self._law_scores(posterior)
+            posterior.point, posterior.score, G, self._family_scores(posterior), self._law_scores(posterior)
         )
 
     def _family_scores(self, posterior: Posterior) -> list[FloatArray]:

@@ -111,7 +111,7 @@ class MixturePropagation(Propagation):
         )
         held = mixture.weights * curvature * tilt.v / np.maximum(posterior.variance, 1e-300)
         G = by_channel[0] * posterior.u[part.pattern.index] - held * posterior.cross
-        return part.scores(by_channel[0], G, [family], self._law_scores(posterior))
+        return part.scores(posterior.point, by_channel[0], G, [family], self._law_scores(posterior))
 
     def _scores(self, posterior: Posterior) -> FloatArray:
         return self.scores_of(posterior, self.tilted(posterior))

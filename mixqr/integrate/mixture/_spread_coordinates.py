@@ -30,7 +30,13 @@ class SpreadCoordinates(Coordinates):
             zip(design.terms, self.structures, reference.Psi, strict=True)
         ):
             q = len(term.names)
-            free = q if len(structure.basis) == q * (q + 1) // 2 else 0 if structure.shares_variance else 1
+            free = (
+                q
+                if len(structure.basis) == q * (q + 1) // 2
+                else 0
+                if structure.shares_variance or structure.correlated
+                else 1
+            )
             for a, z in enumerate(term.Z.T[: free * (term.group == design.outermost.group)]):
                 if np.abs(design.X @ (inverse @ (z @ design.X)) - z).max() < 1e-5:
                     self._places.append((at, a))

@@ -126,7 +126,7 @@ class FixedQuadrature:
             if keep:
                 self._precision[rows], self._spread[groups] = precision, spread
                 self._mean[groups], self._cov[groups] = node_moments(batch.shares, batch.u)
-        return values, part.scores(g, G, list(family), list(law))
+        return values, part.scores(point, g, G, list(family), list(law))
 
     def _parameter_scores(self, batch: _Batch, point: Point) -> list[FloatArray]:
         def of_rows(params: FloatArray) -> FloatArray:

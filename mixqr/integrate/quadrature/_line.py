@@ -53,7 +53,9 @@ class LineQuadrature:
         for groups, rows in batches(part.starts, self._nodes ** (axes.size - 1) * _EDGES.size // 4):
             values[groups], g[rows], G[:, rows], law[:, groups] = self._integrate(point, axes, groups, rows)
         scale = g * (part.rows.numbers - point.fixed) - np.sum(point.Z * G, axis=0) - part.rows.weights
-        return values, part.scores(g, G, list(map(part.over_rows, part.rows.scale_scores(scale))), list(law))
+        return values, part.scores(
+            point, g, G, list(map(part.over_rows, part.rows.scale_scores(scale))), list(law)
+        )
 
     def _integrate(
         self, point: Point, axes: IntArray, groups: slice, rows: slice

@@ -304,7 +304,9 @@ def _term(term: _Part, labels: Labels) -> TermRecord:
     group, names = term.get("group", str), term.texts("names")
     groups, q = len(labels.groups[group]), len(names)
     arrays = term.array("Psi", q, q), term.array("means", groups, q), term.array("covs", groups, q, q)
-    return TermRecord(group, names, *arrays, term.get("correlated", bool))
+    pattern = term.get("pattern", str) if "pattern" in term.raw else ""
+    _require(pattern in ("", "ar1", "cs"), "pattern")
+    return TermRecord(group, names, *arrays, term.get("correlated", bool), pattern)
 
 
 def _uncertainty(known: _Part, p: int) -> Uncertainty:

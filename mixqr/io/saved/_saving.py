@@ -172,7 +172,7 @@ def _fit(
         **_fields(record.model, "" if record.model.scale_coef is None else "scale_coef"),
         "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
         **_fields(record, "fitted residuals" if rows else ""),
-        "terms": [_fields(term, "group names Psi means covs correlated") for term in record.terms],
+        "terms": [_fields(term, "group names Psi means covs correlated pattern") for term in record.terms],
         "own_spread": record.spread
         and _fields(record.spread, "group means variances") | _fields(record.spread.law, "sd links"),
         "uncertainty": known

@@ -89,7 +89,8 @@ class Path(list[Iteration]):
         for entries, structure in zip(self._where.terms, self._where.structures, strict=True):
             columns = np.abs(structure.basis).sum(axis=1) > 0
             in_use = columns[~idle[entries]].any(axis=0)
-            zeros[entries] = idle[entries] & (structure.shares_variance | ~(columns & in_use).any(axis=1))
+            is_apart = structure.shares_variance or not structure.is_linear
+            zeros[entries] = idle[entries] & (is_apart | ~(columns & in_use).any(axis=1))
         return zeros
 
 

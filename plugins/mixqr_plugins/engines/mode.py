@@ -46,6 +46,8 @@ class Mode:
     def check(self, problem: Problem) -> list[str]:
         if not (terms := problem.design.terms):
             return ["effects_lam needs a bar term such as (1|id)"] * (self.effects_lam is not None)
+        if problem.is_restricted and self.effects_lam is not None:
+            return ["effects_lam sets the variances, which leaves REML nothing to estimate"]
         if linear_form(problem.law) and any(term.structure(problem.covariance).correlated for term in terms):
             return ["this law's density is infinite at zero for correlated effects, so they have no mode"]
         return PropagationIntegrator.obstacles(problem)

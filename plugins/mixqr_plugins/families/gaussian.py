@@ -5,18 +5,23 @@ from typing import ClassVar
 
 import numpy as np
 
-from mixqr import DataError
+from mixqr import DataError, MixqrError
 from mixqr.model import Note, Parameter, PiecewiseForm
 from mixqr.numerics import FloatArray
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Normal errors: the linear predictor is the mean. Fitted by maximum likelihood, not REML."""
+    """Normal errors: the linear predictor is the mean. Fitted by maximum likelihood, or with `reml` by REML."""
 
+    reml: bool = False
     parameters: ClassVar = (Parameter("scale"),)
     name: ClassVar = "gaussian"
     piecewise: ClassVar = PiecewiseForm(-np.log(2 * np.pi) / 2, precision=1.0)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reml, bool | np.bool_):
+            raise MixqrError(f"reml must be True or False, not {self.reml!r}")
 
     def check_response(self, y: FloatArray) -> list[Note]:
         if y.min() == y.max():

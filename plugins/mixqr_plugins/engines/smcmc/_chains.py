@@ -82,7 +82,7 @@ class Chain:
                 term.structure(problem.covariance),
                 0.01 * np.trace(Psi) or self.model.priors.unit**2,
             )
-            root = np.tensordot(structure.coefficients(Psi + floor * np.eye(len(Psi))), structure.basis, 1)
+            root = structure.factor(structure.coefficients(Psi + floor * np.eye(len(Psi))))
             L[span, span] = root * np.exp(self.rng.uniform(-1, 1))
         return L
 

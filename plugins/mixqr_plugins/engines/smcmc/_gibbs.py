@@ -29,7 +29,9 @@ from mixqr_plugins.engines.smcmc._sweep import sweep
 
 
 def is_normal_mixture(model: ChainModel) -> bool:
-    """Whether the family, the law and the penalty all are."""
+    """Whether the family, the law and the penalty all are, and each L has a basis."""
+    if model.priors.patterned:
+        return False
     problem, penalty = model.problem, model.priors.penalty
     return None not in (_error_form(problem), _mixture(problem)) and (
         penalty is None or penalty.weights is not None

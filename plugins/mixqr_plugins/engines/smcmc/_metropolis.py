@@ -11,6 +11,7 @@ from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel
 from mixqr_plugins.engines.smcmc._mixing import draw_precision
+from mixqr_plugins.engines.smcmc._patterned import PatternedTerm
 from mixqr_plugins.engines.smcmc._priors import latent_form
 from mixqr_plugins.engines.smcmc._proposals import Proposals
 from mixqr_plugins.engines.smcmc._target import LogPosterior
@@ -78,9 +79,10 @@ class MetropolisChain(Chain):
         coordinates = np.einsum("kab,ab->k", covariance_prior.basis, self.L) / np.maximum(
             covariance_prior.rank, 1
         )
-        self.L = np.einsum(
-            "k,kab->ab", coordinates, covariance_prior.basis
-        )  # stretches magnify rounding errors
+        L = np.einsum("k,kab->ab", coordinates, covariance_prior.basis)  # stretches magnify rounding errors
+        for term in self.model.priors.patterned:
+            L[term.span, term.span] = self.L[term.span, term.span]
+        self.L = L
         for factor in range(len(self.target.factors)):
             self._draw_effects(factor)
         if self.beta.size:
@@ -90,6 +92,9 @@ class MetropolisChain(Chain):
                 self._draw_centred(k)
             if self.model.update != SINGLE:
                 self._try("non-centred", k, partial(self._shifted, k))
+        for term in self.model.priors.patterned:
+            for k in range(term.sizes + 1):
+                self._draw_patterned(term, k)
         if self.model.update != SINGLE and has_two_levels(self.model.problem.family):
             self._try("stretch", 0, self._stretched)
         if self.split and latent_form(self.model.problem.family):
@@ -188,14 +193,41 @@ class MetropolisChain(Chain):
             self.L, new = moved(t)
             self.u[effects] = new.ravel()
 
+    def _draw_patterned(self, term: PatternedTerm, k: int) -> None:
+        """The term's k-th coordinate given b, and then given u."""
+        target, span, name = self.target, term.span, f"term at {term.span.start}"
+        factor = next(at for at, (_, columns, _) in enumerate(target.factors) if span.start < columns.stop)
+        (effects, columns, _), U = target.factors[factor], target.by_group(self.u, factor)
+        within, new = slice(span.start - columns.start, span.stop - columns.start), U.copy()
+
+        def rise(t: float) -> float:
+            L, prior = term.moved(self.L, k, t)
+            change = np.linalg.solve(L[span, span], self.L[span, span])
+            new[:, within] = U[:, within] @ change.T
+            law = target.law_density(new, factor, self.law) - target.law_density(U, factor, self.law)
+            prior += target.spread_density(L) - target.spread_density(self.L)
+            return law.sum() + len(U) * np.log(np.diag(change)).sum() + prior
+
+        if (t := self.proposals.walk((f"{name}, centred", k), 2 / np.sqrt(len(U)), rise)) is not None:
+            self.L, self.u = term.moved(self.L, k, t)[0], self.u.copy()
+            self.u[effects] = new.ravel()
+        if self.model.update != SINGLE:
+            self._try(name, k, lambda t: (self.beta, *term.moved(self.L, k, t)))
+
     def _shifted(self, k: int, t: float) -> tuple[FloatArray, FloatArray, float]:
         return self.beta, self.L + t * self.model.priors.covariance_prior.basis[k], 0.0
 
     def _stretched(self, t: float) -> tuple[FloatArray, FloatArray, float]:
+        priors = self.model.priors
         return (
             np.exp(t) * self.beta,
             np.exp(t) * self.L,
-            (self.beta.size + len(self.model.priors.covariance_prior.basis)) * t,
+            (
+                self.beta.size
+                + len(priors.covariance_prior.basis)
+                + sum(term.sizes for term in priors.patterned)
+            )
+            * t,
         )
 
     def _try(self, name: str, k: int, moved: Move) -> None:

@@ -22,10 +22,11 @@ from mixqr.model import (
     stated,
 )
 from mixqr.model.capabilities import LatentError, ScaleMixture
-from mixqr.numerics import FloatArray
+from mixqr.numerics import FloatArray, Patterned
 from mixqr_plugins.engines.smcmc import _prior_laws as prior_laws
 from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
 from mixqr_plugins.engines.smcmc._layout import EffectColumns
+from mixqr_plugins.engines.smcmc._patterned import PatternedTerm
 from mixqr_plugins.engines.smcmc._prior_laws import LKJ, Normal, PriorLaw, Size
 from mixqr_plugins.engines.smcmc._shrinkage import PenaltyPrior, penalty_prior
 
@@ -64,6 +65,7 @@ class Priors:
     penalty: PenaltyPrior | None
     unit: float
     text: str
+    patterned: tuple[PatternedTerm, ...] = ()
 
 
 def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispersion: float = 1.0) -> Priors:
@@ -90,7 +92,9 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispers
     coefficients = Coefficients(
         root.T @ root, root, root.T @ target, net, lams, sizes, *_dispersion_as_power(problem), bool(penalty)
     )
-    return Priors(coefficients, covariance_prior, free, penalty, chooser.unit, chooser.text())
+    return Priors(
+        coefficients, covariance_prior, free, penalty, chooser.unit, chooser.text(), tuple(chooser.patterned)
+    )
 
 
 def _dispersion_as_power(problem: Problem) -> tuple[float, float]:
@@ -129,6 +133,7 @@ class _Chooser:
     def __init__(self, problem: Problem, base: str, by_hand: Mapping[str, PriorLaw]) -> None:
         self._problem, self._units, self._base, self._by_hand = problem, problem.units, base, by_hand
         self._centre, self.unit = _yardstick(problem)
+        self.patterned: list[PatternedTerm] = []
         self._known: list[str] = []
         self._chosen: dict[str, str] = {}
 
@@ -199,8 +204,8 @@ class _Chooser:
             to_caller = self._units.spread * self._units.Z_maps[at]
             lengths = np.linalg.norm(to_caller, axis=1)
             units[span, span] = to_caller / lengths[:, None]
-            sizes[span], own_powers = self._term(terms[at], lengths)
-            for matrix, power in zip(structure.basis, own_powers, strict=True):
+            sizes[span], own_powers = self._term(terms[at], lengths, span)
+            for matrix, power in zip(structure.basis if structure.is_linear else (), own_powers, strict=True):
                 bases.append(np.pad(matrix, (span.start, Q - span.stop)))
                 scaled.append(sum(np.abs(other @ matrix).max() > 1e-9 for other in structure.basis))
                 powers.append(power)
@@ -250,7 +255,7 @@ class _Chooser:
             default = prior_laws.lasso_hierarchy(_VAGUE, _VAGUE, 1.0)
         return self._choose("dispersion/lam", ["dispersion/lam"], Size, default).per(unit)
 
-    def _term(self, term: RandomTerm, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _term(self, term: RandomTerm, lengths: FloatArray, span: slice) -> tuple[FloatArray, FloatArray]:
         """A term's `sizes` and `powers`: its priors, times the Jacobian from L to sds and correlations."""
         structure, q = term.structure(self._problem.covariance), len(term.names)
         names, sizes = [f"sd({term.group}:{name})" for name in term.names], np.zeros((q, 6))
@@ -268,6 +273,9 @@ class _Chooser:
             return sizes, np.zeros(ranks.size)
         name = f"cor({term.group})"
         excess = 2 * (self._choose(name, [name, "cor"], LKJ, prior_laws.lkj(1)).eta - 1)
+        if isinstance(structure, Patterned):
+            self.patterned.append(PatternedTerm(span, structure, excess))
+            return sizes, np.zeros(0)
         if structure.shares_variance:
             sizes[0, 0] -= 3 + q * excess
             return sizes, 1 + ranks * excess
