@@ -160,7 +160,7 @@ def typical(values: pd.Series) -> Any:
 
 
 def smooths(figure: Figure, records: Sequence[Record], request: Request) -> None:
-    """Each smooth's part in the linear predictor, with ticks where the rows are."""
+    """Each smooth's partial effect on the linear predictor, with ticks where the rows are."""
     check_level(request.level)
     records, labels = sorted(records, key=lambda record: record.setting), records[0].labels
     if not (found := {curve.smooth.name: curve for curve in fitted_curves(labels)}):
@@ -183,7 +183,7 @@ def smooths(figure: Figure, records: Sequence[Record], request: Request) -> None
             axes.vlines(ticks, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5)
         axes.set_xlabel(literal(curve.variable.label))
     bands = f", with its {100 * request.level:g}% band" if has_bands else ""
-    figure.supylabel(f"part in the linear predictor{bands}", fontsize="medium")
+    figure.supylabel(f"partial effect{bands}", fontsize="medium")
     _legend(figure, _tau_keys(records, looks), records[0].setting.name)
 
 
