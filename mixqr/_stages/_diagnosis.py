@@ -10,7 +10,7 @@ from mixqr._stages._records import linear_predictor
 from mixqr.errors import ConvergenceWarning, MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
-from mixqr.fitting.assemble._separation import check_separation
+from mixqr.fitting.assemble._separation import check_curved_separation, check_separation
 from mixqr.fitting.diagnose._boundary import at_bounds
 from mixqr.fitting.diagnose._dispersion import check_dispersion
 from mixqr.fitting.diagnose._identification import check_identification
@@ -51,7 +51,9 @@ def with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
         )
         notes.append(Note(text, MixqrWarning))
     if problem.penalty is None:  # a penalty keeps the coefficients finite, and leaves the residuals too large
-        notes += check_separation(design, problem.family, parameters, eta)
+        notes += check_separation(design, problem.family, parameters, eta) or check_curved_separation(
+            design, problem.family, parameters.family, eta
+        )
         infinite, runaway = check_runaway(design, problem.family, eta, parameters.family, estimate.converged)
         if runaway:
             record = _without_coefficient_errors(record, infinite)

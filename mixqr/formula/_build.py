@@ -315,12 +315,16 @@ def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
     if len(kept) == width:
         return design, []
     lost = [name for index, name in enumerate(design.columns) if index not in kept]
-    for smooth in design.smooths:
-        if smooth.rises is not None and set(smooth.straight) & set(lost):
+    notes = []
+    for smooth in (smooth for smooth in design.smooths if set(smooth.straight) & set(lost)):
+        if smooth.rises is not None:
             raise DataError(f"'{smooth.name}' has a straight part that other terms repeat; remove those")
+        lost = [name for name in lost if name not in smooth.straight]
+        notes.append(
+            Note(f"Other terms hold the straight part of '{smooth.name}', so it stands for the bends alone.")
+        )
     text = (
         f"Not estimable, and left out: {listing(lost)}. "
         "Such a column is empty, or a combination of earlier ones."
     )
-    reduced = design.with_columns(kept)
-    return reduced, [Note(text, MixqrWarning)]
+    return design.with_columns(kept), notes + [Note(text, MixqrWarning)] * bool(lost)

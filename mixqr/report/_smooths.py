@@ -9,6 +9,8 @@ from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.report._numbers import p_value, written
 
+_UNTESTED = "too few groups or rows"
+
 
 def smooth_of(records: Sequence[Record]) -> dict[str, str]:
     """From each column of a smooth to its name."""
@@ -27,7 +29,7 @@ def smooth_test(record: Record, name: str) -> tuple[float, float, float]:
 
 
 def smooths_grid(record: Record) -> TextTable:
-    rows = []
+    rows, is_testable = [], record.uncertainty is not None and record.uncertainty.testable
     for name in record.smooths:
         statistic, df, p = smooth_test(record, name)
         size = written(statistic, 2) if statistic < 1e5 else f"{statistic:.2e}"
@@ -35,7 +37,7 @@ def smooths_grid(record: Record) -> TextTable:
             [
                 name,
                 f"{record.edf[name]:.2f}",
-                *(["", "", ""] if math.isnan(p) else [size, f"{df:.0f}", p_value(p)]),
+                *(["", "", _UNTESTED * is_testable] if math.isnan(p) else [size, f"{df:.0f}", p_value(p)]),
             ]
         )
     width = 5 if any(row[-1] for row in rows) else 2

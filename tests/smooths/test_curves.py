@@ -187,6 +187,22 @@ def test_a_gap_and_more_columns_than_values_leave_the_curve_determined(family):
     assert unseen.std_error[0] > 3 * seen.std_error.max() and result.details["edf"]["s(x)"] <= 5
 
 
+@pytest.mark.parametrize("family", ["ald", "flexible"])
+@pytest.mark.parametrize(("rows", "k"), [(25, 20), (200, 100)])
+def test_a_basis_as_large_as_the_data_does_not_chase_the_noise(family, rows, k):
+    data = WAVES[:rows].assign(y=lambda table: np.sin(2 * np.pi * table.x) + 0.3 * table.z)
+    result = mixqr.fit(f"y ~ s(x, k={k})", data, family=family)
+    assert sum(result.details["edf"].values()) < 10 and np.std(result.residuals) > 0.2
+
+
+def test_a_groups_weight_counts_as_copies_of_it():
+    copies = WAVES[WAVES.id < 30].assign(id=lambda table: table.id + 100)
+    weighted = mixqr.fit("y ~ s(x) + (1|id)", WAVES, group_weights=1 + (WAVES.id < 30))
+    assert curve(weighted) == pytest.approx(
+        curve(mixqr.fit("y ~ s(x) + (1|id)", pd.concat([WAVES, copies]))), abs=2e-3
+    )
+
+
 def test_a_quantile_is_the_same_alone_and_in_a_list():
     several = mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="flexible", tau=[0.2, 0.8])
     alone = mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="flexible", tau=0.8)

@@ -85,6 +85,15 @@ def test_a_note_says_when_k_is_too_small(family, cycles, k, is_noted):
     assert any("k may be too small" in note for note in notes) == is_noted
 
 
+def test_notes_tell_of_crowded_values_a_repeated_line_and_separation():
+    assert "between two neighbouring knots" in mixqr.fit("y ~ s(exp(9 * x))", WAVES).notes[0]
+    repeated, alone = (mixqr.fit(f"y ~ {term} s(x)", WAVES, family="gaussian") for term in ("x +", ""))
+    assert "bends alone" in repeated.notes[0]
+    assert list(repeated.predict(WAVES)) == pytest.approx(list(alone.fitted), abs=1e-6)
+    with pytest.warns(mixqr.MixqrWarning, match="Separation: the curves"):
+        mixqr.fit("I(abs(x - 0.5) < 0.2) ~ s(x)", WAVES, family="binomial")
+
+
 def test_curves_by_a_factor_need_its_term_and_beside_a_common_one_are_differences(arms):
     with pytest.warns(mixqr.MixqrWarning, match="all levels share one mean; add arm"):
         mixqr.fit("armed ~ s(x, by=arm)", WAVES, family="gaussian")

@@ -16,12 +16,36 @@ _CERTAIN = 1e-3  # the fitted probability of anything but what was seen
 
 
 def check_separation(design: Design, family: Family, parameters: Parameters, eta: FloatArray) -> list[Note]:
+    return _by_a_plane(
+        design.without_bends(), family, parameters.beta[~design.is_bent], parameters.family, eta
+    )
+
+
+def check_curved_separation(
+    design: Design, family: Family, params: FloatArray, eta: FloatArray
+) -> list[Note]:
+    """A smooth's penalty holds it back, but fades as the curve grows, so a stretch of zeros can still run away."""
+    if not design.smooths or has_location_scale(family):
+        return []
+    with np.errstate(all="ignore"):
+        certain = np.abs(likelihood_of(family).log_density(design.y, eta, params)) < _CERTAIN**3
+    if certain.mean() < 0.05:
+        return []
+    text = (
+        f"Separation: the curves predict the response perfectly in {count(int(certain.sum()), 'row')}. There their "
+        "height and their bands mean little, and so does their test. Merge those values, or leave those rows out."
+    )
+    return [Note(text, MixqrWarning)]
+
+
+def _by_a_plane(
+    design: Design, family: Family, beta: FloatArray, params: FloatArray, eta: FloatArray
+) -> list[Note]:
     """There is separation if the rows that are still in doubt leave some direction of beta free."""
-    beta, design = parameters.beta[~design.is_bent], design.without_bends()
     if has_location_scale(family) or not beta.size:
         return []
     with np.errstate(all="ignore"):
-        log_f = likelihood_of(family).log_density(design.y, eta, parameters.family)
+        log_f = likelihood_of(family).log_density(design.y, eta, params)
     if not (certain := (log_f > -_CERTAIN) & (log_f <= 1e-12)).any():
         return []
     A = whitening(design.X)

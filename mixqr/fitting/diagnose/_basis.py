@@ -10,6 +10,7 @@ from mixqr.model._traits import has_location_scale
 
 _FULL = 0.9  # the share of its columns that a curve may use
 _BY_CHANCE, _NOTABLE = 1e-4, 1.5  # a test's level, and a mean square
+_CROWDED = 0.5  # the share of the distinct values in one cell
 _FEWEST = 6  # distinct values in a stretch
 
 
@@ -26,6 +27,16 @@ def check_bases(record: Record) -> list[Note]:
         rows = factors != 0
         values, codes = np.unique(x[rows], return_inverse=True)
         if values.size <= size:
+            continue
+        crowd = (
+            np.histogram(values, size - 3, (curve.state["low"], curve.state["high"]))[0].max() / values.size
+        )
+        if crowd > max(_CROWDED, 4 / (size - 3)) and not curve.state["cyclic"]:
+            text = (
+                f"k may be too small for '{name}': {crowd:.0%} of the values of {curve.variable.label} lie between two "
+                "neighbouring knots. Look for a wild value, or spread them more evenly, as s(log(x)) may."
+            )
+            notes.append(Note(text))
             continue
         advice = f"Try k={min(2 * size, values.size)}"
         if record.edf[name] > _FULL * most:

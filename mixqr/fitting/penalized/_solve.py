@@ -90,7 +90,8 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
             raise MixqrError(f"exclude has '{name}', which is neither a coefficient nor a term; {hint}")
         free |= named
     if free.all():
-        raise MixqrError("the penalty has no coefficient to act on; remove it, or exclude fewer terms")
+        why = ", since it leaves smooths alone" if design.smooths else ""
+        raise MixqrError(f"the penalty has no coefficient to act on{why}; remove it, or exclude fewer terms")
     factors = units.spread * (
         np.ones(free.size) if stated(penalty, Standardize, True) else np.diag(units.X_map)
     )

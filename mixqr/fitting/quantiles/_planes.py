@@ -9,7 +9,7 @@ import numpy as np
 from mixqr.fitting._run import Solution, solve_from
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
-from mixqr.fitting.smoothing._solve import Curvature, settle, within_walls
+from mixqr.fitting.smoothing._solve import Curvature, counted_squares, settle, within_walls
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
 from mixqr.integrate.mixture._integrator import Block, Plane
 from mixqr.model._engine import Progress
@@ -81,7 +81,12 @@ def _from_working_quantiles(first: FirstStage, tau: float, progress: Progress) -
 def _smoothed(first: FirstStage, pilot: Solution, parts: FloatArray, progress: Progress) -> Solution:
     loss, lams = pilot.problem.family, np.array([each.lam for each in pilot.problem.design.smooths])
     assert isinstance(loss, ExpectedLoss)
-    variance = parts.T @ parts * len(parts) / max(len(parts) - 1, 1) / loss.temper**2
+    design, rows = first.problem.design, first.design
+    if design.terms or design.is_sampled:
+        left = max(1 - rows.effective_columns / len(rows.y), 0.25) * max(1 - 1 / len(parts), 0.5)
+        variance = counted_squares(parts, design) / left / loss.temper**2
+    else:
+        variance = loss.tau * (1 - loss.tau) * (rows.X.T * rows.weights) @ rows.X / loss.temper**2
 
     def fit(problem: Problem, start: Parameters | None) -> Solution:
         return solve_from(start or pilot.estimate.parameters, PlaneSearch(), problem, 0, progress)

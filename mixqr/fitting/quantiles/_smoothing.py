@@ -17,6 +17,8 @@ from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 
 _TOLERANCE, _MOST_ROUNDS = 0.25, 12  # the first is in degrees of freedom
+# Degrees of freedom for each row, in the location and the spread. With more, a narrow component joins up the rows.
+_MOST_USED = 0.2, 0.04
 _STEPS, _GAIN = 6, 0.5  # of the search in one round
 
 
@@ -32,13 +34,17 @@ def smooth_working_model(
         [each.lam for each in problem.design.smooths] + [each.lam for each in problem.family.bends]
     )
     integrator, settling = mixture_integrator(problem, start), Settling(_TOLERANCE)
+    design, counts = problem.design, [len(problem.design.smooths), len(problem.family.bends)]
+    most = np.repeat(len(design.y) * np.array(_MOST_USED) / np.maximum(counts, 1), counts)
+    rows, free = max(design.total_weights.sum(), len(design.y)), np.sum(~design.is_bent)
     for done in range(_MOST_ROUNDS):
         progress("estimating the smoothness", done + 1)
         found = maximize_likelihood(integrator, start, max_iter=_STEPS, tol=_GAIN, progress=silent)
         start = off_the_boundary(found.parameters)
         if (bends := _bends(integrator, found.parameters)) is None:
             break
-        moved = settling.step(bends, lams, bends.best(lams, np.ones(lams.size)))
+        shortfall = rows / max(rows - bends.freedom(lams).sum() - free, rows / 4)  # of the variance
+        moved = settling.step(bends, lams, bends.best(lams, np.full(lams.size, shortfall), most))
         lams = lams if moved is None else moved
         integrator.reweigh(problem := _weighed(problem, lams, bends.freedom(lams)))
         if moved is None and (found.converged or done > 2):
@@ -51,7 +57,7 @@ def _bends(integrator: MixtureIntegrator, parameters: Parameters) -> Bends | Non
     problem, family, p = integrator.problem, integrator.problem.family, parameters.beta.size
     assert isinstance(family, Regressed)
     theta = integrator.coordinates.pack(parameters)
-    found = integrator.without_prior(theta)
+    found, squares = integrator.without_prior(theta)
     if not np.isfinite(found.score.sum() + found.curvature.sum()):
         return None
     rows, columns = family.places
@@ -64,7 +70,12 @@ def _bends(integrator: MixtureIntegrator, parameters: Parameters) -> Bends | Non
     for ridge in family.bends:
         entries = p + np.searchsorted(columns[spread], 1 + ridge.entries)
         maps.append(identity[entries] * np.reshape(np.sqrt(ridge.strengths), (-1, 1)))
-    return Bends.of(found.curvature[np.ix_(moving, moving)], found.score[moving], theta[moving], maps)
+    square = np.ix_(moving, moving)
+    bends = Bends.of(found.curvature[square], found.score[moving], theta[moving], maps)
+    if squares is None:
+        return bends
+    weights = problem.design.total_weights  # a row's weight counts twice in its square
+    return bends.steadied(squares[square], np.full(len(maps), weights @ weights / weights.sum()))
 
 
 def _weighed(problem: Problem, lams: FloatArray, freedom: FloatArray) -> Problem:

@@ -11,6 +11,7 @@ from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.smoothing._bends import Bends, Settling
 from mixqr.integrate._choose import steady_information
 from mixqr.model._capabilities import stated
+from mixqr.model._design import Design
 from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
 from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information
@@ -23,7 +24,8 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._resolve import choose_engine
 
 _FIRST = 0.1  # a weight, for rows of weight 1, that leaves most curves too rough
-_TOLERANCE, _MOST_ROUNDS = 0.01, 30  # the first is in degrees of freedom
+_TOLERANCE, _MOST_ROUNDS = 0.01, 20  # the first is in degrees of freedom
+_MOST_USED = 0.75  # degrees of freedom for each row
 _FIRM = 1e7  # a wall's curvature over the likelihood's
 _MANY_UNITS = 20  # for each column, past which no unit has leverage to speak of
 
@@ -95,6 +97,7 @@ def settle(
     design, settling, start = problem.design, Settling(_TOLERANCE), None
     smooths, firmness = design.smooths, 0.0
     lams = np.full(len(smooths), _FIRST * design.total_weights.mean()) if lams is None else lams
+    most = np.full(lams.size, _MOST_USED * len(design.y) / lams.size)
     for done in range(_MOST_ROUNDS):
         progress("estimating the smoothness", done + 1)
         smooths = tuple(
@@ -110,11 +113,12 @@ def settle(
             ratios = np.full(lams.size, _scale_shortfall(problem, bends.freedom(lams).sum()))
         else:
             ratios = bends.ratios(lams, *variances)
+            bends = bends.steadied(variances[0] * dispersion, ratios)
         edf = _freedom(found, H * dispersion)
         smooths = tuple(
             replace(each, ratio=r, edf=e) for each, r, e in zip(smooths, ratios, edf, strict=True)
         )
-        moved = settling.step(bends, lams, bends.best(lams, ratios * dispersion))
+        moved = settling.step(bends, lams, bends.best(lams, ratios * dispersion, most))
         is_unwalled = not firmness and any(each.rises is not None for each in smooths)
         if moved is None and not is_unwalled:
             return replace(found, problem=found.problem.with_smooths(smooths))
@@ -179,27 +183,35 @@ def curvature_of(found: Solution) -> Curvature:
             H = H if is_check_loss or information.expected is None else information.expected[:p, :p]
             return Curvature(H, (known[:p, :p], H))
     assert problem.roughness is not None
-    return Curvature(
-        H,
-        score_variances(
-            information, problem.roughness.curvature / problem.family.dispersion(parameters.family)
-        ),
-    )
+    penalty = problem.roughness.curvature / problem.family.dispersion(parameters.family)
+    return Curvature(H, _score_variances(information, penalty, problem.design))
 
 
-def score_variances(information: Information, penalty: FloatArray) -> tuple[FloatArray, FloatArray]:
+def counted_squares(scores: FloatArray, design: Design) -> FloatArray:
+    """The sum of the squares of the groups' weighted scores, where a group's weight may count its copies."""
+    counts = design.group_weights
+    return (scores if counts is None or design.is_sampled else scores / counts[:, None]).T @ scores
+
+
+def _score_variances(
+    information: Information, penalty: FloatArray, design: Design
+) -> tuple[FloatArray, FloatArray]:
     """The units' summed squared scores, and what those would be if H were their variance: less, by their leverage."""
     p = len(penalty)
     H = information.curvature[:p, :p]
     if information.score_variance is not None:
         return information.score_variance[:p, :p], H
-    inverse, squares, taken, units = np.linalg.pinv(H + penalty, hermitian=True), 0 * H, 0 * H, 0
+    inverse, taken, scores = np.linalg.pinv(H + penalty, hermitian=True), 0 * H, []
+    counts, first = None if design.is_sampled else design.group_weights, 0
     for clusters in information.clusters:
-        scores, curvatures = clusters()
-        squares, units = squares + scores[:, :p].T @ scores[:, :p], units + len(scores)
-        if units <= _MANY_UNITS * p:
-            taken += np.sum(curvatures[:, :p, :p] @ inverse @ curvatures[:, :p, :p], axis=0)
-    return squares, H - taken * (units <= _MANY_UNITS * p)
+        some, curvatures = clusters()
+        scores.append(some[:, :p])
+        if design.clustering is not None and design.clustering.n_groups <= _MANY_UNITS * p:
+            own = curvatures[:, :p, :p]
+            copies = 1 if counts is None else np.maximum(counts[first : first + len(own), None, None], 1)
+            taken += np.sum(own @ inverse @ own / copies, axis=0)
+        first += len(some)
+    return counted_squares(np.vstack(scores), design), H - taken
 
 
 def within_walls(found: Solution) -> Solution:

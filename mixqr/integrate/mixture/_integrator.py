@@ -112,11 +112,13 @@ class MixtureIntegrator(ABC):
         if self._before is not None:
             self._before = self._before[0], self._pulled(*self._before, self._precisions - old)
 
-    def without_prior(self, theta: FloatArray) -> Evaluation:
-        """With a curvature that owes nothing to the steps of a search."""
-        if self.resolution or self.approximation:
+    def without_prior(self, theta: FloatArray) -> tuple[Evaluation, FloatArray | None]:
+        """With a curvature that owes nothing to the steps of a search; and the squared scores, unless it is those."""
+        if is_squares := bool(self.resolution or self.approximation):
             self._before = None
-        return self._pulled(theta, self.evaluate(theta, True), -self._precisions)
+        found = self._pulled(theta, self.evaluate(theta, True), -self._precisions)
+        with np.errstate(all="ignore"):
+            return found, None if is_squares else self._squared_scores(theta, True)[2]
 
     def refine(self, theta: FloatArray) -> None:  # noqa: B027
         """Become as accurate as theta calls for."""

@@ -118,7 +118,7 @@ class OwnSpreadIntegrator(MixtureIntegrator):
     def is_settled(self) -> bool:
         return all(copy.is_settled for copy in self._copies)
 
-    def without_prior(self, theta: FloatArray) -> Evaluation:
+    def without_prior(self, theta: FloatArray) -> tuple[Evaluation, FloatArray | None]:
         self._before, self._best = None, -np.inf
         return super().without_prior(theta)
 
