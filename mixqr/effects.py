@@ -1,6 +1,7 @@
 """The random effects given the data. The names listed here are public, for engines to build on."""
 
 from mixqr.integrate._choose import best_integrator
+from mixqr.integrate._own_spread import spread_integrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._grid import MixtureGridIntegrator
@@ -28,5 +29,6 @@ __all__ = [
     "fit_jointly",
     "fit_without_effects",
     "grid_obstacles",
+    "spread_integrator",
     "working_integrator",
 ]

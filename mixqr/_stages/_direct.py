@@ -20,10 +20,12 @@ from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
+from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate._restricted import restriction_term
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
 from mixqr.model._extended import plain_family
+from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -72,7 +74,16 @@ def _recorded(job: Job, solution: Solution) -> Record:
         n_parameters=count_parameters(problem, parameters),
         converged=bool(estimate.converged),
         details=details,
+        spread=_own_spread(solution, parameters),
     )
+
+
+def _own_spread(solution: Solution, parameters: Parameters) -> SpreadRecord | None:
+    integrator, outer = solution.integrator, solution.problem.design.outermost
+    if not (isinstance(integrator, SpreadIntegrator) and parameters.spread and outer):
+        return None
+    logs = integrator.log_spreads(solution.estimate.parameters)
+    return SpreadRecord(outer.group, parameters.spread.positive, logs.mean[:, 0], logs.cov[:, 0, 0])
 
 
 def _with_standard_errors(record: Record, job: Job, solution: Solution, progress: Progress) -> Record:

@@ -178,7 +178,9 @@ def _summed_up(
     )
     if design.clusterings:
         units, source = design.clusterings[0].n_groups, f"bootstrap of {cluster_counts(design)}"
-    components = [variance_components(problem, fit) for fit in fits]
+    names = variance_components(problem, estimate)
+    found = (variance_components(problem, fit) for fit in fits)
+    components = [{name: each.get(name, np.nan) for name in names} for each in found]
     known = Uncertainty(
         influence.T @ influence,
         max(min(units, len(fits)) - 1, 1),

@@ -144,7 +144,7 @@ def component_errors(
     here, errors = variance_components(problem, units.restore(information.unpack(information.theta))), {}
     for name, slope in slopes.items():
         is_edge = (name.startswith("sd(") and here[name] == 0) or (
-            name.startswith("cor(") and abs(here[name]) == 1
+            name.startswith("cor(") and abs(here[name]) > 1 - 1e-14
         )
         variance = float(slope @ cov @ slope)
         errors[name] = variance**0.5 if variance > 0 and not is_edge else np.nan

@@ -33,7 +33,7 @@ class Simulator:
         scaled, form = scaled_part(problem.family), linear_rows(problem.family)
         self._rows = scaled.rows(design.y, estimate.family) if scaled else None
         self._factors = self._rows.factors if self._rows else np.ones(len(design.y))
-        if self._laws is None and (form or normal_rows(problem.family)):
+        if self._laws is None and estimate.spread is None and (form or normal_rows(problem.family)):
             residuals = (problem.response.numbers - self._fixed) / self._factors
             terms = tuple(replace(term, Z=term.Z / self._factors[:, None]) for term in design.terms)
             if len(design.terms) == 1:
@@ -48,18 +48,26 @@ class Simulator:
 
     def __call__(self, rng: np.random.Generator) -> Design:
         problem, design, params, eta = self._problem, self._problem.design, self._estimate.family, self._fixed
-        for term, Psi in zip(design.terms, self._Psi, strict=True):
+        Psis, factors = self._Psi, np.ones(eta.size)
+        if (spread := self._estimate.spread) is not None and (outer := design.outermost) is not None:
+            c = rng.standard_normal(outer.n_groups)[outer.codes]
+            eta = eta + c * sum(term.Z @ link for term, link in zip(design.terms, spread.links, strict=True))
+            Psis = tuple(
+                clipped_power(Psi - np.outer(k, k), 1) for Psi, k in zip(Psis, spread.links, strict=True)
+            )
+            factors = np.exp(spread.sd * c)
+        for term, Psi in zip(design.terms, Psis, strict=True):
             correlated = term.structure(problem.covariance).correlated
             b = draw_effects(problem.law, self._estimate.law, Psi, correlated, term.n_groups, rng)
             eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
         if self._laws is not None:
-            values = eta + self._laws.sample(rng)
+            values = eta + factors * self._laws.sample(rng)
         elif self._errors is not None:
             values = eta + self._factors * rng.choice(self._errors, eta.size)
         elif self._rows is None:
             values = Response(plain_family(problem.family), plain_design(problem).y).drawn(eta, params, rng)
         elif plain_design(problem).y.ndim == 1:
-            values = self._rows.sample(eta, rng)
+            values = replace(self._rows, factors=self._factors * factors).sample(eta, rng)
         else:
             raise IncompatibleError(
                 "a response with several columns cannot be drawn with a scale for each row"

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate.ep._information import is_sharp
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._pieces import score_pieces
@@ -30,6 +31,16 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         return ExpectedLossIntegrator(problem)
     if mixture_form(problem.family):
         return mixture_integrator(problem, parameters)
+    if problem.design.has_own_spread:
+        is_scalar = sum(len(term.names) for term in terms) == 1
+        is_gaussian = normal_rows(problem.family) and normal_form(problem.law)
+        own = SpreadIntegrator(
+            AdaptiveIntegrator if is_scalar and not is_gaussian else PropagationIntegrator,
+            problem,
+            parameters,
+        )
+        own.refine(own.coordinates.pack(parameters))
+        return own
     if not terms or (linear_rows(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
         return fixed_integrator(problem)
     if not ExactIntegrator.obstacles(problem):
@@ -64,7 +75,7 @@ def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) ->
     if (
         problem.design.terms
         and (form := linear_form(problem.law))
-        and not isinstance(integrator, PropagationIntegrator)
+        and not isinstance(integrator, PropagationIntegrator | SpreadIntegrator)
     ):
         for effects in integrator.effects(parameters):
             if any(

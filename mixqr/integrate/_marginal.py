@@ -98,6 +98,17 @@ class MarginalIntegrator:
         values, scores = zip(*self._settle(theta, fully), strict=True)
         return np.concatenate(values), np.concatenate(scores)
 
+    def parts_to_change(self) -> list[Part]:
+        """For a caller that writes into their arrays. What was computed from those is forgotten."""
+        self._settled = self._columns = None
+        return [method.part for method in self._methods]
+
+    def reweigh(self, weights: FloatArray) -> None:
+        """Give the clusters other weights."""
+        ends, self._columns = np.cumsum([method.part.starts.size - 1 for method in self._methods]), None
+        for method, some in zip(self._methods, np.split(weights, ends[:-1]), strict=True):
+            method.part.cluster_weights = some
+
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
         """Unless `fully`, the method iterates only as long as a search needs."""
         value, score = self.value_and_score(theta, fully)

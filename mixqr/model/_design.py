@@ -163,6 +163,11 @@ class Design:
         return self.weights * self.group_weights[self.outermost.codes]
 
     @property
+    def has_own_spread(self) -> bool:
+        """Whether the scale's formula has a `(1|g)`."""
+        return self.scale is not None and self.scale.group is not None
+
+    @property
     def spread_columns(self) -> FloatArray:
         """What a working model's errors follow: the scale's formula, or else the fixed terms."""
         return self.X if self.scale is None else self.scale.W

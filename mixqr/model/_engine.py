@@ -129,6 +129,13 @@ class FitsMixtures(Protocol):
     def fits_mixture(self, problem: Problem) -> bool: ...
 
 
+class FitsOwnSpread(Protocol):
+    """Whether the engine integrates over the groups' own spreads, and so takes a `(1|g)` in the scale's formula."""
+
+    @property
+    def fits_own_spread(self) -> bool: ...
+
+
 class FindsKinks(Protocol):
     """Whether the engine gains so much from a family's `piecewise` form that one should be looked for."""
 
@@ -144,6 +151,7 @@ ENGINE_CAPABILITIES = (
     SamplesLam,
     HasPriors,
     FitsMixtures,
+    FitsOwnSpread,
     FindsKinks,
 )
 
@@ -154,6 +162,8 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
         problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
     if (names := stated(problem.family, Unidentified, ())) and not stated(engine, HasPriors, False):
         return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
+    if problem.design.has_own_spread and not stated(engine, FitsOwnSpread, False):
+        return ["it does not integrate over a group's own spread"]
     declared = offered(engine, Needs)
     reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
     if reasons or problem.penalty is not None or not problem.design.smooths:

@@ -114,6 +114,8 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
             between
             / (between + np.average(model.working.errors(design.spread_columns).variance, weights=weights))
         )
+    if scales is not None and record.spread is not None:  # the root mean square of exp(sd c)
+        scales = replace(scales, factors=scales.factors * np.exp(record.spread.law.sd**2))
     squares = 1.0 if scales is None else np.average(scales.factors**2, weights=weights)
     if (form := linear_form(model.family)) and design.bounds is not None:
         return float(between / (between + squares * model.scale**2 * (form.right**-2 + form.left**-2)))

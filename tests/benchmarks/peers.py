@@ -47,6 +47,10 @@ def mgcv(data, method):
     return _r_time(calls[method], data, ["id"], 1, "library(mgcv)")
 
 
+def glmmtmb_spread(formula, data, groups, runs, scale):
+    return _r_time(f"glmmTMB::glmmTMB({formula}, d, dispformula = {scale})", data, groups, runs)
+
+
 def quantreg(data, tau, lam=None):
     method = 'method = "pfn"' if lam is None else f'method = "lasso", lambda = {lam}'
     return _r_time(f"rq(y ~ ., {tau}, d, {method})", data.drop(columns="id"), [], 5)

@@ -18,6 +18,7 @@ from em import em
 from flexible_fits import flexible
 from sampler import sampler
 from smooth_fits import smooths
+from spread import scale
 
 import mixqr
 from ranges import ranges
@@ -41,6 +42,7 @@ SECTIONS = {
     "Growth, memory and start-up": [fits.growth, fits.crossed, fits.startup],
     "A plugin's family with a kink": [fits.plain],
     "REML": [mean_models.reml],
+    "A formula for the scale": [scale],
     "Counts": [fits.counts, mean_models.negative_binomial],
     "Penalties, and no groups": [fits.penalty],
     "Many fits": [after_fit],

@@ -24,10 +24,10 @@ _MOST_CALLS = 200  # of the family, for each evaluation
 
 def check_extensions(design: Design, family: Family, response: str, form: str | None) -> list[Note]:
     """Raise `IncompatibleError` if it cannot. `form` is the response's, even if no row turned out to be censored."""
+    if design.scale is not None and design.scale.group is not None:
+        _check_own_spread(design, family, design.scale.group)
     if working_model(family):
         return []
-    if design.scale is not None and design.scale.group:
-        raise IncompatibleError("a group's own spread needs family='flexible'")
     if design.scale is not None:
         _check_scale(design, family)
     if form is None:
@@ -55,6 +55,17 @@ def check_extensions(design: Design, family: Family, response: str, form: str | 
         "coefficients. Use family='flexible'."
     )
     return [Note(text, MixqrWarning)]
+
+
+def _check_own_spread(design: Design, family: Family, group: str) -> None:
+    if design.outermost is None or design.outermost.group != group:
+        raise IncompatibleError(
+            f"a group's own spread is integrated by group, so every other grouping factor must lie within '{group}'"
+        )
+    if not has_likelihood(family):
+        raise IncompatibleError("a group's own spread needs a likelihood; for wild rows, use family='t'")
+    if len(design.clusterings) > 1 and not working_model(family):
+        raise IncompatibleError("with a group's own spread, cluster takes one column")
 
 
 def _check_scale(design: Design, family: Family) -> None:

@@ -138,13 +138,7 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
 
 
 def _check_own_spread(design: Design, is_able: bool) -> None:
-    if design.scale is None or (group := design.scale.group) is None:
-        return
-    if design.outermost is None or design.outermost.group != group:
-        raise IncompatibleError(
-            f"a group's own spread is integrated by group, so every other grouping factor must lie within '{group}'"
-        )
-    if not is_able:
+    if design.has_own_spread and not is_able:
         raise IncompatibleError(
             "this engine is given the errors' shape, so it cannot estimate a group's own spread; use engine='auto'"
         )

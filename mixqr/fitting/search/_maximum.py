@@ -31,9 +31,11 @@ class Climbable(Integrator, Protocol):
     """An integrator that gives the derivatives of its log-likelihood, in the theta of its `coordinates`."""
 
     problem: Problem
-    coordinates: Coordinates
     resolution: float
     """The least gain that is worth a step."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
 
     @property
     def is_settled(self) -> bool: ...
@@ -61,7 +63,7 @@ def maximize_likelihood(
         integrator=integrator,
     )
     value = penalized_loglik(problem, estimate.parameters.beta, found.evaluation.value, estimate.parameters)
-    if linear_rows(problem.family) is None or (found.converged and is_far_above_zero(problem, found)):
+    if not _has_rival(problem) or (found.converged and is_far_above_zero(problem, found)):
         return estimate
     progress("solving the linear program at variance zero")
     edge, edge_value = fit_at_zero(problem, estimate.parameters)
@@ -70,6 +72,11 @@ def maximize_likelihood(
         is_beaten = not cut_short and (has_vanished or integrator.is_settled)  # or the value means nothing
         return replace(edge, converged=edge.converged and is_beaten, iterations=found.iterations)
     return estimate
+
+
+def _has_rival(problem: Problem) -> bool:
+    """Groups that differ in their spread have something to integrate even at a variance of zero."""
+    return linear_rows(problem.family) is not None and not problem.design.has_own_spread
 
 
 def penalized_loglik(problem: Problem, beta: FloatArray, loglik: float, reference: Parameters) -> float:
@@ -158,9 +165,7 @@ def _climb(
         return integrator.evaluate(scaled * units, fully).scaled(units)
 
     def stop(scaled: FloatArray) -> bool:
-        return linear_rows(problem.family) is not None and _has_vanished(
-            problem, where.unpack(scaled * units)
-        )
+        return _has_rival(problem) and _has_vanished(problem, where.unpack(scaled * units))
 
     def search(before: Maximum | None, most: int, tol: float, rough: float) -> Maximum:
         start, done = (theta / units, 0) if before is None else (before.theta, before.iterations)

@@ -13,6 +13,8 @@ from mixqr.model._smooth import Roughness
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum, ascend, maximize
 
+_JOINT_STEPS = 12
+
 
 def climb(
     problem: Problem,
@@ -82,7 +84,7 @@ class _ProximalSteps:
             tol,
             rough,
         )
-        self._p, self._damping = problem.design.X.shape[1], 0.0
+        self._p, self._damping, self._steps = problem.design.X.shape[1], 0.0, 0
         self._family = slice(self._p, self._p + len(problem.family.parameters))
 
     def remaining(self, theta: FloatArray, here: Evaluation) -> tuple[float, bool]:
@@ -92,6 +94,10 @@ class _ProximalSteps:
         for at in range(p, self._family.stop):
             slope = np.log(self._dispersion(theta + 1e-4 * np.eye(theta.size)[at]) * self._weight) / 1e-4
             self._H[at, :p] = self._H[:p, at] = self._H[at, :p] - slope * here.score[:p]
+        # A heavy penalty makes these equations lopsided. With a shape beside the scale, joint steps can circle.
+        self._steps += 1
+        if self._steps > _JOINT_STEPS and (self._family.stop > p + 1 or self._problem.design.has_own_spread):
+            self._H[p:, :p], self._H[:p, p:] = 0, 0
         self._proposal, damping = self._damped(0.0), self._damping
         if (promised := self._proposal.promised) < self._tol or not damping:
             return promised, False

@@ -193,7 +193,7 @@ class OwnSpreadIntegrator(MixtureIntegrator):
         """Each group's `omega c`, given the data."""
         nodes = self._settle(theta := self.coordinates.pack(parameters))
         logs = theta[self.coordinates.omega] * nodes.c[..., None]
-        return _blended(nodes.shares, [Effects(each, np.zeros((len(each), 1, 1))) for each in logs])
+        return blended(nodes.shares, [Effects(each, np.zeros((len(each), 1, 1))) for each in logs])
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         assert parameters.spread is not None
@@ -210,7 +210,7 @@ class OwnSpreadIntegrator(MixtureIntegrator):
                 Effects(u.mean + np.outer(c, link), u.cov)
                 for u, c in zip(by_node, nodes.c[:, owners], strict=True)
             ]
-            found.append(_blended(nodes.shares[:, owners], moved))
+            found.append(blended(nodes.shares[:, owners], moved))
         return tuple(found)
 
     def blocks(self, parameters: Parameters) -> list[Block]:
@@ -272,7 +272,7 @@ def _group_parts(block: Block, X: FloatArray, planes: Sequence[Plane]) -> FloatA
     return np.hstack([group_sums(block.starts, X, block.weights * below) for below in belows])
 
 
-def _blended(shares: FloatArray, by_node: Sequence[Effects]) -> Effects:
+def blended(shares: FloatArray, by_node: Sequence[Effects]) -> Effects:
     means = np.array([each.mean for each in by_node])
     mean = np.einsum("hg,hga->ga", shares, means)
     covs = np.array([each.cov for each in by_node]) + (means - mean)[..., None] * (means - mean)[..., None, :]

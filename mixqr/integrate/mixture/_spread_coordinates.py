@@ -18,10 +18,11 @@ class SpreadCoordinates(Coordinates):
 
     An effect is linked to c if it is the outermost group's and X spans its column, which is then `X @ link_betas`.
     In a term without correlations only the first is, so that the term keeps its structure. A link is counted in
-    halves of its effect's sd, and `linked_columns` include that unit.
+    halves of its effect's sd, and `linked_columns` include that unit. An integrator that gives those
+    columns coefficients of their own has no need of the span.
     """
 
-    def __init__(self, problem: Problem, reference: Parameters) -> None:
+    def __init__(self, problem: Problem, reference: Parameters, needs_span: bool = True) -> None:
         super().__init__(problem, self.given_spread(reference))
         design, self._places, columns, units = problem.design, [], [], []
         assert design.outermost is not None
@@ -38,7 +39,7 @@ class SpreadCoordinates(Coordinates):
                 else 1
             )
             for a, z in enumerate(term.Z.T[: free * (term.group == design.outermost.group)]):
-                if np.abs(design.X @ (inverse @ (z @ design.X)) - z).max() < 1e-5:
+                if not needs_span or np.abs(design.X @ (inverse @ (z @ design.X)) - z).max() < 1e-5:
                     self._places.append((at, a))
                     columns.append(z)
                     units.append(np.sqrt(Psi[a, a]) / 2 + 0.05)

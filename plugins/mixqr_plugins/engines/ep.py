@@ -5,7 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from mixqr.effects import MixturePropagationIntegrator, PropagationIntegrator, working_integrator
+from mixqr.effects import (
+    MixturePropagationIntegrator,
+    PropagationIntegrator,
+    spread_integrator,
+    working_integrator,
+)
 from mixqr.fitting import maximize_likelihood
 from mixqr.model import (
     BAR_TERMS,
@@ -37,6 +42,7 @@ class ExpectationPropagation:
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
     finds_kinks: ClassVar = True
+    fits_own_spread: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
@@ -61,10 +67,18 @@ class ExpectationPropagation:
         *lighter, last = _stages(problem)
         for stage in lighter:
             start = maximize_likelihood(
-                PropagationIntegrator(stage, start), start, max_iter=25, tol=1e-3, progress=progress
+                spread_integrator(PropagationIntegrator, stage, start),
+                start,
+                max_iter=25,
+                tol=1e-3,
+                progress=progress,
             ).parameters
         found = maximize_likelihood(
-            PropagationIntegrator(last, start), start, max_iter=self.max_iter, tol=self.tol, progress=progress
+            spread_integrator(PropagationIntegrator, last, start),
+            start,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            progress=progress,
         )
         if last is problem:
             return found

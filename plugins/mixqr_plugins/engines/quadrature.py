@@ -1,6 +1,7 @@
 """Maximum marginal likelihood, with the effects integrated out group by group."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from mixqr.effects import (
     ExactIntegrator,
     MixtureGridIntegrator,
     grid_obstacles,
+    spread_integrator,
     working_integrator,
 )
 from mixqr.fitting import maximize_likelihood
@@ -74,6 +76,10 @@ class Quadrature:
     def finds_kinks(self) -> bool:
         return self.rule != "fixed"
 
+    @property
+    def fits_own_spread(self) -> bool:
+        return self.rule != "fixed"
+
     def check(self, problem: Problem) -> list[str]:
         if obstacles := unmet(self.needs, problem):
             return obstacles
@@ -112,6 +118,11 @@ class Quadrature:
             return fit_fixed_rule(
                 problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-3, progress
             )
+        if problem.design.has_own_spread:
+            own = spread_integrator(partial(AdaptiveIntegrator, nodes=self.nodes), problem, start)
+            return maximize_likelihood(
+                own, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
+            )
         if not ExactIntegrator.obstacles(problem):
             return ExactSearch(
                 problem, self.max_iter, self.tol or 1e-14 * max(len(problem.design.y), 100), progress
@@ -125,7 +136,7 @@ class Quadrature:
 
 def _is_small(problem: Problem) -> bool:
     """Whether a grid over two effects is quick."""
-    is_smooth = offered(problem.family, Derivatives) is not None
+    is_smooth = offered(problem.family, Derivatives) is not None and not problem.design.has_own_spread
     return (
         is_smooth
         and _effects(problem) == 2
