@@ -7,7 +7,7 @@ from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._grid import MixtureGridIntegrator
 from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
-from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects
+from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects, joint_predictor
 from mixqr.integrate.quadrature._integrators import (
     AdaptiveIntegrator,
     FixedRuleIntegrator,
@@ -29,6 +29,7 @@ __all__ = [
     "fit_jointly",
     "fit_without_effects",
     "grid_obstacles",
+    "joint_predictor",
     "spread_integrator",
     "working_integrator",
 ]

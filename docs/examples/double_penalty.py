@@ -74,7 +74,8 @@ def trial_fits(trial, quick):
                 "tau": tau,
                 "model": model,
                 **result.coef,
-                "log-likelihood": result.loglik,
+                "marginal": result.loglik,
+                "joint": result.details["joint_loglik"],
                 "converged": result.converged,
             }
 

@@ -18,6 +18,7 @@ from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import uncertainty
 from mixqr.inference._history import trace_details
+from mixqr.inference._joint import joint_loglik
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
 from mixqr.integrate._own_spread import SpreadIntegrator
@@ -49,7 +50,8 @@ def _recorded(job: Job, solution: Solution) -> Record:
     """The estimate in the caller's units, with its effects and its fitted values."""
     problem, estimate = solution.problem, solution.estimate
     parameters = job.units.restore(estimate.parameters)
-    terms = term_records(job, parameters, solution.integrator.effects(estimate.parameters))
+    effects = solution.integrator.effects(estimate.parameters)
+    terms = term_records(job, parameters, effects)
     loglik, objective = _measures(job, solution, parameters, terms)
     details = {
         **_shape_parameters(problem, parameters),
@@ -58,6 +60,9 @@ def _recorded(job: Job, solution: Solution) -> Record:
         **smooth_details(problem.design),
         **_effect_weights(problem, parameters),
     }
+    if terms and loglik is not None and parameters.spread is None:
+        predicted = effects if estimate.draws is None else estimate.draws.effects
+        details["joint_loglik"] = joint_loglik(problem, estimate.parameters, predicted)
     if _reports_restricted(problem):
         details["criterion"] = "REML"
     if estimate.trace is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from mixqr.fitting.robust._weights import fit_reweighted
 from mixqr.fitting.search._restricted import restricted_maximum
 from mixqr.fitting.search._starts import default_start
-from mixqr.integrate._choose import best_integrator, steady_information
+from mixqr.integrate._choose import best_integrator, quick_integrator, steady_information
 from mixqr.model._engine import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
@@ -104,4 +104,5 @@ def solve_from(
 
 def _solution(problem: Problem, estimate: Estimate) -> Solution:
     estimate = restricted_maximum(problem, estimate)
-    return Solution(problem, estimate, estimate.integrator or best_integrator(problem, estimate.parameters))
+    choose = best_integrator if estimate.trace is None else quick_integrator
+    return Solution(problem, estimate, estimate.integrator or choose(problem, estimate.parameters))

@@ -16,7 +16,7 @@ from mixqr.fitting.smoothing._solve import solve_smoothed
 from mixqr.inference._robust import least_squared_error
 from mixqr.model._capabilities import Candidates, offered
 from mixqr.model._design import Design
-from mixqr.model._engine import Engine, Progress
+from mixqr.model._engine import Engine, Progress, Tuning
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._traits import quantile_of, working_model
@@ -35,6 +35,9 @@ def solve_tuned(
     progress: Progress,
 ) -> Solution:
     """The solution of a standardised problem, for the best of the family's `candidates` if it has several."""
+    if tuning := offered(engine, Tuning):
+        pilot = solve_tuned(tuning.pilot, problem, start, seed, progress)
+        engine = tuning.tuned(pilot.problem, pilot.estimate.parameters, np.random.default_rng(seed), progress)
     choice, solutions = offered(problem.family, Candidates), []
     for candidate in choice.candidates() if choice else [problem.family]:
         if (each := replace(problem, family=candidate)).penalty is None:

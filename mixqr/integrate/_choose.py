@@ -22,6 +22,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._traits import linear_form, linear_rows, normal_form, normal_rows
 
 _MOST_ADAPTIVE_EFFECTS = 2
+_FEW_ROWS = 1000
 
 
 def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
@@ -52,6 +53,15 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     integrator = AdaptiveIntegrator(problem, parameters)
     integrator.refine(integrator.coordinates.pack(parameters))
     return integrator
+
+
+def quick_integrator(problem: Problem, parameters: Parameters) -> Integrator:
+    """The default engine's, where a rule for several effects would take longer than Monte Carlo EM itself."""
+    design = problem.design
+    is_slow = len(design.y) > _FEW_ROWS and sum(len(term.names) for term in design.terms) > 1
+    if is_slow and linear_rows(problem.family) and any(Psi.any() for Psi in parameters.Psi):
+        return PropagationIntegrator(problem, parameters)
+    return best_integrator(problem, parameters)
 
 
 def mixture_integrator(

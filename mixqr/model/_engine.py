@@ -136,6 +136,17 @@ class FitsOwnSpread(Protocol):
     def fits_own_spread(self) -> bool: ...
 
 
+class Tuning(Protocol):
+    """The engine has an option left to choose. It does so once, from its `pilot`'s fit, and not at each `lam`."""
+
+    @property
+    def pilot(self) -> Engine: ...
+
+    def tuned(
+        self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
+    ) -> Engine: ...
+
+
 class FindsKinks(Protocol):
     """Whether the engine gains so much from a family's `piecewise` form that one should be looked for."""
 
@@ -153,6 +164,7 @@ ENGINE_CAPABILITIES = (
     FitsMixtures,
     FitsOwnSpread,
     FindsKinks,
+    Tuning,
 )
 
 

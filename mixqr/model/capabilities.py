@@ -57,6 +57,7 @@ from mixqr.model._engine import (
     Needs,
     Priority,
     SamplesLam,
+    Tuning,
 )
 
 __all__ = [
@@ -108,6 +109,7 @@ __all__ = [
     "Tangent",
     "Tau",
     "Tilted",
+    "Tuning",
     "TwoLevels",
     "Unidentified",
     "WithColumns",

@@ -312,7 +312,7 @@ def measures(record: Record) -> dict[str, str]:
     if not cells and not math.isnan(record.objective):
         cells = {"Objective": significant(record.objective)}
     for name, value in record.details.items():
-        if name in record.variance_components:
+        if name in record.variance_components or name == "joint_loglik":
             continue
         if isinstance(value, str | Integral) and not _is_long(value):
             cells[name] = str(value)

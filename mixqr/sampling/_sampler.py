@@ -1,4 +1,4 @@
-"""Draws of the random effects given the data, by Metropolis steps that all cells take at once."""
+"""Draws of the random effects given the data: exact ones, or by Metropolis steps that all cells take at once."""
 
 from dataclasses import replace
 
@@ -12,10 +12,11 @@ from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import normal_form, piecewise_form
+from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import take_rows
 from mixqr.sampling import _kernels as kernels
+from mixqr.sampling._exact import ExactPosterior
 from mixqr.sampling._moves import Move, cut_into_cells, law_blocks, whitened_moves
 
 _SWEEPS = 2  # for each draw
@@ -27,6 +28,7 @@ IMPOSSIBLE = -1e30
 class EffectSampler:
     """A Markov chain on the standardised effects `u`, for any family and law.
 
+    One scalar effect under a check loss and a piecewise law needs no chain: its draws are exact.
     A step is compiled if the family has a piecewise form, and otherwise calls `log_density` once, on all rows.
     Proposals are tuned in `move_to`, less and less as the chain grows. `u` is one vector of all effects, which
     `effects` reads. `theta` is in the sampler's `coordinates`, and `basis` has L's derivatives in it.
@@ -52,6 +54,9 @@ class EffectSampler:
         counts = [len(c.sizes) for c in self._cells for _ in range(c.first, c.columns.size)]
         self._lengths, self._accepted = [np.full(n, 2.3) for n in counts], [np.zeros(n) for n in counts]
         self._sweeps = self._age = 0
+        self._is_exact = bool(
+            layout.size == 1 and linear_form(problem.family) and piecewise_form(problem.law)
+        )
         self.law = self.law_at(parameters.law)
         self.curvatures = np.zeros(len(design.y))
         self.u = 0.1 * rng.standard_normal(self.pattern.size)  # a law may be infinite at zero
@@ -70,6 +75,9 @@ class EffectSampler:
         """
         self.retune()
         self.move_to(theta)
+        if self._is_exact:
+            self.draw(1)
+            return
         wanted = self.problem.response.rough_eta(self.parameters.family)
         with np.errstate(all="ignore"):
             for _ in range(_WARM_UP):
@@ -115,9 +123,10 @@ class EffectSampler:
                 self._densities = self._log_densities(self._eta)
                 bends = np.nan_to_num(self.rows.derivatives(self._eta, params)[1], posinf=0)
             self.curvatures = (1 - rate) * self.curvatures + rate * np.maximum(bends, 0)
+        self._posterior: ExactPosterior | None = None
         self._moves = [
             move
-            for cells in self._cells
+            for cells in ([] if self._is_exact else self._cells)
             for move in whitened_moves(cells, self.pattern, self.scaled_Z, self.curvatures)
         ]
         for lengths, accepted in zip(self._lengths, self._accepted, strict=True) if self._sweeps else ():
@@ -127,6 +136,8 @@ class EffectSampler:
 
     def draw(self, count: int) -> tuple[FloatArray, FloatArray]:
         """The next draws of u, (count, effects), and their eta, (count, rows)."""
+        if self._is_exact:
+            return self._draw_exactly(count)
         u, eta = np.empty((count, self.u.size)), np.empty((count, self._eta.size))
         proposals = [self._propose(count * _SWEEPS, lengths) for lengths in self._lengths]
         with np.errstate(all="ignore"):  # a step that overflows is refused
@@ -158,6 +169,18 @@ class EffectSampler:
         return _tabulate(
             law, params, {place.within.stop - place.within.start for place in self.layout.blocks}
         )
+
+    def _draw_exactly(self, count: int) -> tuple[FloatArray, FloatArray]:
+        design, rows, z, codes = self.problem.design, self.rows, self.scaled_Z[0], self.pattern.index[0]
+        fixed = design.X @ self.parameters.beta + design.offset
+        if self._posterior is None:
+            assert self.form is not None
+            self._posterior = ExactPosterior(self.form, self.law[0], rows.y - fixed, z, rows.weights, codes)
+        eta = (u := self._posterior.draw(count, self._rng)).take(codes, axis=1)
+        eta *= z
+        eta += fixed
+        self.u, self._eta = u[-1].copy(), eta[-1].copy()
+        return u, eta
 
     def _propose(self, sweeps: int, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Steps that are never tiny and now and then long, and the loss in log density that each may bring."""

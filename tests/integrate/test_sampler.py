@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import oracles
 import strangers
@@ -81,6 +81,23 @@ def test_draws_under_a_check_loss_have_the_integrals_mean(name, law):
         Y - X @ BETA, groups, oracles.ald(SIGMA, 0.2), prior, 0.7, weights=WEIGHTS
     )
     assert_mean_is(draw_effects(chain([term("g", groups)], [0.49], ALD(0.2), law)), means)
+
+
+@pytest.mark.parametrize("sd", [1e-3, 0.8, 1e5])
+@pytest.mark.parametrize(
+    ("name", "law"), [("normal", NormalLaw()), ("laplace", LaplaceLaw()), ("ald", ALDLaw(0.3))]
+)
+def test_exact_draws_fall_one_into_each_stratum_of_the_posterior(name, law, sd):
+    z = np.where(ROWS % 5, X[:, 1], 0.0)
+    draws = draw_effects(
+        chain([RandomTerm("g", ("z",), z[:, None], ROWS // 12, 4)], [sd**2], ALD(0.3), law), 200
+    )
+    b = np.linspace(-20, 20, 40_001) * min(sd, 0.4)
+    rows = WEIGHTS[:, None] * oracles.ald(SIGMA, 0.3)((Y - X @ BETA)[:, None], np.outer(z, b))
+    heights = rows.reshape(4, 12, -1).sum(axis=1) + oracles.law_density(name, sd, 0.3)(b)
+    for values, shares in zip(draws.T, special.softmax(heights, axis=1), strict=True):
+        chances = np.interp(np.sort(values), b, np.cumsum(shares) - shares / 2)
+        assert np.abs(200 * chances - np.arange(200) - 0.5).max() < 0.52
 
 
 def test_rows_that_say_nothing_leave_correlated_effects_with_their_spherical_law():

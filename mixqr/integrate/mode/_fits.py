@@ -96,6 +96,11 @@ def fit_jointly(
     )
 
 
+def joint_predictor(problem: Problem, parameters: Parameters, *, max_iter: int, tol: float) -> FloatArray:
+    """Each row's eta at the joint mode, for these covariances and parameters of the family."""
+    return joint_mode(problem, parameters, max_iter=max_iter, tol=tol).eta
+
+
 def _row_loss(problem: Problem, eta: FloatArray) -> float | None:
     """The summed check loss, or half the residual sum of squares; None for any other family."""
     design = problem.design

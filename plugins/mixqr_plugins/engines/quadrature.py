@@ -95,7 +95,7 @@ class Quadrature:
             normal_form(problem.family)
             and normal_form(problem.law)
             and problem.design.X.shape[1] > _MANY_COLUMNS
-        ):
+        ) or problem.is_restricted:
             return 5  # ep is exact too, and keeps no matrix for each group
         if problem.design.scale is not None and normal_rows(problem.family) and normal_form(problem.law):
             return 5  # ep is exact too, and takes the scale's scores in closed form
