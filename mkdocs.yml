@@ -24,6 +24,8 @@ nav:
       - bayesian.md
   - After the fit:
       - prediction.md
+      - ranges.md
+      - growth-chart.md
       - testing-effects.md
       - plots-and-export.md
       - journal-tables.md

@@ -18,12 +18,16 @@ from mixqr.numerics._arrays import FloatArray
 
 
 class RandomParts(NamedTuple):
-    """Each row's mean and variance given all the rows; and its own site's slope at that mean, and precision."""
+    """Each row's mean and variance given all the rows; and its own site's slope at that mean, and precision.
+
+    `log_density` is the row's own given the others, up to a constant.
+    """
 
     mean: FloatArray
     variance: FloatArray
     score: FloatArray
     precision: FloatArray
+    log_density: FloatArray
 
     def without_own_row(self, copies: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mean and the variance given the other rows. Of a row that stands for several, one copy is taken out."""
@@ -32,16 +36,21 @@ class RandomParts(NamedTuple):
         return self.mean - variance * self.score * share, variance
 
 
-def random_parts(problem: Problem, parameters: Parameters) -> RandomParts:
-    """For a problem with bar terms."""
+def random_parts(
+    problem: Problem, parameters: Parameters, stretches: FloatArray | None = None
+) -> RandomParts:
+    """For a problem with bar terms. A working model's errors may have `stretches`, by row."""
     if reasons := PropagationIntegrator.obstacles(problem):
         raise IncompatibleError("; ".join(reasons))
     kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
-    found = np.empty((4, len(problem.design.y)))
+    found = np.empty((5, len(problem.design.y)))
     for part in split(problem, parameters, by_row=True):
         method = MixturePropagation(part, problem.design) if mixture_form(problem.family) else kind(part)
+        if stretches is not None and isinstance(method, MixturePropagation):
+            method.lift(0 * stretches, stretches)
         with np.errstate(all="ignore"):
             method.settle(part.coordinates.pack(parameters), True)
+            found[4, part.index] = method.row_log_densities()
         now = method.posterior
-        found[:, part.index] = now.mean - now.point.fixed, now.variance, now.score, now.sites.precision
+        found[:4, part.index] = now.mean - now.point.fixed, now.variance, now.score, now.sites.precision
     return RandomParts(*found)

@@ -53,6 +53,16 @@ class NormalMixtures:
         """Like the sd, but less moved by a rare component that lies far out."""
         return np.sum(self.shares * np.sqrt(self.sds**2 + (self.means - self.mean) ** 2), axis=0)
 
+    def plus(
+        self, other: "NormalMixtures", stretches: FloatArray | None = None, floor: float = 0.0
+    ) -> "NormalMixtures":
+        """The law of a sum. With each of the other's components, these may be stretched, but for an sd of `floor`."""
+        means, variances = self.means[:, None], self.sds[:, None] ** 2
+        if stretches is not None:
+            means, variances = means * stretches, (variances - floor**2) * stretches**2 + floor**2
+        parts = self.shares[:, None] * other.shares, means + other.means, np.sqrt(variances + other.sds**2)
+        return NormalMixtures(*(each.reshape(len(self.means) * len(other.means), -1) for each in parts))
+
     def quantile(self, tau: float) -> FloatArray:
         """By Newton's method, kept within a bracket."""
         low, high = np.min(self.means - 9 * self.sds, axis=0), np.max(self.means + 9 * self.sds, axis=0)

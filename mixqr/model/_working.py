@@ -23,6 +23,11 @@ class WorkingFit:
     table: FloatArray
     spread_coef: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def floor(self) -> float:
+        """The sd that every component has at least, in the caller's units."""
+        return self.unit * self.form.floor
+
     def errors(self, X: FloatArray) -> NormalMixtures:
         """The law of each row's `unit e`, but for the wild share."""
         errors = self.form.errors(self.table[:, :1] + self.table[:, 1:] @ X.T)

@@ -14,7 +14,9 @@ from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._row_scales import prediction_follows_scale
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
+from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
+from mixqr.prediction._own_spread import given_spreads, over_spreads, spread_of
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
 _GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails
@@ -59,7 +61,7 @@ class Marginal:
         self, record: Record, X: FloatArray, Z: Sequence[FloatArray], W: FloatArray | None = None
     ) -> None:
         self._record, model = record, record.model
-        self._loadings, sizes = loadings_of(record.terms, Z)
+        self._loadings, sizes = loadings_of(given_spreads(record).terms, Z)
         self._scales = model.row_scales(W)
         self._factors = self._scales.factors if self._scales else np.ones(len(X))
         if normal_form(model.law):
@@ -68,7 +70,7 @@ class Marginal:
         self._nodes, self._weights = _rule(self._lines)
         self._shift = None
         if model.working is not None:
-            self._shift = self._widening(model.working.errors(X if W is None else W))
+            self._shift = self._working_shift(model.working, X if W is None else W, Z)
         elif (form := linear_form(model.family)) and predicts_quantile(record):
             self._shift = self._factors * self._shifts(self._loadings / self._factors[:, None], form)
 
@@ -112,16 +114,41 @@ class Marginal:
             params = with_scale(model.family, params, model.scale * self._factors[row])
         return float(np.quantile(model.family.sample(eta + random, params, rng), self._record.tau or 0.5))
 
-    def _widening(self, errors: NormalMixtures) -> FloatArray:
+    def _working_shift(self, working: WorkingFit, W: FloatArray, Z: Sequence[FloatArray]) -> FloatArray:
+        """With spreads of their own, the groups' errors are pooled, and part of their effects goes with the spread."""
+        if spread_of(self._record) is None:
+            return self._widening(working.errors(W), self._loadings)
+        tau, found = self._record.tau or 0.5, np.empty(len(W))
+        for some in _batches(len(W), 100):
+            errors, zero = working.errors(W[some]), np.zeros((1, len(W[some])))
+            pooled, linked = (
+                errors.plus(
+                    *over_spreads(
+                        self._record,
+                        [share * z[some] for z in Z],
+                        (),
+                        NormalMixtures(zero + 1, zero, zero),
+                        False,
+                    ),
+                    working.floor,
+                )
+                for share in (0, 1)
+            )
+            found[some] = (
+                self._widening(linked, self._loadings[some]) + linked.quantile(tau) - pooled.quantile(tau)
+            )
+        return found
+
+    def _widening(self, errors: NormalMixtures, loadings: FloatArray) -> FloatArray:
         """How far the random part moves each row's quantile, under the working model."""
         tau, (size, rows) = self._record.tau or 0.5, errors.means.shape
         if normal_form(self._record.model.law):
-            wider = NormalMixtures(errors.shares, errors.means, np.hypot(errors.sds, self._loadings[:, 0]))
+            wider = NormalMixtures(errors.shares, errors.means, np.hypot(errors.sds, loadings[:, 0]))
             return wider.quantile(tau) - errors.quantile(tau)
         found, kept = np.empty(rows), self._weights > 1e-12
         nodes, weights = self._nodes[kept], self._weights[kept, None, None] / self._weights[kept].sum()
         for some in _batches(rows, size * len(nodes)):
-            means = errors.means[:, some] + (nodes @ self._loadings[some].T)[:, None]
+            means = errors.means[:, some] + (nodes @ loadings[some].T)[:, None]
             parts = np.broadcast_arrays(weights * errors.shares[:, some], means, errors.sds[:, some])
             found[some] = NormalMixtures(*(part.reshape(size * len(nodes), -1) for part in parts)).quantile(
                 tau

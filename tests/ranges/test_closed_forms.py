@@ -153,3 +153,45 @@ def test_a_mixtures_quantile_is_where_its_tail_has_that_chance(seed, z):
     tail = (stats.norm.sf if z > 0 else stats.norm.cdf)(found := laws.quantiles(z), means, sds)
     np.testing.assert_allclose(np.sum(shares * tail, axis=0), stats.norm.sf(abs(z)), rtol=1e-6)
     np.testing.assert_allclose(laws.scores(found), z, atol=1e-6)
+
+
+def test_a_groups_own_spread_gives_the_law_that_draws_and_dense_grids_give():
+    data = simulate.spread(groups=60, size=6, gamma=0.0, own=0.7, link=0.6)
+    fit = mixqr.fit("y ~ x1 + (1|id)", data, family="flexible", tau=0.9, scale="~ 1 + (1|id)", se=None)
+    record, rows = fit._record, data[data.id == fit.random_effects["id:scale"].iloc[:, 0].idxmax()]
+    working, law = record.model.working, record.spread.law
+    errors, (link,), sd = working.errors(np.ones((1, 1))), law.links[0], np.sqrt(record.terms[0].Psi[0, 0])
+    c, b = np.meshgrid(np.linspace(-6, 6, 121), np.linspace(-7, 7, 281) * sd)
+    prior, stretch = (
+        stats.norm.pdf(c) * stats.norm.pdf(b, link * c, np.sqrt(sd**2 - link**2)),
+        np.exp(law.sd * c),
+    )
+
+    def given_grid(function, x, y):
+        centre = working.beta @ [1, x] + b
+        return sum(
+            share
+            * function(
+                y,
+                centre + mean * stretch,
+                np.sqrt((s * s - working.floor**2) * stretch**2 + working.floor**2),
+            )
+            for share, mean, s in zip(errors.shares, errors.means, errors.sds, strict=True)
+        )
+
+    belows = [given_grid(stats.norm.cdf, x, y) for x, y in zip(rows.x1, rows.y, strict=True)]
+    densities = np.array([given_grid(stats.norm.pdf, x, y) for x, y in zip(rows.x1, rows.y, strict=True)])
+    np.testing.assert_allclose(
+        fit.centiles(rows).centile, [np.average(F, weights=prior) for F in belows], atol=1e-4
+    )
+    others = [
+        np.average(F, weights=prior * np.delete(densities, at, 0).prod(0)) for at, F in enumerate(belows)
+    ]
+    np.testing.assert_allclose(fit.centiles(effects="group").centile[rows.index], others, atol=0.02)
+    known = [np.average(F, weights=prior * densities.prod(0)) for F in belows]
+    np.testing.assert_allclose(fit.centiles(rows, "group").centile, known, atol=0.02)
+    many = rows[:1].loc[np.repeat(rows.index[0], 20_000)].assign(id=np.arange(100, 20_100))
+    share = np.mean(
+        fit.simulate(1, many, seed=0)[0] < fit.predict_range(rows[:1], 0.9, "marginal").upper.iloc[0]
+    )
+    assert share == pytest.approx(0.95, abs=4 * np.sqrt(0.05 * 0.95 / 20_000))

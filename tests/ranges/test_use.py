@@ -18,6 +18,8 @@ SLEEP = "Reaction ~ Days + (1|Subject)"
 CASES = {
     "flexible": ("y ~ x1 + (1|id)", {"family": "flexible", "tau": [0.1, 0.5]}),
     "flexible with a slope": ("y ~ x1 + (x1|id)", {"family": "flexible"}),
+    "own spread": ("y ~ x1 + (1|id)", {"family": "flexible", "scale": "~ 1 + (1|id)"}),
+    "censored": ("censored(y, upper=6) ~ x1 + (1|id)", {"family": "flexible"}),
     "ald": ("y ~ x1 + (1|id)", {"tau": [0.25, 0.5]}),
     "ald with a slope": ("y ~ x1 + (x1|id)", {"tau": 0.75}),
     "laplace effects": ("y ~ x1 + (1|id)", {"family": "gaussian", "law": "laplace"}),

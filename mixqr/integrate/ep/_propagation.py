@@ -130,6 +130,10 @@ class Propagation:
         """Each row's mean and variance of eta, given the other rows."""
         return self._rows.mu, self._rows.v
 
+    def row_log_densities(self) -> FloatArray:
+        """Each row's weighted log density, given the other rows."""
+        return self._rows.log_z()
+
     def effects(self) -> list[Effects]:
         """The moments of u, by factor."""
         means = self.part.pattern.by_factor(self.posterior.u)

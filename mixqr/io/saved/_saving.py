@@ -23,7 +23,7 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.prediction._details import RecordDetails
 from mixqr.prediction._measures import measures
 from mixqr.prediction._predict import effect_slopes
-from mixqr.prediction.ranges._learning import links_in
+from mixqr.prediction.ranges._posteriors import links_in
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
 

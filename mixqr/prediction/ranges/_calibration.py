@@ -21,7 +21,7 @@ from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded
 from mixqr.numerics._blas import serial_blas
 from mixqr.prediction.ranges._corrections import FEWEST_ROWS, Scores
 from mixqr.prediction.ranges._forecast import Forecast, within_steps
-from mixqr.prediction.ranges._learning import fitted_rows, learnt_afresh
+from mixqr.prediction.ranges._posteriors import fitted_rows, learnt_afresh
 from mixqr.prediction.ranges._responses import Responses
 
 
@@ -104,6 +104,7 @@ def _left_out(
             beta=padded(fit.beta, ~np.isnan(record.beta)),
             terms=tuple(replace(term, Psi=Psi) for term, Psi in zip(record.terms, fit.Psi, strict=True)),
             model=model_at(record.model, problem, fit),
+            spread=replace(record.spread, law=fit.spread.positive) if record.spread and fit.spread else None,
         )
     is_known, codes = np.ones(is_out.size, bool), []
     for each in rows.codes if keeps_groups else ():

@@ -8,14 +8,16 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._forecast import Correction
+from mixqr.model._forms import NormalMixtures
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import map_threads, usable_cores
+from mixqr.prediction._own_spread import given_spreads, node_count, over_spreads, spread_of
 from mixqr.prediction.ranges._joint import joint_variances
 from mixqr.prediction.ranges._laws import Laws
-from mixqr.prediction.ranges._learning import left_out_parts, links_in
 from mixqr.prediction.ranges._new_groups import NewGroups
+from mixqr.prediction.ranges._posteriors import left_out, links_in
 from mixqr.prediction.ranges._responses import Responses, fixed_part
 
 _CELLS = 64_000  # in a batch of rows, which then stays in the processor's cache
@@ -29,14 +31,19 @@ class Forecast:
     """
 
     def __init__(self, record: Record, rows: NewRows, is_left_out: bool = False) -> None:
-        self._record, self._rows, self._new = record, replace(rows, group_labels=()), NewGroups(record)
+        self._record, self._rows, self._new = (
+            record,
+            replace(rows, group_labels=()),
+            NewGroups(given_spreads(record)),
+        )
         self._responses = Responses(record)
         self._fixed, size = fixed_part(record, rows), len(rows.X)
         self._is_known = np.full(size, bool(rows.codes))
         for codes in rows.codes:
             self._is_known &= codes >= 0
-        if is_left_out and record.terms:
-            self.random, self._variance = left_out_parts(record, rows)
+        self._left_out = left_out(record, rows) if is_left_out and record.terms else None
+        if self._left_out is not None:
+            self.random = np.sum(self._left_out[0] * self._left_out[1], axis=0)
         else:
             self.random, self._variance = _known_parts(record, rows)
 
@@ -65,17 +72,16 @@ class Forecast:
         calibration = record.calibration
 
         def run(batch: tuple[IntArray | slice, bool]) -> None:
-            (some, is_known), Z = batch, []
+            some, is_known = batch
             rows = self._rows.take(some)
-            if not is_known:
-                Z = [z * (rows.codes[at] < 0)[:, None] if rows.codes else z for at, z in enumerate(rows.Z)]
-            etas = self._new.added_to(self._fixed[some] + self.random[some], self._variance[some], Z)
             correction = (
                 _AS_IT_IS if calibration is None else calibration.known if is_known else calibration.new
             )
             if correction.trend:
                 correction = correction.at(rows.X, self._responses.centres(rows), self.random[some])
-            found[:, some] = function(rows, self._responses.laws(rows, etas), correction)
+            found[:, some] = function(
+                rows, self._responses.laws(rows, *self._etas(rows, some, is_known)), correction
+            )
 
         batches = [(some, is_known) for is_known in (True, False) for some in self._batches(is_known)]
         if len(batches) < 3:
@@ -85,8 +91,25 @@ class Forecast:
             map_threads(run, batches, record.source.problem.threads if record.source else usable_cores())
         return found
 
+    def _etas(
+        self, rows: NewRows, some: IntArray | slice, is_known: bool
+    ) -> tuple[NormalMixtures, FloatArray | None]:
+        """The laws of some rows' etas, and any stretch of the errors with each component."""
+        if self._left_out is not None:
+            shares, means, variances, stretches = self._left_out[..., some]
+            return NormalMixtures(shares, self._fixed[some] + means, np.sqrt(variances)), stretches
+        Z = [
+            z * (rows.codes[at] < 0)[:, None] if rows.codes else z
+            for at, z in enumerate(() if is_known else rows.Z)
+        ]
+        etas = self._new.added_to(self._fixed[some] + self.random[some], self._variance[some], Z)
+        if spread_of(self._record) is None:
+            return etas, None
+        return over_spreads(self._record, rows.Z, rows.codes, etas, is_known)
+
     def _batches(self, is_known: bool) -> list[IntArray] | list[slice]:
-        size = max(_CELLS // (self._responses.cells * (1 if is_known else self._new.size)), 8)
+        components = node_count(self._record, is_known) * (1 if is_known else self._new.size)
+        size = max(_CELLS // (self._responses.cells * components), 8)
         is_in = (self._is_known == is_known) & np.isfinite(self._fixed)
         if is_in.all():
             return [slice(at, at + size) for at in range(0, is_in.size, size)]

@@ -13,7 +13,7 @@ from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import IntArray
-from mixqr.prediction.ranges._learning import learnt, links_in
+from mixqr.prediction.ranges._posteriors import learnt, links_in
 from mixqr.prediction.ranges._responses import check_observed
 
 

@@ -95,12 +95,13 @@ class Responses:
         is_quick = self.record.model.working or has_location_scale(self._family) or self.are_counts
         return 4 if is_quick else _DRAWS // 4
 
-    def laws(self, rows: NewRows, etas: NormalMixtures) -> Laws:
+    def laws(self, rows: NewRows, etas: NormalMixtures, stretches: FloatArray | None) -> Laws:
+        """With each of eta's components, a working model's errors may have a stretch."""
         if (errors := self._normal_errors(rows)) is not None:
-            size = len(errors.means) * len(etas.means)
-            shares = errors.shares[:, None] * etas.shares
-            means, sds = errors.means[:, None] + etas.means, np.sqrt(errors.sds[:, None] ** 2 + etas.sds**2)
-            return MixtureLaws(NormalMixtures(*(each.reshape(size, -1) for each in (shares, means, sds))))
+            working = self.record.model.working
+            return MixtureLaws(
+                errors.plus(etas, stretches if working else None, working.floor if working else 0.0)
+            )
         if has_location_scale(self._family):
             scale, below = self._scales(rows), self._error_table
             width = np.hypot(scale, etas.width)
@@ -138,13 +139,15 @@ class Responses:
             return whole_counts(values)
         return values if (trials := self._trials(rows)) is None else values / trials
 
-    def drawn(self, rows: NewRows, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+    def drawn(
+        self, rows: NewRows, eta: FloatArray, stretches: FloatArray | None, rng: np.random.Generator
+    ) -> FloatArray:
         """A new response for each row, on the scale of the predictions."""
         model = self.record.model
         if model.working:
-            return self.reported(
-                eta + model.working.errors(spread_columns(self.record, rows)).sample(rng), rows
-            )
+            at_eta = NormalMixtures(np.ones((1, 1)), eta[None], np.zeros((1, 1)))
+            errors = model.working.errors(spread_columns(self.record, rows))
+            return self.reported(errors.plus(at_eta, stretches, model.working.floor).sample(rng), rows)
         if scales := model.row_scales(rows.W):
             return self.reported(scales.sample(self._within_range(eta), rng), rows)
         like = rows.y if self.has_trials and rows.y is not None else eta

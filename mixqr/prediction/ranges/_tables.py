@@ -19,7 +19,7 @@ from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.prediction.ranges._forecast import Forecast, within_steps
 from mixqr.prediction.ranges._history import check_history, read_history
-from mixqr.prediction.ranges._learning import links_in
+from mixqr.prediction.ranges._posteriors import links_in
 from mixqr.prediction.ranges._responses import Responses, check_observed
 from mixqr.prediction.ranges._simulate import simulate
 

@@ -1,0 +1,170 @@
+"""What rows say of their groups' own spreads, and so of their effects.
+
+Each group's rows are copied to an even grid of its c, as if they were further groups. The grid follows the answer.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from mixqr.errors import DataError
+from mixqr.formula._new_rows import NewRows
+from mixqr.model._record import Record
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import group_parents
+from mixqr.prediction._own_spread import outer_term
+from mixqr.prediction.ranges._evidence import Evidence
+
+_NODES = np.linspace(-5, 5, 15)
+_MOST_MOVES, _ROWS = 8, 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """Some whole groups, whose c is at `centres` plus `widths` times the nodes.
+
+    The record's groups from `first_new` on have no rows yet, so their effects are still linked to c.
+    """
+
+    record: Record
+    rows: NewRows
+    first_new: int
+    centres: FloatArray
+    widths: FloatArray
+
+    @cached_property
+    def _outer(self) -> tuple[IntArray, IntArray]:
+        return np.unique(self.rows.codes[outer_term(self.record)], return_inverse=True)
+
+    @property
+    def c(self) -> FloatArray:
+        return self.centres + _NODES[:, None] * self.widths
+
+    @cached_property
+    def _groups(self) -> list[tuple[IntArray, IntArray, IntArray]]:
+        """For each term: the groups that the rows are in, the rows' places among those, and their outer groups'."""
+        found = []
+        for term, codes in zip(self.record.terms, self.rows.codes, strict=True):
+            seen, places = np.unique(codes, return_inverse=True)
+            if (owners := group_parents(places, seen.size, self._outer[1])) is None:
+                raise DataError(
+                    f"each group of '{term.group}' must lie within one group that has its own spread"
+                )
+            found.append((seen, places, owners))
+        return found
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        spread, size, terms, codes = self.record.spread, _NODES.size, [], []
+        assert spread is not None
+        for term, link, (seen, places, owners) in zip(
+            self.record.terms, spread.law.links, self._groups, strict=True
+        ):
+            links = (self._outer[0][owners] >= self.first_new)[:, None] * link
+            means = term.means[seen] + self.c[:, owners, None] * links
+            covs = term.covs[seen] - links[:, :, None] * links[:, None, :]
+            terms.append(replace(term, means=np.vstack(list(means)), covs=np.tile(covs, (size, 1, 1))))
+            codes.append((np.arange(size)[:, None] * seen.size + places).ravel())
+        copies = replace(self.rows, group_labels=()).take(np.tile(np.arange(len(self.rows.X)), size))
+        stretches = np.exp(spread.law.sd * self.c[:, self._outer[1]]).ravel()
+        return Evidence(
+            replace(self.record, terms=tuple(terms)), replace(copies, codes=tuple(codes)), stretches
+        )
+
+    @cached_property
+    def shares(self) -> FloatArray:
+        """Each node's given the rows, as (nodes, groups)."""
+        spread, (seen, places) = self.record.spread, self._outer
+        assert spread is not None
+        logs = np.empty(self.c.shape)
+        logs[:, places] = self.evidence.group_logliks().reshape(_NODES.size, -1)
+        before = (spread.law.sd * self.c - spread.means[seen]) ** 2 / spread.variances[seen]
+        return softmax(np.nan_to_num(logs, nan=-np.inf) - before / 2, axis=0)
+
+    @property
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        """The mean and the variance of each group's c."""
+        mean = np.sum(self.shares * self.c, axis=0)
+        return mean, np.sum(self.shares * (self.c - mean) ** 2, axis=0)
+
+    def settled(self) -> "_Grid":
+        grid = self
+        for _ in range(_MOST_MOVES):
+            mean, sd = grid.moments[0], np.sqrt(grid.moments[1])
+            is_off = np.abs(mean - grid.centres) + 3 * sd > 5 * grid.widths
+            if not (is_off | (sd < 0.45 * grid.widths)).any():
+                break
+            grid = replace(
+                grid, centres=mean, widths=np.maximum(1.2 * sd, np.where(is_off, 1, 0.3) * grid.widths)
+            )
+        return grid
+
+    def write_to(self, after: Record) -> None:
+        """Put the groups' moments in the arrays of `after`."""
+        assert after.spread is not None
+        sd, (mean, variance) = after.spread.law.sd, self.moments
+        after.spread.means[self._outer[0]], after.spread.variances[self._outer[0]] = (
+            sd * mean,
+            sd**2 * variance,
+        )
+        for term, by_node, (seen, _, owners) in zip(
+            after.terms, self.evidence.terms(), self._groups, strict=True
+        ):
+            shares, means = self.shares[:, owners], by_node.means.reshape(_NODES.size, seen.size, -1)
+            term.means[seen] = np.einsum("hg,hga->ga", shares, means)
+            away = means - term.means[seen]
+            covs = by_node.covs.reshape(*away.shape, -1) + away[..., None] * away[..., None, :]
+            term.covs[seen] = np.einsum("hg,hgab->gab", shares, covs)
+
+    def left_out(self, copies: FloatArray) -> FloatArray:
+        """Given the other rows, at each node: its share, the mean and the variance of `z' b`, and the stretch."""
+        evidence, shape = self.evidence, (_NODES.size, -1)
+        move, variance = evidence.parts.without_own_row(np.tile(copies, _NODES.size))
+        own = (evidence.parts.log_density / np.maximum(np.tile(copies, _NODES.size), 1)).reshape(shape)
+        shares = softmax(np.log(self.shares[:, self._outer[1]] + 1e-300) - own, axis=0)
+        return np.array([shares.ravel(), evidence.known + move, variance, evidence.stretches]).reshape(
+            4, *shape
+        )
+
+
+def _grids(
+    record: Record, rows: NewRows, first_new: int, near: Record | None = None
+) -> Iterator[tuple[IntArray, _Grid]]:
+    """Some thousands of rows at a time. The grids start from the spreads of `near`, or else of the record."""
+    spread, codes = (near or record).spread, rows.codes[outer_term(record)]
+    assert spread is not None
+    chunks = (np.cumsum(np.bincount(codes)) // _ROWS)[codes]
+    order = np.argsort(chunks, kind="stable")
+    for some in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1):
+        seen = np.unique(codes[some])
+        centres, widths = spread.means[seen] / spread.law.sd, np.sqrt(spread.variances[seen]) / spread.law.sd
+        yield (
+            some,
+            _Grid(record, rows.take(some), first_new, centres, widths * (1.5 if near else 0.8)).settled(),
+        )
+
+
+def learnt_with_spreads(record: Record, rows: NewRows, first_new: int) -> Record:
+    """The record's effects and spreads after the rows."""
+    assert record.spread is not None
+    after = replace(
+        record,
+        terms=tuple(replace(term, means=term.means.copy(), covs=term.covs.copy()) for term in record.terms),
+        spread=replace(
+            record.spread, means=record.spread.means.copy(), variances=record.spread.variances.copy()
+        ),
+    )
+    for _, grid in _grids(record, rows, first_new):
+        grid.write_to(after)
+    return after
+
+
+def left_out_with_spreads(blank: Record, fitted: Record, rows: NewRows, copies: FloatArray) -> FloatArray:
+    """`_Grid.left_out` for the rows of a fit, as (4, nodes, rows). `blank` is that fit before any rows."""
+    found = np.empty((4, _NODES.size, len(rows.X)))
+    for some, grid in _grids(blank, rows, 0, fitted):
+        found[..., some] = grid.left_out(copies[some])
+    return found
