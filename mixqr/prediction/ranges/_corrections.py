@@ -11,7 +11,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 FEWEST_ROWS = 20
 _KNOT_STEP, _TREND_KNOTS, _MOST_COLUMNS, _MOST_ROWS = 0.02, 7, 40, 20_000
-_FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 6.0
+_FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
 
