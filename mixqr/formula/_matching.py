@@ -15,7 +15,11 @@ def match_labels(values: pd.Series, known: pd.Index, described: str) -> IntArray
     """The place of each value among the distinct labels `known`; -1 for a new one or a blank."""
     factor = as_factor(values)
     new = factor.cat.categories
-    if known.dtype.kind == "M" or new.dtype.kind == "M":
+    if new.dtype == known.dtype and (known.dtype.kind == "i" or isinstance(known.dtype, pd.StringDtype)):
+        found = known.get_indexer(
+            new
+        )  # the index keeps its hash table, so a few rows are quick among many groups
+    elif known.dtype.kind == "M" or new.dtype.kind == "M":
         found = _places(_as_times(new), _as_times(known), new, described)
     elif new.dtype.kind in "biuf" or known.dtype.kind in "biuf":
         if new.dtype.kind == "f" and known.dtype.kind != "f" and np.abs(new).max() >= 2**53:
@@ -41,6 +45,8 @@ def match_combinations(
     values: Sequence[pd.Series], parts: Sequence[pd.Index], described: Sequence[str]
 ) -> IntArray:
     """The group of each row, or -1, where group i has the label `parts[k][i]` in the factor `values[k]`."""
+    if len(parts) == 1 and parts[0].is_unique:
+        return match_labels(values[0], parts[0], described[0])
     old, new = [], []
     for given, part, name in zip(values, parts, described, strict=True):
         places, distinct = part.factorize()

@@ -105,6 +105,13 @@ class Table:
         return as_factor(values)
 
 
+def is_empty(data: Any) -> bool:
+    """Whether this is a table with columns but no rows."""
+    if isinstance(data, Mapping):
+        return bool(data) and all(np.shape(values) == (0,) for values in data.values())
+    return getattr(data, "shape", (None,))[:1] == (0,)
+
+
 class Rows:
     """The rows of a table that a fit uses."""
 

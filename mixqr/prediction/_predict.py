@@ -61,7 +61,9 @@ def with_history(
     check_history(history, data, target.effects)
     if history is None:
         return records, *rows_for(records[0], data, target)
-    found, first = read_history(records[0], history), records[0]
+    if (found := read_history(first := records[0], history)) is None:
+        rows = _coded(first, data, target, any_labels=True)
+        return records, rows, _doubts(first, rows, target, "Neither the fit nor the history has")
     rows = found.matched(first, _coded(replace(first, labels=found.labels), data, target, any_labels=True))
     notes = [*found.notes, *_doubts(first, rows, target, "Neither the fit nor the history has")]
     learnt = {}  # the quantiles of one working model share their effects

@@ -8,9 +8,7 @@ import simulate
 
 def ranges(rows=1_000_000):
     spread, counts = simulate.spread(groups=2000), simulate.counts(groups=2000, size=5)
-    header(
-        f"{rows:,} rows of known groups", "predict", "predict_range", "one new group's centile, from 4 visits"
-    )
+    header("known groups", "predict", "predict_range", "one new group's centile, from 4 visits")
     for family, bars, data in (
         ("flexible", "(1|id)", spread),
         ("flexible", "(x1|id)", spread),
@@ -18,9 +16,10 @@ def ranges(rows=1_000_000):
         ("poisson", "(1|id)", counts),
     ):
         fit = mixqr.fit(f"y ~ x1 + x2 + {bars}", data, family=family, se=None)
-        many, child = data.sample(rows, replace=True, random_state=0), data[:5].assign(id=-1)
+        size = rows if data is spread else rows // 10
+        many, child = data.sample(size, replace=True, random_state=0), data[:5].assign(id=-1)
         many = many.assign(x1=many.x1 + many.x1.sample(frac=1, random_state=1).to_numpy() / 10)
-        row(f"{family}, {bars}", *_times(fit, many, child[4:], child[:4]))
+        row(f"{family}, {bars}, {size:,} rows", *_times(fit, many, child[4:], child[:4]))
 
 
 def _times(fit, many, visit, history):

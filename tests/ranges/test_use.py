@@ -193,3 +193,11 @@ def test_calibration_follows_a_spread_that_the_model_lacks(tmp_path):
         np.mean(each.centiles(wide).z.abs() < 1.645) for each in (fit, mixqr.load(tmp_path / "fit.mixqr"))
     )
     assert before < 0.82 and after == pytest.approx(0.9, abs=3 * np.sqrt(0.09 * 2 / len(wide)))
+
+
+def test_a_first_visit_has_an_empty_history_and_gets_the_marginal_range(sleepstudy):
+    fit, new = mixqr.fit(SLEEP, sleepstudy, family="gaussian"), sleepstudy[:2].assign(Subject="new")
+    pd.testing.assert_frame_equal(
+        fit.predict_range(new, history=new[:0]), fit.predict_range(new, effects="marginal")
+    )
+    pd.testing.assert_series_equal(fit.predict(new, history=new[:0]), fit.predict(new, "population"))

@@ -10,6 +10,7 @@ from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._matching import match_combinations
 from mixqr.formula._new_rows import NewRows, code_rows
+from mixqr.formula._table import is_empty
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import IntArray
@@ -56,7 +57,10 @@ def check_history(history: Any, data: Any, effects: str) -> None:
         raise MixqrError("history= needs data too: the later rows of the same groups")
 
 
-def read_history(record: Record, table: Any) -> History:
+def read_history(record: Record, table: Any) -> History | None:
+    """None if there is no table, or it has no rows, as before a first visit."""
+    if table is None or is_empty(table):
+        return None
     if not record.terms:
         raise MixqrError(
             "history= gives new groups their effects, and this model has no bar term such as (1|id)"

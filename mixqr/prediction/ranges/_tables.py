@@ -78,7 +78,7 @@ def _prepared(
     record: Record, question: Question, response: str, groups: bool = False
 ) -> tuple[Record, NewRows, list[Note]]:
     """The record with any history, and the coded rows."""
-    history = None if question.history is None else read_history(record, question.history)
+    history = read_history(record, question.history)
     labels = history.labels if history else record.labels
     rows = _coded(
         replace(record, labels=labels), question.data, groups or question.effects == "group", response

@@ -28,7 +28,9 @@ class Poisson:
         return []
 
     def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
-        if np.max(y) < _LOG_FACTORIALS.size and np.array_equal(whole := np.asarray(y).astype(np.intp), y):
+        if np.max(y, initial=0) < _LOG_FACTORIALS.size and np.array_equal(
+            whole := np.asarray(y).astype(np.intp), y
+        ):
             return y * eta - np.exp(eta) - _LOG_FACTORIALS[whole]
         # Measured from log y, so that counts in the millions lose no digits.
         size = np.maximum(y, 1)
