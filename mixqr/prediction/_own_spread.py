@@ -10,6 +10,7 @@ from mixqr.model._forms import NormalMixtures
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._structures import clipped_power
 
 _HERMITE, _EVEN = hermegauss(5), np.linspace(-5.5, 5.5, 23)
 _RULES = {True: _HERMITE, False: (_EVEN, np.exp(-(_EVEN**2) / 2))}
@@ -32,7 +33,14 @@ def given_spreads(record: Record) -> Record:
     if (spread := spread_of(record)) is None:
         return record
     pairs = zip(record.terms, spread.law.links, strict=True)
-    return replace(record, terms=tuple(replace(t, Psi=t.Psi - np.outer(link, link)) for t, link in pairs))
+    return replace(
+        record, terms=tuple(replace(t, Psi=_not_negative(t.Psi - np.outer(link, link))) for t, link in pairs)
+    )
+
+
+def _not_negative(Psi: FloatArray) -> FloatArray:
+    """Effects that follow c wholly leave rounding errors, of either sign."""
+    return Psi if np.linalg.eigvalsh(Psi)[0] >= 0 else clipped_power(Psi, 1)
 
 
 def node_count(record: Record, is_known: bool) -> int:

@@ -195,3 +195,15 @@ def test_a_groups_own_spread_gives_the_law_that_draws_and_dense_grids_give():
         fit.simulate(1, many, seed=0)[0] < fit.predict_range(rows[:1], 0.9, "marginal").upper.iloc[0]
     )
     assert share == pytest.approx(0.95, abs=4 * np.sqrt(0.05 * 0.95 / 20_000))
+
+
+def test_t_errors_with_a_scale_of_their_own_are_integrated_over_a_new_groups_effect():
+    data = simulate.spread(groups=30, errors="t3")
+    fit = mixqr.fit("y ~ x1 + (1|id)", data, family="t(df=4)", scale="~ x1", se=None)
+    rows, law = data[:5], stats.norm(0, np.sqrt(fit.random_cov["id"].iloc[0, 0]))
+    eta = fit.predict(rows, "population").to_numpy()
+    scales = np.exp(np.polyval(fit.scale_coef.estimate.to_numpy()[::-1], rows.x1))
+    upper = fit.predict_range(rows, 0.98, "marginal").upper.to_numpy()
+    np.testing.assert_allclose(
+        averaged(lambda b: stats.t.cdf(upper, 4, eta + b, scales), law), 0.99, atol=1e-6
+    )

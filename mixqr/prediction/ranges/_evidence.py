@@ -36,7 +36,7 @@ class Evidence:
     """Rows whose groups' effects have, before these rows, the means and the covariances of the `record`.
 
     They become a problem for the integrators, in the units of the errors, in which each group's effects are
-    `mean + root u` with a standard u. A working model's errors may have `stretches`, by row.
+    `mean + root u` with a standard u. The rows' errors may have `stretches`.
     """
 
     record: Record
@@ -99,7 +99,9 @@ class Evidence:
         Psi = tuple(np.eye(len(term.names)) for term in terms)
         problem = Problem(design, family, model.law)
         if not model.working:
-            problem, params = extended_at(problem, params, model.row_scales(rows.W))
+            if (scales := model.row_scales(rows.W)) and self.stretches is not None:
+                scales = replace(scales, factors=scales.factors * self.stretches)
+            problem, params = extended_at(problem, params, scales)
         parameters = Parameters(np.zeros(1), params, Psi, model.law_params)
         problem = with_working_weights(problem, parameters)
         return replace(problem, design=replace(problem.design, offset=offset + known)), parameters
@@ -108,19 +110,25 @@ class Evidence:
     def _integrator(self) -> Integrator:
         """By the approximation that the record's own groups had."""
         problem, parameters = self._problem
-        is_propagated = PROPAGATION in (self.record.approximation or "") and not mixture_form(problem.family)
+        is_propagated = self.record.model.working is None and (
+            self.stretches is not None or PROPAGATION in (self.record.approximation or "")
+        )
         with np.errstate(all="ignore"):
             integrator = (PropagationIntegrator if is_propagated else best_integrator)(problem, parameters)
-        if self.stretches is not None:
+        if self.stretches is not None and self.record.model.working:
             cast(Liftable, integrator).lift(0 * self.stretches, self.stretches)
         return integrator
 
     def group_logliks(self) -> FloatArray:
-        """For a working model: that of each row's outermost group, up to a constant."""
+        """With stretches: that of each row's outermost group, up to a constant."""
         (problem, parameters), integrator = self._problem, self._integrator
-        assert problem.design.outermost is not None and isinstance(integrator, MixtureIntegrator)
+        assert problem.design.outermost and isinstance(integrator, MixtureIntegrator | PropagationIntegrator)
+        theta = integrator.coordinates.pack(parameters)
         with np.errstate(all="ignore"):
-            values = cast(Liftable, integrator).group_values(integrator.coordinates.pack(parameters), True)
+            if isinstance(integrator, PropagationIntegrator):
+                values = integrator.by_cluster(theta, True)[0]
+            else:
+                values = cast(Liftable, integrator).group_values(theta, True)
         return values[problem.design.outermost.codes]
 
     def terms(self) -> tuple[TermRecord, ...]:

@@ -97,7 +97,9 @@ class Forecast:
         """The laws of some rows' etas, and any stretch of the errors with each component."""
         if self._left_out is not None:
             shares, means, variances, stretches = self._left_out[..., some]
-            return NormalMixtures(shares, self._fixed[some] + means, np.sqrt(variances)), stretches
+            return NormalMixtures(
+                shares, self._fixed[some] + means, np.sqrt(variances)
+            ), stretches if spread_of(self._record) else None
         Z = [
             z * (rows.codes[at] < 0)[:, None] if rows.codes else z
             for at, z in enumerate(() if is_known else rows.Z)

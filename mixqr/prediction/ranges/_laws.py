@@ -19,7 +19,7 @@ Score = FloatArray | float
 """One z-score for all rows, or one for each."""
 
 Below = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
-"""`P(y <= value | eta)` for values (m,), etas (nodes, m) and the numbers (m,) of their rows."""
+"""`P(y <= value | eta)` for values (m,), etas (nodes, m) and their places (m,) among all components times rows."""
 
 _FARTHEST = 7.0  # the z-score of the smallest chance that a sum of probabilities resolves
 _REACH, _FIRST_STEP, _MOST_HALVINGS, _CELLS = 7.2, 0.9, 9, 1_000_000
@@ -89,7 +89,8 @@ class IntegratedLaws:
     def _scores(self, values: FloatArray, rows: IntArray) -> FloatArray:
         etas, size = self.etas, len(self.etas.means)
         means, sds = etas.means[:, rows].ravel(), etas.sds[:, rows].ravel()
-        chances = self._expected(np.tile(values, size), means, sds, np.tile(rows, size))
+        places = (np.arange(size)[:, None] * etas.means.shape[1] + rows).ravel()
+        chances = self._expected(np.tile(values, size), means, sds, places)
         total = np.sum(etas.shares[:, rows] * chances.reshape(size, -1), axis=0)
         return np.clip(ndtri(np.clip(total, 0, 1)), -_FARTHEST, _FARTHEST)
 

@@ -1,7 +1,7 @@
 """A fitted family as the law of new responses: the best way to it that the family's capabilities open."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from mixqr.model._components import Family
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._record import Record
 from mixqr.model._response import Response
+from mixqr.model._row_scales import RowScales
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -96,15 +97,14 @@ class Responses:
         return 4 if is_quick else _DRAWS // 4
 
     def laws(self, rows: NewRows, etas: NormalMixtures, stretches: FloatArray | None) -> Laws:
-        """With each of eta's components, a working model's errors may have a stretch."""
+        """With each of eta's components, the errors may have a stretch."""
         if (errors := self._normal_errors(rows)) is not None:
             working = self.record.model.working
-            return MixtureLaws(
-                errors.plus(etas, stretches if working else None, working.floor if working else 0.0)
-            )
+            return MixtureLaws(errors.plus(etas, stretches, working.floor if working else 0.0))
         if has_location_scale(self._family):
-            scale, below = self._scales(rows), self._error_table
-            width = np.hypot(scale, etas.width)
+            scales = self._scales(rows) * (np.ones(etas.means.shape) if stretches is None else stretches)
+            scale, below = scales.ravel(), self._error_table
+            width = np.hypot(np.sum(etas.shares * scales, axis=0), etas.width)
             return IntegratedLaws(
                 etas,
                 lambda values, eta, which: below((values - eta) / scale[which]),
@@ -115,7 +115,7 @@ class Responses:
             return IntegratedLaws(
                 etas, partial(self._counts_below, trials), partial(self._rough_counts, etas, trials), True
             )
-        return SampledLaws(self._sorted_draws(etas, self._row_params(rows)))
+        return SampledLaws(self._sorted_draws(etas, self._row_params(rows), stretches))
 
     def centres(self, rows: NewRows) -> FloatArray:
         """The fixed part of eta, and the errors' mean where that follows the covariates."""
@@ -149,6 +149,7 @@ class Responses:
             errors = model.working.errors(spread_columns(self.record, rows))
             return self.reported(errors.plus(at_eta, stretches, model.working.floor).sample(rng), rows)
         if scales := model.row_scales(rows.W):
+            scales = scales if stretches is None else replace(scales, factors=scales.factors * stretches)
             return self.reported(scales.sample(self._within_range(eta), rng), rows)
         like = rows.y if self.has_trials and rows.y is not None else eta
         drawn = Response(self._family, like).drawn(self._within_range(eta), model.family_params, rng)
@@ -201,7 +202,10 @@ class Responses:
         self, trials: FloatArray | None, counts: FloatArray, eta: FloatArray, rows: IntArray
     ) -> FloatArray:
         family, params, eta = self._family, self.record.model.family_params, self._within_range(eta)
-        least, most = self._least_count or 0, np.full(rows.size, np.inf) if trials is None else trials[rows]
+        least, most = (
+            self._least_count or 0,
+            np.full(rows.size, np.inf) if trials is None else trials[rows % trials.size],
+        )
         if has_two_levels(family) and trials is None:
             most = np.ones(rows.size)
         inside = np.flatnonzero((counts >= least) & (counts < most))
@@ -237,14 +241,21 @@ class Responses:
         reach = np.sqrt((moved - centre) ** 2 + z * z * np.abs(centre))
         return np.rint(np.maximum(centre + np.sign(z) * reach, 0)), np.ceil(0.05 * reach + 0.01)
 
-    def _sorted_draws(self, etas: NormalMixtures, params: Sequence[FloatArray]) -> FloatArray:
+    def _sorted_draws(
+        self, etas: NormalMixtures, params: Sequence[FloatArray], stretches: FloatArray | None
+    ) -> FloatArray:
         """Every row uses the same random numbers, so its answer does not depend on the others."""
         found = np.empty((etas.means.shape[1], _DRAWS))
         for row, (shares, means, sds) in enumerate(zip(etas.shares.T, etas.means.T, etas.sds.T, strict=True)):
             rng = np.random.default_rng(0)
             chosen = rng.choice(shares.size, _DRAWS, p=shares / shares.sum())
             eta = self._within_range(rng.normal(means[chosen], sds[chosen]))
-            found[row] = self._family.sample(eta, params[row], rng)
+            if stretches is None:
+                found[row] = self._family.sample(eta, params[row], rng)
+            else:
+                found[row] = RowScales(self._family, params[row], stretches[chosen, row], "loop").sample(
+                    eta, rng
+                )
         return np.sort(found, axis=1)
 
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from mixqr.errors import DataError
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
-from mixqr.prediction._own_spread import outer_term
+from mixqr.prediction._own_spread import given_spreads, outer_term
 from mixqr.prediction.ranges._evidence import Evidence
 
 _NODES = np.linspace(-5, 5, 15)
@@ -61,11 +61,11 @@ class _Grid:
         spread, size, terms, codes = self.record.spread, _NODES.size, [], []
         assert spread is not None
         for term, link, (seen, places, owners) in zip(
-            self.record.terms, spread.law.links, self._groups, strict=True
+            given_spreads(self.record).terms, spread.law.links, self._groups, strict=True
         ):
-            links = (self._outer[0][owners] >= self.first_new)[:, None] * link
-            means = term.means[seen] + self.c[:, owners, None] * links
-            covs = term.covs[seen] - links[:, :, None] * links[:, None, :]
+            is_new = self._outer[0][owners] >= self.first_new
+            means = term.means[seen] + self.c[:, owners, None] * (is_new[:, None] * link)
+            covs = np.where(is_new[:, None, None], term.Psi, term.covs[seen])
             terms.append(replace(term, means=np.vstack(list(means)), covs=np.tile(covs, (size, 1, 1))))
             codes.append((np.arange(size)[:, None] * seen.size + places).ravel())
         copies = replace(self.rows, group_labels=()).take(np.tile(np.arange(len(self.rows.X)), size))
@@ -75,14 +75,18 @@ class _Grid:
         )
 
     @cached_property
-    def shares(self) -> FloatArray:
+    def _log_shares(self) -> FloatArray:
         """Each node's given the rows, as (nodes, groups)."""
         spread, (seen, places) = self.record.spread, self._outer
         assert spread is not None
         logs = np.empty(self.c.shape)
         logs[:, places] = self.evidence.group_logliks().reshape(_NODES.size, -1)
         before = (spread.law.sd * self.c - spread.means[seen]) ** 2 / spread.variances[seen]
-        return softmax(np.nan_to_num(logs, nan=-np.inf) - before / 2, axis=0)
+        return log_softmax(np.nan_to_num(logs, nan=-1e300, neginf=-1e300) - before / 2, axis=0)
+
+    @cached_property
+    def shares(self) -> FloatArray:
+        return np.exp(self._log_shares)
 
     @property
     def moments(self) -> tuple[FloatArray, FloatArray]:
@@ -124,7 +128,7 @@ class _Grid:
         evidence, shape = self.evidence, (_NODES.size, -1)
         move, variance = evidence.parts.without_own_row(np.tile(copies, _NODES.size))
         own = (evidence.parts.log_density / np.maximum(np.tile(copies, _NODES.size), 1)).reshape(shape)
-        shares = softmax(np.log(self.shares[:, self._outer[1]] + 1e-300) - own, axis=0)
+        shares = softmax(self._log_shares[:, self._outer[1]] - own, axis=0)
         return np.array([shares.ravel(), evidence.known + move, variance, evidence.stretches]).reshape(
             4, *shape
         )
