@@ -16,6 +16,7 @@ Form = tuple[float, float, float]
 LawData = tuple[Form, FloatArray]
 
 _FINEST, _PER_UNIT, _MIDDLE = 1e-6, 128, 3600  # the grid is even in log(1 + |u| / finest), out to 1e6
+_TILE = 256  # rows whose sums stay in the processor's first cache
 _at = np.uintp
 
 
@@ -74,13 +75,32 @@ def piecewise_gains(
     steps: FloatArray,
 ) -> FloatArray:
     """What each cell's rows gain in log density when row j's eta moves by `slopes[j] * steps[cells[j]]`."""
-    gains = np.zeros(steps.size)
+    gains, by_row = np.zeros(steps.size), np.empty(y.size)
     for row in range(y.size):
-        cell, residual = _at(cells[row]), y[row] - eta[row]
-        gains[cell] += weights[row] * (
-            _loss(form, residual) - _loss(form, residual - slopes[row] * steps[cell])
+        by_row[row] = steps[_at(cells[row])]
+    for row in range(y.size):  # apart from the gathering and the adding up, this loop vectorises
+        residual = y[row] - eta[row]
+        by_row[row] = weights[row] * (
+            _loss(form, residual) - _loss(form, residual - slopes[row] * by_row[row])
         )
+    quarter = y.size // 4  # neighbouring rows share a cell, and would each wait for the last one's sum
+    for row in range(quarter):
+        for part in range(4):
+            gains[_at(cells[_at(row + part * quarter)])] += by_row[_at(row + part * quarter)]
+    for row in range(4 * quarter, y.size):
+        gains[_at(cells[row])] += by_row[row]
     return gains
+
+
+@kernel
+def shape_steps(uniforms: FloatArray, lengths: FloatArray) -> None:
+    """Turn uniform numbers (sweeps, cells) into steps that are never tiny, and now and then long."""
+    for sweep in range(len(uniforms)):
+        for cell in range(lengths.size):
+            x = 2 * uniforms[sweep, cell] - 1
+            uniforms[sweep, cell] = (
+                math.copysign(0.5 + abs(x) + 60 * max(abs(x) - 0.93, 0.0), x) * lengths[cell]
+            )
 
 
 @kernel
@@ -103,7 +123,14 @@ def accept_steps(
     `owners` has each block's cell. A refused step is set to zero, and the others are counted in `accepted`.
     """
     form, table = law
-    for block in range(len(blocks)):
+    is_normal = form[0] >= 0 and form[1] + form[2] == 0
+    for block in range(len(blocks) if is_normal else 0):
+        owner, total = _at(owners[block]), 0.0
+        for effect in range(_at(blocks[block, 0]), _at(blocks[block, 0] + blocks[block, 1])):
+            step = steps[owner] * direction[effect]
+            total += step * (u[effect] + 0.5 * step)
+        gains[owner] -= form[0] * total
+    for block in range(0 if is_normal else len(blocks)):
         first, q, cell = blocks[block, 0], blocks[block, 1], owners[block]
         old, new = u[first], u[first] + steps[cell] * direction[first]
         if q > 1:
@@ -122,6 +149,50 @@ def accept_steps(
             u[_at(effect)] += steps[_at(owners[block])] * direction[_at(effect)]
     for row in range(eta.size):
         eta[row] += slopes[row] * steps[_at(cells[row])]
+
+
+@kernel
+def run_sweeps(
+    rows: tuple[Form, FloatArray, FloatArray],
+    law: LawData,
+    cells: tuple[IntArray, IntArray, IntArray],
+    moves: tuple[FloatArray, FloatArray],
+    proposals: tuple[FloatArray, FloatArray],
+    state: tuple[FloatArray, FloatArray],
+    kept: tuple[FloatArray, FloatArray],
+) -> FloatArray:
+    """All the steps of moves that share their cells. Returns how many each move had accepted in each cell.
+
+    rows (form, y, weights), cells (blocks, owners, codes); moves (directions, slopes) have a row for each move;
+    proposals (steps, slack) are (moves, sweeps, cells); `state` (u, eta) is copied to `kept` at even intervals.
+    """
+    (form, y, weights), (blocks, owners, codes), (directions, slopes) = rows, cells, moves
+    (steps, slack), (u, eta) = proposals, state
+    accepted, between = np.zeros((len(steps), steps.shape[2])), steps.shape[1] // len(kept[0])
+    for draw in range(len(kept[0])):
+        for sweep in range(draw * between, (draw + 1) * between):
+            for at in range(len(steps)):
+                step, z = steps[at, sweep], slopes[at]
+                gains = piecewise_gains(form, y, weights, eta, codes, z, step)
+                accept_steps(
+                    law,
+                    blocks,
+                    owners,
+                    directions[at],
+                    codes,
+                    z,
+                    step,
+                    gains,
+                    slack[at, sweep],
+                    u,
+                    eta,
+                    accepted[at],
+                )
+        for effect in range(u.size):
+            kept[0][draw, effect] = u[effect]
+        for row in range(eta.size):
+            kept[1][draw, row] = eta[row]
+    return accepted
 
 
 @kernel
@@ -158,14 +229,16 @@ def add_row_moments(
     """With v = (1, a row's effects), add `first v` to `slopes` (Q + 1, n) and `second v v'` to the lower
     triangle of `bends` (Q + 1, Q + 1, n), for each draw."""
     Q, n = index.shape
-    v = np.ones((Q + 1, n))
-    for draw in range(len(u)):
-        for a in range(Q):
-            for row in range(n):
-                v[a + 1, row] = u[draw, _at(index[a, row])]
-        for a in range(Q + 1):
-            for row in range(n):
-                slopes[a, row] += first[draw, row] * v[a, row]
-            for b in range(a + 1):
-                for row in range(n):
-                    bends[a, b, row] += second[draw, row] * v[a, row] * v[b, row]
+    v = np.ones((Q + 1, _TILE))
+    for low in range(0, n, _TILE):
+        start, size = _at(low), _at(min(_TILE, n - low))
+        for draw in range(len(u)):
+            for a in range(Q):
+                for row in range(size):
+                    v[a + 1, row] = u[draw, _at(index[a, start + row])]
+            for a in range(Q + 1):
+                for row in range(size):
+                    slopes[a, start + row] += first[draw, start + row] * v[a, row]
+                for b in range(a + 1):
+                    for row in range(size):
+                        bends[a, b, start + row] += second[draw, start + row] * v[a, row] * v[b, row]

@@ -140,14 +140,28 @@ class EffectSampler:
             return self._draw_exactly(count)
         u, eta = np.empty((count, self.u.size)), np.empty((count, self._eta.size))
         proposals = [self._propose(count * _SWEEPS, lengths) for lengths in self._lengths]
+        self._sweeps += count * _SWEEPS
+        if self.form is not None and len(self._cells) == 1 and count:
+            cells, moves = self._cells[0], self._moves
+            taken = kernels.run_sweeps(
+                (self.form, self.rows.y, self.rows.weights),
+                self.law,
+                (cells.blocks, cells.owners, cells.codes),
+                (np.array([move.direction for move in moves]), np.array([move.slopes for move in moves])),
+                (np.array([steps for steps, _ in proposals]), np.array([slack for _, slack in proposals])),
+                (self.u, self._eta),
+                (u, eta),
+            )
+            self._accepted = list(self._accepted + taken)
+            return u, eta
         with np.errstate(all="ignore"):  # a step that overflows is refused
             for sweep in range(count * _SWEEPS):
                 for move, (steps, slack), accepted in zip(
                     self._moves, proposals, self._accepted, strict=True
                 ):
                     self._step(move, steps[sweep], slack[sweep], accepted)
-                u[sweep // _SWEEPS], eta[sweep // _SWEEPS] = self.u, self._eta
-        self._sweeps += count * _SWEEPS
+                if sweep % _SWEEPS == _SWEEPS - 1:
+                    u[sweep // _SWEEPS], eta[sweep // _SWEEPS] = self.u, self._eta
         return u, eta
 
     def effects(self, u: FloatArray) -> list[FloatArray]:
@@ -183,11 +197,9 @@ class EffectSampler:
         return u, eta
 
     def _propose(self, sweeps: int, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Steps that are never tiny and now and then long, and the loss in log density that each may bring."""
-        x = self._rng.uniform(-1, 1, (sweeps, lengths.size))
-        size = np.abs(x)
-        steps = np.copysign(0.5 + size + 60 * np.maximum(size - 0.93, 0), x) * lengths
-        return steps, self._rng.standard_exponential(x.shape)
+        """Steps, and the loss in log density that each may bring."""
+        kernels.shape_steps(steps := self._rng.random((sweeps, lengths.size)), lengths)
+        return steps, self._rng.standard_exponential(steps.shape)
 
     def _step(self, move: Move, steps: FloatArray, slack: FloatArray, accepted: FloatArray) -> None:
         cells, rows = move.cells, self.rows
