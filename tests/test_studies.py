@@ -41,6 +41,12 @@ def structured_mcmc(tables):
     assert blocks.scale.to_numpy() == pytest.approx(np.sqrt(peer.scale), rel=0.01)
     single, *others = tables["updates"].loc["intercept only"]["effective draws"]
     assert single < 50 and min(others) > 300
+    rng, data = np.random.default_rng(0), simulate.cholesterol()
+    data = data.assign(y=rng.uniform(3, 9, len(data)), age=rng.uniform(44, 86, len(data)))
+    peer, slopes = smf.ols("y ~ age", data).fit(), tables["no group effect"].loc["uniform, with age"].age
+    assert slopes.to_numpy() == pytest.approx(peer.params["age"], abs=0.3 * peer.bse["age"])
+    alike, unlike = tables["plain Gibbs"]["effective draws"]
+    assert alike > 3 * unlike
 
 
 def double_penalty(tables):
@@ -75,13 +81,18 @@ def quadrature_against_saem(tables):
 def binary_responses(tables):
     """Without effects every chance is below a half. With them, a child's rows go the way of their majority."""
     ohio = mixqr.datasets.load("ohio")
-    assert tables["ohio"].BA.tolist() == [np.sum(ohio.resp == 0)] * 3
+    assert (
+        tables["ohio"].xs("BA", level="model")[["right", "ones predicted"]].to_numpy().tolist()
+        == [[np.sum(ohio.resp == 0), 0]] * 3
+    )
     children = ohio.groupby("id").resp.agg(["sum", "size"])
     most = np.maximum(children["sum"], children["size"] - children["sum"]).sum()
-    assert np.sum(ohio.resp == 0) < tables["ohio"].logistic[0.5] == most
+    assert np.sum(ohio.resp == 0) < tables["ohio"].right[0.5, "logistic"] == most
     # The true coefficients' own root mean square is the error of an estimate that knows nothing.
     errors = tables["simulation"]["RMSE, scaled"].groupby("beta").max()
     assert np.all(errors[["very sparse", "sparse", "dense"]] < np.sqrt([26 / 6, 12.25 / 6, 0.85**2]) / 3)
+    lengths = tables["scale"].length["dense"]  # the scale is a unit, and the prior is wide for the dense beta
+    assert lengths["0.354"] / lengths["1"] == pytest.approx(0.354, rel=0.2)
 
 
 CHECKS = {

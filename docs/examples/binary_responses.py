@@ -12,61 +12,111 @@ import mixqr
 
 BETAS = {"very sparse": (5, 0, 0, 0, 0, 1), "sparse": (3, 1.5, 0, 0, 0, 1), "dense": (0.85,) * 6}
 MEASURES = ["bias", "MAE", "RMSE", "RMSE, scaled"]
+MODELS = {
+    "BL": {"law": "laplace"},
+    "BAL": {"law": "adaptive_laplace"},
+    "BA": {"penalty": "lasso"},
+    "logistic": {},
+}
+SCALES = {"1": "1", "0.354": "0.354", "sampled": "'sampled'"}  # at 0.354 the latent error has an sd of 1
+PUBLISHED = {0.25: [300, 300, 249, 285], 0.5: [350, 350, 285, 285], 0.75: [250, 250, 275, 285]}
 
 
-def fits(fixed, data, draws, tau=0.5):
-    bayes = {"family": "binary", "tau": tau, "seed": 0, "se": "model"}
-    bayes["engine"] = f"smcmc(draws={draws}, warmup={draws // 3}, chains=1, priors='vague')"
-    return {
-        "BL": study.fit(f"{fixed} + (1|id)", data, law="laplace", **bayes),
-        "BAL": study.fit(f"{fixed} + (1|id)", data, law="adaptive_laplace", **bayes),
-        "BA": study.fit(fixed, data, penalty="lasso", **bayes),
-        "logistic": study.fit(f"{fixed} + (1|id)", data, family="binomial", se=None),
-    }
+def fit(model, fixed, data, draws, tau=0.5, scale="1"):
+    formula = fixed if model == "BA" else f"{fixed} + (1|id)"
+    if model == "logistic":
+        return study.fit(formula, data, family="binomial", se=None)
+    engine = f"smcmc(draws={draws}, warmup={draws // 3}, chains=1, priors='vague')"
+    family = f"binary(scale={SCALES[scale]})"
+    return study.fit(formula, data, family=family, tau=tau, engine=engine, seed=0, **MODELS[model])
 
 
 def one_run(case, errors, seed, draws):
-    truth = np.array(BETAS[case])
+    truth, rows = np.array(BETAS[case]), []
     data = simulate.binary(errors=errors, beta=truth, seed=seed)
-    for model, result in fits("y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6", data, draws).items():
+    for model, scale in product(MODELS, SCALES):
+        if scale != "1" and (model, errors) != ("BL", "normal"):
+            continue
+        result = fit(model, "y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6", data, draws, scale=scale)
         coef = result.coef.to_numpy()
-        gap, scaled = coef - truth, coef * np.linalg.norm(truth) / np.linalg.norm(coef) - truth
+        length = np.linalg.norm(coef) / np.linalg.norm(truth)
+        gap, scaled = coef - truth, coef / length - truth
         values = gap.mean(), np.abs(gap).mean(), np.sqrt(np.mean(gap**2)), np.sqrt(np.mean(scaled**2))
-        r_hat = np.nan if model == "logistic" else result.diagnostics.r_hat.iloc[:6].max()
-        yield {
-            "beta": case,
-            "errors": errors,
-            "model": model,
-            **dict(zip(MEASURES, values, strict=True)),
-            "R-hat": r_hat,
-            "converged": result.converged,
-        }
+        row = {"beta": case, "errors": errors, "model": model, "scale": scale, "length": length}
+        row |= dict(zip(MEASURES, values, strict=True), converged=result.converged)
+        if model != "logistic":
+            chain = result.diagnostics.loc[result.coef.index]
+            row |= {
+                "ESS": chain.ess_bulk.min(),
+                "R-hat": chain.r_hat.max(),
+                "ESS 400": chain.ess_bulk.min() >= 400,
+            }
+        rows.append(row)
+    return rows
+
+
+def summarized(runs, by, medians):
+    groups = runs.astype({"ESS 400": float}).groupby(by, sort=False)
+    return (
+        groups[medians]
+        .median()
+        .join(
+            groups.agg(
+                **{
+                    "fits": ("converged", "size"),
+                    "worst R-hat": ("R-hat", "max"),
+                    "least ESS": ("ESS", lambda values: np.floor(values.min())),
+                    "ESS of 400": ("ESS 400", "mean"),
+                    "converged": ("converged", "mean"),
+                }
+            )
+        )
+    )
+
+
+def classified(result, data):
+    return {
+        "right": int(result.measures().classified_right),
+        "ones predicted": int(result.predict(type="class").sum()),
+        "right without effects": int(
+            np.sum(result.predict(data, type="class", effects="population") == data.resp)
+        ),
+        "converged": result.converged,
+    }
 
 
 if __name__ == "__main__":
-    chosen, ohio = study.options(__file__), mixqr.datasets.load("ohio")
-    draws, seeds = (150, range(1)) if chosen.quick else (6000, range(200))
+    chosen, ohio = study.options(__file__, runs=20), mixqr.datasets.load("ohio")
+    draws, seeds = (150, range(1)) if chosen.quick else (6000, range(chosen.runs))
     cases = product(BETAS, ["normal"] if chosen.quick else ["normal", "t3", "laplace"], seeds, [draws])
-    runs = study.replicate(lambda *case: list(one_run(*case)), cases, chosen.quick)
-    medians = runs.drop(columns="errors").groupby(["beta", "model"], sort=False).median()
-    shares = runs.groupby(["beta", "model"]).converged.mean()
-    study.report(chosen, "simulation", medians.assign(converged=shares))
-    real = {tau: fits("resp ~ age + smoke", ohio, draws, tau) for tau in (0.25, 0.5, 0.75)}
-    right = {
-        tau: {model: int((result.predict(type="class") == ohio.resp).sum()) for model, result in own.items()}
-        for tau, own in real.items()
+    runs = study.replicate(one_run, cases, chosen.quick)
+    usual = runs[runs.scale == "1"]
+    study.report(chosen, "simulation", summarized(usual, ["beta", "model"], MEASURES))
+    rescaled = runs[(runs.model == "BL") & (runs.errors == "normal")]
+    study.report(chosen, "scale", summarized(rescaled, ["beta", "scale"], ["length", *MEASURES[2:]]))
+
+    real = {
+        (tau, model): fit(model, "resp ~ age + smoke", ohio, draws, tau)
+        for tau, model in product(PUBLISHED, MODELS)
     }
-    shares = [study.converged(own.values()) for own in real.values()]
-    study.report(chosen, "ohio", pd.DataFrame(right).T.rename_axis("tau").assign(converged=shares))
+    table = pd.DataFrame(
+        [classified(result, ohio) for result in real.values()],
+        pd.MultiIndex.from_tuples(real, names=["tau", "model"]),
+    )
+    table["published, of 400"] = np.ravel(list(PUBLISHED.values()))
+    study.report(chosen, "ohio", table)
 
     figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
     for axis, measure in zip(axes.flat, MEASURES, strict=False):
-        by_model = {model: own[measure] for model, own in runs.groupby("model", sort=False)}
-        axis.boxplot(by_model.values(), tick_labels=by_model.keys(), showfliers=False)
+        by_model = {model: own[measure] for model, own in usual.groupby("model", sort=False)}
+        axis.boxplot(by_model.values(), tick_labels=by_model.keys())
         axis.set_title(measure)
-    chain = real[0.5]["BL"].draws["smoke"].reset_index(drop=True)
+    separated = simulate.binary(errors="normal", beta=BETAS["very sparse"])
+    chain = (
+        fit("BL", "y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6", separated, draws).draws["x1"].reset_index(drop=True)
+    )
     axes[1, 1].plot(chain, linewidth=0.3)
-    axes[1, 1].set(title="ohio, BL: trace of smoke", xlabel="draw")
+    axes[1, 1].set(title="very sparse, BL: trace of x1", xlabel="draw")
     axes[1, 2].bar(range(30), [chain.autocorr(lag) for lag in range(30)])
     axes[1, 2].set(title="its autocorrelation", xlabel="lag")
     figure.savefig(chosen.out / "binary_responses.png", dpi=90)

@@ -20,10 +20,12 @@ simulate = import_module("simulate")  # the generators that the tests use
 matplotlib.use("agg")
 
 
-def options(script):
+def options(script, runs=None):
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="a few small runs, to see that it works")
     parser.add_argument("--out", type=Path, default=HERE / "results", help="where the picture goes")
+    if runs is not None:
+        parser.add_argument("--runs", type=int, default=runs, help="simulated data sets for each design")
     chosen = parser.parse_args()
     chosen.out.mkdir(parents=True, exist_ok=True)
     chosen.page = Path(script).with_suffix(".md")
