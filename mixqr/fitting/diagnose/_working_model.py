@@ -28,9 +28,10 @@ def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -
         codes = np.unique(term.codes[rows], return_inverse=True)[1]
         if (is_used := np.bincount(codes)[codes] >= 3).any():
             rows, residuals, codes = rows[is_used], residuals[is_used], codes[is_used]
-            faults += [f"the groups of '{term.group}' differ in their spread"] * _spreads_differ(
-                residuals, codes
-            )
+            if first.estimate.parameters.spread is None and _spreads_differ(residuals, codes):
+                faults.append(
+                    f"the groups of '{term.group}' differ in their spread, which (1|{term.group}) in scale= allows"
+                )
             faults += [
                 f"the groups of '{term.group}' differ in their slope on '{design.columns[at]}'"
                 for at in _varying_slopes(residuals, codes, design.X[rows] * ~design.is_bent)[:2]

@@ -4,6 +4,7 @@ Group i's errors are multiplied by `exp(omega c_i)`, and its effects are `kappa 
 c is integrated by an adaptive Hermite rule. Each node has a copy of the integrator for u, whose rows are lifted to it.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,8 @@ from typing import Protocol
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy.optimize import approx_fprime
+from scipy.special import softmax
 
 from mixqr.errors import IncompatibleError
 from mixqr.integrate.mixture._error_laws import BlendedLaws
@@ -29,6 +32,7 @@ from mixqr.numerics._newton import Evaluation, secant_update
 _NODES, _WEIGHTS = hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
 _MOST_MOVES, _STEP = 30, 1e-3
+_NARROWEST = 0.3  # of a component, in typical errors: narrower ones give a calm group's effects many peaks
 _FRESH, _STALE = (2, 3, 5), 15  # the evaluations, and then the interval, at which the curvature starts afresh
 
 
@@ -82,7 +86,8 @@ class _Nodes:
 
     def misfit(self) -> tuple[FloatArray, FloatArray]:
         """How far the centres should move, in widths, and the widths' factors: from a parabola through the heights."""
-        slopes, bends = _WEIGHTS * _NODES @ self.heights, _WEIGHTS * (1 - _NODES**2) @ self.heights
+        heights = np.maximum(self.heights - self.heights.max(axis=0), -15)  # what lies far down must not lead
+        slopes, bends = _WEIGHTS * _NODES @ heights, _WEIGHTS * (1 - _NODES**2) @ heights
         precisions = np.maximum(bends, np.maximum(0.7 * self.widths**2, 0.25))
         return np.clip(slopes / precisions, -2 / self.widths, 2 / self.widths), precisions**-0.5
 
@@ -110,16 +115,18 @@ class OwnSpreadIntegrator(MixtureIntegrator):
             kind(unweighted, where.given_spread(reference), bool(self.resolution)) for _ in _NODES
         ]
         self.approximation, self._stretched = self._copies[0].approximation, _stretched_entries(problem)
+        where.floors[where.family][self._stretched[1] > 0] = np.log(_NARROWEST)
         self._centres, self._widths = np.zeros(groups), np.ones(groups)
         self._last: _Nodes | None = None
-        self._moves, self._evaluations, self._best = 0, 0, -np.inf
+        self._moves, self._evaluations, self._recent = 0, 0, deque[float](maxlen=3)
 
     @property
     def is_settled(self) -> bool:
         return all(copy.is_settled for copy in self._copies)
 
     def without_prior(self, theta: FloatArray) -> tuple[Evaluation, FloatArray | None]:
-        self._before, self._best = None, -np.inf
+        self._before = None
+        self._recent.clear()
         return super().without_prior(theta)
 
     def _integrate(self, theta: FloatArray, fully: bool) -> _Nodes:
@@ -132,20 +139,19 @@ class OwnSpreadIntegrator(MixtureIntegrator):
         return self._last
 
     def _settle(self, theta: FloatArray, fully: bool = True) -> _Nodes:
-        """At the best theta so far, nodes that fit badly are moved."""
+        """At a theta that is better than the last few, nodes that fit badly are moved."""
         if (last := self._last) is not None and np.abs(theta - last.theta).max() < 1e-13 and self.is_settled:
             return last
         nodes = self._integrate(theta, fully)
-        if not self._weights @ nodes.values > self._best:
-            return nodes
-        for _ in range(min(4, _MOST_MOVES - self._moves)):
+        is_best = self._weights @ nodes.values > max(self._recent, default=-np.inf)
+        for _ in range(is_best * min(4, _MOST_MOVES - self._moves)):
             steps, factors = nodes.misfit()
             squares = steps**2 + 4 * np.log(factors) ** 2
             if not (squares.mean() > 0.1 or np.mean(squares > 2) > 0.002):
                 break
             self._centres, self._widths = self._centres + steps * self._widths, self._widths * factors
             nodes, self._moves = self._integrate(theta, fully), self._moves + 1
-        self._best = float(self._weights @ nodes.values)
+        self._recent.append(float(self._weights @ nodes.values))
         return nodes
 
     def _node_scores(self, nodes: _Nodes) -> FloatArray:
@@ -164,12 +170,27 @@ class OwnSpreadIntegrator(MixtureIntegrator):
         nodes = self._settle(theta, fully)
         scores = np.einsum("hg,hgk->gk", nodes.shares, self._node_scores(nodes))
         weighted = self._weights[:, None] * scores
+        pull = self._centring(theta)
         return (
-            float(self._weights @ nodes.values),
-            weighted.sum(axis=0),
-            weighted.T @ scores,
+            float(self._weights @ nodes.values) + pull.value,
+            weighted.sum(axis=0) + pull.score,
+            weighted.T @ scores + pull.curvature,
             round(self._weights.sum()),
         )
+
+    def _centring(self, theta: FloatArray) -> Evaluation:
+        """A penalty that holds the errors' mean at zero. Stretched, a mean would pass for a part of the effects."""
+        family, entries = self.problem.family, self.coordinates.family
+        form = mixture_form(family)
+        assert isinstance(family, Regressed) and form is not None
+
+        def means(params: FloatArray) -> FloatArray:
+            _, shifts, _, logits = form.split(family.coefficients(params))
+            return softmax(logits[:, 0]) @ shifts * np.sqrt(4 * self._weights.sum())
+
+        J = np.zeros(((here := means(theta[entries])).size, theta.size))
+        J[:, entries] = approx_fprime(theta[entries], means, 1e-7)
+        return Evaluation(-here @ here / 2, -here @ J, J.T @ J)
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         value, score, squares, groups = self._squared_scores(theta, fully)
@@ -251,7 +272,9 @@ class OwnSpreadIntegrator(MixtureIntegrator):
             columns[theta.size :, :k] += slopes.reshape(-1, k)
         columns[k : theta.size, :k] = columns[:k, k:].T
         slopes = columns[theta.size :].reshape(len(planes), X.shape[1], theta.size)
-        return self._linearization(columns[: theta.size], self._weights[:, None] * mean, slopes)
+        return self._linearization(
+            columns[: theta.size] + self._centring(theta).curvature, self._weights[:, None] * mean, slopes
+        )
 
 
 def working_integrator(

@@ -48,6 +48,10 @@ class SpreadCoordinates(Coordinates):
         self.link_betas = inverse @ (design.X.T @ self.linked_columns)
         self.omega, self.size = self.size, self.size + 1 + len(units)
         self.spread, self.links = slice(self.omega, self.size), slice(self.omega + 1, self.size)
+        self.floors = np.full(self.size, -np.inf)
+
+    def lower_bounds(self) -> FloatArray:
+        return np.maximum(super().lower_bounds(), self.floors)
 
     @staticmethod
     def given_spread(parameters: Parameters) -> Parameters:
