@@ -6,9 +6,23 @@ exclude_docs: |
 markdown_extensions:
   - tables
   - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            inherited_members: true
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_source: false
 nav:
   - index.md
   - tutorial.md
+  - worked-trial.md
+  - worked-panel.md
   - Models:
       - formulas.md
       - data.md
@@ -34,12 +48,14 @@ nav:
       - coming-from.md
       - command-line.md
       - reference.md
+      - api.md
       - limits.md
       - benchmarks.md
   - Inside:
       - methods.md
       - architecture.md
       - writing-a-plugin.md
+      - api-plugins.md
   - Studies:
       - examples/double_penalty.md
       - examples/binary_responses.md

@@ -1,13 +1,18 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import inspect
 import os
+import pkgutil
 import re
 import runpy
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+
+import mixqr
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -35,6 +40,24 @@ def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+\.(?:md|png|py))", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_generated_reference_has_every_public_name_and_each_has_a_docstring():
+    listed = re.findall(
+        r"^::: (\S+)", "".join(page.read_text(encoding="utf-8") for page in PAGES), re.MULTILINE
+    )
+    shown = [getattr(module, name) for module in map(import_module, listed) for name in module.__all__]
+    public = [each.name for each in pkgutil.walk_packages(mixqr.__path__, "mixqr.") if "._" not in each.name]
+    for module in map(import_module, public):
+        for name in getattr(module, "__all__", ()):
+            assert any(getattr(module, name) is each for each in shown), name
+    members = [
+        getattr(kind, name)
+        for kind in (mixqr.Result, mixqr.QuantileResults)
+        for name in dir(kind)
+        if name[0] != "_"
+    ]
+    assert [each for each in [*filter(callable, shown), *members] if not inspect.getdoc(each)] == []
 
 
 def test_the_guide_ends_with_an_installed_plugin_that_passes_its_tests(tmp_path):

@@ -59,6 +59,7 @@ class Fits(Ranges):
 
     @property
     def formula(self) -> str:
+        """The formula as it was written."""
         return self._records[0].labels.formula
 
     @property
@@ -78,6 +79,7 @@ class Fits(Ranges):
 
     @property
     def converged(self) -> bool:
+        """Whether every search reached its maximum, and any chains mixed."""
         return all(record.converged for record in self._records)
 
     @property
@@ -87,6 +89,7 @@ class Fits(Ranges):
 
     @property
     def seed(self) -> int:
+        """The seed that was given or drawn. Passing it to `fit` repeats the result."""
         return self._records[0].seed
 
     @property
@@ -161,12 +164,14 @@ class Fits(Ranges):
         Args:
             kind: `coefficients`, `curves`, `smooths`, `centiles`, `calibration`, `effects`, `qq`, `residuals`,
                 `path`, `trace`, `autocorrelation`, `history` or `weights`; by default, the one that suits the fit.
-            x, by: For `curves` and `centiles`, the covariate along the axis, and one whose values are set apart.
+            x: For `curves` and `centiles`, the covariate along the axis.
+            by: For those, a covariate whose values are set apart.
             terms: The coefficients, smooths or parameters to show.
             effects: For `curves`, `"population"` (the default) or `"marginal"`, as in `predict`.
             type: `"original"` undoes a transform of the response, as `centiles` does unless this is `"response"`.
             centiles: The lines of a chart, between 0 and 1.
-            groups, history: The labels of groups whose tracks a chart shows, and the rows of further groups.
+            groups: The labels of groups whose tracks a chart shows.
+            history: The rows of further groups to show.
             data: For `centiles` and `calibration`, rows to show in place of the fitted ones.
         """
         from mixqr.report._plots import OF_RANGES, Request, check_plot, plot

@@ -36,6 +36,7 @@ class Result(Fits):
 
     @property
     def tau(self) -> float | None:
+        """The quantile; None for a family without one."""
         return self._record.tau
 
     @property
@@ -121,6 +122,7 @@ class Result(Fits):
 
     @property
     def aic(self) -> float | None:
+        """Akaike's information criterion, from `loglik`."""
         return self._record.aic
 
     @property

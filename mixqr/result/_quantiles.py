@@ -70,25 +70,31 @@ class QuantileResults(Fits, Mapping[float, Result]):
 
     @property
     def coef(self) -> pd.DataFrame:
+        """`Result.coef`, with a column for each tau."""
         return self._beside("coef")
 
     @property
     def se(self) -> pd.DataFrame:
+        """`Result.se`, with a column for each tau."""
         return self._beside("se")
 
     @property
     def pvalues(self) -> pd.DataFrame:
+        """`Result.pvalues`, with a column for each tau."""
         return self._beside("pvalues")
 
     @property
     def fitted(self) -> pd.DataFrame:
+        """`Result.fitted`, with a column for each tau."""
         return self._beside("fitted")
 
     @property
     def residuals(self) -> pd.DataFrame:
+        """`Result.residuals`, with a column for each tau."""
         return self._beside("residuals")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """`Result.conf_int`, with tau as the outer level of the index."""
         return pd.concat({tau: result.conf_int(level) for tau, result in self.items()}, names=[self._axis])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -151,6 +157,7 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
 
     def measures(self) -> pd.DataFrame:
+        """`Result.measures`, with a column for each tau."""
         return pd.concat({tau: result.measures() for tau, result in self.items()}, axis=1, names=[self._axis])
 
     def cross_validate(self, folds: int = 5, **options: Any) -> pd.DataFrame:
@@ -160,51 +167,63 @@ class QuantileResults(Fits, Mapping[float, Result]):
 
     @property
     def lam(self) -> pd.Series:
+        """`Result.lam`, at each tau."""
         return self._numbers("lam")
 
     @property
     def scale(self) -> pd.Series:
+        """`Result.scale`, at each tau."""
         return self._numbers("scale")
 
     @property
     def scale_coef(self) -> pd.DataFrame | None:
+        """`Result.scale_coef`, with tau as the outer level of the index."""
         tables = {tau: table for tau, result in self.items() if (table := result.scale_coef) is not None}
         return pd.concat(tables, names=[self._axis]) if tables else None
 
     @property
     def loglik(self) -> pd.Series:
+        """`Result.loglik`, at each tau."""
         return self._numbers("loglik")
 
     @property
     def aic(self) -> pd.Series:
+        """`Result.aic`, at each tau."""
         return self._numbers("aic")
 
     @property
     def bic(self) -> pd.Series:
+        """`Result.bic`, at each tau."""
         return self._numbers("bic")
 
     @property
     def objective(self) -> pd.Series:
+        """`Result.objective`, at each tau."""
         return self._numbers("objective")
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:
+        """`Result.random_cov`, with tau as the outer level of each index."""
         return self._by_group("random_cov")
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
+        """`Result.random_effects`, with tau as the outer level of each index."""
         return self._by_group("random_effects")
 
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
+        """`Result.group_coef`, with tau as the outer level of each index."""
         return self._by_group("group_coef")
 
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """`Result.random_effects_sd`, with tau as the outer level of each index."""
         return self._by_group("random_effects_sd")
 
     @property
     def variance_components(self) -> pd.DataFrame:
+        """`Result.variance_components`, with tau as the outer level of the index."""
         return pd.concat(
             {tau: result.variance_components for tau, result in self.items()}, names=[self._axis]
         )
