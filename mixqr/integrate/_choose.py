@@ -15,6 +15,7 @@ from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import fixed_integrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
+from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
@@ -81,7 +82,12 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
 
 
 def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
-    """The integrator's information; or expectation propagation's, where the law's kink would make that erratic."""
+    """The integrator's information; or expectation propagation's, where a kink would make that erratic."""
+    is_kinked = problem.design.bounds is not None and linear_form(plain_family(problem.family))
+    if is_kinked and isinstance(integrator, AdaptiveIntegrator):
+        smoother = PropagationIntegrator(problem, parameters)
+        smoother.loglik(parameters)
+        return (smoother if smoother.is_settled else integrator).information(parameters)
     if (
         problem.design.terms
         and (form := linear_form(problem.law))

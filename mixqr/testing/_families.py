@@ -11,10 +11,12 @@ from mixqr.errors import DataError
 from mixqr.model._capabilities import (
     FAMILY_CAPABILITIES,
     Candidates,
+    Cumulative,
     Derivatives,
     EachAlpha,
     LatentError,
     Likelihood,
+    LogTail,
     NormalMixture,
     Observed,
     Predictors,
@@ -187,6 +189,15 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
         expect_close(
             np.where(y == 1, one, 1 - one), np.exp(values), "latent_error must give y = [eta + e > 0]", 1e-3
         )
+    if offered(family, LogTail):
+        below, above = (
+            np.exp(family.log_tail(y, eta, params, np.full(len(y), side))) for side in (False, True)
+        )
+        expect_close(below + above, np.ones(len(y)), "log_tail must give two chances that add up to 1", 1e-6)
+        if offered(family, Cumulative):
+            expect_close(
+                below, family.cumulative(y, eta, params), "log_tail must agree with cumulative", 1e-6
+            )
     if offered(family, RoughEta):
         expect(np.isfinite(family.rough_eta(y)).all(), "rough_eta must be finite for every response")
     if (

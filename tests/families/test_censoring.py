@@ -169,3 +169,12 @@ def test_the_t_familys_table_of_tails_is_scipys(df):
     y, family = np.linspace(-30, 30, 601), StudentT(df)
     found = [family.log_tail(y, 1.0, np.array([2.0]), np.full(601, above)) for above in (False, True)]
     np.testing.assert_allclose(found, [stats.t.logcdf(y, df, 1, 2), stats.t.logsf(y, df, 1, 2)], 1e-7, 1e-8)
+
+
+def test_a_level_that_is_censored_throughout_has_no_finite_estimate(sleepstudy):
+    data = sleepstudy.assign(quick=sleepstudy.Reaction < 220)
+    with pytest.warns(mixqr.MixqrWarning, match="coefficients of 'quick' have no finite estimate"):
+        mixqr.fit(f"{BOTH} + quick", data, family="gaussian")
+    assert not mixqr.fit(
+        f"{BOTH} + odd", data.assign(odd=data.quick | (data.Reaction > 400)), family="gaussian"
+    ).notes

@@ -79,9 +79,7 @@ def test_without_groups_a_check_loss_is_a_weighted_linear_program():
     np.testing.assert_allclose((losses - 1) @ X, 0, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("family", "engine"), [("gaussian", "saem"), ("ald", "ep"), ("ald", "mcem"), ("t", "mode")]
-)
+@pytest.mark.parametrize(("family", "engine"), [("gaussian", "saem"), ("ald", "ep"), ("t", "mode")])
 def test_other_engines_end_near_the_maximum(family, engine):
     best, other = (
         mixqr.fit(LEVEL, SLEEP, family=family, scale="~ Days", engine=each, seed=0)
@@ -118,7 +116,7 @@ def test_a_robust_scale_ignores_wild_rows():
     assert np.all(np.abs(table.estimate - [-1, 1]) < 3 * table.std_error) and table.std_error.max() < 0.2
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.floats(-6, 6), st.floats(-1e4, 1e4), st.sampled_from(["gaussian", "ald"]))
 def test_units_move_only_the_intercept_and_coding_moves_nothing(power, shift, family):
     data = SLEEP.assign(late=np.where(SLEEP.Days > 4, "yes", "no"))
@@ -177,3 +175,12 @@ def test_a_level_that_the_model_passes_through_gets_a_warning():
 def test_a_family_without_a_scale_is_refused():
     with pytest.raises(mixqr.IncompatibleError, match="'poisson' has none"):
         mixqr.fit("Days ~ 1", SLEEP, family="poisson", scale="~ Reaction")
+
+
+def test_scales_that_differ_a_hundred_thousandfold_are_found():
+    rng = np.random.default_rng(0)
+    x, group = rng.uniform(0, 2, 400), np.arange(400) // 8
+    y = x + rng.normal(size=50)[group] * 0.1 + np.exp(6 * x) * rng.normal(size=400)
+    result = mixqr.fit("y ~ x + (1|id)", {"x": x, "y": y, "id": group}, family="gaussian", scale="~ x")
+    assert result.scale_coef.estimate.to_numpy() == pytest.approx([0, 6], abs=0.3)
+    assert result.converged

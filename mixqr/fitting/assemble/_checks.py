@@ -5,6 +5,7 @@ import numpy as np
 from mixqr._wording import count
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting.diagnose._boundary import check_covariances
+from mixqr.fitting.diagnose._censoring import check_censored_design
 from mixqr.fitting.diagnose._ties import check_ties
 from mixqr.model._extended import plain_design, plain_family
 from mixqr.model._note import Note
@@ -43,6 +44,7 @@ def check_data(problem: Problem, response: str) -> list[Note]:
         for each in design.clusterings
         if each.n_groups < _FEW_GROUPS
     ]
+    notes += check_censored_design(design, problem.penalty is not None)
     return notes + check_ties(plain_design(problem), plain_family(family))
 
 

@@ -18,11 +18,13 @@ from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import with_scale
+from mixqr.model._scaled import Scaled
 from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
 _SEEN = 0.95  # the rows' share in a direction, beside a faint penalty's
+_UNEVEN = 3.0  # the range of the rows' log scales
 _APART = 0.3  # two starts' predictors, in sds of the residuals
 
 
@@ -40,6 +42,8 @@ def default_start(problem: Problem) -> Parameters:
             else best_of_many(problem, start, target)
         )
     start = _by_moments(problem, design.X.T @ target / target.size, target)
+    if isinstance(family, Scaled) and has_location_scale(family):
+        return _with_row_scales(problem, start, target)
     if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
         # Two values say little of the size of beta, or of the effects.
         beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
@@ -82,6 +86,26 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
     if np.isnan(first).all():
         raise MixqrError("the family's log_density is NaN at the start; try mixqr.testing.check_family on it")
     return Parameters(beta, params, Psi, starting_values(problem.law.parameters))
+
+
+def _with_row_scales(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
+    """If the rows' scales differ greatly, the widest have set `start`; the calm rows then know beta and the effects."""
+    design, family = problem.design, problem.family
+    assert isinstance(family, Scaled)
+    U, beta = np.column_stack([np.ones(target.size), family.split(design.y)[1]]), start.beta
+    for turn in range(8):
+        sizes = np.abs(target - design.X @ beta)
+        line = np.linalg.lstsq(U, np.log(sizes + 0.05 * np.quantile(sizes, 0.1) + 1e-12))[0]
+        scales = np.exp(U @ line)
+        if not turn and np.ptp(np.log(scales)) < _UNEVEN:
+            return start
+        beta = np.linalg.lstsq(design.X / scales[:, None], target / scales)[0]
+    params = with_scale(family, start.family, float(np.exp(line[0]) * np.mean(sizes / scales)))
+    params[len(family.base.parameters) :] = line[1:]
+    variance = 1 / np.mean(scales**-2.0)
+    return replace(
+        start, beta=beta, family=params, Psi=tuple(variance * np.eye(len(Psi)) for Psi in start.Psi)
+    )
 
 
 def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
