@@ -5,14 +5,15 @@ for each correlated term, whose law depends on length alone. `c` is called the r
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.model._forms import NormalMixtures, PiecewiseForm
+from mixqr.model._group_spread import GroupSpread
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._row_scales import prediction_follows_scale
-from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
@@ -20,6 +21,7 @@ from mixqr.prediction._own_spread import given_spreads, over_spreads, spread_of
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
 _GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails
+_SPREADS = np.linspace(-6, 6, 25)
 _POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
 
 
@@ -68,11 +70,24 @@ class Marginal:
             self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
         self._lines = [law_line(model, size) for size in sizes]
         self._nodes, self._weights = _rule(self._lines)
-        self._shift = None
+        self._shift, self._stretches = None, np.ones(self._weights.size)
+        if model.working is None and (spread := spread_of(record)):
+            self._add_spreads(spread.law, Z)
         if model.working is not None:
             self._shift = self._working_shift(model.working, X if W is None else W, Z)
         elif (form := linear_form(model.family)) and predicts_quantile(record):
             self._shift = self._factors * self._shifts(self._loadings / self._factors[:, None], form)
+
+    def _add_spreads(self, law: GroupSpread, Z: Sequence[FloatArray]) -> None:
+        """The groups' c is one more effect, which also stretches the errors. The other nodes are thinned for it."""
+        kept = np.flatnonzero(self._weights > 1e-12)[:: 3 if len(self._lines) == 1 else 16]
+        line = _SPREADS, np.exp(-(_SPREADS**2) / 2) / np.exp(-(_SPREADS**2) / 2).sum()
+        c = np.repeat(_SPREADS, kept.size)
+        self._nodes = np.column_stack([np.tile(self._nodes[kept], (_SPREADS.size, 1)), c])
+        self._weights = np.outer(line[1], self._weights[kept] / self._weights[kept].sum()).ravel()
+        links = sum(z @ link for z, link in zip(Z, law.links, strict=True))
+        self._loadings, self._lines = np.column_stack([self._loadings, links]), [*self._lines, line]
+        self._stretches = np.exp(law.sd * c)
 
     def __call__(self, eta: FloatArray) -> FloatArray:
         if self._shift is not None:
@@ -86,7 +101,8 @@ class Marginal:
             rows = known[some]
             etas = eta[rows, None] + self._loadings[rows] @ self._nodes.T
             if self._scales is not None:
-                values[rows] = self._weights @ self._scales.with_rows(rows).predict(etas.T)
+                scales = replace(self._scales, factors=np.outer(self._factors[rows], self._stretches).ravel())
+                values[rows] = scales.predict(etas.ravel()).reshape(etas.shape) @ self._weights
             else:
                 values[rows] = self._predict(etas) @ self._weights
         return values
@@ -108,11 +124,15 @@ class Marginal:
 
     def _simulated_quantile(self, eta: float, row: int) -> float:
         model, rng = self._record.model, np.random.default_rng(0)
-        random = rng.choice(self._nodes @ self._loadings[row], 100_000, p=self._weights)
-        params = model.family_params
-        if self._scales is not None:
-            params = with_scale(model.family, params, model.scale * self._factors[row])
-        return float(np.quantile(model.family.sample(eta + random, params, rng), self._record.tau or 0.5))
+        chosen = rng.choice(self._weights.size, 100_000, p=self._weights)
+        etas = eta + (self._nodes @ self._loadings[row])[chosen]
+        if self._scales is None:
+            drawn = model.family.sample(etas, model.family_params, rng)
+        else:
+            drawn = replace(self._scales, factors=self._factors[row] * self._stretches[chosen]).sample(
+                etas, rng
+            )
+        return float(np.quantile(drawn, self._record.tau or 0.5))
 
     def _working_shift(self, working: WorkingFit, W: FloatArray, Z: Sequence[FloatArray]) -> FloatArray:
         """With spreads of their own, the groups' errors are pooled, and part of their effects goes with the spread."""
@@ -174,13 +194,15 @@ class Marginal:
             random = loadings[some] @ self._nodes.T / scale
             low, high, point = random.min(axis=1), random.max(axis=1), random @ self._weights
             for _ in range(200):
-                gap = point[:, None] - random
+                gap = (point[:, None] - random) / self._stretches
                 tail = np.exp(np.where(gap > 0, -form.right, form.left) * gap)
                 excess = np.where(gap > 0, 1 - (1 - tau) * tail, tau * tail) @ self._weights - tau
                 if np.abs(excess).max() < 1e-11:
                     break
                 low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
-                step = point - excess / (tau * form.left * (tail @ self._weights) + 1e-200)
+                step = point - excess / (
+                    tau * form.left * (tail @ (self._weights / self._stretches)) + 1e-200
+                )
                 point = np.where((low <= step) & (step <= high), step, (low + high) / 2)
             found[some] = scale * point
         return found

@@ -109,3 +109,16 @@ def test_a_penalty_path_converges_throughout():
         simulate.SPREAD, data, family="gaussian", scale="~ (1|id)", penalty="lasso(lam=[140, 100, 60])"
     )
     assert result.converged and "did not converge" not in " ".join(result.notes)
+
+
+def test_a_marginal_quantile_averages_over_the_spreads_too():
+    result, rng = mixqr.fit(LEVEL, SLEEP, tau=0.8, scale=SCALE), np.random.default_rng(0)
+    level, _, log_scale, _, sd, omega, rho = estimates(result)
+    c, u = rng.normal(size=(2, 400_000))
+    errors = np.exp(log_scale + omega * c) * (
+        rng.exponential(size=c.size) / 0.8 - rng.exponential(size=c.size) / 0.2
+    )
+    drawn = level + sd * (rho * c + np.sqrt(1 - rho**2) * u) + errors
+    assert np.mean(drawn < result.predict(SLEEP[:1], effects="marginal").iloc[0]) == pytest.approx(
+        0.8, abs=0.002
+    )
