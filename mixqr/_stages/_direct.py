@@ -57,7 +57,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
         **_shape_parameters(problem, parameters),
         **stated(problem.family, Details, {}),
         **estimate.details,
-        **smooth_details(problem.design),
+        **smooth_details(problem.design.smooths, problem.design.scale_smooths),
         **_effect_weights(problem, parameters),
     }
     if terms and loglik is not None and parameters.spread is None:

@@ -14,6 +14,8 @@ from mixqr.model._predictors import Regressed
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._response import Response
+from mixqr.model._scaled import SCALE_PREFIX
+from mixqr.model._smooth import Smooth
 from mixqr.model._traits import quantile_of
 from mixqr.numerics._arrays import FloatArray, padded
 
@@ -77,12 +79,20 @@ def count_parameters(problem: Problem, parameters: Parameters) -> float:
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
     own = parameters.family.size - len(stated(problem.family, Unidentified, ()))
     total = coefficients + own + variances + (parameters.law.size if variances else 0)
-    if not (design := problem.design).smooths:
+    if not ((design := problem.design).smooths or design.scale_smooths):
         return total
     counted = design.in_smooth & ((parameters.beta != 0) | (problem.penalty is None))
-    shrunk = problem.family.shrunk if isinstance(problem.family, Regressed) else 0.0
-    return float(total - counted.sum() + np.nansum([each.edf for each in design.smooths]) - shrunk)
+    if isinstance(problem.family, Regressed):
+        shrunk = problem.family.shrunk
+    else:
+        columns = design.scale.columns if design.scale else ()
+        shrunk = sum(np.isin(each.columns, columns).sum() - each.edf for each in design.scale_smooths)
+    return float(
+        total - counted.sum() + np.nansum([each.edf for each in design.smooths]) - np.nan_to_num(shrunk)
+    )
 
 
-def smooth_details(design: Design) -> dict[str, object]:
-    return {"edf": {each.name: float(each.edf) for each in design.smooths}} if design.smooths else {}
+def smooth_details(smooths: Sequence[Smooth], of_scale: Sequence[Smooth]) -> dict[str, object]:
+    edf = {each.name: float(each.edf) for each in smooths}
+    edf |= {SCALE_PREFIX + each.name: float(each.edf) for each in of_scale}
+    return {"edf": edf} if edf else {}

@@ -70,7 +70,11 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
             objective=_objective(solution),
             n_parameters=count_parameters(first.problem, standard) - _REDUNDANT,
             converged=converged and is_sound,
-            details={**details, **plane.details, **smooth_details(solution.problem.design)},
+            details={
+                **details,
+                **plane.details,
+                **smooth_details(solution.problem.design.smooths, first.problem.design.scale_smooths),
+            },
             spread=stages.spread,
         )
         records.append(replace(record, notes=(*checks, *notes, *plane.notes)))

@@ -46,22 +46,28 @@ class Solution:
         return self._with_roughness(found, _HEAVY / design.weights.mean())
 
     def _with_roughness(self, information: Information, share: float = 1.0) -> Information:
-        if (roughness := self.problem.roughness) is None:
+        problem, size = self.problem, information.theta.size
+        precisions = share * problem.scale_precisions(size)
+        if problem.roughness is None and not precisions.any():
             return information
-        dispersion = self.problem.family.dispersion(self.estimate.parameters.family)
-        added = np.pad(
-            share / dispersion * roughness.curvature, (0, information.theta.size - len(roughness.curvature))
-        )
+        added, dispersion = np.diag(precisions), problem.family.dispersion(self.estimate.parameters.family)
+        if precisions.any():
+            ratios = [each.ratio for each in problem.design.scale_smooths for _ in each.bent]
+            precisions[precisions > 0] *= share * np.array(ratios)
+            information = replace(information, scale_smoothing=precisions)
+        if problem.roughness is not None:
+            p = problem.design.X.shape[1]
+            added[:p, :p] = share / dispersion * problem.roughness.curvature
+            information = replace(information, smoothing=share * problem.smoothing(dispersion))
         expected = information.curvature if information.expected is None else information.expected
         variance = information.expected_variance
-        if variance is None and (has_likelihood(self.problem.family) or self.problem.design.terms):
+        if variance is None and (has_likelihood(problem.family) or problem.design.terms):
             variance = expected
         return replace(
             information,
             curvature=information.curvature + added,
             expected=expected + added,
             expected_variance=variance,
-            smoothing=share * self.problem.smoothing(dispersion),
         )
 
 

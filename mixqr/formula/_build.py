@@ -103,7 +103,7 @@ def build_design(
     scale_terms, unused = build_scale(parsed.scale, evaluator) if parsed.scale else (None, [])
     pooled, trials = set(evaluator.pooled), {}
     curves = list(curves_of(parsed.fixed, evaluator.states))
-    evaluator.notes += smooth_notes(parsed, curves)
+    evaluator.notes += smooth_notes([*parsed.fixed, *(bar.grouping for bar in parsed.bars)], curves)
     by_weight, bounds = of_rows[used], build_bounds(parsed.censoring, evaluator) if parsed.censoring else None
     which_is_one: list[Note] = []
     levels, weights_name = None, weights if isinstance(weights, str) else None

@@ -8,12 +8,18 @@ from mixqr.formula._new_rows import known_functions, parsed_again, training_tabl
 from mixqr.formula._smooths import Curve, curves_of
 from mixqr.formula._table import Rows, Table
 from mixqr.model._record import Labels
+from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 
-def fitted_curves(labels: Labels) -> list[Curve]:
+def fitted_curves(labels: Labels) -> dict[str, Curve]:
+    """By the names that their degrees of freedom have."""
     parsed = parsed_again(labels)
-    return list(curves_of(parsed.fixed, labels.coding.states))
+    return {
+        prefix + curve.smooth.name: curve
+        for prefix, terms in (("", parsed.fixed), (SCALE_PREFIX, parsed.scale_terms))
+        for curve in curves_of(terms, labels.coding.states)
+    }
 
 
 def curve_rows(labels: Labels, curve: Curve) -> tuple[FloatArray, FloatArray]:

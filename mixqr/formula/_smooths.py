@@ -47,14 +47,21 @@ def prepare_smooths(
     if functions["s"] is not BUILT_IN["s"]:
         return
     _check_places(parsed)
-    alone = [term[0] for term in parsed.fixed if len(term) == 1]
-    common = {ast.unparse(each.tree) for each in map(_variable_of_common, alone) if each}
-    for term in filter(_is_smooth, alone):
-        if (by := _argument(term, "by")) and (variable := _argument(term, None)):
-            evaluator.states[ast.unparse(term.tree)] = {
-                "has_common_curve": ast.unparse(variable.tree) in common,
-                "has_own_term": any(ast.unparse(other.tree) == by.label for other in alone),
-            }
+    for terms in (parsed.fixed, parsed.scale_terms):
+        alone = [term[0] for term in terms if len(term) == 1]
+        common = {ast.unparse(each.tree) for each in map(_variable_of_common, alone) if each}
+        for term in filter(_is_smooth, alone):
+            if (by := _argument(term, "by")) and (variable := _argument(term, None)):
+                flags = {
+                    "has_common_curve": ast.unparse(variable.tree) in common,
+                    "has_own_term": any(ast.unparse(other.tree) == by.label for other in alone),
+                }
+                known = evaluator.states.setdefault(ast.unparse(term.tree), flags)
+                if known["has_common_curve"] != flags["has_common_curve"]:
+                    raise FormulaError(
+                        f"'{term.label}' is in both formulas, and only one has s({variable.label}) beside it; "
+                        "tell them apart, as by giving one of them k=10"
+                    )
 
 
 def curves_of(fixed: Sequence[Term], states: Mapping[str, Mapping[str, Any]]) -> Iterator[Curve]:
@@ -69,9 +76,9 @@ def curves_of(fixed: Sequence[Term], states: Mapping[str, Mapping[str, Any]]) ->
             yield Curve(smooth, term, level, state)
 
 
-def smooth_notes(parsed: ParsedFormula, curves: Sequence[Curve]) -> list[Note]:
-    """On what may not be the model that was meant."""
-    notes, terms = [], [*parsed.fixed, *(bar.grouping for bar in parsed.bars)]
+def smooth_notes(terms: Sequence[Term], curves: Sequence[Curve]) -> list[Note]:
+    """On what may not be the model that was meant. `terms` are those that could give the levels their own means."""
+    notes = []
     levelled = [
         {column for factor in term for column in factor.columns} for term in terms if not _has_smooth(term)
     ]
@@ -128,9 +135,7 @@ def _check_places(parsed: ParsedFormula) -> None:
                 f"'{term_name(term)}' cannot stand in a bar term; for a curve of each group's own, write "
                 "s(x) + (ns(x, df=2)|id)"
             )
-    if parsed.scale and any(map(_has_smooth, parsed.scale.terms)):
-        raise FormulaError("the scale's formula takes no s(); write ns(x, df=3)")
-    for term in (*parsed.fixed, (parsed.response,), *zip(parsed.offsets)):
+    for term in (*parsed.fixed, *parsed.scale_terms, (parsed.response,), *zip(parsed.offsets)):
         if len(term) > 1 and _has_smooth(term):
             raise FormulaError(
                 f"a smooth cannot be part of the interaction '{term_name(term)}'; write f + s(x, by=f) for a curve in "
@@ -138,7 +143,7 @@ def _check_places(parsed: ParsedFormula) -> None:
             )
         for factor in term:
             calls = sum(map(_is_call, ast.walk(factor.tree)))
-            if calls > (_is_smooth(factor) and term in parsed.fixed):
+            if calls > (_is_smooth(factor) and term in (*parsed.fixed, *parsed.scale_terms)):
                 raise FormulaError(
                     f"in '{factor.label}', s() must be a fixed term of its own; to transform its variable, write "
                     "s(log(x))"

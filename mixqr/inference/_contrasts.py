@@ -11,8 +11,9 @@ from mixqr._wording import listing
 from mixqr.errors import MixqrError
 from mixqr.inference._clustered import two_way
 from mixqr.inference._hypotheses import Reader
+from mixqr.inference._smooths import smooth_estimate, tested_rank
 from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
-from mixqr.model._record import Record
+from mixqr.model._record import Record, Uncertainty
 from mixqr.model._traits import has_two_levels
 from mixqr.numerics._arrays import FloatArray, IntArray
 
@@ -74,6 +75,12 @@ def wald(
         raise MixqrError(
             "equal=True compares all the quantiles, so it needs two or more, and no '@' in the text"
         )
+    if len(hypotheses) == 1 and isinstance(name := hypotheses[0], str) and name in first.scale_smooths:
+        if equal or (len(records) > 1 and first.model.working is None):
+            raise MixqrError(
+                f"'{name}' is tested in one fit at a time; choose it, as in results[0.5].wald(...)"
+            )
+        return _of_scale_smooth(first, name)
     if not hypotheses:
         idle = _idle_columns(records)
         if not (hypotheses := [name for name in first.labels.columns if name not in {"Intercept", *idle}]):
@@ -100,8 +107,22 @@ def _f_test(records: Sequence[Record], rows: FloatArray) -> pd.Series:
     beta = _beta(records, rows)
     rows = _independent(rows)
     gaps, spread = rows[:, :-1] @ beta + rows[:, -1], rows[:, :-1] @ cov @ rows[:, :-1].T
+    return _f_statistic(records, known, gaps, spread)
+
+
+def _of_scale_smooth(record: Record, name: str) -> pd.Series:
+    known = require_uncertainty(record, "a test")
+    found = smooth_estimate(record, record.scale_smooths[name][: tested_rank(record.edf[name])])
+    if found.cov is None or not known.testable:
+        raise MixqrError(f"these standard errors ({known.method}) give no test of '{name}'")
+    return _f_statistic([record], known, found.coef, found.cov)
+
+
+def _f_statistic(
+    records: Sequence[Record], known: Uncertainty, gaps: FloatArray, spread: FloatArray
+) -> pd.Series:
     q, sd, df = (
-        len(rows),
+        len(gaps),
         np.sqrt(np.maximum(np.diag(spread), 0)),
         min(r.uncertainty.df for r in records if r.uncertainty),
     )
@@ -140,14 +161,11 @@ def _read(
 
 
 def _idle_columns(records: Sequence[Record]) -> set[str]:
-    """Those that are not estimable, and a smooth's beyond its degrees of freedom, which would only blunt a test.
-
-    Its columns come smoothest first, so this is the test of Wood (2013) with the rank rounded up.
-    """
+    """Those that are not estimable, and a smooth's beyond its degrees of freedom."""
     first = records[0]
     idle = {name for name, value in zip(first.labels.columns, first.beta, strict=True) if np.isnan(value)}
     for name, columns in first.smooths.items():
-        rank = max(int(np.ceil(max(record.edf[name] for record in records) - 0.05)), 1)
+        rank = tested_rank(max(record.edf[name] for record in records))
         idle.update([each for each in columns if each not in idle][rank:])
     return idle
 

@@ -50,6 +50,10 @@ def uncertainty(
     else:
         known, found = standard_uncertainty(method, information, problem)
         notes = [] if found is None else leverage_notes(found, H, beta_map, design, groups or {})
+    if information.scale_smoothing is not None:
+        root = inverse_root(information.curvature, p)
+        bias = np.pad(root[p:] @ root.T, ((p, 0), (0, 0)))
+        known = replace(known, cov=known.cov + (bias * information.scale_smoothing) @ bias.T)
     cov = beta_map @ known.cov[:p, :p] @ beta_map.T
     slopes = variance_component_slopes(information, problem, units)
     errors = component_errors(known.cov[p:, p:], slopes, information, problem, units)

@@ -42,7 +42,9 @@ def solve_tuned(
     for candidate in choice.candidates() if choice else [problem.family]:
         if (each := replace(problem, family=candidate)).penalty is None:
             solutions.append(
-                (solve_smoothed if each.design.smooths else solve)(engine, each, start, seed, progress)
+                (solve_smoothed if each.design.smooths or each.design.scale_smooths else solve)(
+                    engine, each, start, seed, progress
+                )
             )
         else:
             solutions.append(solve_penalized(engine, each, start, seed, progress))

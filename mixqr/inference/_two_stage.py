@@ -20,6 +20,7 @@ from mixqr.inference._leverage import leverage_notes
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import Regressed
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
 from mixqr.numerics._arrays import FloatArray
@@ -60,7 +61,7 @@ def plane_uncertainties(
                 f"jackknife sandwich over {count(found.groups, 'group')}",
             )
             notes = leverage_notes(found, equation.slope, beta_map, design, groups)
-        joint = np.vstack([influence.T @ components, components.T @ components])
+        joint = np.vstack([influence.T @ components[: len(influence)], components.T @ components])
         method += ", through both stages"
         known = Uncertainty(
             influence.T @ influence, df, method, errors, influence=influence, component_cov=joint
@@ -82,7 +83,9 @@ def _clustered(
         summed = clustered(information, design, asked.threads)
         known = summed.uncertainty("jackknife sandwich", design).in_units(beta_map)
         cross = (
-            beta_map @ summed.added.T @ components if is_summed else np.zeros((len(beta_map), len(errors)))
+            beta_map @ summed.added.T @ components[: len(scores)]
+            if is_summed
+            else np.zeros((len(beta_map), len(errors)))
         )
         known = replace(
             known,
@@ -123,6 +126,10 @@ def _components(
         return replace(parameters, family=np.array([fit.scale(X, weights)]), working=fit)
 
     information = Information(equations.curvature, where.pack(first.estimate.parameters), unpack)
+    if asked.design.scale_smooths:  # further rows, for their smoothing bias
+        family = first.problem.family
+        assert isinstance(family, Regressed)
+        scores = np.vstack([scores, np.pad(family.bend_roots, ((0, 0), (p, where.size - where.family.stop)))])
     slopes, inverse = variance_component_slopes(information, asked, asked.units), equations.inverse[p:]
     errors = component_errors(
         inverse @ (scores.T @ scores) @ inverse.T, slopes, information, asked, asked.units

@@ -90,6 +90,12 @@ class ScaleTerms:
     W: FloatArray
     columns: tuple[str, ...]
     group: str | None = None
+    smooths: tuple[Smooth, ...] = ()
+
+    @property
+    def bent(self) -> list[int]:
+        """The columns that are under a smooth's penalty, smooth by smooth. They need not be independent."""
+        return [self.columns.index(name) for smooth in self.smooths for name in smooth.bent]
 
     def with_rows(self, rows: IntArray) -> "ScaleTerms":
         return replace(self, W=self.W.take(rows, axis=0))
@@ -196,6 +202,10 @@ class Design:
         if not self.smooths:
             return self.X.shape[1]
         return float(np.sum(~self.in_smooth) + np.nansum([smooth.edf for smooth in self.smooths]))
+
+    @property
+    def scale_smooths(self) -> tuple[Smooth, ...]:
+        return self.scale.smooths if self.scale else ()
 
     def has_walls(self, smooth: Smooth) -> bool:
         return smooth.rises is not None and smooth.firmness > 0 and set(smooth.straight) <= set(self.columns)

@@ -178,6 +178,6 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
         return ["it does not integrate over a group's own spread"]
     declared = offered(engine, Needs)
     reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
-    if reasons or problem.penalty is not None or not problem.design.smooths:
+    if reasons or problem.penalty is not None or not (problem.design.smooths or problem.design.scale_smooths):
         return reasons
     return [f"{reason}, and s() has one" for reason in engine.check(replace(problem, penalty=NoPenalty()))]

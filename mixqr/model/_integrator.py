@@ -37,6 +37,7 @@ class Information:
     the variance of the score, if that differs from both. `pieces` serve clusters that are not made of groups.
     With smooths the curvatures include their penalty, whose
     own score in beta has the variance `smoothing' smoothing` over the curves that its prior allows.
+    `scale_smoothing` is the diagonal of the same for the scale's smooths, over all of theta.
     """
 
     curvature: FloatArray
@@ -48,6 +49,7 @@ class Information:
     expected_variance: FloatArray | None = None
     pieces: Callable[[], Pieces] | None = None
     smoothing: FloatArray | None = None
+    scale_smoothing: FloatArray | None = None
 
 
 class Settled(Protocol):

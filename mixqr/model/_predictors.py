@@ -85,6 +85,12 @@ class Regressed:
         """The penalty on the coefficients' distances from their starts."""
         return Ridge(np.arange(self.places[0].size), 1.0, self._prior_sds[self.places] ** -2.0)
 
+    @property
+    def bend_roots(self) -> FloatArray:
+        """A root of the prior's curvature in the bends: a row for each, over all the coefficients."""
+        is_bent = np.isin(self.places[1] - 1, [at for ridge in self.bends for at in ridge.entries])
+        return np.diag(1 / self._prior_sds[self.places])[is_bent]
+
     def holding(self, params: FloatArray) -> "Regressed":
         """The family with these coefficients, and so with no parameters."""
         return replace(self, held=params)

@@ -13,12 +13,14 @@ from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._response import Response
+from mixqr.model._scaled import Scaled
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
-from mixqr.model._traits import linear_form
+from mixqr.model._traits import likelihood_of, linear_form
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._newton import Evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,33 @@ class Problem:
                 for each in smooths
             ]
         )
+
+    def scale_precisions(self, size: int) -> FloatArray:
+        """The penalty of the scale's smooths is `precisions @ theta**2 / 2`, for a theta of that size.
+
+        theta begins with beta and the family's parameters, the last of which are the bends.
+        """
+        smooths, precisions = self.design.scale_smooths, np.zeros(size)
+        if smooths and isinstance(likelihood_of(self.family), Scaled):
+            lams = [each.lam for each in smooths for _ in each.bent]
+            precisions[: self.design.X.shape[1] + len(self.family.parameters)][-len(lams) :] = lams
+        return precisions
+
+    def scale_penalty(self, parameters: Parameters) -> float:
+        theta = np.append(parameters.beta, parameters.family)
+        return float(self.scale_precisions(theta.size) @ theta**2 / 2)
+
+    def less_scale_penalty(self, theta: FloatArray, found: Evaluation) -> Evaluation:
+        if not self.design.scale_smooths:
+            return found
+        pull = (precisions := self.scale_precisions(theta.size)) * theta
+        return Evaluation(
+            found.value - float(pull @ theta) / 2, found.score - pull, found.curvature + np.diag(precisions)
+        )
+
+    def with_scale_smooths(self, smooths: Sequence[Smooth]) -> "Problem":
+        scale = self.design.scale and replace(self.design.scale, smooths=tuple(smooths))
+        return replace(self, design=replace(self.design, scale=scale)) if smooths else self
 
     def with_smooths(self, smooths: Sequence[Smooth] | None = None) -> "Problem":
         """With the shrinkage that these smooths call for, or else those of the design."""

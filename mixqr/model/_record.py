@@ -274,6 +274,14 @@ class Record:
         return {name: columns for name, columns in found.items() if columns}
 
     @property
+    def scale_smooths(self) -> dict[str, list[str]]:
+        """The same for the scale's formula, whose coefficients are among the variance components."""
+        found = {
+            name: [each for each in self.scale_names if each.rpartition("[")[0] == name] for name in self.edf
+        }
+        return {name: columns for name, columns in found.items() if columns}
+
+    @property
     def aic(self) -> float | None:
         return None if self.loglik is None else 2 * (self.n_parameters - self.loglik)
 

@@ -38,7 +38,10 @@ _Pair = tuple[FloatArray, FloatArray]
 
 @dataclass(frozen=True, eq=False)
 class ScaleBasis:
-    """The fitted rows' centred and orthonormal covariates V, for which `[1, V] = W @ to_columns`."""
+    """The fitted rows' centred and orthonormal covariates V, for which `[1, V] = W @ to_columns`.
+
+    Any smooths' bends come last, and are only centred, so that their slopes are their coefficients.
+    """
 
     V: FloatArray
     shares: FloatArray
@@ -47,11 +50,16 @@ class ScaleBasis:
 
     @staticmethod
     def of(scale: ScaleTerms, weights: FloatArray) -> "ScaleBasis":
-        shares, sizes = weights / weights.sum(), np.abs(scale.W).max(axis=0)
+        free, shares = np.delete(np.arange(len(scale.columns)), scale.bent), weights / weights.sum()
+        sizes = np.abs(scale.W[:, free]).max(axis=0)
         roots = np.sqrt(shares)[:, None]
-        Q, R = np.linalg.qr(roots * scale.W / sizes)
+        Q, R = np.linalg.qr(roots * scale.W[:, free] / sizes)
         turn = np.linalg.qr(Q.T @ roots, mode="complete")[0]  # its first column leads to the constant
-        to_columns = np.linalg.solve(R, turn * np.sign(turn[:, 0] @ (Q.T @ roots))) / sizes[:, None]
+        to_columns = np.eye(len(scale.columns))[:, [*free, *scale.bent]]
+        to_columns[free, : free.size] = (
+            np.linalg.solve(R, turn * np.sign(turn[:, 0] @ (Q.T @ roots))) / sizes[:, None]
+        )
+        to_columns[:, free.size :] -= np.outer(to_columns[:, 0], shares @ scale.W[:, scale.bent])
         return ScaleBasis(scale.W @ to_columns[:, 1:], shares, to_columns, scale.columns)
 
     def mean_factor(self, slopes: FloatArray) -> FloatArray:

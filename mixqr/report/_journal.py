@@ -59,7 +59,7 @@ def row_names(records: Sequence[Record]) -> list[str]:
     parts = [
         (
             *record.labels.columns,
-            *record.smooths,
+            *record.edf,
             *_components(record),
             *_counts(record),
             *measures(record),
@@ -222,12 +222,13 @@ def _counts(record: Record) -> _Column:
 
 def _components(record: Record) -> Mapping[str, float]:
     """With the coefficients of the scale's formula, if the caller wrote one."""
-    return shown_components(record, bool(record.labels.scale))
+    shown, smooths = shown_components(record, bool(record.labels.scale)), smooth_of([record])
+    return {name: value for name, value in shown.items() if name not in smooths}
 
 
 def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
     """`keep` narrows and orders the coefficients, and any other block of which it names a row."""
-    coefficients = _union(record.labels.columns for record in records)
+    coefficients = _union([*record.labels.columns, *record.scale_smooths] for record in records)
     others = [_union(map(_components, records)), _union(map(measures, records))]
     smooths = smooth_of(records)
     if keep is None:

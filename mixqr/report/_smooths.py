@@ -12,10 +12,14 @@ from mixqr.report._numbers import p_value, written
 _UNTESTED = "too few groups or rows"
 
 
+def _both(record: Record) -> dict[str, list[str]]:
+    return record.smooths | record.scale_smooths
+
+
 def smooth_of(records: Sequence[Record]) -> dict[str, str]:
     """From each column of a smooth to its name."""
     return {
-        column: name for record in records for name, columns in record.smooths.items() for column in columns
+        column: name for record in records for name, columns in _both(record).items() for column in columns
     }
 
 
@@ -30,7 +34,7 @@ def smooth_test(record: Record, name: str) -> tuple[float, float, float]:
 
 def smooths_grid(record: Record) -> TextTable:
     rows, is_testable = [], record.uncertainty is not None and record.uncertainty.testable
-    for name in record.smooths:
+    for name in _both(record):
         statistic, df, p = smooth_test(record, name)
         size = written(statistic, 2) if statistic < 1e5 else f"{statistic:.2e}"
         rows.append(
@@ -47,7 +51,7 @@ def smooths_grid(record: Record) -> TextTable:
 def smooth_cells(record: Record, stars: Sequence[float] = ()) -> dict[str, str]:
     """For a table with one column for each fit."""
     cells = {}
-    for name in record.smooths:
+    for name in _both(record):
         p = smooth_test(record, name)[2]
         shown = p_value(p).replace("<", "< ") if p_value(p).startswith("<") else f"= {p_value(p)}"
         test = "".join("*" for cut in stars if p < cut) if stars or math.isnan(p) else f", p {shown}"

@@ -166,7 +166,7 @@ def _interval(lower: float, upper: float, decimals: int) -> str:
 
 def _coefficients(record: Record, level: float) -> TextTable:
     whole = coefficient_table(record, level)
-    table = whole.drop([*dropped_by_all([record]), *smooth_of([record])])
+    table = whole.drop([*dropped_by_all([record]), *smooth_of([record])], errors="ignore")
     tests = _tests(table, record, "Coefficient", level)
     header, rows = list(tests.header), tests.rows
     for name, values in record.details.items():  # those that have a number for each coefficient
@@ -179,8 +179,13 @@ def _coefficients(record: Record, level: float) -> TextTable:
 
 
 def _scale_alone(record: Record, level: float) -> list[TextTable]:
-    table = scale_table(record, level) if record.labels.scale else None
+    table = _plain_scale_table(record, level) if record.labels.scale else None
     return [] if table is None else [_tests(table, record, _scale_title(record), level)]
+
+
+def _plain_scale_table(record: Record, level: float) -> pd.DataFrame | None:
+    table, smooths = scale_table(record, level), smooth_of([record])
+    return None if table is None else table[[name not in smooths for name in record.scale_names]]
 
 
 def _scale_title(record: Record) -> str:
@@ -235,7 +240,7 @@ def _scales_beside(records: Sequence[Record], heads: Sequence[str], level: float
     return [
         _estimates_beside(
             [
-                scale_table(record, level) if its == title else None
+                _plain_scale_table(record, level) if its == title else None
                 for record, its in zip(records, titles, strict=True)
             ],
             records,

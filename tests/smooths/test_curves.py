@@ -203,6 +203,27 @@ def test_a_groups_weight_counts_as_copies_of_it():
     )
 
 
+@pytest.mark.parametrize(
+    ("family", "bars"), [("gaussian", ""), ("gaussian", "+ (1|id)"), ("ald", "+ (1|id)"), ("flexible", "")]
+)
+def test_a_smooth_in_the_scale_finds_the_spread(family, bars, tmp_path):
+    def spread(table):
+        return np.exp(0.7 * np.cos(2 * np.pi * table.x))
+
+    data = WAVES.assign(y=np.sin(2 * np.pi * WAVES.x) + spread(WAVES) * WAVES.z)
+    result = mixqr.fit(f"y ~ s(x) {bars}", data, family=family, scale="~ s(x)")
+    result.save(tmp_path / "fit.mixqr")
+    loaded = mixqr.load(tmp_path / "fit.mixqr")
+    drawn = loaded.plot("smooths", tmp_path / "plot.svg").axes[1].lines[1].get_xydata()
+    assert np.corrcoef(drawn[:, 1], np.cos(2 * np.pi * drawn[:, 0]))[0, 1] > 0.93
+    assert 3 < loaded.details["edf"]["scale:s(x)"] < 8 and loaded.wald("scale:s(x)").p_value < 1e-3
+    assert "scale:s(x)" in str(loaded) and "[1]" not in str(loaded) + str(loaded.summary(stars=True))
+    if family != "ald":
+        inner = NEW[1:-1]  # at the very ends, the spread rests on some thirty rows
+        ends = loaded.predict_range(inner, effects="marginal")
+        assert list((ends.upper - ends.lower) / 3.29) == pytest.approx(list(spread(inner)), rel=0.3)
+
+
 def test_a_quantile_is_the_same_alone_and_in_a_list():
     several = mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="flexible", tau=[0.2, 0.8])
     alone = mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="flexible", tau=0.8)

@@ -16,13 +16,13 @@ _FEWEST = 6  # distinct values in a stretch
 
 def check_bases(record: Record) -> list[Note]:
     """A curve that uses nearly all its columns may want more. One far too coarse uses few, and leaves a pattern."""
-    if not record.smooths:
+    if not (record.smooths or record.scale_smooths):
         return []
     notes, scores = [], record.residuals
     if record.tau is not None and has_location_scale(record.model.family):
         scores = np.sign(scores)
-    for curve in fitted_curves(record.labels):
-        name, size, most = curve.smooth.name, curve.state["size"], len(curve.smooth.columns)
+    for name, curve in fitted_curves(record.labels).items():
+        size, most = curve.state["size"], len(curve.smooth.columns)
         x, factors = curve_rows(record.labels, curve)
         rows = factors != 0
         values, codes = np.unique(x[rows], return_inverse=True)
@@ -45,7 +45,7 @@ def check_bases(record: Record) -> list[Note]:
             )
             continue
         sums = np.bincount(codes, (scores[rows] - scores[rows].mean()) * factors[rows])
-        if _has_pattern(sums, np.bincount(codes, np.abs(factors[rows])), size):
+        if name in record.smooths and _has_pattern(sums, np.bincount(codes, np.abs(factors[rows])), size):
             text = f"k may be too small for '{name}': the residuals still follow {curve.variable.label}."
             notes.append(Note(f"{text} {advice}, or a transform that spreads its values more evenly."))
     return notes

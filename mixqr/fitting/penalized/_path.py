@@ -36,7 +36,8 @@ class Fitter:
         """The problem with the smooths' weights of a plain fit on these columns."""
         narrow = _orthonormal(problem, columns)[0]
         found = tuned(tuner_for(self.engine, narrow), narrow, None, self.seed, self.progress)
-        return replace(problem, design=replace(problem.design, smooths=found.problem.design.smooths))
+        design = replace(problem.design, smooths=found.problem.design.smooths)
+        return replace(problem, design=design).with_scale_smooths(found.problem.design.scale_smooths)
 
     def along(self, problem: Problem, lams: Sequence[float], start: Parameters) -> Iterator[Solution]:
         assert problem.shrinkage is not None

@@ -40,7 +40,7 @@ def solve_penalized(
 ) -> Solution:
     """Smooths keep one set of weights along the path: those of a plain fit, on all columns or else on those chosen."""
     fitter, design = Fitter(engine, seed, progress), problem.design
-    if any(np.isnan(smooth.edf) for smooth in design.smooths):
+    if any(np.isnan(smooth.edf) for smooth in (*design.smooths, *design.scale_smooths)):
         columns = np.arange(len(design.columns))
         if np.sum(~design.in_smooth) > max(min(len(design.y) / 5, _MOST_BESIDE_SMOOTHS), 1):
             first = _solved(fitter.smoothed(problem, np.flatnonzero(design.is_constant)), None, fitter)

@@ -101,7 +101,7 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
         design.X, design.total_weights, asked.units.X_map, design.columns, design.smooths
     )
     if design.scale is not None:
-        to_covariates, bends = scale_covariate_map(design.scale, design.total_weights), ()
+        to_covariates, bends = scale_covariate_map(design.scale, design.total_weights)
     y, width = (
         np.column_stack([design.y, to_covariates[0] + design.spread_columns @ to_covariates[1:]]),
         to_covariates.shape[1],
@@ -112,7 +112,7 @@ def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, prog
     is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
     _check_own_spread(design, is_able)
     start, rng = _start(problem), np.random.default_rng(seed)
-    if design.smooths:
+    if design.smooths or bends:
         problem, start = smooth_working_model(problem, start, progress)
     estimate = (
         engine.fit(problem, start, rng, progress) if is_able else _climb(problem, start, 300, 1e-5, progress)

@@ -9,7 +9,8 @@ import numpy as np
 from mixqr.fitting._run import Solution, solve_from
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
-from mixqr.fitting.smoothing._solve import Curvature, counted_squares, settle, within_walls
+from mixqr.fitting.smoothing._curvature import Curvature, counted_squares
+from mixqr.fitting.smoothing._solve import settle, within_walls
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
 from mixqr.integrate.mixture._integrator import Block, Plane
 from mixqr.model._engine import Progress
@@ -91,9 +92,9 @@ def _smoothed(first: FirstStage, pilot: Solution, parts: FloatArray, progress: P
     def fit(problem: Problem, start: Parameters | None) -> Solution:
         return solve_from(start or pilot.estimate.parameters, PlaneSearch(), problem, 0, progress)
 
-    def measure(solution: Solution) -> Curvature:
+    def measure(solution: Solution) -> tuple[Curvature, None]:
         H = _own_equation(first, plane_of(solution))[0] / loss.temper
-        return Curvature(H, (variance, H))
+        return Curvature(H, (variance, H)), None
 
     return within_walls(settle(pilot.problem, fit, measure, progress, lams))
 
@@ -143,12 +144,9 @@ class Equations:
         """Both stages smooth much the same curve, so their biases add up. The spread's curve has a bias of its own."""
         loss, first, p = problem.family, self._first.problem, len(equation.slope)
         assert isinstance(loss, ExpectedLoss) and isinstance(first.family, Regressed) and problem.roughness
-        dispersion, columns = loss.dispersion(np.zeros(0)), first.family.places[1]
+        dispersion = loss.dispersion(np.zeros(0))
         location = loss.temper * problem.smoothing(dispersion) + first.smoothing(1.0) @ response[:, :p].T
-        bent = np.flatnonzero(
-            np.isin(columns - 1, [at for each in first.family.bends for at in each.entries])
-        )
-        spread = (response[:, p + bent] * np.sqrt(np.asarray(first.family.prior.strengths)[bent])).T
+        spread = first.family.bend_roots @ response[:, p : p + len(first.family.parameters)].T
         slope = equation.slope + problem.roughness.curvature * loss.temper / dispersion
         return replace(equation, slope=slope, smoothing=np.vstack([location, spread]))
 

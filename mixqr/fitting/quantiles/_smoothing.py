@@ -87,4 +87,13 @@ def _weighed(problem: Problem, lams: FloatArray, freedom: FloatArray) -> Problem
     ]
     rest = zip(family.bends, lams[len(smooths) :], freedom[len(smooths) :], strict=True)
     bends = tuple(replace(each, lam=lam, edf=edf) for each, lam, edf in rest)
-    return replace(problem, family=replace(family, bends=bends)).with_smooths(smooths)
+    of_scale = [
+        replace(each, edf=ridge.edf + np.isin(each.straight, design.scale.columns).sum())
+        for each, ridge in zip(design.scale_smooths, bends, strict=False)
+        if design.scale
+    ]
+    return (
+        replace(problem, family=replace(family, bends=bends))
+        .with_smooths(smooths)
+        .with_scale_smooths(of_scale)
+    )

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from mixqr.fitting.quantiles._covariates import covariate_map
 from mixqr.model._design import ScaleTerms
 from mixqr.model._predictors import Regressed, mixture_form
 from mixqr.model._problem import Problem
+from mixqr.model._ridge import Ridge
 from mixqr.model._scaled import ScaleBasis
 from mixqr.numerics._arrays import FloatArray
 
@@ -12,9 +14,14 @@ _STEP = 0.01  # in a standardised covariate
 _MOST_COLUMNS = 30  # of the fixed terms, for which it is reported unasked
 
 
-def scale_covariate_map(scale: ScaleTerms, weights: FloatArray) -> FloatArray:
-    """From `[1, W]` to covariates that are centred and orthonormal."""
-    return np.pad(ScaleBasis.of(scale, weights).to_columns[:, 1:], ((1, 0), (0, 0)))
+def scale_covariate_map(scale: ScaleTerms, weights: FloatArray) -> tuple[FloatArray, tuple[Ridge, ...]]:
+    """What `covariate_map` gives, from `[1, W]`."""
+    basis = ScaleBasis.of(scale, weights)
+    if not scale.smooths:
+        return np.pad(basis.to_columns[:, 1:], ((1, 0), (0, 0))), ()
+    X = np.column_stack([np.ones(len(basis.V)), basis.V])
+    found, bends = covariate_map(X, weights, basis.to_columns, scale.columns, scale.smooths)
+    return np.vstack([found[0], basis.to_columns @ found[1:]]), bends
 
 
 class SpreadLine:

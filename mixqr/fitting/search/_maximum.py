@@ -89,7 +89,7 @@ def fit_at_zero(problem: Problem, reference: Parameters) -> tuple[Estimate, floa
     """The estimate with no variance, and its `penalized_loglik`."""
     edge = fit_without_effects(problem, reference)
     assert edge.integrator is not None
-    loglik = edge.integrator.loglik(edge.parameters)
+    loglik = edge.integrator.loglik(edge.parameters) - problem.scale_penalty(edge.parameters)
     return replace(edge, loss=None), penalized_loglik(problem, edge.parameters.beta, loglik, reference)
 
 

@@ -30,8 +30,14 @@ def climb(
     """`maximize`, with proximal steps if the problem has a penalty. theta begins with beta and the family's part.
 
     beta maximises `loglik - penalty / dispersion`, while the other parameters maximise the likelihood alone.
-    So a step is judged by the likelihood's gain less the penalty's change over the new dispersion.
+    So a step is judged by the likelihood's gain less the penalty's change over the new dispersion. The penalty of
+    the scale's smooths counts as part of the likelihood, in the result too.
     """
+    likelihood = evaluate
+
+    def evaluate(theta: FloatArray) -> Evaluation:  # type: ignore[no-redef]
+        return problem.less_scale_penalty(theta, likelihood(theta))
+
     if problem.shrinkage is None:
         return maximize(evaluate, theta, max_iter=max_iter, tol=tol, lower=lower, stop=stop, rough=rough)
     if (roughness := _plain_quadratic(problem, theta)) is not None:

@@ -1,40 +1,29 @@
 """A problem with smooths: fits at given weights, in turn with the weights that each fit suggests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.smoothing._bends import Bends, Settling
-from mixqr.integrate._choose import steady_information
+from mixqr.fitting.smoothing._curvature import Curvature, curvatures
 from mixqr.model._capabilities import stated
-from mixqr.model._design import Design
 from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
-from mixqr.model._extended import plain_family
-from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._smooth import wall_forces
-from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
+from mixqr.model._smooth import Smooth, wall_forces
+from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._resolve import choose_engine
 
 _FIRST = 0.1  # a weight, for rows of weight 1, that leaves most curves too rough
+_FIRST_OF_SCALE = 10  # times that
 _TOLERANCE, _MOST_ROUNDS = 0.01, 20  # the first is in degrees of freedom
-_MOST_USED = 0.75  # degrees of freedom for each row
+_MOST_USED, _MOST_USED_BY_SCALE = 0.75, 0.1  # degrees of freedom for each row
 _FIRM = 1e7  # a wall's curvature over the likelihood's
-_MANY_UNITS = 20  # for each column, past which no unit has leverage to speak of
-
-
-class Curvature(NamedTuple):
-    """The log-likelihood's in beta; and unless that is also the score's variance, this and what H would make it."""
-
-    H: FloatArray
-    variances: tuple[FloatArray, FloatArray] | None = None
 
 
 def solve_smoothed(
@@ -48,7 +37,8 @@ def solve_smoothed(
     tuner = tuner_for(engine, problem)
     found = tuned(tuner, problem, given, seed, progress)
     if tuner != engine:
-        problem, first = problem.with_smooths(found.problem.design.smooths), found.estimate
+        design, first = found.problem.design, found.estimate
+        problem = problem.with_smooths(design.smooths).with_scale_smooths(design.scale_smooths)
         found = solve_from(off_the_boundary(first.parameters), engine, problem, seed, progress)
         notes = (*found.estimate.notes, *(note for note in first.notes if note is _UNSETTLED))
         found = replace(found, estimate=replace(found.estimate, notes=notes))
@@ -71,7 +61,7 @@ def tuned(
             return solve(engine, problem, given, seed, progress)
         return solve_from(start, engine, problem, seed, progress)
 
-    return settle(problem, fit, curvature_of, progress)
+    return settle(problem, fit, curvatures, progress)
 
 
 def off_the_boundary(parameters: Parameters) -> Parameters:
@@ -89,46 +79,80 @@ _UNSETTLED = Note(
 def settle(
     problem: Problem,
     fit: Callable[[Problem, Parameters | None], Solution],
-    measure: Callable[[Solution], Curvature],
+    measure: Callable[[Solution], tuple[Curvature, Curvature | None]],
     progress: Progress,
     lams: FloatArray | None = None,
 ) -> Solution:
     """A solution whose smooths have their weights and degrees of freedom. `lams` are where to begin."""
-    design, settling, start = problem.design, Settling(_TOLERANCE), None
-    smooths, firmness = design.smooths, 0.0
-    lams = np.full(len(smooths), _FIRST * design.total_weights.mean()) if lams is None else lams
-    most = np.full(lams.size, _MOST_USED * len(design.y) / lams.size)
+    design, start, first = problem.design, None, _FIRST * problem.design.total_weights.mean()
+    location = _Weights(design.smooths, first if lams is None else lams, _MOST_USED * len(design.y))
+    scale = _Weights(design.scale_smooths, _FIRST_OF_SCALE * first, _MOST_USED_BY_SCALE * len(design.y))
     for done in range(_MOST_ROUNDS):
         progress("estimating the smoothness", done + 1)
-        smooths = tuple(
-            replace(each, lam=lam, firmness=firmness) for each, lam in zip(smooths, lams, strict=True)
-        )
-        found = fit(problem.with_smooths(smooths), start)
-        start, (H, variances) = found.estimate.parameters, measure(found)
-        if not np.isfinite(H).all():
+        found = fit(problem.with_smooths(location.trial).with_scale_smooths(scale.trial), start)
+        start, (of_beta, of_scale) = off_the_boundary(found.estimate.parameters), measure(found)
+        if not np.isfinite(of_beta.H.sum() + (of_scale.H.sum() if of_scale else 0)):
             break
-        dispersion = problem.family.dispersion(start.family)
-        bends = _bends(found, H * dispersion)
-        if variances is None:
-            ratios = np.full(lams.size, _scale_shortfall(problem, bends.freedom(lams).sum()))
-        else:
-            ratios = bends.ratios(lams, *variances)
-            bends = bends.steadied(variances[0] * dispersion, ratios)
-        edf = _freedom(found, H * dispersion)
-        smooths = tuple(
-            replace(each, ratio=r, edf=e) for each, r, e in zip(smooths, ratios, edf, strict=True)
+        is_still = not design.smooths or _follow_location(location, found, of_beta)
+        is_still &= of_scale is None or _follow_scale(scale, found, of_scale)
+        found = replace(
+            found, problem=found.problem.with_smooths(location.fitted).with_scale_smooths(scale.fitted)
         )
-        moved = settling.step(bends, lams, bends.best(lams, ratios * dispersion, most))
-        is_unwalled = not firmness and any(each.rises is not None for each in smooths)
-        if moved is None and not is_unwalled:
-            return replace(found, problem=found.problem.with_smooths(smooths))
-        lams, firmness = (
-            lams if moved is None else moved,
-            firmness or _FIRM * dispersion * float(np.abs(H).max()),
-        )
-        start = off_the_boundary(start)
-    estimate = replace(found.estimate, notes=(*found.estimate.notes, _UNSETTLED))
-    return replace(found, problem=found.problem.with_smooths(smooths), estimate=estimate)
+        if is_still:
+            return found
+    return replace(found, estimate=replace(found.estimate, notes=(*found.estimate.notes, _UNSETTLED)))
+
+
+class _Weights:
+    """One predictor's smooths as they were last `fitted`, and with the weights of the next `trial`."""
+
+    def __init__(self, smooths: Sequence[Smooth], lams: FloatArray | float, most: float) -> None:
+        self.lams, self._settling = np.ones(len(smooths)) * lams, Settling(_TOLERANCE)
+        self.trial = self.fitted = [
+            replace(each, lam=lam, firmness=0.0) for each, lam in zip(smooths, self.lams, strict=True)
+        ]
+        self._most = np.full(len(smooths), most / max(len(smooths), 1))
+
+    def follow(
+        self, bends: Bends, at: Curvature, edf: FloatArray, dispersion: float, shortfall: float
+    ) -> bool:
+        """Whether the weights stand still. The bends are in units of the loss."""
+        ratios = np.full(self.lams.size, shortfall)
+        if at.variances is not None:
+            ratios = bends.ratios(self.lams, *at.variances)
+            bends = bends.steadied(at.variances[0] * dispersion, ratios)
+        self.fitted = [
+            replace(each, ratio=r, edf=e) for each, r, e in zip(self.trial, ratios, edf, strict=True)
+        ]
+        moved = self._settling.step(bends, self.lams, bends.best(self.lams, ratios * dispersion, self._most))
+        self.lams = self.lams if moved is None else moved
+        self.trial = [replace(each, lam=lam) for each, lam in zip(self.fitted, self.lams, strict=True)]
+        return moved is None
+
+
+def _follow_location(weights: _Weights, found: Solution, at: Curvature) -> bool:
+    """The first fit has no walls. It tells how firm they must be."""
+    dispersion = found.problem.family.dispersion(found.estimate.parameters.family)
+    bends = _bends(found, H := at.H * dispersion)
+    shortfall = _scale_shortfall(found.problem, bends.freedom(weights.lams).sum())
+    is_still = weights.follow(bends, at, _freedom(found, H), dispersion, shortfall)
+    if any(each.rises is not None and not each.firmness for each in weights.trial):
+        weights.trial = [replace(each, firmness=_FIRM * float(np.abs(H).max())) for each in weights.trial]
+        return False
+    return is_still
+
+
+def _follow_scale(weights: _Weights, found: Solution, at: Curvature) -> bool:
+    params, scale = found.estimate.parameters.family, found.problem.design.scale
+    assert scale is not None
+    precisions = found.problem.scale_precisions(found.estimate.parameters.beta.size + params.size)[
+        -params.size :
+    ]
+    ends = np.cumsum([len(each.bent) for each in scale.smooths])
+    maps = np.split(np.eye(params.size, params.size + 1)[precisions > 0], ends[:-1])
+    bends = Bends.of(at.H, precisions * params, params, maps)
+    straight = [np.isin(each.straight, scale.columns).sum() for each in scale.smooths]
+    return weights.follow(bends, at, straight + bends.freedom(weights.lams), 1.0, 1.0)
 
 
 def _bends(found: Solution, H: FloatArray) -> Bends:
@@ -168,50 +192,6 @@ def _scale_shortfall(problem: Problem, bends: float) -> float:
         return 1.0
     rows = max(float(problem.design.total_weights.sum()), len(problem.design.y))
     return rows / max(rows - bends - np.sum(~problem.design.is_bent), 0.01 * rows)
-
-
-def curvature_of(found: Solution) -> Curvature:
-    """A likelihood is taken at its word. A check loss, a divergence and a survey's weighted sum are not."""
-    problem, parameters = found.problem, found.estimate.parameters
-    information, p = steady_information(problem, found.integrator, parameters), parameters.beta.size
-    H, is_check_loss = information.curvature[:p, :p], linear_form(plain_family(problem.family)) is not None
-    if has_likelihood(problem.family) and not is_check_loss and not problem.design.is_sampled:
-        return Curvature(H)
-    if not (problem.design.terms or problem.design.is_sampled):
-        known = information.expected if is_check_loss else information.expected_variance
-        if known is not None:
-            H = H if is_check_loss or information.expected is None else information.expected[:p, :p]
-            return Curvature(H, (known[:p, :p], H))
-    assert problem.roughness is not None
-    penalty = problem.roughness.curvature / problem.family.dispersion(parameters.family)
-    return Curvature(H, _score_variances(information, penalty, problem.design))
-
-
-def counted_squares(scores: FloatArray, design: Design) -> FloatArray:
-    """The sum of the squares of the groups' weighted scores, where a group's weight may count its copies."""
-    counts = design.group_weights
-    return (scores if counts is None or design.is_sampled else scores / counts[:, None]).T @ scores
-
-
-def _score_variances(
-    information: Information, penalty: FloatArray, design: Design
-) -> tuple[FloatArray, FloatArray]:
-    """The units' summed squared scores, and what those would be if H were their variance: less, by their leverage."""
-    p = len(penalty)
-    H = information.curvature[:p, :p]
-    if information.score_variance is not None:
-        return information.score_variance[:p, :p], H
-    inverse, taken, scores = np.linalg.pinv(H + penalty, hermitian=True), 0 * H, []
-    counts, first = None if design.is_sampled else design.group_weights, 0
-    for clusters in information.clusters:
-        some, curvatures = clusters()
-        scores.append(some[:, :p])
-        if design.clustering is not None and design.clustering.n_groups <= _MANY_UNITS * p:
-            own = curvatures[:, :p, :p]
-            copies = 1 if counts is None else np.maximum(counts[first : first + len(own), None, None], 1)
-            taken += np.sum(own @ inverse @ own / copies, axis=0)
-        first += len(some)
-    return counted_squares(np.vstack(scores), design), H - taken
 
 
 def within_walls(found: Solution) -> Solution:

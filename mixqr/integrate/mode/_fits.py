@@ -55,7 +55,7 @@ def _in_turns(problem: Problem, start: Parameters, max_iter: int, tol: float) ->
         start = replace(
             start, beta=beta, family=_best_family(problem, start, design.X @ beta + design.offset)
         )
-        before, value = value, integrator.loglik(start)
+        before, value = value, integrator.loglik(start) - problem.scale_penalty(start)
         if value - before < 1e-9 * design.total_weights.sum():
             return Estimate(start, plane.converged, turn, integrator=integrator)
     return Estimate(start, False, max_iter, integrator=integrator)

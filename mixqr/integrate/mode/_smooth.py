@@ -14,7 +14,7 @@ from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of, unbounded_floors
+from mixqr.model._scale import scale_index, scale_of, unbounded_floors
 from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import kernel_density
@@ -29,7 +29,7 @@ class SmoothIntegrator:
     approximation = None
 
     def __init__(self, problem: Problem) -> None:
-        self._design, self._family = problem.design, problem.family
+        self._problem, self._design, self._family = problem, problem.design, problem.family
         self._rows = RowLikelihood(problem.family, problem.design.y, problem.design.total_weights)
 
     def pack(self, parameters: Parameters) -> FloatArray:
@@ -67,7 +67,8 @@ class SmoothIntegrator:
             units[:p] = 20 * self._rows.step
 
         def evaluate(scaled: FloatArray) -> Evaluation:
-            return self._with_idle_held(self.evaluate(scaled * units)).scaled(units)
+            found = self._problem.less_scale_penalty(scaled * units, self.evaluate(scaled * units))
+            return self._with_idle_held(found).scaled(units)
 
         def stop(scaled: FloatArray) -> bool:
             return any(np.abs(scaled - other / units).max() < 0.01 for other in known)
@@ -129,17 +130,34 @@ class SmoothIntegrator:
         """Scores (m, n) and curvatures (m, m, n), in eta and then in the family's parameters."""
         eta, rows, names = self._eta(parameters), self._rows, self._family.parameters
         rows.calibrate(eta, parameters.family)
+        scaled = scaled_part(self._family)
+        if (
+            scaled
+            and (scale := names[at_scale := scale_index(scaled.base)]).lower == 0
+            and np.isinf(scale.upper)
+        ):
+            names = scaled.base.parameters  # a slope moves a row's log scale by its covariate
+        own, slopes_of_scale = np.split(parameters.family, [len(names)])
+
+        def whole(params: FloatArray) -> FloatArray:
+            return np.append(params, slopes_of_scale)
 
         def scores(params: FloatArray, first: FloatArray | None = None) -> FloatArray:
-            others = parameter_slopes(lambda moved: rows.log_density(eta, moved), names, params)
-            return np.array([rows.derivatives(eta, params)[0] if first is None else first, *others])
+            others = parameter_slopes(lambda moved: rows.log_density(eta, whole(moved)), names, params)
+            return np.array([rows.derivatives(eta, whole(params))[0] if first is None else first, *others])
 
         first, second = rows.derivatives(eta, parameters.family)
         curvatures = np.empty((1 + len(names), 1 + len(names), eta.size))
         curvatures[0, 0] = second
-        for at, slopes in enumerate(parameter_slopes(scores, names, parameters.family), 1):
+        for at, slopes in enumerate(parameter_slopes(scores, names, own), 1):
             curvatures[at] = curvatures[:, at] = -slopes
-        return scores(parameters.family, first), curvatures
+        if scaled is None or not slopes_of_scale.size:
+            return scores(own, first), curvatures
+        places = np.append(np.arange(len(curvatures)), np.full(slopes_of_scale.size, 1 + at_scale))
+        factors = np.vstack([np.ones((len(curvatures), eta.size)), scaled.split(rows.y)[1].T])
+        return scores(own, first)[places] * factors, curvatures[np.ix_(places, places)] * factors * factors[
+            :, None
+        ]
 
     def _summed(self, by_row: FloatArray) -> FloatArray:
         """The sum of rows' matrices (m, m, n), carried from eta to beta."""

@@ -14,7 +14,7 @@ from mixqr.formula._columns import as_factor
 from mixqr.formula._curves import curve_rows, fitted_curves
 from mixqr.formula._inverse import inverse_of
 from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
-from mixqr.formula._smooths import Curve
+from mixqr.inference._smooths import smooth_estimate
 from mixqr.inference._wald import check_level, wald_table
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
@@ -163,17 +163,18 @@ def smooths(figure: Figure, records: Sequence[Record], request: Request) -> None
     """Each smooth's partial effect on the linear predictor, with ticks where the rows are."""
     check_level(request.level)
     records, labels = sorted(records, key=lambda record: record.setting), records[0].labels
-    if not (found := {curve.smooth.name: curve for curve in fitted_curves(labels)}):
+    if not (found := fitted_curves(labels)):
         raise MixqrError("the plot 'smooths' needs a term such as s(x); for other curves, use plot('curves')")
     names, looks = request.chosen(figure, list(found), _MOST_PANELS), _looks(records, None, False)
     has_bands = len(records) <= _MOST_BANDS and all(record.uncertainty for record in records)
     titles = [f"{name}, edf {records[0].edf[name]:.1f}" if len(records) == 1 else name for name in names]
-    for axes, curve in zip(panels(figure, titles), map(found.__getitem__, names), strict=True):
+    for axes, name in zip(panels(figure, titles), names, strict=True):
+        curve = found[name]
         low, high = curve.state["low"], curve.state["high"]
         grid = np.linspace(low, max(high, low + (curve.state["period"] or 0)), 200)
         axes.axhline(0, color=GREY, linewidth=0.8)
         for record, look in zip(records, looks, strict=True):
-            table = _curve_table(record, curve, grid, request.level)
+            table = _curve_table(record, name, curve.columns(grid), request.level)
             axes.plot(grid, table["estimate"].to_numpy(), **look)
             if has_bands:
                 _band(axes, grid, table, look["color"])
@@ -187,12 +188,8 @@ def smooths(figure: Figure, records: Sequence[Record], request: Request) -> None
     _legend(figure, _tau_keys(records, looks), records[0].setting.name)
 
 
-def _curve_table(record: Record, curve: Curve, grid: FloatArray, level: float) -> pd.DataFrame:
-    places, known = [record.labels.columns.index(name) for name in curve.smooth.columns], record.uncertainty
-    X, variances, samples = curve.columns(grid), np.full(grid.size, np.nan), None
-    if known is not None:
-        variances = np.einsum("jp,jp->j", X @ np.nan_to_num(known.cov[np.ix_(places, places)]), X)
-        samples = None if known.samples is None else np.nan_to_num(known.samples[:, places]) @ X.T
-    return wald_table(
-        [""] * grid.size, X @ np.nan_to_num(record.beta[places]), variances, samples, known, level
-    )
+def _curve_table(record: Record, name: str, X: FloatArray, level: float) -> pd.DataFrame:
+    coef, cov, samples = smooth_estimate(record, [f"{name}[{at + 1}]" for at in range(X.shape[1])])
+    variances = np.full(len(X), np.nan) if cov is None else np.einsum("jp,jp->j", X @ cov, X)
+    samples = None if samples is None else samples @ X.T
+    return wald_table([""] * len(X), X @ coef, variances, samples, record.uncertainty, level)

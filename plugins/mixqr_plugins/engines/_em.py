@@ -130,6 +130,11 @@ def _with_unit_group_weights(problem: Problem) -> Problem:
     if (weights := problem.design.group_weights) is None:
         return problem
     unit, shrinkage = float(weights @ weights / weights.sum()), problem.shrinkage
+    problem = problem.with_scale_smooths(
+        [replace(each, lam=each.lam / unit) for each in problem.design.scale_smooths]
+    )
+    if shrinkage and shrinkage.roughness:
+        shrinkage = replace(shrinkage, roughness=shrinkage.roughness.scaled(1 / unit))
     return replace(
         problem,
         design=replace(problem.design, group_weights=weights / unit),

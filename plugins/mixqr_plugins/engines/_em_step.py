@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixqr.model import Coordinates, Problem
-from mixqr.numerics import FloatArray
+from mixqr.numerics import Evaluation, FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,8 @@ class Maximizer:
 
     def step(self, model: Quadratic, zeros: np.ndarray | None = None) -> FloatArray:
         """The step to the maximum, among those that take the entries `zeros` of theta to zero."""
+        less = self._problem.less_scale_penalty(model.theta, Evaluation(0.0, model.score, model.curvature))
+        model = Quadratic(model.theta, less.score, less.curvature)
         held = np.zeros(model.theta.size, bool) if zeros is None else zeros.copy()
         step = np.where(held, -model.theta, 0.0)
         while True:

@@ -19,7 +19,8 @@ def fit_fixed_rule(
 ) -> Estimate:
     """Maximise the rule's log-likelihood, and set it against the accurate one."""
     integrator = FixedRuleIntegrator(problem, start, _product_rule(problem, nodes))
-    search = _by_nonsmooth_search if problem.shrinkage is None else _by_proximal_steps
+    is_plain = problem.shrinkage is None and not problem.design.scale_smooths
+    search = _by_nonsmooth_search if is_plain else _by_proximal_steps
     theta, converged = search(integrator, start, max_iter, tol, progress)
     value = integrator.value(theta)
     parameters = integrator.coordinates.unpack(theta)

@@ -83,7 +83,11 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispers
     family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
     has_scale = has_location_scale(problem.family) or (family and latent_form(problem.family))
     scale = scale_index(problem.family) if has_scale else None
-    free = tuple(chooser.free(parameter, at == scale) for at, parameter in enumerate([*family, *law]))
+    bends = problem.scale_precisions(p + len(family) + len(law))[p:]
+    free = tuple(
+        prior_laws.normal(0, bends[at] ** -0.5) if bends[at] else chooser.free(parameter, at == scale)
+        for at, parameter in enumerate([*family, *law])
+    )
     sizes = np.array([np.zeros(6) if scale is None else free[scale], chooser.rate(penalty)])
     chooser.refuse_unused()
 
