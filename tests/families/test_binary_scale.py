@@ -82,6 +82,12 @@ def test_chains_mix_when_the_classes_are_nearly_separated(law, errors):
     assert result.converged and result.diagnostics.ess_bulk[result.coef.index].min() > 400
 
 
+def test_a_sampled_lasso_mixes_when_the_coefficients_may_all_be_zero():
+    engine, data = "smcmc(draws=2000, warmup=200, chains=1, priors='vague')", DATA.iloc[:100]
+    result = mixqr.fit("y ~ x3 + x4", data, family="binary", penalty="lasso", engine=engine, seed=0)
+    assert result.converged and result.diagnostics.ess_bulk.min() > 400
+
+
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     st.floats(0.01, 0.99),

@@ -31,6 +31,7 @@ _WIDTH = (
     25.0  # over the root of the number of rows: in the errors' sds for a coefficient, or of a length's log
 )
 _UNIT_WIDTH = 5.0  # of the log of the latent response's unit, which only the priors bound
+_RATE_WIDTH = 100.0  # of the log of a free rate, whose published prior is flat over some 70 units
 _MOST_SHRINKS = 200
 
 
@@ -125,3 +126,39 @@ def draw_lengths(
             else:
                 low, high = (t, high) if t < 0 else (low, t)
             t = low + (high - low) * rng.random()
+
+
+@loop_step
+def draw_shrunk_length(
+    rows: Rows, prior: Coefficients, state: State, line: Chances, room: FloatArray, rng: np.random.Generator
+) -> None:
+    """Stretch the penalised coefficients with a free 1 / rate. Near zero, each would hold the other in place."""
+    beta, scalars, count = state.beta, state.scalars, 0
+    shrunk, trial = room[: beta.size], room[beta.size : 2 * beta.size]
+    for a in range(beta.size):
+        is_penalized = prior.net[0, a] + prior.net[1, a] > 0
+        shrunk[a], count = beta[a] if is_penalized else 0.0, count + is_penalized
+    fixed_part(rows, shrunk, line.direction)
+    for row in range(rows.y.size):
+        line.base[row] = state.eta[row] + rows.offset[row] - line.direction[row]
+    t, level, low = 0.0, 0.0, -_RATE_WIDTH * rng.random()
+    high = low + _RATE_WIDTH
+    for attempt in range(_MOST_SHRINKS):
+        g = math.exp(t)
+        for a in range(beta.size):
+            trial[a] = g * shrunk[a] if shrunk[a] != 0 else beta[a]
+        height = log_likelihood(rows, line, g, scalars[SCALE]) + normal_log_density(prior, trial, 1.0)
+        height += shrinkage_log_density(prior.net, trial, 1.0, scalars[RATE] / g)
+        height += size_log_density(prior.sizes, RATE, g / scalars[RATE]) + (count + 1) * t
+        if attempt == 0:
+            level = height - rng.standard_exponential()
+        elif height > level:
+            scalars[RATE] /= g
+            for a in range(beta.size):
+                beta[a] = trial[a]
+            for row in range(rows.y.size):
+                state.eta[row] = line.base[row] - rows.offset[row] + g * line.direction[row]
+            break
+        else:
+            low, high = (t, high) if t < 0 else (low, t)
+        t = low + (high - low) * rng.random()

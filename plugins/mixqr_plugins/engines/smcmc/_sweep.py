@@ -5,7 +5,7 @@ import numpy as np
 from mixqr.linalg import PatternArrays
 from mixqr.numerics import FloatArray, compiled_loop, loop_step
 from mixqr_plugins.engines.smcmc._answer_effects import draw_effects
-from mixqr_plugins.engines.smcmc._answer_lines import draw_coefficients, draw_lengths
+from mixqr_plugins.engines.smcmc._answer_lines import draw_coefficients, draw_lengths, draw_shrunk_length
 from mixqr_plugins.engines.smcmc._arrays import (
     DENSE,
     SCALE,
@@ -119,6 +119,8 @@ def sweep(
             draw_scale(rows, prior, state, scratch.curve, rng)
         elif update != SINGLE:
             draw_coefficients(rows, prior, state, line, rng)
+            if prior.is_shrunk and prior.lams.size == 0:
+                draw_shrunk_length(rows, prior, state, line, scratch.vector, rng)
             draw_effects(
                 rows,
                 pattern,
