@@ -60,6 +60,20 @@ def slope(groups=200, size=10, tau=0.25, errors="ald", sigma=0.2, seed=0):
     return _table(x, y=eta + sigma * noise(rng, ids.size, errors, tau), id=ids)
 
 
+def skewed_slope(groups=300, size=10, tau=0.25, correlation=0.3, seed=0):
+    """`slope`'s coefficients, with effects of sd 1 and 0.7 that are each ALD at tau and share a mixing variable.
+
+    `correlation` is theirs given that variable. The effects are the columns `level` and `tilt`.
+    """
+    rng, ids, x = _balanced(seed, groups, size, 2)
+    w = rng.exponential(size=(groups, 1)) / (tau * (1 - tau))
+    normal = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], size=groups)
+    b = ((1 - 2 * tau) * w + np.sqrt(2 * w) * normal) * [1, 0.7] / np.hypot(1 / tau, 1 / (1 - tau))
+    level, tilt = b[ids].T
+    y = _fixed_part(x, SLOPE_BETA) + level + tilt * x[:, 0] + 0.2 * noise(rng, ids.size, "ald", tau)
+    return _table(x, y=y, id=ids, level=level, tilt=tilt)
+
+
 def household(rows=2000, groups=18, tau=0.75, group_level=False, seed=0):
     """A survey's shape: few large groups of unequal size, and three small correlated effects."""
     rng = np.random.default_rng(seed)

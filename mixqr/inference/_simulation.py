@@ -7,6 +7,7 @@ import numpy as np
 from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Law
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._extended import plain_design, plain_family, scaled_part, with_response
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -81,6 +82,10 @@ def draw_effects(
     """Effects (groups, q). Those that are not `correlated` are independent, whatever the law."""
     if not correlated:
         return law.sample((groups * len(Psi), 1), params, rng).reshape(groups, -1) * np.sqrt(np.diag(Psi))
+    if drifts(law):
+        means, w = effect_drifts(law, Psi), rng.standard_exponential((groups, 1))
+        normal = rng.standard_normal((groups, len(Psi))) @ clipped_power(Psi - np.outer(means, means), 0.5)
+        return w * means + np.sqrt(w) * normal
     return law.sample((groups, len(Psi)), params, rng) @ clipped_power(Psi, 0.5)
 
 

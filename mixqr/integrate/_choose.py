@@ -49,7 +49,8 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         return ExactIntegrator(problem)
     is_gaussian = normal_rows(problem.family) and normal_form(problem.law)
     effects = sum(len(term.names) for term in terms)
-    if is_gaussian or effects > _MOST_ADAPTIVE_EFFECTS or AdaptiveIntegrator.obstacles(problem, 31):
+    is_slow = effects > _MOST_ADAPTIVE_EFFECTS or len(problem.design.factors) > 1
+    if is_gaussian or is_slow or AdaptiveIntegrator.obstacles(problem, 31):
         return PropagationIntegrator(problem, parameters)
     integrator = AdaptiveIntegrator(problem, parameters)
     integrator.refine(integrator.coordinates.pack(parameters))

@@ -10,6 +10,7 @@ from mixqr.linalg._blocks import Factor
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
+from mixqr.model._drift import BlockLaws
 from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -87,7 +88,8 @@ class Layout:
 class Point:
     """Parameters as a part needs them: `eta = fixed + Z' u`, with L multiplied into Z, which is (Q, n).
 
-    `tangents` (k, Q Q) are the derivatives of L in its entries of theta.
+    `tangents` (k, Q Q) are the derivatives of L in its entries of theta. `law` has the parameters of the part's
+    `laws`; if those drift, `drift_slopes` (k, Q) are the derivatives of the last Q.
     """
 
     fixed: FloatArray
@@ -95,6 +97,7 @@ class Point:
     family: FloatArray
     law: FloatArray
     tangents: FloatArray
+    drift_slopes: FloatArray | None = None
 
 
 class Part:
@@ -115,6 +118,7 @@ class Part:
     ) -> None:
         design = problem.design
         self.law, self.layout, self.coordinates = problem.law, layout, coordinates
+        self.laws = BlockLaws(problem.law, [block.columns for block in layout.blocks])
         self.index, self.starts, self.cluster_weights = rows, starts, cluster_weights
         self.X, self._offset = take_rows(design.X, rows), take_rows(design.offset, rows)
         self.rows = RowLikelihood(problem.family, take_rows(design.y, rows), take_rows(design.weights, rows))
@@ -144,8 +148,9 @@ class Part:
             self.X @ theta[where.beta] + self._offset,
             L.T @ self._Z if Q > 1 else L * self._Z,
             bounded(self.rows.family.parameters, theta[where.family]),
-            bounded(self.law.parameters, theta[where.law]),
+            self.laws.params(bounded(self.law.parameters, theta[where.law]), L),
             tangents.reshape(-1, Q * Q),
+            self.laws.slopes(L, tangents.reshape(-1, Q, Q)) if self.laws.drifting else None,
         )
 
     def places(self) -> tuple[IntArray, IntArray]:
@@ -176,7 +181,15 @@ class Part:
         `family` and `law` hold each cluster's scores in their parameters.
         """
         beta, L = _cluster_sums(self.starts, self.X, g, self._Z, G)
-        return np.column_stack([beta, *family, L @ point.tangents.T, *law])
+        in_L, own = self.law_scores(point, law)
+        return np.column_stack([beta, *family, L @ point.tangents.T + in_L, *own])
+
+    def law_scores(self, point: Point, law: list[FloatArray]) -> tuple[FloatArray | float, list[FloatArray]]:
+        """Scores in the parameters of `laws`, as those in L's entries of theta and those in the law's own."""
+        if point.drift_slopes is None:
+            return 0.0, law
+        own = len(self.law.parameters)
+        return np.transpose(law[own:]) @ point.drift_slopes.T, law[:own]
 
 
 @summing_kernel

@@ -8,6 +8,7 @@ from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Clustering, Design, RandomTerm
 from mixqr.model._divergence import Divergence
 from mixqr.model._draws import Draws
+from mixqr.model._drift import BlockLaws
 from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._engine import BAR_TERMS, Engine, Need, Progress, check_search_options, unmet
 from mixqr.model._forms import MixtureForm, PiecewiseForm
@@ -42,6 +43,7 @@ from mixqr.model._units import Units
 __all__ = [
     "BAR_TERMS",
     "SMALLEST_SCALE",
+    "BlockLaws",
     "Clustering",
     "Coordinates",
     "Design",

@@ -295,6 +295,13 @@ class Correlated(Protocol):
     def correlated(self) -> bool: ...
 
 
+class Drift(Protocol):
+    """The mean of one asymmetric Laplace effect. Correlated ones then share its exponential mixing variable."""
+
+    @property
+    def drift(self) -> float | None: ...
+
+
 class HasVariance(Protocol):
     """If not, the law's variance is infinite, and L is only a scale."""
 
@@ -370,6 +377,6 @@ FAMILY_CAPABILITIES = (
     Cumulative, StandIn, Unidentified, LogTail,
     Restricted,
 )  # fmt: skip
-LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, HasVariance, ScaleMixture, FiniteMixture)
+LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, Drift, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)
 BOUND_PENALTY_CAPABILITIES = (Tangent, WithPilot)

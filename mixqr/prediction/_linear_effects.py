@@ -9,6 +9,7 @@ import pandas as pd
 from mixqr.integrate._parts import Layout
 from mixqr.linalg._beliefs import pattern_of
 from mixqr.model._capabilities import HasVariance, stated
+from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._record import Record
 from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
@@ -39,7 +40,10 @@ def linear_effects(record: Record) -> dict[str, pd.DataFrame]:
         sd = np.sqrt(np.diag(fitted.Psi))
         units = np.where(sd > 0, sd, 1.0)
         roots.append(units[:, None] * clipped_power(fitted.Psi / np.outer(units, units), 0.5))
-        centres.append(np.dot(*law_line(record.model, 1)) * sd)
+        if fitted.correlated and drifts(record.model.law):
+            centres.append(effect_drifts(record.model.law, fitted.Psi))
+        else:
+            centres.append(np.dot(*law_line(record.model, 1)) * sd)
         Z[place.columns], residuals = (term.Z @ roots[-1]).T, residuals - term.Z @ centres[-1]
     W = design.weights / variance
     u = pattern.by_factor(pattern.cholesky(Z, W).solve(pattern.to_effects(Z, W * residuals)))

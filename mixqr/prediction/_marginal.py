@@ -1,7 +1,8 @@
 """Predictions with the effects integrated out.
 
 A row's random part is `sum_k c_k u_k` with independent standardised `u_k`: one for each uncorrelated effect, and one
-for each correlated term, whose law depends on length alone. `c` is called the row's loadings.
+for each correlated term, whose law depends on length alone. `c` is called the row's loadings. A correlated term
+whose law drifts gives an asymmetric Laplace variable, and so the difference of two exponential ones.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.errors import MixqrError
+from mixqr.model._components import Law
+from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._forms import NormalMixtures, PiecewiseForm
 from mixqr.model._group_spread import GroupSpread
 from mixqr.model._record import FittedModel, Record, TermRecord
@@ -30,11 +33,18 @@ def predicts_quantile(record: Record) -> bool:
     return record.tau is not None and not has_two_levels(record.model.family)
 
 
-def loadings_of(terms: Sequence[TermRecord], Z: Sequence[FloatArray]) -> tuple[FloatArray, list[int]]:
-    """The rows' loadings, and for each column of them the dimension of its law."""
+def loadings_of(
+    terms: Sequence[TermRecord], Z: Sequence[FloatArray], law: Law
+) -> tuple[FloatArray, list[int]]:
+    """The rows' loadings, and for each column of them the dimension of its law; 0 stands for an exponential one."""
     loadings, sizes = [], []
     for term, z in zip(terms, Z, strict=True):
-        if term.correlated:
+        if term.correlated and drifts(law):
+            mean, variance = z @ effect_drifts(law, term.Psi), np.einsum("ja,ja->j", z @ term.Psi, z)
+            total = np.sqrt(np.maximum(2 * variance - mean**2, 0))
+            loadings += [(mean + total) / 2, (mean - total) / 2]
+            sizes += [0, 0]
+        elif term.correlated:
             loadings.append(np.sqrt(np.maximum(np.einsum("ja,ja->j", z @ term.Psi, z), 0)))
             sizes.append(len(term.names))
         else:
@@ -63,7 +73,7 @@ class Marginal:
         self, record: Record, X: FloatArray, Z: Sequence[FloatArray], W: FloatArray | None = None
     ) -> None:
         self._record, model = record, record.model
-        self._loadings, sizes = loadings_of(given_spreads(record).terms, Z)
+        self._loadings, sizes = loadings_of(given_spreads(record).terms, Z, model.law)
         self._scales = model.row_scales(W)
         self._factors = self._scales.factors if self._scales else np.ones(len(X))
         if normal_form(model.law):
@@ -216,7 +226,9 @@ def _batches(rows: int, width: int) -> Iterator[slice]:
 def law_line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
     """Nodes and weights for one coordinate of the law in `size` dimensions."""
     with np.errstate(all="ignore"):
-        if size == 1:
+        if size == 0:
+            density = np.exp(-np.abs(_GRID)) * np.maximum(np.heaviside(np.round(_GRID, 12), 0.5), 1e-90)
+        elif size == 1:
             density = np.exp(model.law.log_density(_GRID[:, None], model.law_params))
         else:
             radii = np.exp(np.linspace(-12, 8, 101))

@@ -61,15 +61,19 @@ class ExpandedLikelihood:
             u, eta = sampler.draw(int(count))
             first, second, family = self._row_terms(eta)
             kernels.add_row_moments(sampler.pattern.index, u, first, second, slopes, bends)
-            pull = kernels.law_terms(sampler.law, sampler.blocks, u)[1] * self._effect_weights
+            pull = kernels.law_terms(sampler.law, sampler.blocks, u)[1]
+            sampler.drifting.add_pulls(sampler.drifting_laws, u, pull)
+            pull *= self._effect_weights
             pulls += pull.sum(axis=0)
             stretch += self._stretch(pull, u)
-            for entries, (slope, bend) in ((where.family, family), (where.law, self._law_shape_terms(u))):
+            shapes = [(where.family, family), (where.law, self._law_shape_terms(u))]
+            shapes += [(where.effects, self._drift_terms(u))] if sampler.drifting else []
+            for entries, (slope, bend) in shapes:
                 score[entries] += slope / draws
                 curvature[entries, entries] += bend / draws
         self._kept = u[:: -max(1, len(u) // _KEPT)][:_KEPT]
 
-        if sampler.parameters.law.size:
+        if sampler.parameters.law.size or sampler.drifting:
             self._law_information = self._law_fisher()
         self._V = self._regress()
         # V must not depend on the draws that it is applied to, so it learns from them only now.
@@ -140,6 +144,23 @@ class ExpandedLikelihood:
         weights = self._effect_weights[sampler.blocks[:, 0]]
         return _shape_terms(log_density, law.parameters, sampler.theta[sampler.coordinates.law], weights)
 
+    def _drift_terms(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """What L does to the law of u."""
+        sampler, entries = self._sampler, self._sampler.coordinates.effects
+
+        def log_density(free: FloatArray) -> FloatArray:
+            theta = sampler.theta.copy()
+            theta[entries] = free
+            return self._drifting_densities(theta, u)
+
+        free, weights = sampler.theta[entries], sampler.drifting.of_blocks(self._effect_weights)
+        return _shape_terms(log_density, [Parameter("L", 0.0, -np.inf)] * free.size, free, weights)
+
+    def _drifting_densities(self, theta: FloatArray, u: FloatArray) -> FloatArray:
+        sampler = self._sampler
+        laws = sampler.drifting.laws(sampler.layout.joined(sampler.coordinates.roots(theta)))
+        return sampler.drifting.log_densities(laws, u)
+
     def _stretch(self, pull: FloatArray, u: FloatArray) -> FloatArray:
         """The weighted sum of `pull u' - I` over each factor's groups, (Q, Q): the law's score in S."""
         parts = zip(
@@ -159,6 +180,9 @@ class ExpandedLikelihood:
         blocks = np.array([(p.columns.start, p.within.stop - p.within.start) for p in places], np.intp)
         u = np.hstack([law.sample((_LAW_DRAWS, int(q)), sampler.parameters.law, rng) for q in blocks[:, 1]])
         pull = kernels.law_terms(sampler.law, blocks, np.array(u, float, order="C"))[1]
+        for place, drifting in zip(sampler.drifting.places, sampler.drifting_laws, strict=True):
+            u[:, place.columns] = drifting.sample(u[:, place.columns].shape, sampler.parameters.law, rng)
+            pull[:, place.columns] = drifting.pull(u[:, place.columns])
         location = np.empty(sampler.pattern.size)
         location[sampler.pattern.index] = np.maximum(np.mean(pull**2, axis=0), 1e-3)[:, None]
         scores = (
@@ -236,6 +260,8 @@ class ExpandedLikelihood:
         eta = design.X @ at.beta + design.offset + np.array([sampler.pattern.to_rows(Z, each) for each in u])
         rows = sampler.rows.family.log_density(design.y, eta, at.family) @ self._row_weights
         law = kernels.law_terms(sampler.law_at(at.law) if at.law.size else sampler.law, sampler.blocks, u)[0]
+        if sampler.drifting:
+            rows += self._drifting_densities(theta, u) @ sampler.drifting.of_blocks(self._effect_weights)
         return float(np.mean(rows + law @ self._effect_weights[sampler.blocks[:, 0]]) + jacobian)
 
 

@@ -9,6 +9,7 @@ from mixqr.linalg._blocks import BlockPattern
 from mixqr.model._components import Law
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._derivatives import RowLikelihood
+from mixqr.model._drift import drifts
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
@@ -16,6 +17,7 @@ from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import take_rows
 from mixqr.sampling import _kernels as kernels
+from mixqr.sampling._drifting import DriftingBlocks
 from mixqr.sampling._exact import ExactPosterior
 from mixqr.sampling._moves import Move, cut_into_cells, law_blocks, whitened_moves
 
@@ -50,6 +52,7 @@ class EffectSampler:
             self.Z[place.columns] = term.Z.T
         self.basis[where.effects] = layout.stacked(where.bases)
         self.blocks = law_blocks(layout, self.pattern)
+        self.drifting = DriftingBlocks(problem.law, layout, self.pattern)
         self._cells = cut_into_cells(self.pattern, self.blocks)
         counts = [len(c.sizes) for c in self._cells for _ in range(c.first, c.columns.size)]
         self._lengths, self._accepted = [np.full(n, 2.3) for n in counts], [np.zeros(n) for n in counts]
@@ -102,7 +105,7 @@ class EffectSampler:
         self.L = self.layout.joined(self.coordinates.roots(theta))
         if not self.coordinates.is_linear:
             self.basis[self.coordinates.effects] = self.layout.stacked(self.coordinates.tangents(theta))
-        self.scaled_Z = self.L.T @ self.Z
+        self.scaled_Z, self.drifting_laws = self.L.T @ self.Z, self.drifting.laws(self.L)
         design, params = self.problem.design, self.parameters.family
         self._eta = (
             design.X @ self.parameters.beta + design.offset + self.pattern.to_rows(self.scaled_Z, self.u)
@@ -141,7 +144,7 @@ class EffectSampler:
         u, eta = np.empty((count, self.u.size)), np.empty((count, self._eta.size))
         proposals = [self._propose(count * _SWEEPS, lengths) for lengths in self._lengths]
         self._sweeps += count * _SWEEPS
-        if self.form is not None and len(self._cells) == 1 and count:
+        if self.form is not None and len(self._cells) == 1 and count and not self.drifting:
             cells, moves = self._cells[0], self._moves
             taken = kernels.run_sweeps(
                 (self.form, self.rows.y, self.rows.weights),
@@ -212,6 +215,8 @@ class EffectSampler:
             gains = np.bincount(cells.codes, densities - self._densities, steps.size).astype(
                 float, copy=False
             )
+        if self.drifting:
+            gains += self.drifting.gains(self.drifting_laws, self.u, move, steps)
         line = cells.blocks, cells.owners, move.direction, cells.codes, move.slopes
         kernels.accept_steps(self.law, *line, steps, gains, slack, self.u, self._eta, accepted)
         if self.form is None:
@@ -224,7 +229,7 @@ class EffectSampler:
 def _tabulate(law: Law, params: FloatArray, sizes: set[int]) -> kernels.LawData:
     form, points = piecewise_form(law), kernels.table_points()
     table = np.zeros((max(sizes), points.size))
-    for q in () if normal_form(law) else sizes:
+    for q in () if normal_form(law) else sizes & {1} if drifts(law) else sizes:
         with np.errstate(all="ignore"):
             values = law.log_density(np.outer(points, np.eye(q)[0]), params)
         table[q - 1] = np.fmin(np.fmax(values, IMPOSSIBLE), np.max(values[np.isfinite(values)]))

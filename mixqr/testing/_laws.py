@@ -6,6 +6,7 @@ import numpy as np
 
 from mixqr.model._capabilities import (
     LAW_CAPABILITIES,
+    Drift,
     FiniteMixture,
     HasVariance,
     ScaleMixture,
@@ -66,6 +67,10 @@ def _check_one(law: Any, params: FloatArray, draws: FloatArray) -> None:
     if stated(law, HasVariance, True):
         what = "an effect must have variance 1, unless the law says has_variance = False"
         expect_close(masses @ (u - masses @ u) ** 2, 1, what, 5e-3)
+    if (drift := stated(law, Drift, None)) is not None:
+        up, down = (np.sqrt(2 - drift**2) + np.array([drift, -drift])) / 2
+        expected = -np.maximum(u / up, -u / down) - np.log(up + down)
+        expect_close(expected, values, "drift must be the mean of an asymmetric Laplace log_density")
     if form := piecewise_form(law):
         expect_close(piecewise_density(form, u), values, "piecewise must describe log_density")
 

@@ -227,7 +227,7 @@ def test_a_fixed_rule_with_many_nodes_nears_the_exact_fit_without_a_warning(slee
     ("formula", "options", "message"),
     [
         (simulate.CROSSED, {"engine": "quadrature"}, "one grouping factor.*'ep'"),
-        ("y ~ x1 + (x1|id)", {"law": "ald"}, r"correlated effects.*\|\|"),
+        ("y ~ x1 + (x1|id)", {"law": "adaptive_laplace"}, r"correlated effects.*\|\|"),
         (
             "y ~ x1 + (x1 + x2|id)",
             {"engine": "quadrature(rule='fixed', nodes=100)"},

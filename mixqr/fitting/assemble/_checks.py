@@ -6,7 +6,9 @@ from mixqr._wording import count
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting.diagnose._boundary import check_covariances
 from mixqr.fitting.diagnose._censoring import check_censored_design
+from mixqr.fitting.diagnose._drift import check_drift
 from mixqr.fitting.diagnose._ties import check_ties
+from mixqr.model._drift import drifts
 from mixqr.model._extended import plain_design, plain_family
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
@@ -65,6 +67,7 @@ def check_estimate(
         )
         notes.append(Note(text, ConvergenceWarning))
     notes += check_covariances(problem, parameters, residuals, is_trusted and estimate.converged)
+    notes += check_drift(problem, parameters)
     if has_collapsed(problem.family, parameters.family):
         text = (
             "The scale has collapsed to zero: the model passes through every row, as with ties or a response "
@@ -81,7 +84,9 @@ def check_estimate(
 def check_law(problem: Problem) -> None:
     """Raise `IncompatibleError` if the law has no form for some term."""
     for term in problem.design.terms:
-        if term.structure(problem.covariance).correlated and not allows_correlation(problem.law):
+        if term.structure(problem.covariance).correlated and not (
+            allows_correlation(problem.law) or drifts(problem.law)
+        ):
             raise IncompatibleError(
                 f"this law has no form for correlated effects, such as those of '{term.group}'; "
                 f"make them independent by writing (... || {term.group}), or choose another law"

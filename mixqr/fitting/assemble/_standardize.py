@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.fitting.assemble._resistant import resistant_units
+from mixqr.model._components import Law
 from mixqr.model._design import Design
+from mixqr.model._drift import drifts
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_index
 from mixqr.model._traits import has_location_scale, working_model
@@ -45,7 +47,9 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         y = response.moved(offset + design.X @ origin, size).y if response.has_columns else y / size
         offset, spread = np.zeros(len(y)), size
 
-    Z_maps = tuple(_effect_units(term.Z, term.structure(problem.covariance)) for term in design.terms)
+    Z_maps = tuple(
+        _effect_units(term.Z, term.structure(problem.covariance), problem.law) for term in design.terms
+    )
     terms = tuple(
         replace(term, Z=term.Z @ A if A.size > 1 else term.Z * A)
         for term, A in zip(design.terms, Z_maps, strict=True)
@@ -73,10 +77,16 @@ def _column_units(design: Design) -> FloatArray:
     return X_map
 
 
-def _effect_units(Z: FloatArray, structure: Structure) -> FloatArray:
+def _effect_units(Z: FloatArray, structure: Structure, law: Law) -> FloatArray:
+    """A law that drifts is skewed along the caller's own columns, so it keeps them apart."""
     squares = np.mean(Z**2, axis=0)
     if structure.shares_variance:
         return np.eye(structure.size) / np.sqrt(squares.mean())
-    if structure.correlated and structure.is_linear and len(independent_columns(Z)) == structure.size:
+    if (
+        structure.correlated
+        and structure.is_linear
+        and not drifts(law)
+        and len(independent_columns(Z)) == structure.size
+    ):
         return whitening(Z)
     return np.diag(squares**-0.5)

@@ -61,6 +61,6 @@ def _heights(posterior: Posterior) -> FloatArray:
     heights = part.over_rows(part.rows.log_density(posterior.mean, point.family))
     u, owners = part.pattern.by_factor(posterior.u), part.pattern.by_factor(part.owners)
     for block in part.layout.blocks:
-        log_law = part.law.log_density(u[block.factor][:, block.within], point.law)
+        log_law = part.laws.log_density(u[block.factor][:, block.within], block.columns, point.law)
         heights += np.bincount(owners[block.factor][:, 0], log_law, heights.size)
     return heights

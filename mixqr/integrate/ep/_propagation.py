@@ -247,4 +247,4 @@ class Propagation:
             return np.sum(values, axis=0)
 
         params = posterior.point.law
-        return parameter_slopes(of_law, self.part.law.parameters, params) if params.size else []
+        return parameter_slopes(of_law, self.part.laws.parameters, params) if params.size else []

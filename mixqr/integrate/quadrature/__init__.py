@@ -1,1 +1,1 @@
-"""Adaptive and fixed rules for one grouping factor."""
+"""Adaptive and fixed rules for one grouping factor, or two nested ones."""

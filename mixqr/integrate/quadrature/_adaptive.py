@@ -32,7 +32,8 @@ def batches(starts: IntArray, nodes: int, floats: int = _BATCH_FLOATS) -> Iterat
 
 def law_log_density(part: Part, u: FloatArray, params: FloatArray) -> FloatArray:
     """The joint log density of a group's effects, over the last axis."""
-    return sum(part.law.log_density(u[..., block.columns], params) for block in part.layout.blocks)  # type: ignore[return-value]
+    first, *others = (part.laws.log_density(u[..., b.columns], b.columns, params) for b in part.layout.blocks)
+    return sum(others, first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +136,7 @@ class FixedQuadrature:
             )
 
         return parameter_slopes(of_rows, batch.rows.family.parameters, point.family) + parameter_slopes(
-            lambda params: law_log_density(self.part, batch.u, params), self.part.law.parameters, point.law
+            lambda params: law_log_density(self.part, batch.u, params), self.part.laws.parameters, point.law
         )
 
 

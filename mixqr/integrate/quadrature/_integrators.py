@@ -1,20 +1,24 @@
 """Adaptive and fixed quadrature over all the parts of a problem, and how many nodes they take."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mixqr._wording import count
 from mixqr.integrate._marginal import MarginalIntegrator
-from mixqr.integrate._parts import split
+from mixqr.integrate._parts import Part, split
+from mixqr.integrate.ep._bounded import BoundedPropagation
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.quadrature._adaptive import AdaptiveQuadrature, FixedQuadrature, Rule
 from mixqr.integrate.quadrature._line import LineQuadrature
+from mixqr.integrate.quadrature._nested import InnerPart, NestedQuadrature
 from mixqr.model._capabilities import Derivatives, offered
 from mixqr.model._extended import at_held_scales
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_rows, normal_form, normal_rows
+from mixqr.model._traits import has_bounded_loss, linear_form, linear_rows, normal_form, normal_rows
 from mixqr.numerics._arrays import FloatArray
 
 MOST_NODES = 100_000
@@ -25,10 +29,11 @@ _COMFORTABLE_NODES = 4000
 
 def grid_obstacles(problem: Problem, nodes: int, axes: int) -> list[str]:
     """Why a product rule with that many nodes along each axis cannot be used."""
-    terms = problem.design.terms
-    if len(factors := {term.group for term in terms}) > 1:
-        return [f"it takes one grouping factor, and the formula has {len(factors)}"]
-    size, largest = nodes**axes, int(np.bincount(terms[0].codes).max())
+    design = problem.design
+    if (factors := len(design.factors)) > 2 or not design.is_nested:
+        found = f"has {factors}" if design.is_nested else "has crossed ones"
+        return [f"it takes one grouping factor or two nested ones, and the formula {found}"]
+    size, largest = nodes**axes, int(np.bincount(design.factors[-1][0].codes).max())
     if size <= MOST_NODES and size * largest <= MOST_NODES_TIMES_ROWS:
         return []
     return [
@@ -70,8 +75,31 @@ def _ladder(problem: Problem) -> list[int]:
     return sorted({min(7, most), most})
 
 
+def _propagation(part: Part) -> Propagation:
+    return (BoundedPropagation if has_bounded_loss(part.rows.family) else Propagation)(part)
+
+
+def _inner_rule(part: Part, nodes: int) -> AdaptiveQuadrature | LineQuadrature:
+    """A lone inner effect has no nodes under a check loss, so there a curved law gets more pieces with the nodes."""
+    if not linear_rows(part.rows.family):
+        return AdaptiveQuadrature(part, nodes)
+    is_fine = part.layout.size == 1 and nodes > 15 and not linear_form(part.law)
+    return LineQuadrature(Propagation(part), nodes, 140 if is_fine else 28)
+
+
+def _nested_fixed_rule(problem: Problem, reference: Parameters, part: Part, rule: Rule) -> NestedQuadrature:
+    """A product rule is cut into the inner factor's and the outer's. Each is scaled to its law later."""
+    (u, log_weights), q = rule, part.pattern.factors[0].size
+    is_inner, is_outer = ((u[:, others] == u[0, others]).all(axis=1) for others in (slice(q, None), slice(q)))
+    inner, outer = (u[is_inner, :q], log_weights[is_inner]), (u[is_outer, q:], log_weights[is_outer])
+    within = InnerPart(problem, reference, part)
+    return NestedQuadrature(
+        _propagation(part), within, lambda each, _: FixedQuadrature(each, inner), 0, outer
+    )
+
+
 class AdaptiveIntegrator(MarginalIntegrator):
-    """Adaptive quadrature for one grouping factor. Without a number of `nodes`, it starts with few.
+    """Adaptive quadrature for one grouping factor, or two nested ones. Without a number of `nodes`, it starts with few.
 
     `refine` then adds to them. `reference` sets the units of `theta`.
     """
@@ -84,10 +112,18 @@ class AdaptiveIntegrator(MarginalIntegrator):
     def __init__(self, problem: Problem, reference: Parameters, nodes: int | None = None) -> None:
         self.nodes, *self._finer = [nodes] if nodes else _ladder(problem)
         parts = split(problem, reference)
-        propagations = [Propagation(part) for part in parts] if linear_rows(problem.family) else []
-        self._rules: list[AdaptiveQuadrature] | list[LineQuadrature] = [
-            LineQuadrature(propagation, self.nodes) for propagation in propagations
-        ] or [AdaptiveQuadrature(part, self.nodes) for part in parts]
+        self._rules: Sequence[AdaptiveQuadrature | LineQuadrature | NestedQuadrature]
+        if len(problem.design.factors) > 1:
+            propagations = [_propagation(part) for part in parts]
+            self._rules = [
+                NestedQuadrature(each, InnerPart(problem, reference, each.part), _inner_rule, self.nodes)
+                for each in propagations
+            ]
+        else:
+            propagations = [Propagation(part) for part in parts] if linear_rows(problem.family) else []
+            self._rules = [LineQuadrature(each, self.nodes) for each in propagations] or [
+                AdaptiveQuadrature(part, self.nodes) for part in parts
+            ]
         super().__init__(problem, self._rules, propagations)
 
     def loglik(self, parameters: Parameters) -> float:
@@ -115,10 +151,15 @@ class AdaptiveIntegrator(MarginalIntegrator):
 
 
 class FixedRuleIntegrator(MarginalIntegrator):
-    """The same nodes u (K, Q) and log weights (K,) for every group: a rule for `int f(u) du`."""
+    """The same nodes u (K, Q) and log weights (K,) for every group: a product rule for `int f(u) du`."""
 
     def __init__(self, problem: Problem, reference: Parameters, rule: Rule) -> None:
-        self._rules = [FixedQuadrature(part, rule) for part in split(problem, reference)]
+        self._rules = [
+            _nested_fixed_rule(problem, reference, part, rule)
+            if len(part.groups) > 1
+            else FixedQuadrature(part, rule)
+            for part in split(problem, reference)
+        ]
         super().__init__(problem, self._rules)
         self.approximation = "a fixed rule"
 

@@ -18,14 +18,15 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
 
-_EDGES = np.concatenate([[-60, -28], np.sinh(np.linspace(-3.3, 3.3, 29)), [28, 60]])  # in posterior sds
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the line through these points is a piece's best
 
 
 class LineQuadrature:
-    """`nodes` along each axis but the one with the longest column of L."""
+    """`nodes` along each axis but the one with the longest column of L, and so many `pieces` near the mean on that."""
 
-    def __init__(self, propagation: Propagation, nodes: int) -> None:
+    def __init__(self, propagation: Propagation, nodes: int, pieces: int = 28) -> None:
+        middle = np.sinh(np.linspace(-3.3, 3.3, pieces + 1))
+        self._edges = np.concatenate([[-60, -28], middle, [28, 60]])  # in posterior sds
         self.part, self._propagation, self._nodes = propagation.part, propagation, nodes
         self.scores_near, self.beta_curvature = propagation.scores_near, propagation.beta_curvature
         self.is_settled = True
@@ -50,7 +51,7 @@ class LineQuadrature:
             np.empty(point.Z.shape),
             np.empty((point.law.size, values.size)),
         )
-        for groups, rows in batches(part.starts, self._nodes ** (axes.size - 1) * _EDGES.size // 4):
+        for groups, rows in batches(part.starts, self._nodes ** (axes.size - 1) * self._edges.size // 4):
             values[groups], g[rows], G[:, rows], law[:, groups] = self._integrate(point, axes, groups, rows)
         scale = g * (part.rows.numbers - point.fixed) - np.sum(point.Z * G, axis=0) - part.rows.weights
         return values, part.scores(
@@ -85,7 +86,7 @@ class LineQuadrature:
         (logs, first, second), (score, score_times_u) = along(point.law)
         values, shares = normalize(logs + log_weights)
         law = parameter_slopes(
-            lambda params: normalize(along(params)[0][0] + log_weights)[0], part.law.parameters, point.law
+            lambda params: normalize(along(params)[0][0] + log_weights)[0], part.laws.parameters, point.law
         )
         u[:, :, exact], weighted = first, shares[:, codes] * score
         self._mean[groups], self._cov[groups] = node_moments(shares, u)
@@ -103,7 +104,7 @@ class LineQuadrature:
         outer, log_weights = placed_nodes(mean[:, :-1], root[:, :-1, :-1], self._nodes, split)
         slopes = np.linalg.solve(root[:, :-1, :-1].swapaxes(1, 2), root[:, -1, :-1, None])[..., 0]
         middle = mean[:, -1] + np.sum((outer - mean[:, :-1]) * slopes, axis=2)
-        edges = middle[..., None] + root[:, -1, -1, None] * _EDGES
+        edges = middle[..., None] + root[:, -1, -1, None] * self._edges
         kink = np.clip(0, edges[..., :1], edges[..., -1:])
         u = np.zeros((*middle.shape, axes.size))
         u[..., axes[:-1]] = outer

@@ -15,6 +15,7 @@ from mixqr.integrate.ep._propagation import PROPAGATION
 from mixqr.integrate.mixture._integrator import MixtureIntegrator
 from mixqr.integrate.mixture._own_spread import Liftable
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._drift import drifts
 from mixqr.model._extended import extended_at
 from mixqr.model._forecast import Links
 from mixqr.model._integrator import Integrator
@@ -49,8 +50,16 @@ class Evidence:
         found = []
         for term, codes in zip(self.record.terms, self.rows.codes, strict=True):
             seen, places = np.unique(codes, return_inverse=True)
-            found.append((seen, places, lower_roots(term.covs[seen])))
+            roots = lower_roots(term.covs[seen]) @ np.linalg.inv(lower_roots(self._correlation(term)[None]))
+            found.append((seen, places, roots))
         return found
+
+    def _correlation(self, term: TermRecord) -> FloatArray:
+        """That of u. A law that drifts needs the effects' own, since its skew follows their columns."""
+        sd, eye = np.sqrt(np.diag(term.Psi)), np.eye(len(term.names))
+        if not (term.correlated and drifts(self.record.model.law) and sd.all()):
+            return eye
+        return (term.Psi / np.outer(sd, sd) + 1e-8 * eye) / (1 + 1e-8)
 
     @cached_property
     def known(self) -> FloatArray:
@@ -96,7 +105,7 @@ class Evidence:
         design = Design(
             y, np.ones((len(y), 1)), offset, rows.weights, ("1",), ("1",), tuple(terms), bounds=bounds
         )
-        Psi = tuple(np.eye(len(term.names)) for term in terms)
+        Psi = tuple(map(self._correlation, record.terms))
         problem = Problem(design, family, model.law)
         if not model.working:
             if (scales := model.row_scales(rows.W)) and self.stretches is not None:

@@ -28,7 +28,7 @@ class NewGroups:
         one = np.ones((1, mean.size))
         if not Z:
             return NormalMixtures(one, mean[None], np.sqrt(variance)[None])
-        loadings = loadings_of(self._record.terms, Z)[0]
+        loadings = loadings_of(self._record.terms, Z, self._record.model.law)[0]
         if self.size == 1:
             return NormalMixtures(one, mean[None], np.sqrt(variance + np.sum(loadings**2, axis=1))[None])
         distinct, where = np.unique(loadings, axis=0, return_inverse=True)
@@ -44,7 +44,10 @@ class NewGroups:
     @cached_property
     def _lines(self) -> list[NormalMixtures]:
         terms = self._record.terms
-        sizes, lines = loadings_of(terms, [np.zeros((0, len(term.names))) for term in terms])[1], {}
+        sizes, lines = (
+            loadings_of(terms, [np.zeros((0, len(term.names))) for term in terms], self._record.model.law)[1],
+            {},
+        )
         for size in set(sizes):
             nodes, weights = law_line(self._record.model, size)
             lines[size] = _in_strata(weights[:, None], nodes[:, None], np.zeros((nodes.size, 1)))

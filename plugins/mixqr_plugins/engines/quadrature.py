@@ -43,7 +43,7 @@ _MANY_COLUMNS, _FEW_ROWS = 30, 3000
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Maximum likelihood for one grouping factor, by the exact integral or by a rule with nodes.
+    """Maximum likelihood for one grouping factor or two nested ones, by the exact integral or by a rule with nodes.
 
     `auto` is the exact integral where there is one, and else the adaptive rule, which chooses its own number of
     `nodes` unless given one. The search ends when a step would gain less than `tol` in log-likelihood; by

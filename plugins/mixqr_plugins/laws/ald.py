@@ -14,7 +14,8 @@ from mixqr.numerics import FloatArray, check_loss
 class ALDLaw:
     """Skewed random effects whose tau-quantile is zero; tau is the model's unless given.
 
-    `u ~ ALD(0, phi, tau)`, with the `phi` that makes its variance 1. Its mean is not zero.
+    `u ~ ALD(0, phi, tau)`, with the `phi` that makes its variance 1. Its mean is not zero. Correlated effects
+    each have that law, and are normal given one exponential variable for the group, as `drift` declares.
     """
 
     tau: float | None = None
@@ -28,6 +29,10 @@ class ALDLaw:
 
     def at_tau(self, tau: float) -> "ALDLaw":
         return ALDLaw(tau)
+
+    @property
+    def drift(self) -> float | None:
+        return None if (tau := self.tau) is None else (1 - 2 * tau) / (1 - 2 * tau * (1 - tau)) ** 0.5
 
     @property
     def piecewise(self) -> PiecewiseForm:

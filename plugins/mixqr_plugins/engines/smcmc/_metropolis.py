@@ -52,7 +52,11 @@ class MetropolisChain(Chain):
 
     @property
     def law(self) -> FloatArray:
-        return self.free[self.split :]
+        return self._law_at(self.L)
+
+    def _law_at(self, L: FloatArray) -> FloatArray:
+        """The parameters of the target's `laws`, which may follow L."""
+        return self.target.laws.params(self.free[self.split :], L)
 
     def advance(self, keep: np.ndarray) -> Kept:
         kept, draw = self._room(int(keep.sum()), self.free.size + 1), 0
@@ -184,7 +188,7 @@ class MetropolisChain(Chain):
 
         def rise(t: float) -> float:
             L, new = moved(t)
-            law = target.law_density(new, factor, self.law) - target.law_density(U, factor, self.law)
+            law = target.law_density(new, factor, self._law_at(L)) - target.law_density(U, factor, self.law)
             jacobian = (covariance_prior.scaled[k] - len(U) * rank) * t
             return law.sum() + jacobian + target.spread_density(L) - target.spread_density(self.L)
 
@@ -204,7 +208,7 @@ class MetropolisChain(Chain):
             L, prior = term.moved(self.L, k, t)
             change = np.linalg.solve(L[span, span], self.L[span, span])
             new[:, within] = U[:, within] @ change.T
-            law = target.law_density(new, factor, self.law) - target.law_density(U, factor, self.law)
+            law = target.law_density(new, factor, self._law_at(L)) - target.law_density(U, factor, self.law)
             prior += target.spread_density(L) - target.spread_density(self.L)
             return law.sum() + len(U) * np.log(np.diag(change)).sum() + prior
 
@@ -239,6 +243,7 @@ class MetropolisChain(Chain):
                 target.normal_density(beta)
                 + target.penalty_density(beta, self.rate)
                 + target.spread_density(L)
+                + (target.law_total(self.u, self._law_at(L)) if target.laws.drifting else 0.0)
             )
 
         def rise(t: float) -> float:
@@ -270,7 +275,7 @@ class MetropolisChain(Chain):
         if (t := self.proposals.walk("unit", 1.0, lambda t: height(t) - here)) is not None:
             (self.beta, self.L, _), (self.eta, self.log_f) = self._stretched(t), proposed
             self.free, self.rate = (
-                np.r_[self.free[0] * np.exp(t), self.law],
+                np.r_[self.free[0] * np.exp(t), self.free[self.split :]],
                 self.rate * np.exp(-rate_power * t),
             )
 
@@ -284,7 +289,9 @@ class MetropolisChain(Chain):
             free[at], prior = target.moved(at, self.free[at], t)
             if at >= self.split:
                 return (
-                    prior + target.law_total(self.u, free[self.split :]) - target.law_total(self.u, self.law)
+                    prior
+                    + target.law_total(self.u, target.laws.params(free[self.split :], self.L))
+                    - target.law_total(self.u, self.law)
                 )
             if penalty is not None and penalty.lams.size:
                 rate = self.lam / target.rows.family.dispersion(free[: self.split])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixqr.model import Parameter, RowLikelihood, linear_rows, normal_form
+from mixqr.model import BlockLaws, Parameter, RowLikelihood, linear_rows, normal_form
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._arrays import RATE
 from mixqr_plugins.engines.smcmc._chains import ChainModel
@@ -40,6 +40,10 @@ class LogPosterior:
             )
             effects = slice(first, first + q * columns.groups[low])
             self.factors.append((effects, slice(low, low + q), [slice(*pair) for pair in tied]))
+        self.laws = BlockLaws(
+            self.law,
+            [slice(*map(int, pair)) for pair in dict.fromkeys(zip(columns.low, columns.high, strict=True))],
+        )
 
     def eta(self, beta: FloatArray, L: FloatArray, u: FloatArray) -> FloatArray:
         layout, fixed = self.model.layout, self.design.offset + self.design.X @ beta
@@ -63,8 +67,14 @@ class LogPosterior:
         return second + 1e-3 * np.median(second) + 1e-6 / self.priors.unit**2
 
     def law_density(self, U: FloatArray, factor: int, params: FloatArray) -> FloatArray:
-        """Each group's log density."""
-        first, *others = (self.law.log_density(U[:, tied], params) for tied in self.factors[factor][2])
+        """Each group's log density, at the `params` of `laws`."""
+        _, columns, blocks = self.factors[factor]
+        first, *others = (
+            self.laws.log_density(
+                U[:, tied], slice(columns.start + tied.start, columns.start + tied.stop), params
+            )
+            for tied in blocks
+        )
         return sum(others, first)
 
     def law_total(self, u: FloatArray, params: FloatArray) -> float:
