@@ -28,6 +28,7 @@ nav:
       - data.md
       - choosing.md
       - flexible.md
+      - smooths.md
       - scale.md
       - censoring.md
       - intervals.md
