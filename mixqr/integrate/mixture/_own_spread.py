@@ -190,7 +190,7 @@ class OwnSpreadIntegrator(MixtureIntegrator):
 
         J = np.zeros(((here := means(theta[entries])).size, theta.size))
         J[:, entries] = approx_fprime(theta[entries], means, 1e-7)
-        return Evaluation(-here @ here / 2, -here @ J, J.T @ J)
+        return Evaluation(-float(here @ here) / 2, -here @ J, J.T @ J)
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         value, score, squares, groups = self._squared_scores(theta, fully)
