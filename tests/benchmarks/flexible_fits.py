@@ -30,3 +30,13 @@ def flexible():
     few = warm_time(FORMULA, data, 3, **THREE)
     many = warm_time(FORMULA, data, 3, **THREE | {"tau": np.arange(1, 20) / 20})
     row("100,000 rows", f"{few:.3g} s", beside(many, few))
+    header("100,000 rows in groups of 8", "as they are", "as stated")
+    data = simulate.spread(groups=12_500, size=8, own=0.5)
+    plain, data["score"] = warm_time(FORMULA, data, 3, **THREE), 2 * np.round(data.y / 2)
+    for label, response, scale in (
+        ("the top quarter censored", f"censored(y, upper={data.y.quantile(0.75)})", None),
+        ("rounded to steps of 2", "rounded(score, step=2)", None),
+        ("each group's own spread", "y", "~ x1 + x2 + (1|id)"),
+    ):
+        seconds = warm_time(response + FORMULA[1:], data, 2, scale=scale, **THREE)
+        row(label, f"{plain:.3g} s", beside(seconds, plain))
