@@ -54,6 +54,11 @@ def test_an_engine_without_priors_refuses_a_sampled_scale(engine):
         mixqr.fit(FORMULA, DATA, family="binary(scale='sampled')", engine=engine)
 
 
+def test_a_sampled_scale_refuses_a_smooth():
+    with pytest.raises(mixqr.IncompatibleError, match="cannot tell a sampled scale; fix the scale"):
+        mixqr.fit("y ~ s(x1)", DATA, family="binary(scale='sampled')")
+
+
 def test_a_sampled_scale_takes_the_sampler_and_survives_a_file(tmp_path):
     options = {
         "family": "binary(scale='sampled')",
