@@ -12,6 +12,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 FEWEST_ROWS = 20
 _KNOT_STEP, _TREND_KNOTS, _MOST_COLUMNS, _MOST_ROWS = 0.02, 7, 40, 20_000
 _FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
+_MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
 
@@ -28,8 +29,13 @@ class Scores:
     random: FloatArray
 
     def correction(self) -> Correction:
-        trend, errors = _TrendSearch(self).best()
-        return replace(self._law(errors, trend is None), trend=trend)
+        # The rows of a small group weigh most, and one or two of them must not decide on a trend or a tail.
+        capped = np.minimum(
+            self.weights, np.quantile(self.weights, 0.95, weights=self.weights, method="inverted_cdf")
+        )
+        scores = replace(self, weights=capped / capped.sum())
+        trend, errors = _TrendSearch(scores).best()
+        return replace(scores._law(errors, trend is None), trend=trend)
 
     def _law(self, errors: FloatArray, is_near_standard: bool) -> Correction:
         """Of n equally weighted errors, the i-th is given the chance `i / (n + 1)`.
@@ -84,7 +90,8 @@ class _TrendSearch:
         best, gain, plain = (_NONE, _NONE), 0.0, self._left_out((_NONE, _NONE))[1]
         for is_width in (True, False):
             for ridges in [(best[0], each) if is_width else (each, best[1]) for each in _RIDGES]:
-                gains = plain - self._left_out(ridges)[1]
+                by_row = np.clip(plain - self._left_out(ridges)[1], -_MOST_GAIN, _MOST_GAIN)
+                gains = np.bincount(self._scores.units, self._scores.weights * by_row)
                 if (sure := gains.sum() - gains.std() * np.sqrt(gains.size)) > gain:
                     best, gain = ridges, sure
         if not gain:
@@ -102,14 +109,13 @@ class _TrendSearch:
         return np.sort(np.random.default_rng(0).choice(size, min(size, _MOST_ROWS), replace=False))
 
     def _left_out(self, ridges: tuple[float, float]) -> tuple[FloatArray, FloatArray]:
-        """The rows' errors, and the units' losses."""
+        """The rows' errors, and their losses."""
         scores, found = self._scores, np.empty((2, self._folds.size))
         for fold in range(_FOLDS):
             table, limits = self._fit(self._sample[self._folds[self._sample] != fold], ridges)
             found[:, self._folds == fold] = np.clip(self._F[self._folds == fold] @ table.T, *limits).T
         errors = (scores.z - found[0]) * np.exp(-found[1])
-        losses = found[1] + (_DF + 1) / 2 * np.log1p(errors**2 / _DF)
-        return errors, np.asarray(np.bincount(scores.units, scores.weights * losses), float)
+        return errors, found[1] + (_DF + 1) / 2 * np.log1p(errors**2 / _DF)
 
     def _fit(self, rows: IntArray, ridges: tuple[float, float]) -> tuple[FloatArray, FloatArray]:
         """The two regressions' coefficients (2, features) by Fisher scoring, and the limits of their values."""
