@@ -142,3 +142,24 @@ def test_the_manuals_table_is_the_one_that_the_components_give(monkeypatch):
     monkeypatch.setattr(_discovery, "_from_entry_points", lambda: _discovery.Registry(tuple(BUILT_IN), ()))
     page = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text(encoding="utf-8")
     assert page[page.index("| refused |") :] == refusals_markdown()
+
+
+def fitted_with(family, bars, **options):
+    data = simulated(family)[0].assign(school=lambda d: d.id // 3)
+    with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
+        return mixqr.fit(f"y ~ x1 + x2 + {bars}", data, family=family, seed=0, **options)
+
+
+@pytest.mark.walk
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("bars", "law", "engine"),
+    [
+        ("(1|school/id)", "normal", "quadrature(nodes=15)"),
+        ("(1|id)", "normal", "saem(expand=False, max_iter=300)"),
+        ("(x1|id)", "ald(tau=0.4)", "saem(tol=0.1, max_iter=100)"),
+    ],
+)
+def test_nested_quadrature_plain_em_and_correlated_ald_effects_agree_with_ep(family, bars, law, engine):
+    result, near = (fitted_with(family, bars, law=law, engine=each) for each in (engine, "ep"))
+    assert np.abs((result.coef - near.coef) / near.se).max() <= (0.3 if "quadrature" in engine else 1)

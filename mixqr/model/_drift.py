@@ -28,13 +28,17 @@ def drifts(law: Law) -> bool:
 
 
 def _direction(drift: float, L: FloatArray) -> FloatArray:
-    """d. The shared w makes effects rise together; if L correlates them less than that alone would, d is shortened."""
+    """d. The shared w makes effects rise together; if L correlates them less than that alone would, d is shortened.
+
+    The first effect keeps its drift even then. Otherwise a slope of no size could take away the intercept's.
+    """
     C = L / np.maximum(np.linalg.norm(L, axis=1, keepdims=True), 1e-300)
     d = drift * np.linalg.solve(C @ C.T + 1e-12 * np.eye(len(L)), np.ones(len(L))) @ C
-    rest, (knee, least) = 1 - d @ d, (1 - drift**2) * np.array([_EXACT, _LEAST])
-    if not rest < knee:
-        return d
-    return d * np.sqrt((1 - least - (knee - least) ** 2 / (2 * knee - least - rest)) / (1 - rest))
+    first, others = drift * C[0], d - (d @ C[0]) * C[0]
+    room, (knee, least) = 1 - first @ first, (1 - drift**2) * np.array([_EXACT, _LEAST])
+    if (rest := room - others @ others) < knee:
+        others *= np.sqrt((room - least - (knee - least) ** 2 / (2 * knee - least - rest)) / (room - rest))
+    return first + others
 
 
 def effect_drifts(law: Law, Psi: FloatArray) -> FloatArray:

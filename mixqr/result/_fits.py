@@ -177,7 +177,7 @@ class Fits(Ranges):
         from mixqr.report._plots import OF_RANGES, Request, check_plot, plot
 
         check_plot(kind, path)
-        history, data = as_table(history, self._central), as_table(data, self._central)
+        history, data = as_table(history, self._records[0]), as_table(data, self._records[0])
         records = [forecaster(self._central)] if kind in OF_RANGES else self._records
         return plot(
             records, kind, path, Request(x, by, terms, level, effects, type, centiles, groups, history, data)

@@ -60,3 +60,11 @@ def test_a_family_whose_likelihood_cannot_choose_is_refused(sleepstudy, family, 
 def test_the_command_line_takes_auto(sleepstudy, capsys):
     assert main(["fit", "Reaction ~ Days", "example:sleepstudy", "--tau", "auto"]) == 0
     assert f"tau = {mixqr.fit('Reaction ~ Days', sleepstudy, tau='auto').tau:g}" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_errors_own_tau_is_recovered_in_each_of_twenty_studies():
+    studies = (simulate.intercept(300, tau=0.14, seed=seed) for seed in range(20))
+    found = np.array([mixqr.fit(simulate.INTERCEPT, data, tau="auto").tau for data in studies])
+    print(f"\ntau='auto' at 0.14: from {found.min()} to {found.max()}")
+    assert np.abs(found - 0.14).max() < 0.03

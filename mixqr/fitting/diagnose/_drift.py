@@ -21,8 +21,8 @@ def check_drift(problem: Problem, parameters: Parameters) -> list[Note]:
         share = np.min(effect_drifts(problem.law, Psi)[full != 0] / full[full != 0], initial=1.0)
         if share < _NEARLY_ALL:
             text = (
-                f"The effects of '{term.group}' rise together less than this law's skew would make them, so they were "
-                f"given only {abs(share):.0%} of its mean, and zero is not their tau-quantile. "
+                f"The effects of '{term.group}' rise together less than this law's skew would make them, so one was "
+                f"given only {share:.0%} of its mean, and zero is not its tau-quantile. "
                 f"Write (... || {term.group}), or choose a symmetric law."
             )
             notes.append(Note(text, MixqrWarning))
