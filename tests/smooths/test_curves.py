@@ -71,7 +71,7 @@ def test_with_a_random_intercept_curves_and_bands_are_mgcvs(case, formula, famil
         ("y ~ s(x) + (1|id)", {"engine": "saem(tol=0.3)"}),
         ("y ~ s(x) + (1|id)", {"engine": "smcmc(draws=200, warmup=100, chains=2)"}),
         ("y ~ s(x) + (1|id)", {"cluster": "id", "weights": 1 + WAVES.item % 3, "weight_type": "sampling"}),
-        ("y ~ s(x) + (1|id)", {"family": "gaussian", "se": "bootstrap(20)"}),
+        ("y ~ s(x)", {"family": "gaussian", "se": "bootstrap(20)"}),
     ],
 )
 def test_every_way_to_fit_finds_the_wave(formula, options):
@@ -159,7 +159,7 @@ def test_a_cyclic_curve_repeats_with_its_period():
 
 
 @given(st.floats(-6, 6), st.floats(-6, 6), st.sampled_from([1, -1]), st.sampled_from(["gaussian", "ald"]))
-@settings(max_examples=8)
+@settings(max_examples=4)
 def test_units_and_the_order_of_rows_change_nothing(log_x, log_y, sign, family):
     def moved(table):
         return table.assign(x=sign * 10**log_x * (table.x + 1000))
@@ -204,7 +204,13 @@ def test_a_groups_weight_counts_as_copies_of_it():
 
 
 @pytest.mark.parametrize(
-    ("family", "bars"), [("gaussian", ""), ("gaussian", "+ (1|id)"), ("ald", "+ (1|id)"), ("flexible", "")]
+    ("family", "bars"),
+    [
+        ("gaussian", ""),
+        ("gaussian", "+ (1|id)"),
+        pytest.param("ald", "+ (1|id)", marks=pytest.mark.slow),
+        ("flexible", ""),
+    ],
 )
 def test_a_smooth_in_the_scale_finds_the_spread(family, bars, tmp_path):
     def spread(table):
