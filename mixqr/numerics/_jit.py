@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
@@ -33,8 +34,9 @@ def summing_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a small helper into each of its callers."""
-    return _compile(function, fastmath={"contract"}, forceinline=True)
+    """Compile a small helper, which must not allocate, into each of its callers. From Python it runs as written."""
+    options = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **options)(function)
 
 
 def watch_compiler(report: Callable[[int], None]) -> AbstractContextManager[object]:

@@ -70,12 +70,11 @@ def compiled_rows(model: ChainModel) -> Rows:
     return Rows(y, offset, weights, X, model.layout.Z, precision, right, left, is_latent, has_scale)
 
 
-def _room_for_answers(rows: Rows, layout: EffectColumns) -> tuple[Chances, Ensemble]:
-    """Empty unless the response is latent."""
-    n, groups, safe = 0, 0, 1
-    if rows.is_latent:
-        n, groups = rows.y.size, layout.columns.groups.max(initial=0)
-        safe = max(int(600 / math.log((rows.right + rows.left) / min(rows.right, rows.left))), 1)
+def _room_for_answers(rows: Rows, layout: EffectColumns) -> tuple[Chances | None, Ensemble | None]:
+    if not rows.is_latent:
+        return None, None
+    n, groups = rows.y.size, layout.columns.groups.max(initial=0)
+    safe = max(int(600 / math.log((rows.right + rows.left) / min(rows.right, rows.left))), 1)
     base, direction, exponents, factors, z = np.empty((5, n))
     ensemble = Ensemble(np.empty(n, np.intp), z, *np.empty((7, MEMBERS, groups)))
     return Chances(base, direction, exponents, factors, safe), ensemble

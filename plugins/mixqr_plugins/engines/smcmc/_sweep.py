@@ -73,15 +73,16 @@ def sweep(
     state: State,
     normal: Regression,
     scratch: Scratch,
-    line: Chances,
-    ensemble: Ensemble,
+    line: Chances | None,
+    ensemble: Ensemble | None,
     kept: Kept,
     keep: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """One iteration for each entry of `keep`, which says whether it is kept.
 
-    `update` is None for `CHOLESKY`, so that the default compiles without the others.
+    `update` is None for `CHOLESKY`, so that the default compiles without the others. So are `line` and `ensemble`,
+    unless the response is latent.
     With normal errors, `normal` must come with its W and target at scale 1.
     """
     is_normal, draw = rows.right + rows.left == 0, 0
@@ -115,27 +116,28 @@ def sweep(
         draw_centred(columns, law, covariance_prior, state, scratch, rng)
         if update != SINGLE:
             draw_noncentred(rows.Z, pattern, covariance_prior, state, normal, gain, scratch, rng)
-        if not rows.is_latent:
+        if line is None or ensemble is None:
             draw_scale(rows, prior, state, scratch.curve, rng)
-        elif update != SINGLE:
-            draw_coefficients(rows, prior, state, line, rng)
-            if prior.is_shrunk and prior.lams.size == 0:
-                draw_shrunk_length(rows, prior, state, line, scratch.vector, rng)
-            draw_effects(
-                rows,
-                pattern,
-                columns,
-                law,
-                covariance_prior,
-                prior,
-                state,
-                line,
-                ensemble,
-                scratch.curve,
-                rng,
-            )
-        if rows.is_latent and (update != SINGLE or rows.has_scale):
-            draw_lengths(rows, covariance_prior, prior, state, line, scratch.curve, rng)
+        else:
+            if update != SINGLE:
+                draw_coefficients(rows, prior, state, line, rng)
+                if prior.is_shrunk and prior.lams.size == 0:
+                    draw_shrunk_length(rows, prior, state, line, scratch.vector, rng)
+                draw_effects(
+                    rows,
+                    pattern,
+                    columns,
+                    law,
+                    covariance_prior,
+                    prior,
+                    state,
+                    line,
+                    ensemble,
+                    scratch.curve,
+                    rng,
+                )
+            if update != SINGLE or rows.has_scale:
+                draw_lengths(rows, covariance_prior, prior, state, line, scratch.curve, rng)
         if prior.is_shrunk:
             draw_rate(prior, state, scratch.curve, rng)
 
