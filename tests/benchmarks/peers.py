@@ -20,8 +20,10 @@ cat(min(replicate({runs}, system.time(suppressMessages(suppressWarnings({call}))
 """
 
 
-def r_output(*arguments):
-    return subprocess.run(["Rscript", *arguments], capture_output=True, text=True, check=True).stdout
+def r_output(*arguments, timeout=None):
+    return subprocess.run(
+        ["Rscript", *arguments], capture_output=True, text=True, check=True, timeout=timeout
+    ).stdout
 
 
 def lme4(formula, data, groups, runs, family=None):
@@ -38,13 +40,13 @@ def glmmtmb(formula, data, groups, runs, family):
     return _r_time(f"glmmTMB::glmmTMB({formula}, d, family = glmmTMB::{family})", data, groups, runs)
 
 
-def mgcv(data, method):
+def mgcv(data, method, timeout):
     """The mean's curve over `age`, with a random intercept, by `bam` or `gamm`."""
     calls = {
         "bam": f'bam(y ~ s(age, k = 20) + s(id, bs = "re"), data = d, discrete = TRUE, nthreads = {os.cpu_count()})',
         "gamm": "gamm(y ~ s(age, k = 20), random = list(id = ~1), data = d)",
     }
-    return _r_time(calls[method], data, ["id"], 1, "library(mgcv)")
+    return _r_time(calls[method], data, ["id"], 1, "library(mgcv)", timeout)
 
 
 def glmmtmb_spread(formula, data, groups, runs, scale):
@@ -56,14 +58,14 @@ def quantreg(data, tau, lam=None):
     return _r_time(f"rq(y ~ ., {tau}, d, {method})", data.drop(columns="id"), [], 5)
 
 
-def _r_time(call, data, groups, runs, setup=""):
+def _r_time(call, data, groups, runs, setup="", timeout=None):
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
         script.write_text(
             _R_SCRIPT.format(groups=", ".join(map(repr, groups)), runs=runs, call=call, setup=setup)
         )
         data.to_csv(table, index=False)
-        return float(r_output(script, table))
+        return float(r_output(script, table, timeout=timeout))
 
 
 def gpboost(data, groups, tau, runs, slopes=()):
