@@ -5,6 +5,8 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -37,6 +39,15 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply(large) == before)
 """
     assert output(FIT + code, env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}).split() == ["True"]
+
+
+def test_two_processes_start_at_once_on_an_empty_cache_and_a_third_reads_it(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = partial(output, env=environment)
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(run, [FIT + "print(fit())"] * 2))
+    assert list(tmp_path.rglob("*.nbc"))
+    assert [*map(float, found), float(run(FIT + "print(fit())"))] == pytest.approx([-891.0775] * 3, abs=1e-3)
 
 
 def test_a_fit_needs_no_writable_folder(tmp_path):

@@ -56,7 +56,7 @@ def double_penalty(tables):
         fit = mixqr.fit("pain ~ R*T + (1|id)", trial, tau=tau, se=None)
         family, sd = oracles.ald(fit.scale, tau), fit.random_cov["id"].iloc[0, 0] ** 0.5
         eta = X @ row[["Intercept", "R", "T", "R:T"]].to_numpy(float)
-        assert row["log-likelihood"] == pytest.approx(
+        assert row["marginal"] == pytest.approx(
             oracles.grid_loglik(trial.pain, eta, trial.id, family, sd), abs=0.01
         )
     # Quantile regression's squared error is tau (1 - tau) / f^2 tr((X'X)^-1); one run's is about a chi-square's.

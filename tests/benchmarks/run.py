@@ -32,7 +32,7 @@ mixqr's time is the whole call: formula, fit and standard errors. lmer fits the 
 a quantile without standard errors. In brackets is a cell over the first figure in its row. The data are simulated by
 `tests/simulate.py` unless they are named. Runs on a shared machine differ by about a quarter.
 
-mixqr is behind on its first run, which compiles, and with its Monte Carlo engines, which are several times slower than lmer.
+mixqr is behind on its first run, which compiles, and with its Monte Carlo engines, which are slower than lmer.
 """
 SECTIONS = {
     "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real, fits.wide],
