@@ -15,7 +15,7 @@ from mixqr.model._capabilities import members
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"errors", "_wording", "numerics"},
+    {"errors", "_interrupts", "_wording", "numerics"},
     {"linalg"},
     {"model"},
     {"formula", "registry"},

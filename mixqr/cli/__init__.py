@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import mixqr
 from mixqr.cli._commands import say, set_output
 from mixqr.cli._parser import parser
+from mixqr._interrupts import plain_interrupts
 
 __all__ = ["main"]
 
@@ -17,7 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     set_output()
     try:
-        status = arguments.run(arguments)
+        with plain_interrupts():
+            status = arguments.run(arguments)
         sys.stdout.flush()
         return status
     except mixqr.MixqrError as error:

@@ -11,6 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.spinner import Spinner
 from rich.table import Table
 
+from mixqr._interrupts import plain_interrupts
 from mixqr.numerics._jit import watch_compiler
 from mixqr.report._summary import plain
 
@@ -54,13 +55,14 @@ def progress_display(wanted: bool | None) -> Iterator[Display]:
     """A display that appears after a second and leaves no trace. By default it needs a terminal."""
     display = Display()
     if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
-        yield display
+        with plain_interrupts():
+            yield display
         return
     finished = threading.Event()
     painter = threading.Thread(target=_paint, args=(display, finished), daemon=True)
     painter.start()
     try:
-        with watch_compiler(display.compiling):
+        with plain_interrupts(), watch_compiler(display.compiling):
             yield display
     finally:
         finished.set()
