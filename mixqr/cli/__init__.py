@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 
 import mixqr
+from mixqr._interrupts import plain_interrupts
 from mixqr.cli._commands import say, set_output
 from mixqr.cli._parser import parser
-from mixqr._interrupts import plain_interrupts
 
 __all__ = ["main"]
 

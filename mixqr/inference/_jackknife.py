@@ -99,6 +99,8 @@ def _steps(scores: FloatArray, curvatures: FloatArray, T: FloatArray, p: int) ->
     leverages = leverages._replace(
         groups=left[leverages.groups], directions=leverages.directions @ T[:p, :p].T
     )
+    if not rest.size:
+        return steps, leverages
     others, left = _by_series(scores, curvatures, rest)
     others[left] = _other_steps(scores[left] @ rest, rest.T @ curvatures[left] @ rest, rest, p)
     return steps + _within_trust(others, p), leverages
@@ -113,7 +115,7 @@ def _by_series(scores: FloatArray, curvatures: FloatArray, root: FloatArray) -> 
     steps = term = scores @ inverse
     if len(scores) < 50:
         return steps, np.arange(len(scores))
-    enough = 1e-18 * np.abs(np.einsum("gi,gi->g", scores, steps)).mean()
+    enough = 1e-14 * np.abs(np.einsum("gi,gi->g", scores, steps)).mean()
     for _ in range(10):
         pushed = np.einsum("gij,gj->gi", curvatures, term)
         term = pushed @ inverse

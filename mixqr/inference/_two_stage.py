@@ -43,8 +43,8 @@ def plane_uncertainties(
     if asked.design.clusterings:
         yield from _clustered(first, asked, equations, groups)
         return
-    scores = equations.scores * np.sqrt(len(equations.scores) / max(len(equations.scores) - 1, 1))
-    errors, components = _components(first, asked, equations, scores)
+    correction = np.sqrt(len(equations.scores) / max(len(equations.scores) - 1, 1))
+    errors, components = _components(first, asked, equations, correction * equations.scores)
     design, beta_map = asked.design, asked.units.spread * asked.units.X_map
     (n, p), notes = design.X.shape, list[Note]()
     left = max(n - first.design.effective_columns, 1)

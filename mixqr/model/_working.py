@@ -8,6 +8,8 @@ import numpy as np
 from mixqr.model._forms import MixtureForm, NormalMixtures
 from mixqr.numerics._arrays import FloatArray
 
+_ROWS = 8192  # at a time, which stay in the processor's cache
+
 
 @dataclass(frozen=True, eq=False)
 class WorkingFit:
@@ -35,4 +37,5 @@ class WorkingFit:
 
     def scale(self, X: FloatArray, weights: FloatArray) -> float:
         """The mean of these rows' standard deviations."""
-        return float(np.average(np.sqrt(self.errors(X).variance), weights=weights))
+        sds = [np.sqrt(self.errors(X[at : at + _ROWS]).variance) for at in range(0, len(X), _ROWS)]
+        return float(np.average(np.concatenate(sds), weights=weights))

@@ -34,7 +34,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a small helper, which must not allocate, into each of its callers. From Python it runs as written."""
+    """Compile a small helper, which must not make or return an array, into its callers. Python runs it as written."""
     options = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
     return register_jitable(forceinline=True, no_cfunc_wrapper=True, **options)(function)
 

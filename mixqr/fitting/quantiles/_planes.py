@@ -120,19 +120,19 @@ class Equations:
         self._first, self._problems = first, [solution.problem for solution in solutions]
         self._planes = [plane_of(solution) for solution in solutions]
         wide = [replace(plane, blur=_wide_blur(first, plane)) for plane in self._planes]
-        self._linear = first.integrator.linearize(first.estimate.parameters, wide)
-        self.curvature = self._linear.curvature
+        linear = first.integrator.linearize(first.estimate.parameters, wide)
+        self.curvature, self._parts = linear.curvature, linear.parts
         values, vectors = np.linalg.eigh(self.curvature + self.curvature.T)
         free = vectors[:, values > 1e-8]  # in any other direction, theta is held
         self.inverse = free @ np.linalg.solve(free.T @ self.curvature @ free, free.T)
-        self.scores = self._linear.scores - self._linear.scores.mean(axis=0)
-        self.wide, self.responses = wide, self._linear.slopes @ self.inverse
+        self.scores = linear.scores - linear.scores.mean(axis=0)
+        self.wide, self.responses = wide, linear.slopes @ self.inverse
         self.columns = _by_block(first)
 
     def __iter__(self) -> Iterator[Equation]:
         for at, (plane, problem) in enumerate(zip(self._planes, self._problems, strict=True)):
             slope, own, densities = _own_equation(self._first, plane)
-            own = own if self._linear.parts is None else self._linear.parts[at]
+            own = own if self._parts is None else self._parts[at]
             equation = Equation(slope, own + self.scores @ self.responses[at].T, densities)
             yield (
                 equation

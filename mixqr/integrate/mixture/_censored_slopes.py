@@ -15,6 +15,7 @@ from mixqr.integrate.mixture._rows import MixtureRows
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._design import Design
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._chunks import map_threads
 
 _MOST_ROWS, _STEP = 3000, 1e-4
 
@@ -53,7 +54,7 @@ class CensoredSample:
         return CensoredSample(*(np.concatenate(column, axis=-1) for column in columns))
 
     def slopes(
-        self, rows: MixtureRows, where: Coordinates, theta: FloatArray, planes: Sequence[Plane]
+        self, rows: MixtureRows, where: Coordinates, theta: FloatArray, planes: Sequence[Plane], threads: int
     ) -> FloatArray:
         """As (planes, p, k). `rows` are those of the sample."""
         X, last, everyone = rows.X, np.cumsum(self.sizes), np.arange(self.sizes.size)
@@ -71,5 +72,5 @@ class CensoredSample:
                 [(self.weights * laws.at(X @ each.beta, each.blur * widths).below) @ X for each in planes]
             )
 
-        here, *moved = map(shares, _STEP * np.eye(theta.size + 1, theta.size, -1))
+        here, *moved = map_threads(shares, list(_STEP * np.eye(theta.size + 1, theta.size, -1)), threads)
         return np.stack([here - each for each in moved], axis=-1) / _STEP

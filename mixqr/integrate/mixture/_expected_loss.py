@@ -40,7 +40,7 @@ class ExpectedLoss:
         return np.cumsum([0.0, *(block.widths.size for block in self.blocks)])
 
     def laws(self, y: FloatArray) -> list[tuple[slice, ErrorLaws, FloatArray]]:
-        """For each block that has some of these rows: where they are in y, their laws, and their least sds."""
+        """For each block that has some of these rows: where they are in y, their laws, and their widths."""
         found = []
         for block, first, ends in zip(
             self.blocks, self._firsts, pairwise(np.searchsorted(y, self._firsts)), strict=False
@@ -49,7 +49,7 @@ class ExpectedLoss:
             if ends[1] - ends[0] < widths.size:
                 some = (y[rows] - first).astype(np.intp)
                 laws, widths = laws.take(some), widths[some]
-            found.append((rows, laws, self.blur * widths))
+            found.append((rows, laws, widths))
         return found
 
     def rough_eta(self, y: FloatArray) -> FloatArray:
@@ -57,8 +57,8 @@ class ExpectedLoss:
 
     def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
         losses = [
-            self.losses(laws, eta[rows], laws.at(eta[rows], least).shortfall)
-            for rows, laws, least in self.laws(y)
+            self.losses(laws, eta[rows], laws.at(eta[rows], self.blur * widths).shortfall)
+            for rows, laws, widths in self.laws(y)
         ]
         return -np.concatenate(losses) / self.temper
 
@@ -90,19 +90,23 @@ class ExpectedLossIntegrator:
             problem.family,
             problem.family.laws(problem.design.y),
         )
+        self._last: tuple[FloatArray, Evaluation] | None = None
 
     def evaluate(self, beta: FloatArray) -> Evaluation:
+        if self._last is not None and np.array_equal(beta, self._last[0]):
+            return self._last[1]
         design, family = self._problem.design, self._family
 
         def summed(block: tuple[slice, ErrorLaws, FloatArray]) -> tuple[float, FloatArray, FloatArray]:
-            rows, laws, least = block
+            rows, laws, widths = block
             X, weights = design.X[rows], design.weights[rows]
-            below, density, shortfall = laws.at(q := X @ beta + design.offset[rows], least)
+            below, density, shortfall = laws.at(q := X @ beta + design.offset[rows], family.blur * widths)
             loss = float(weights @ family.losses(laws, q, shortfall))
             return -loss, (weights * (family.tau - below)) @ X, (X.T * (weights * density)) @ X
 
         by_block = zip(*map_threads(summed, self._laws, self._problem.threads), strict=True)
-        return Evaluation(*(np.sum(parts, axis=0) / family.temper for parts in by_block))
+        self._last = beta.copy(), Evaluation(*(np.sum(parts, axis=0) / family.temper for parts in by_block))
+        return self._last[1]
 
     def loglik(self, parameters: Parameters) -> float:
         return self.evaluate(parameters.beta).value

@@ -26,7 +26,7 @@ from mixqr.numerics._chunks import group_chunks, map_threads
 from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._newton import Evaluation
 
-_NODES = 64  # about four times a group's, so that a chunk's deviations stay in the processor's cache
+_NODES = 32  # about twice a group's, so that a chunk's deviations stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +201,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
             rows = MixtureRows(self.problem.family, design, sample.index)
             if self._lifts is not None:
                 rows.lift(*self._lifts)
-            slopes += sample.slopes(rows, where, theta, planes)
+            slopes += sample.slopes(rows, where, theta, planes, self.problem.threads)
         return np.sum(curvatures, axis=0), np.concatenate(scores), slopes
 
     def _observed_slopes(
@@ -220,13 +220,12 @@ class MixtureGridIntegrator(MixtureIntegrator):
             return slopes
         mean, widths = grid.moments()[0][laws.codes], rows.errors.width
         weights = rows.weights if ends is None else rows.weights * (ends[0] == ends[1])
+        counted, centres, sd = weights * chunk.group_weights[laws.codes], chunk.z * mean, self._sd(theta)
         for slope, plane in zip(slopes, planes, strict=True):
             q, least = X @ plane.beta, plane.blur * widths
             slope -= (moves @ laws.responses(q, least, X, weights, grid.nodes.size)).T
-            narrowing = laws.sds / np.maximum(laws.sds, least)
-            shifts = chunk.z * mean + (laws.means - q) * narrowing / (self._sd(theta) or np.inf)
-            densities = weights * chunk.group_weights[laws.codes] * laws.at(q, least).density
-            slope[:, self.coordinates.effects.start] -= (densities * shifts) @ X
+            shifts = centres + (laws.means - q) * laws.sds / (np.maximum(laws.sds, least) * (sd or np.inf))
+            slope[:, self.coordinates.effects.start] -= (counted * laws.at(q, least).density * shifts) @ X
         return slopes
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -193,12 +193,13 @@ def derivatives(
                     s[_SPREAD, n] += slope * (shift * s[_SHIFT + k, n] + s[LOG_SD + k, n])
             for n in range(N):
                 s[_SD, n] = zeta * u[n] * s[_ETA, n]
-            for i in range(size):
-                factor, channel = rows.weights[row] * covariates[row, columns[i]], channels[i]
+            for i in range(_at(size)):
+                factor, channel = rows.weights[row] * covariates[row, _at(columns[i])], _at(channels[i])
                 for n in range(N):
                     S[i, n] += factor * s[channel, n]
 
-            _row_curvature(rows, row, zeta, u, mass, h, total, s, N, H)
+            summed = _at(count) if N < 32 else N  # a sum of fewer terms is not vectorised
+            _row_curvature(rows, row, zeta, u, mass, h, total, s, summed, H)
             weight = rows.weights[row] * group_weights[group]
             for a in range(C):
                 for b in range(a + 1):

@@ -157,7 +157,7 @@ def posteriors(
         largest = max(largest, starts[group + 1] - starts[group])
     values, bounds = np.empty(groups), np.zeros(groups + 1, np.intp)
     found, room, knots = (
-        np.empty((2, 24 * groups + MOST_NODES)),
+        np.empty((2, 12 * groups + MOST_NODES)),
         np.empty((4, MOST_NODES)),
         np.empty((3, largest)),
     )
