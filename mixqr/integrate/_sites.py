@@ -6,7 +6,7 @@ import numpy as np
 
 from mixqr.integrate._parts import Part, Point
 from mixqr.linalg._beliefs import Beliefs
-from mixqr.linalg._blocks import BlockCholesky
+from mixqr.linalg._blocks import BlockCholesky, Covariances
 from mixqr.model._response import Response
 from mixqr.model._traits import has_bounded_loss, normal_form
 from mixqr.numerics._arrays import FloatArray
@@ -33,23 +33,39 @@ def with_normal_law(part: Part, sites: Sites) -> Sites:
     return replace(sites, law_precision=standard, law_shift=np.zeros(part.pattern.size))
 
 
-def centre(part: Part, point: Point, sites: Sites) -> tuple[BlockCholesky | Beliefs, FloatArray]:
-    """The factored precision of the effects, and their mean."""
-    cholesky = part.pattern.cholesky(point.Z, sites.precision, sites.law_precision)
+def centre(
+    part: Part, point: Point, sites: Sites, cholesky: BlockCholesky | Beliefs | None = None
+) -> tuple[BlockCholesky | Beliefs, FloatArray]:
+    """The factored precision of the effects, unless it is given, and their mean."""
+    cholesky = cholesky or part.pattern.cholesky(point.Z, sites.precision, sites.law_precision)
     right = part.pattern.to_effects(point.Z, sites.shift - sites.precision * point.fixed)
     return cholesky, cholesky.solve(right if sites.law_shift is None else right + sites.law_shift)
 
 
 class Posterior:
-    """The effects given the sites: their mean `u`, and each row's `mean` of eta and `score` of its site there."""
+    """The effects given the sites: their mean `u`, and each row's `mean` of eta and `score` of its site there.
 
-    def __init__(self, part: Part, point: Point, sites: Sites) -> None:
+    An `earlier` posterior with the same precision lends its factor, as after a step in beta alone.
+    """
+
+    cholesky: BlockCholesky | Beliefs
+    _covariances: Covariances
+
+    def __init__(self, part: Part, point: Point, sites: Sites, earlier: "Posterior | None" = None) -> None:
         self.part, self.point, self.sites = part, point, sites
-        self.cholesky, self.u = centre(part, point, sites)
-        found = self.cholesky.covariances()
+        lender = earlier if earlier is not None and self._has_precision_of(earlier) else None
+        self.cholesky, self.u = centre(part, point, sites, lender.cholesky if lender else None)
+        found = self._covariances = lender._covariances if lender else self.cholesky.covariances()
         self.blocks, self.cross, self.variance = found.blocks, found.cross, found.variances
         self.mean = point.fixed + part.pattern.to_rows(point.Z, self.u)
         self.score = sites.shift - sites.precision * self.mean
+
+    def _has_precision_of(self, other: "Posterior") -> bool:
+        return (
+            self.sites.law_precision is other.sites.law_precision
+            and np.array_equal(self.point.Z, other.point.Z)
+            and np.array_equal(self.sites.precision, other.sites.precision)
+        )
 
     def explained(self) -> tuple[FloatArray, FloatArray]:
         """B, the effects' response (N, p) to each column of X, and R, what they leave of it (n, p)."""

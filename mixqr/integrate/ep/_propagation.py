@@ -107,7 +107,9 @@ class Propagation:
 
     def posterior_near(self, theta: FloatArray, sweeps: int) -> Posterior:
         point, damping = self.part.at(theta), self._damping
-        posterior = Posterior(self.part, point, self._with_normal_rows(self.posterior.sites, point))
+        posterior = Posterior(
+            self.part, point, self._with_normal_rows(self.posterior.sites, point), self.posterior
+        )
         for _ in range(sweeps):
             rows, laws = self._tilts(posterior)
             changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))
