@@ -140,30 +140,26 @@ def startup():
         "its first run, which compiles",
         "Rscript and lmer",
     )
-    for formula, engine in (
-        ("pain ~ R*T + (1|id)", "auto"),
-        ("pain ~ R*T + (T|id)", "auto"),
-        ("pain ~ R*T + (1|id)", "smcmc"),
+    for formula, options in (
+        ("pain ~ R*T + (1|id)", ""),
+        ("pain ~ R*T + (T|id)", ""),
+        ("pain ~ R*T + (1|id)", "--family flexible --tau 0.25 0.5 0.75"),
+        ("pain ~ R*T + (1|id)", "--engine smcmc"),
+        ("I(pain > 30) ~ R*T + (1|id)", "--engine smcmc --family binary"),
     ):
         with tempfile.TemporaryDirectory() as cache:
             mixqr.datasets.load("pain").to_csv(table := f"{cache}/pain.csv", index=False)
-            command = [
-                sys.executable,
-                "-m",
-                "mixqr",
-                "fit",
-                formula,
-                table,
-                "--engine",
-                engine,
-                "--seed",
-                "0",
-            ]
+            command = [sys.executable, "-m", "mixqr", "fit", formula, table, "--seed", "0", *options.split()]
             run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
             first, later = best_time(run, 1), best_time(run, 3)
-            script = f"summary(lme4::lmer({formula}, read.csv({table!r}), REML = FALSE))"
+            script = f"summary(lme4::lmer({formula.replace('I(', 'as.numeric(')}, read.csv({table!r}), REML = FALSE))"
             rival = best_time(partial(peers.r_output, "-e", script), 2)
-        row(f"`{formula}`, `{engine}`", f"{later:.2g} s", beside(first, later), beside(rival, later))
+        row(
+            f"`{formula} {options}`".replace(" `", "`"),
+            f"{later:.2g} s",
+            beside(first, later),
+            beside(rival, later),
+        )
 
 
 def penalty():
