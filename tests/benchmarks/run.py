@@ -57,7 +57,7 @@ def setting():
     packages = [f"{name} {version(name)}" for name in ("mixqr", "numba", "numpy", "gpboost")]
     packages += [
         f"{name} {peers.r_output('-e', f'cat(format(packageVersion({name!r})))')}"
-        for name in ("lme4", "mgcv", "quantreg", "rjags")
+        for name in ("lme4", "glmmTMB", "mgcv", "quantreg", "rjags")
     ]
     machine = f"{os.cpu_count()} cores of {processor[1] if processor else platform.machine()}"
     return f"Measured on {machine}, with Python {platform.python_version()}, {', '.join(packages)}."
