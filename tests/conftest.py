@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 import mixqr
+import quiet_arviz  # noqa: F401  (its first import of a day writes a file, which two workers would race for)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
