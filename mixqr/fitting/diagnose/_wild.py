@@ -14,6 +14,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 _BULK = 0.7  # the share of the values from which their spread is taken
 _FAR, _GROSS = 8.0, 30.0  # in such spreads
+_LEAST_SHARE = 0.1  # of the scale, for gross values
 _FEWEST, _NAMED = 10, 5
 
 
@@ -26,18 +27,20 @@ def check_wild_rows(record: Record, design: Design) -> list[Note]:
     distances = _distances(
         residuals, int(np.count_nonzero(np.nan_to_num(record.beta))), 1e-3 * record.model.scale
     )
-    if not (distances > _FAR).any():
+    if not (far := np.flatnonzero(distances > _FAR)).size:
         return []
-    with np.errstate(all="ignore"):  # both ways, so that every tau names the same rows
-        parts = sum(
-            RowLikelihood(family, signed, design.total_weights, 0.01 * record.model.scale).derivatives(
-                np.zeros(signed.size), params
-            )[0]
-            * signed
-            for signed in (residuals, -residuals)
-        )
+
+    def parts(rows: IntArray | slice) -> FloatArray:
+        """Both ways, so that every tau names the same rows."""
+        both, weights = np.append(residuals[rows], -residuals[rows]), np.tile(design.total_weights[rows], 2)
+        with np.errstate(all="ignore"):
+            likelihood = RowLikelihood(family, both, weights, 0.01 * record.model.scale)
+            return (likelihood.derivatives(np.zeros(both.size), params)[0] * both).reshape(2, -1).sum(axis=0)
+
+    if parts(far).sum() <= _LEAST_SHARE * parts(slice(None, None, 10)).sum():
+        return []  # a tenth of the rows already outweighs them
     # Either share makes the scale half as large again.
-    if not (wild := _setting(distances, np.asarray(parts), 5 / 9 if normal_form(family) else 1 / 3)).size:
+    if not (wild := _setting(distances, parts(slice(None)), 5 / 9 if normal_form(family) else 1 / 3)).size:
         return []
     wild = _culprits(wild, record, design)
     names = record.labels.index[record.labels.used]
@@ -91,7 +94,7 @@ def _distances(centred: FloatArray, fitted: int, least: float) -> FloatArray:
 
 def _setting(distances: FloatArray, parts: FloatArray, share: float) -> IntArray:
     """The far values, furthest first, if they make up that share of the parts; gross ones need only a tenth."""
-    for least, enough in ((_GROSS, 0.1), (_FAR, share)):
+    for least, enough in ((_GROSS, _LEAST_SHARE), (_FAR, share)):
         far = np.flatnonzero(distances > least)
         if far.size and parts[far].sum() > enough * parts.sum():
             return far[np.argsort(-distances[far], kind="stable")]
