@@ -47,6 +47,12 @@ def test_the_spreads_sd_and_the_pooled_slopes_are_recovered(own):
         ("AER", "PSID7682", "log(wage) ~ experience + education + year + (1|id)", "~ experience + (1|id)"),
         ("geepack", "dietox", "Weight ~ Time + (Time|Pig)", "~ Time + (1|Pig)"),
         ("datasets", "ChickWeight", "weight ~ Time + (Time|Chick)", "~ Time + (1|Chick)"),
+        (
+            "datasets",
+            "ChickWeight",
+            "weight ~ Time + I(Time^2) + (Time + I(Time^2)|Chick)",
+            "~ Time + (1|Chick)",
+        ),
     ],
 )
 def test_the_ends_of_a_known_groups_range_beat_alds_quantiles(package, name, formula, scale):
@@ -64,4 +70,4 @@ def test_the_ends_of_a_known_groups_range_beat_alds_quantiles(package, name, for
     print(
         f"\n{name}: check loss over ald's {losses[1] / losses[0]:.2f}; with own spreads {losses[2] / losses[0]:.2f}"
     )
-    assert losses[2] < losses[0] * (1.15 if name == "ChickWeight" else 1)
+    assert losses[2] < losses[0] * (1.15 if formula.endswith("(Time|Chick)") else 1)
