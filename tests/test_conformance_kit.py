@@ -16,7 +16,7 @@ from mixqr_plugins.families.poisson import Poisson
 from mixqr_plugins.laws.laplace import LaplaceLaw
 from mixqr_plugins.penalties.convex import Lasso
 
-WORKING = Flexible.working_model
+WORKING = Flexible().working_model
 
 
 @pytest.mark.parametrize("entry", installed().entries, ids=lambda entry: f"{entry.kind}-{entry.name}")

@@ -66,6 +66,20 @@ def test_slopes_and_intercepts_are_right_and_their_intervals_hold(design):
     assert bias[0].max() < 0.08 and coverage[0].min() >= 0.86
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["normal errors", "t3 errors", "chi2 errors", "one tail each"])
+def test_in_a_large_table_the_intervals_hold_or_a_note_points_to_components_that_do(design):
+    bars, options = DESIGNS[design]
+    results = simulated("flexible", bars, groups=4000, **options)
+    coverage, share = judged(f"{design}, 4,000 groups", results, **options)[1], noted(results, "components=6")
+    print(f"points to more components in {share:.3f}")
+    if share > 0.9:
+        results = simulated("flexible(components=6)", bars, groups=4000, **options)
+        coverage = judged("with 6 components", results, **options)[1]
+    assert all(fits.converged for fits in results)
+    assert coverage[1:].min() >= 0.89 and coverage[0].min() >= 0.86
+
+
 def coarsened(kind, seed):
     """A response that hides part of y, and the table. Counts have the latent value y / 2."""
     data = simulate.spread(seed=seed)

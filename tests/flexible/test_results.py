@@ -110,6 +110,28 @@ def test_an_engine_that_cannot_fit_the_working_model_is_refused_with_the_reason(
         mixqr.fit(simulate.SPREAD, simulate.spread(30), family="flexible", engine="quadrature(rule='exact')")
 
 
+def test_more_components_follow_skewed_errors_more_closely_and_are_saved(tmp_path):
+    data, new = simulate.spread(1000, errors="chi2"), {"x1": [1.0], "x2": [0], "id": [-1]}
+    coarse = fitted(groups=1000, errors="chi2")[0.1]
+    fine = mixqr.fit(simulate.SPREAD, data, tau=0.1, family="flexible(components=6)")
+    assert fine.converged and fine.aic < coarse.aic
+    assert "components=6" in said(coarse) and "end sharply" not in said(fine) + said(fitted(groups=2500))
+    fine.save(tmp_path / "fit.mixqr")
+    assert mixqr.load(tmp_path / "fit.mixqr").predict_range(new).equals(fine.predict_range(new))
+
+
+@pytest.mark.parametrize("components", [2, 9, 4.5, "'many'"])
+def test_the_number_of_components_is_checked(components):
+    with pytest.raises(mixqr.MixqrError, match="whole number from 3 to 8"):
+        mixqr.fit(simulate.SPREAD, simulate.spread(30), family=f"flexible(components={components})")
+
+
+@pytest.mark.parametrize(("bars", "engine"), [("(x1|id)", "auto"), ("(1|id)", "ep"), ("(x1|id)", "saem")])
+def test_more_components_are_refused_where_they_would_be_approximated(bars, engine):
+    with pytest.raises(mixqr.IncompatibleError, match="more than 3 components"):
+        mixqr.fit(f"y ~ x1 + {bars}", simulate.spread(30), family="flexible(components=4)", engine=engine)
+
+
 def test_a_start_is_checked_though_none_is_needed():
     with pytest.raises(mixqr.MixqrError, match="not a parameter"):
         mixqr.fit(simulate.SPREAD, simulate.spread(30), family="flexible", start={"x9": 1})

@@ -12,11 +12,10 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 _MOST_ROWS = 50_000  # that are looked at
 _FEW_GROUPS = 30  # the fewest with which the intervals' coverage has been measured
-_LIKENESS, _SLOPES, _TIED = (
-    0.07,
-    1.4,
-    0.1,
-)  # the least that counts: a correlation, a variance ratio, a share of rows
+# The least that counts: a correlation, a variance ratio, a share of rows.
+_LIKENESS, _SLOPES, _TIED = 0.07, 1.4, 0.1
+_SKEWED, _LIGHT = 1.5, 0.8  # one tail over the other; both over a normal law's
+_MANY_ROWS, _LARGE_GROUP, _FINE = 5000, 50, 6  # rows in all, rows in a group, components
 
 
 def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -> list[Note]:
@@ -51,7 +50,25 @@ def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -
     elif has_sandwich and design.terms and max(term.n_groups for term in design.terms) < _FEW_GROUPS:
         text = f"With under {_FEW_GROUPS} groups the errors' shape is unsure, so standard errors may be too small"
         notes.append(Note(f"{text}; check them with {advice}."))
-    return notes
+    return notes + _too_coarse(first, design)
+
+
+def _too_coarse(first: FirstStage, design: Design) -> list[Note]:
+    """A few normal laws cannot follow a sharp edge. That leaves a small bias, which more groups do not shrink."""
+    rows, size = len(design.y), first.standard_fit(first.estimate.parameters).form.size
+    groups = max((term.n_groups for term in design.terms), default=0)
+    if size >= _FINE or not _MANY_ROWS <= rows < _LARGE_GROUP * groups:
+        return []
+    _, skew, tails = _shape(first)
+    if 1 / _SKEWED <= skew <= _SKEWED and tails >= _LIGHT:
+        return []
+    text = (
+        "With this many rows in small groups, errors that are skewed or end sharply can bias a tail quantile by more "
+        "than its standard error."
+    )
+    if sum(len(term.names) for term in design.terms) == 1:
+        text += f" family='flexible(components={_FINE})' follows them more closely."
+    return [Note(text)]
 
 
 def _residuals(first: FirstStage) -> tuple[IntArray, FloatArray]:
@@ -107,17 +124,22 @@ def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> li
     return sorted(found, key=lambda at: -found[at])
 
 
-def describe_errors(first: FirstStage) -> str:
-    """The errors' spread over the rows, and their skew and tails in a typical row."""
+def _shape(first: FirstStage) -> tuple[FloatArray, float, float]:
+    """The errors' sd in a narrow row and a wide one; and a typical row's skew and tails, over a normal law's."""
     fit, X = first.standard_fit(first.estimate.parameters), first.spread_columns
     widths = np.concatenate([block.widths for block in first.blocks])
     order = np.argpartition(widths, ranks := (np.array([0.05, 0.5, 0.95]) * widths.size).astype(int))
     errors = fit.errors(X[order[ranks]])
-    low, _, high = np.sqrt(errors.variance) * first.problem.units.spread
     far_left, left, middle, right, far_right = (
         errors.quantile(tau)[1] for tau in (0.025, 0.25, 0.5, 0.75, 0.975)
     )
     skew, tails = (far_right - middle) / (middle - far_left), (far_right - far_left) / (right - left) / 2.906
+    return np.sqrt(errors.variance[::2]) * first.problem.units.spread, skew, tails
+
+
+def describe_errors(first: FirstStage) -> str:
+    """The errors' spread over the rows, and their skew and tails in a typical row."""
+    (low, high), skew, tails = _shape(first)
     spread = (
         f"about {(low + high) / 2:.3g} in all rows"
         if high < 1.15 * low
@@ -125,10 +147,10 @@ def describe_errors(first: FirstStage) -> str:
     )
     lean = (
         "skewed to the right"
-        if skew > 1.5
+        if skew > _SKEWED
         else "skewed to the left"
-        if skew < 1 / 1.5
+        if skew < 1 / _SKEWED
         else "nearly symmetric"
     )
-    weight = "heavier than" if tails > 1.2 else "lighter than" if tails < 0.8 else "like"
+    weight = "heavier than" if tails > 1.2 else "lighter than" if tails < _LIGHT else "like"
     return f"their sd is {spread}; they are {lean}, with tails {weight} a normal law's."

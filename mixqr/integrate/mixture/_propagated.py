@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
+from mixqr.errors import IncompatibleError
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate._parts import split
 from mixqr.integrate.mixture._crossed import crossed_pieces
@@ -17,6 +18,7 @@ from mixqr.integrate.mixture._integrator import Block, Linearization, MixtureInt
 from mixqr.integrate.mixture._propagation import MixturePropagation
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
+from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import map_threads
@@ -25,6 +27,9 @@ from mixqr.numerics._newton import Evaluation, secant_update
 Output = TypeVar("Output")
 
 _STEP = 1e-5
+_MOST_COMPONENTS = (
+    3  # more grow so narrow that the sites misjudge them, and the standard errors come out too small
+)
 # The curvature is started afresh at these evaluations, and then at this interval: a group that is steadied makes the
 # scores jump, and BFGS never forgets that.
 _FRESH, _STALE = (2, 3, 5), 15
@@ -34,6 +39,11 @@ class MixturePropagationIntegrator(MixtureIntegrator):
     """Expectation propagation for a working model."""
 
     def __init__(self, problem: Problem, reference: Parameters, coarsely: bool | None = None) -> None:
+        if (form := mixture_form(problem.family)) and form.size > _MOST_COMPONENTS:
+            raise IncompatibleError(
+                f"expectation propagation is unreliable with more than {_MOST_COMPONENTS} components in the errors' "
+                f"mixture; {form.size} need a single random effect, as in (1|id), and engine='quadrature'"
+            )
         super().__init__(problem, reference, coarsely)
         self._methods = [MixturePropagation(part, problem.design) for part in split(problem, reference)]
         self._marginal = MarginalIntegrator(problem, self._methods)

@@ -1,31 +1,53 @@
 """Quantiles with errors of any shape and spread."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from mixqr import MixqrError
 from mixqr.model import MixtureForm, Note, Parameter, Predictor
 from mixqr.numerics import FloatArray
 from mixqr_plugins.families.ald import ALD
 
-# Each parameter's start, and the prior sds of its intercept and of its slopes. The priors are weak: they tell the
-# components apart, two for the body and a rarer, wider one for the tails.
-_SHAPE = {
-    "spread": (1.0, 0.0, 1.0),
-    **{f"shift{k}": (start, 1.0, 0.2) for k, start in enumerate((-0.3, 0.3, 0.0), 1)},
-    **{f"log_sd{k}": (float(np.log(start)), 0.6, 0.2) for k, start in enumerate((0.7, 0.7, 1.8), 1)},
-    **{f"logit{k}": (start, 1.5, 0.0) for k, start in enumerate((0.0, 0.0, -2.5), 1)},
-}
+_FEWEST, _MOST = 3, 8
 
 
 @dataclass(frozen=True)
 class _MixtureErrors:
-    """The working model: three normal laws whose places and widths follow the covariates, and a few wild values."""
+    """The working model: `size` normal laws whose places and widths follow the covariates, and a few wild values."""
 
-    normal_mixture: ClassVar = MixtureForm(size=3)
-    parameters: ClassVar = tuple(Parameter(name, start, -np.inf) for name, (start, *_) in _SHAPE.items())
-    predictors: ClassVar = tuple(Predictor(name, *sds) for name, (_, *sds) in _SHAPE.items())
+    size: int = _FEWEST
+
+    @property
+    def normal_mixture(self) -> MixtureForm:
+        return MixtureForm(size=self.size)
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(Parameter(name, float(start), -np.inf) for name, (start, *_) in self._shape.items())
+
+    @cached_property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return tuple(Predictor(name, *sds) for name, (_, *sds) in self._shape.items())
+
+    @property
+    def _shape(self) -> dict[str, tuple[float, float, float]]:
+        """Each parameter's start, and the prior sds of its intercept and of its slopes.
+
+        The priors are weak. They tell the components apart: a row of them for the body, and a rarer, wider one for
+        the tails.
+        """
+        body = self.size - 1
+        shifts = [*np.linspace(-1, 1, body) * (1.4 - 2.2 / body), 0.0]
+        sds, logits = [0.7 * np.sqrt(2 / body)] * body + [1.8], [0.0] * body + [np.log(body / 2) - 2.5]
+        return {
+            "spread": (1.0, 0.0, 1.0),
+            **{f"shift{k}": (start, 1.0, 0.2) for k, start in enumerate(shifts, 1)},
+            **{f"log_sd{k}": (np.log(start), 0.6, 0.2) for k, start in enumerate(sds, 1)},
+            **{f"logit{k}": (start, 1.5, 0.0) for k, start in enumerate(logits, 1)},
+        }
 
     def check_response(self, y: FloatArray) -> list[Note]:
         return []
@@ -73,11 +95,23 @@ class Flexible(ALD):
     """Quantiles given the group, for errors of any shape whose spread may follow the covariates.
 
     A working model, fitted once for all tau, says what the data know of each group's effects. Each quantile then
-    minimises the check loss that is expected under it.
+    minimises the check loss that is expected under it. That model's errors are a mixture of normal laws, with 3 to 8
+    `components`. More are slower, and follow skewed or bounded errors more closely, which matters in large tables.
     """
 
+    components: int = _FEWEST
     name: ClassVar = "flexible"
-    working_model: ClassVar = _MixtureErrors()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.components, int | np.integer) and _FEWEST <= self.components <= _MOST):
+            raise MixqrError(
+                f"components must be a whole number from {_FEWEST} to {_MOST}, not {self.components!r}"
+            )
+
+    @cached_property
+    def working_model(self) -> _MixtureErrors:
+        return _MixtureErrors(int(self.components))
 
     def at_tau(self, tau: float) -> "Flexible":
         return replace(self, tau=tau)
