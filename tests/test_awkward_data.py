@@ -28,6 +28,13 @@ def test_a_sample_of_awkward_data_converges_in_two_stages():
     assert all(converges(seed, "flexible") for seed in range(20))
 
 
+@pytest.mark.parametrize(
+    "seed", [948, 641, 714], ids=["many nodes", "narrow peaks", "a peak beyond a valley"]
+)
+def test_groups_whose_posteriors_are_hard_to_cover_converge(seed):
+    assert converges(seed, "flexible")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["ald", "flexible"])
 def test_nearly_all_awkward_data_converge(family):

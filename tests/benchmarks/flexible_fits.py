@@ -40,3 +40,9 @@ def flexible():
     ):
         seconds = warm_time(response + FORMULA[1:], data, 2, scale=scale, **THREE)
         row(label, f"{plain:.3g} s", beside(seconds, plain))
+    header("chi2 errors", "3 components", "6 components")
+    data = simulate.spread(groups=20_000, errors="chi2")
+    few, many = (
+        warm_time(FORMULA, data, 2, **THREE | {"family": f"flexible(components={k})"}) for k in (3, 6)
+    )
+    row("100,000 rows", f"{few:.3g} s", beside(many, few))

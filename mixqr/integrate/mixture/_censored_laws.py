@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from mixqr.integrate.mixture._error_laws import Chances, ErrorLaws, MixedLaws
-from mixqr.integrate.mixture._grid_kernels import MOST_NODES
 from mixqr.integrate.mixture._normal import ROOT_2PI, above, bell, clipped
 from mixqr.integrate.mixture._rows import RowValues
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -104,9 +103,11 @@ def _slices(
     which: IntArray,
 ) -> FloatArray:
     """The shares, centres and variances. The last component is the wild one, put at the row's response."""
-    K = rows.shares.size
-    out, tails = np.empty((3, K * _SLICES + 1, which.size)), np.empty((3, K, _SLICES + 1, MOST_NODES))
-    effect, weight = np.empty(MOST_NODES), np.empty(MOST_NODES)
+    K, room = rows.shares.size, 0
+    for row in which:
+        room = max(room, last[row] - first[row])
+    out, tails = np.empty((3, K * _SLICES + 1, which.size)), np.empty((3, K, _SLICES + 1, room))
+    effect, weight = np.empty(room), np.empty(room)
     for at in range(which.size):
         row, mean, square = which[at], 0.0, 0.0
         N, start = np.uintp(last[row] - first[row]), np.uintp(first[row])

@@ -27,6 +27,7 @@ from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._newton import Evaluation
 
 _NODES = 32  # about twice a group's, so that a chunk's deviations stay in the processor's cache
+_WHOLE_LAW = 7.0  # in sds of the effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,11 @@ class MixtureGridIntegrator(MixtureIntegrator):
         self._table = None if where.law.stop > where.law.start else self._law_table(reference.law)
         self._lifts: tuple[FloatArray, FloatArray] | None = None
         self._last: tuple[FloatArray, list[_Grid]] | None = None
+        self._span = 0.0
+
+    def soften_kinks(self) -> None:
+        """A peak that the nodes find at one theta and miss at the next makes the value jump."""
+        self._span, self._last, self._before = _WHOLE_LAW, None, None
 
     def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation:
         law = self._law_table(self.coordinates.unpack(theta).law) if self._table is None else self._table
@@ -268,7 +274,7 @@ class MixtureGridIntegrator(MixtureIntegrator):
     ) -> _Grid:
         if self._has_effect:
             values, bounds, nodes, masses = kernels.posteriors(
-                rows, chunk.rows.ends, self._sd(theta) * chunk.z, chunk.starts, *law
+                rows, chunk.rows.ends, self._sd(theta) * chunk.z, chunk.starts, *law, self._span
             )
             return _Grid(float(chunk.group_weights @ values), values, bounds, nodes, masses)
         values = rows.weights * np.log(tilt(rows, chunk.rows.ends, rows.residuals, chunk.z)[0][0])

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from mixqr.integrate.mixture._grid_kernels import MOST_NODES
 from mixqr.integrate.mixture._normal import ROOT_2PI, above, bell, clipped
 from mixqr.integrate.mixture._rows import RowValues
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -18,8 +17,16 @@ from mixqr.numerics._jit import inlined, summing_kernel
 # The channels of `_rows`; the log sds and the logits follow the shifts.
 _ETA, _SD, _SPREAD, _SHIFT = range(4)
 _BATCH = 128  # rows gathered before their curvatures are multiplied out
-_ROOM = MOST_NODES + 8
 _at = np.uintp
+
+
+@inlined
+def _room(bounds: IntArray) -> int:
+    """Whole vectors for any group's nodes. Their number is odd, lest the rows of an array collide in the cache."""
+    most = 0
+    for group in range(bounds.size - 1):
+        most = max(most, bounds[group + 1] - bounds[group])
+    return ((most + 7) // 8 | 1) * 8
 
 
 @inlined
@@ -101,8 +108,9 @@ def group_scores(
 ) -> FloatArray:
     """Each group's score, as (groups, k). Here `z` is without the `sd`."""
     K, scores = rows.shares.size, np.zeros((starts.size - 1, channels.size))
-    u, mass, share, s = np.empty(_ROOM), np.empty(_ROOM), np.empty(_ROOM), np.empty(_SHIFT + 3 * K)
-    h = np.empty((3, K, _ROOM))
+    room = _room(bounds)
+    u, mass, share, s = np.empty(room), np.empty(room), np.empty(room), np.empty(_SHIFT + 3 * K)
+    h = np.empty((3, K, room))
     for group in range(starts.size - 1):
         N = _load(nodes, masses, bounds[group], bounds[group + 1] - bounds[group], u, mass)
         for row in range(starts[group], starts[group + 1]):
@@ -165,8 +173,9 @@ def derivatives(
         np.empty((size, nodes.size)),
         np.zeros((size, size)),
     )
-    u, mass, total, tame = np.empty(_ROOM), np.empty(_ROOM), np.empty(_ROOM), np.empty(_ROOM)
-    h, s, S = np.empty((5, K, _ROOM)), np.empty((C, _ROOM)), np.empty((size, _ROOM))
+    room = _room(bounds)
+    u, mass, total, tame = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+    h, s, S = np.empty((5, K, room)), np.empty((C, room)), np.empty((size, room))
     H, batch, J, used = np.empty((C, C)), np.empty((C, C, _BATCH + 4)), np.empty((size, _BATCH + 4)), 0
     for group in range(groups):
         count = bounds[group + 1] - bounds[group]

@@ -15,7 +15,7 @@ from mixqr.integrate.mixture._rows import RowValues
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, summing_kernel
 
-MOST_NODES = 256
+_MOST_NODES = 2048
 _PER_UNIT, _MIDDLE = 160, 2000  # a law's table is even in asinh(4 u)
 _at = np.uintp
 
@@ -145,20 +145,27 @@ def _heights(
 
 @summing_kernel
 def posteriors(
-    rows: RowValues, ends: FloatArray | None, z: FloatArray, starts: IntArray, law: FloatArray, kink: float
+    rows: RowValues,
+    ends: FloatArray | None,
+    z: FloatArray,
+    starts: IntArray,
+    law: FloatArray,
+    kink: float,
+    span: float,
 ) -> tuple[FloatArray, IntArray, FloatArray, FloatArray]:
     """Each group's log-likelihood and `bounds`; and the nodes u and their posterior masses, group after group.
 
     Group i has the rows `starts[i]:starts[i + 1]` and the nodes `bounds[i]:bounds[i + 1]`. `z` includes the effects'
     sd. Nodes are whole multiples of their spacing, so one lies on the law's `kink`, which is corrected for.
+    They grow outward from a group's likeliest peak. To find peaks beyond a valley, they also cover `|u| < span`.
     """
     groups, largest = starts.size - 1, 0
     for group in range(groups):
         largest = max(largest, starts[group + 1] - starts[group])
     values, bounds = np.empty(groups), np.zeros(groups + 1, np.intp)
     found, room, knots = (
-        np.empty((2, 12 * groups + MOST_NODES)),
-        np.empty((4, MOST_NODES)),
+        np.empty((2, 12 * groups + _MOST_NODES)),
+        np.empty((4, _MOST_NODES)),
         np.empty((3, largest)),
     )
     for group in range(groups):
@@ -172,10 +179,13 @@ def posteriors(
             centre = 0.0
         reach, depth = sd * math.sqrt(2 * (12.5 + extra)), 12 + extra
         under = over = reach
+        if span:
+            farthest = _MOST_NODES * wanted / 3
+            under, over = max(reach, min(span + centre, farthest)), max(reach, min(span - centre, farthest))
         has_jumped = False
         for _ in range(40):
-            spacing = min(max(wanted, (under + over) / (MOST_NODES - 2)), 3 * wanted)
-            size = min(int((under + over) / spacing + 9) // 8 * 8, MOST_NODES) - 1
+            spacing = min(max(wanted, (under + over) / (_MOST_NODES - 2)), 3 * wanted)
+            size = min(int((under + over) / spacing + 9) // 8 * 8, _MOST_NODES) - 1
             lowest = np.rint(centre / spacing - (size - 1) * under / (under + over))
             for n in range(size):
                 room[0, n] = (lowest + n) * spacing
