@@ -30,9 +30,9 @@ INTRODUCTION = """\
 `tox -e benchmark` writes this page. Each time is the best of a few warm runs, and every program may use all the cores.
 mixqr's time is the whole call: formula, fit and standard errors. lmer fits the mean by maximum likelihood, and GPBoost
 a quantile without standard errors. In brackets is a cell over the first figure in its row. The data are simulated by
-`tests/simulate.py` unless they are named. Runs on a shared machine differ by about a quarter.
+`tests/simulate.py` unless they are named. On a shared machine a time can differ twofold between runs.
 
-mixqr is behind on its first run, which compiles, and with its Monte Carlo engines, which are slower than lmer.
+mixqr is slower than lmer on its first run, which compiles, with `flexible` in small tables, and with its Monte Carlo engines.
 """
 SECTIONS = {
     "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real, fits.wide],
