@@ -32,7 +32,8 @@ mixqr's time is the whole call: formula, fit and standard errors. lmer fits the 
 a quantile without standard errors. In brackets is a cell over the first figure in its row. The data are simulated by
 `tests/simulate.py` unless they are named. On a shared machine a time can differ twofold between runs.
 
-mixqr is slower than lmer on its first run, which compiles, with `flexible` in small tables, and with its Monte Carlo engines.
+mixqr is slower than lmer on its first run, which compiles, with `flexible` in small tables, and with its
+Monte Carlo engines.
 """
 SECTIONS = {
     "Quantile mixed models": [fits.intercept, fits.multilevel, fits.real, fits.wide],
