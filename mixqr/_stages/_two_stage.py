@@ -11,7 +11,7 @@ from mixqr._stages._records import count_parameters, new_record, smooth_details,
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
 from mixqr.fitting.diagnose._identification import check_identification
-from mixqr.fitting.diagnose._working_model import describe_errors, judge_working_model
+from mixqr.fitting.diagnose._working_model import describe_errors, error_shape, judge_working_model
 from mixqr.fitting.quantiles._two_stages import TwoStages
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import working_draws
@@ -86,8 +86,9 @@ def _of_first_stage(job: Job, stages: TwoStages) -> tuple[bool, dict[str, object
     first, estimate = stages.first, stages.first.estimate
     has_sandwich = job.method is not None and job.problem.penalty is None
     design = job.design if job.problem.penalty is None else job.design.with_columns(stages.columns)
-    notes, is_sound = [*judge_working_model(first, design, has_sandwich), *estimate.notes], True
-    details = {"errors": describe_errors(first), **estimate.details}
+    shape = error_shape(first)
+    notes, is_sound = [*judge_working_model(first, shape, design, has_sandwich), *estimate.notes], True
+    details = {"errors": describe_errors(shape), **estimate.details}
     if first.maximum is not None:
         text = (
             f"The engine '{job.engine.name}' estimated the working model's coefficients and variances, with the "

@@ -3,9 +3,12 @@
 Where they do, its likelihood has several peaks, and an expansion about one of them misjudges the standard errors.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mixqr.fitting.quantiles._first_stage import FirstStage
+from mixqr.integrate.mixture._grid import MixtureGridIntegrator
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -18,7 +21,18 @@ _SKEWED, _LIGHT = 1.5, 0.8  # one tail over the other; both over a normal law's
 _MANY_ROWS, _LARGE_GROUP, _FINE = 5000, 50, 6  # rows in all, rows in a group, components
 
 
-def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -> list[Note]:
+class ErrorShape(NamedTuple):
+    """The errors' sd in a narrow row and a wide one; and a typical row's skew and tails, over a normal law's."""
+
+    low: float
+    high: float
+    skew: float
+    tails: float
+
+
+def judge_working_model(
+    first: FirstStage, shape: ErrorShape, design: Design, has_sandwich: bool
+) -> list[Note]:
     """`design` has the first stage's columns, in the caller's units."""
     rows, residuals = _residuals(first)
     faults = _ties(design.y[rows]) if design.bounds is None else []
@@ -50,23 +64,22 @@ def judge_working_model(first: FirstStage, design: Design, has_sandwich: bool) -
     elif has_sandwich and design.terms and max(term.n_groups for term in design.terms) < _FEW_GROUPS:
         text = f"With under {_FEW_GROUPS} groups the errors' shape is unsure, so standard errors may be too small"
         notes.append(Note(f"{text}; check them with {advice}."))
-    return notes + _too_coarse(first, design)
+    return notes + _too_coarse(first, shape, design)
 
 
-def _too_coarse(first: FirstStage, design: Design) -> list[Note]:
+def _too_coarse(first: FirstStage, shape: ErrorShape, design: Design) -> list[Note]:
     """A few normal laws cannot follow a sharp edge. That leaves a small bias, which more groups do not shrink."""
     rows, size = len(design.y), first.standard_fit(first.estimate.parameters).form.size
     groups = max((term.n_groups for term in design.terms), default=0)
     if size >= _FINE or not _MANY_ROWS <= rows < _LARGE_GROUP * groups:
         return []
-    _, skew, tails = _shape(first)
-    if 1 / _SKEWED <= skew <= _SKEWED and tails >= _LIGHT:
+    if 1 / _SKEWED <= shape.skew <= _SKEWED and shape.tails >= _LIGHT:
         return []
     text = (
         "With this many rows in small groups, errors that are skewed or end sharply can bias a tail quantile by more "
         "than its standard error."
     )
-    if sum(len(term.names) for term in design.terms) == 1:
+    if MixtureGridIntegrator.fits(first.problem):
         text += f" family='flexible(components={_FINE})' follows them more closely."
     return [Note(text)]
 
@@ -124,8 +137,7 @@ def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> li
     return sorted(found, key=lambda at: -found[at])
 
 
-def _shape(first: FirstStage) -> tuple[FloatArray, float, float]:
-    """The errors' sd in a narrow row and a wide one; and a typical row's skew and tails, over a normal law's."""
+def error_shape(first: FirstStage) -> ErrorShape:
     fit, X = first.standard_fit(first.estimate.parameters), first.spread_columns
     widths = np.concatenate([block.widths for block in first.blocks])
     order = np.argpartition(widths, ranks := (np.array([0.05, 0.5, 0.95]) * widths.size).astype(int))
@@ -134,12 +146,13 @@ def _shape(first: FirstStage) -> tuple[FloatArray, float, float]:
         errors.quantile(tau)[1] for tau in (0.025, 0.25, 0.5, 0.75, 0.975)
     )
     skew, tails = (far_right - middle) / (middle - far_left), (far_right - far_left) / (right - left) / 2.906
-    return np.sqrt(errors.variance[::2]) * first.problem.units.spread, skew, tails
+    low, _, high = np.sqrt(errors.variance) * first.problem.units.spread
+    return ErrorShape(low, high, skew, tails)
 
 
-def describe_errors(first: FirstStage) -> str:
+def describe_errors(shape: ErrorShape) -> str:
     """The errors' spread over the rows, and their skew and tails in a typical row."""
-    (low, high), skew, tails = _shape(first)
+    low, high, skew, tails = shape
     spread = (
         f"about {(low + high) / 2:.3g} in all rows"
         if high < 1.15 * low

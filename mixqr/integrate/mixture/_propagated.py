@@ -27,9 +27,8 @@ from mixqr.numerics._newton import Evaluation, secant_update
 Output = TypeVar("Output")
 
 _STEP = 1e-5
-_MOST_COMPONENTS = (
-    3  # more grow so narrow that the sites misjudge them, and the standard errors come out too small
-)
+# More components grow so narrow that the sites misjudge them, and the standard errors come out too small.
+_MOST_COMPONENTS = 3
 # The curvature is started afresh at these evaluations, and then at this interval: a group that is steadied makes the
 # scores jump, and BFGS never forgets that.
 _FRESH, _STALE = (2, 3, 5), 15
