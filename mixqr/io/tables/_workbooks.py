@@ -26,8 +26,14 @@ def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
         shown = [
             sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible
         ]
-        sheet = book.get_sheet_by_name(_sheet_name(book, shown, reading))
-        grid = _grid(sheet, sheet.merged_cell_ranges or merged_ranges(content, sheet.name))
+        name = _sheet_name(book, shown, reading)
+        try:
+            sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+            merged = sheet.merged_cell_ranges
+        except calamine.MergedCellsNotSupported:
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+            merged = merged_ranges(content, name)
+        grid = _grid(sheet, merged or ())
     everything = (Row(at + 1, [tidy(str(_plain(cell))) for cell in cells]) for at, cells in enumerate(grid))
     rows = list(
         islice((row for row in everything if row.filled), SAMPLE_ROWS + (reading.options.header_row or 0))
@@ -53,7 +59,7 @@ def _sheet_name(book: Any, shown: list[str], reading: Reading) -> str:
         return wanted if wanted in names else by_number[wanted]
     if len(names) == 1:
         return names[0]
-    sheets = map(book.get_sheet_by_name, shown)
+    sheets = (book.get_sheet_by_name(name, load_merged_cells=False) for name in shown)
     tables = [sheet.name for sheet in sheets if sheet.width > 1 and sheet.height > 2 and _has_numbers(sheet)]
     name: str = (tables or shown or names)[0]
     if len(tables) > 1:
