@@ -13,8 +13,8 @@ from mixqr.integrate.quadrature._integrators import (
     FixedRuleIntegrator,
     grid_obstacles,
 )
-from mixqr.sampling._expansion import ExpandedLikelihood
-from mixqr.sampling._sampler import EffectSampler
+from mixqr.integrate.sampling._expansion import ExpandedLikelihood
+from mixqr.integrate.sampling._sampler import EffectSampler
 
 __all__ = [
     "AdaptiveIntegrator",

@@ -16,7 +16,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.numerics._columns import independent_columns
 from mixqr.numerics._groups import weighted_means
-from mixqr.prediction._measures import require_source
+from mixqr.predict._measures import require_source
 from mixqr.report._progress import Display
 
 

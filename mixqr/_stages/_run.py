@@ -27,7 +27,7 @@ from mixqr.model._record import Labels, Record
 from mixqr.model._setting import setting_of
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import padded
-from mixqr.prediction._measures import require_source
+from mixqr.predict._measures import require_source
 from mixqr.registry._resolve import choose_engine
 from mixqr.report._progress import Display
 

@@ -13,8 +13,8 @@ from mixqr._stages._hausman import hausman
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
-from mixqr.prediction import _predict
-from mixqr.prediction._grid import Grid
+from mixqr.predict import _predict
+from mixqr.predict._grid import Grid
 from mixqr.report._journal import journal_summary
 from mixqr.report._journal_options import journal_options
 from mixqr.report._progress import progress_display

@@ -14,8 +14,8 @@ from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
-from mixqr.prediction import _measures, _predict
-from mixqr.prediction._details import RecordDetails
+from mixqr.predict import _measures, _predict
+from mixqr.predict._details import RecordDetails
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
 from mixqr.result._fits import Fits

@@ -15,8 +15,8 @@ from mixqr._stages._again import forecaster, source_of
 from mixqr.errors import MixqrError
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges
-from mixqr.prediction.ranges import _tables
-from mixqr.prediction.ranges._calibration import calibrate
+from mixqr.predict.ranges import _tables
+from mixqr.predict.ranges._calibration import calibrate
 from mixqr.report._progress import progress_display
 from mixqr.result._inputs import as_table, warn
 

@@ -20,10 +20,10 @@ from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
 from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._details import RecordDetails
-from mixqr.prediction._measures import measures
-from mixqr.prediction._predict import effect_slopes
-from mixqr.prediction.ranges._posteriors import links_in
+from mixqr.predict._details import RecordDetails
+from mixqr.predict._measures import measures
+from mixqr.predict._predict import effect_slopes
+from mixqr.predict.ranges._posteriors import links_in
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
 

@@ -19,8 +19,8 @@ from mixqr.formula._new_rows import NewRows, has_group_columns, needed_columns, 
 from mixqr.inference._wald import check_level
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction.ranges import _tables
-from mixqr.prediction.ranges._tables import Question
+from mixqr.predict.ranges import _tables
+from mixqr.predict.ranges._tables import Question
 from mixqr.report._plots._curves import axis_and_arms, held_text, typical
 from mixqr.report._plots._layout import ACCENT, GREY, INK, Request, literal, panels, scatter
 

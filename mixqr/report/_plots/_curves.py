@@ -18,8 +18,8 @@ from mixqr.inference._smooths import smooth_estimate
 from mixqr.inference._wald import check_level, wald_table
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._marginal import reads_scale
-from mixqr.prediction._predict import Target, confidence_interval, predict, predict_quantiles, rows_for
+from mixqr.predict._marginal import reads_scale
+from mixqr.predict._predict import Target, confidence_interval, predict, predict_quantiles, rows_for
 from mixqr.report._plots._layout import GREY, Request, colours, literal, panels
 from mixqr.report._plots._marks import marked, row_kinds
 

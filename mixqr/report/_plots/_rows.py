@@ -9,7 +9,7 @@ import numpy as np
 
 from mixqr.formula._new_rows import code_rows
 from mixqr.model._record import Record
-from mixqr.prediction._marginal import predicts_quantile
+from mixqr.predict._marginal import predicts_quantile
 from mixqr.report._plots._layout import ACCENT, INK, Request, detail, literal, panels, scatter
 from mixqr.report._plots._marks import marked, row_kinds
 

@@ -16,10 +16,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
+from mixqr.integrate.sampling import _kernels as kernels
+from mixqr.integrate.sampling._sampler import IMPOSSIBLE, EffectSampler
 from mixqr.model._parameter import Parameter, bounded
 from mixqr.numerics._arrays import FloatArray
-from mixqr.sampling import _kernels as kernels
-from mixqr.sampling._sampler import IMPOSSIBLE, EffectSampler
 
 _BATCH = 100_000  # rows times draws held at once
 _KEPT = 4  # draws on which a step is tried

@@ -10,11 +10,11 @@ from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._rules import lower_roots
-from mixqr.prediction._own_spread import given_spreads, outer_term, spread_of
-from mixqr.prediction.ranges._history import numbered_groups
-from mixqr.prediction.ranges._joint import Joint
-from mixqr.prediction.ranges._posteriors import links_in
-from mixqr.prediction.ranges._responses import Responses, fixed_part
+from mixqr.predict._own_spread import given_spreads, outer_term, spread_of
+from mixqr.predict.ranges._history import numbered_groups
+from mixqr.predict.ranges._joint import Joint
+from mixqr.predict.ranges._posteriors import links_in
+from mixqr.predict.ranges._responses import Responses, fixed_part
 
 
 def simulate(

@@ -13,12 +13,12 @@ from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import map_threads, usable_cores
-from mixqr.prediction._own_spread import given_spreads, node_count, over_spreads, spread_of
-from mixqr.prediction.ranges._joint import joint_variances
-from mixqr.prediction.ranges._laws import Laws
-from mixqr.prediction.ranges._new_groups import NewGroups
-from mixqr.prediction.ranges._posteriors import left_out, links_in
-from mixqr.prediction.ranges._responses import Responses, fixed_part
+from mixqr.predict._own_spread import given_spreads, node_count, over_spreads, spread_of
+from mixqr.predict.ranges._joint import joint_variances
+from mixqr.predict.ranges._laws import Laws
+from mixqr.predict.ranges._new_groups import NewGroups
+from mixqr.predict.ranges._posteriors import left_out, links_in
+from mixqr.predict.ranges._responses import Responses, fixed_part
 
 _CELLS = 64_000  # in a batch of rows, which then stays in the processor's cache
 _AS_IT_IS = Correction(np.zeros(1), np.zeros(1))

@@ -19,7 +19,7 @@ from mixqr.model._row_scales import RowScales
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.prediction.ranges._laws import IntegratedLaws, Laws, MixtureLaws, SampledLaws
+from mixqr.predict.ranges._laws import IntegratedLaws, Laws, MixtureLaws, SampledLaws
 
 _DRAWS, _LONGEST_SUM = 40_000, 20_000
 _ENDS, _STEP, _UNIT = 24.0, 1e-3, 0.02  # an error's table is even in asinh(error / unit)

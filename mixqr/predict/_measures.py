@@ -19,7 +19,7 @@ from mixqr.model._record import FittedModel, Record, Source, model_at
 from mixqr.model._traits import has_two_levels, likelihood_of, linear_form, normal_form
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._quantile_lp import check_loss
-from mixqr.prediction._marginal import Marginal, predicts_quantile
+from mixqr.predict._marginal import Marginal, predicts_quantile
 
 
 def require_source(record: Record, purpose: str) -> Source:

@@ -20,7 +20,7 @@ from mixqr.model._row_scales import prediction_follows_scale
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._own_spread import given_spreads, over_spreads, spread_of
+from mixqr.predict._own_spread import given_spreads, over_spreads, spread_of
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
 _GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails

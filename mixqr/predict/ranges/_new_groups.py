@@ -10,7 +10,7 @@ from mixqr.model._forms import NormalMixtures
 from mixqr.model._record import Record
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._marginal import law_line, loadings_of
+from mixqr.predict._marginal import law_line, loadings_of
 
 _EDGES = ndtr(np.linspace(-6.3, 6.3, 64))
 _STRATA = _EDGES.size + 1

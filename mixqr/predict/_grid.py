@@ -19,10 +19,10 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.prediction._marginal import reads_scale
-from mixqr.prediction._predict import Predictor, Target, interval_notes, rows_for
-from mixqr.prediction._slopes import Slopes
-from mixqr.prediction._variance_error import added_variance, widening
+from mixqr.predict._marginal import reads_scale
+from mixqr.predict._predict import Predictor, Target, interval_notes, rows_for
+from mixqr.predict._slopes import Slopes
+from mixqr.predict._variance_error import added_variance, widening
 
 _MOST_POINTS, _MOST_PREDICTIONS = 10**7, 10**11
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mixqr.integrate._parts import Layout
+from mixqr.integrate.sampling._moves import Move
 from mixqr.linalg._blocks import BlockPattern
 from mixqr.model._components import Law
 from mixqr.model._drift import BlockLaws, DriftingLaw
 from mixqr.numerics._arrays import FloatArray
-from mixqr.sampling._moves import Move
 
 
 class DriftingBlocks:

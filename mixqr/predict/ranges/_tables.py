@@ -17,11 +17,11 @@ from mixqr.inference._wald import check_level
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, padded
-from mixqr.prediction.ranges._forecast import Forecast, within_steps
-from mixqr.prediction.ranges._history import check_history, read_history
-from mixqr.prediction.ranges._posteriors import links_in
-from mixqr.prediction.ranges._responses import Responses, check_observed
-from mixqr.prediction.ranges._simulate import simulate
+from mixqr.predict.ranges._forecast import Forecast, within_steps
+from mixqr.predict.ranges._history import check_history, read_history
+from mixqr.predict.ranges._posteriors import links_in
+from mixqr.predict.ranges._responses import Responses, check_observed
+from mixqr.predict.ranges._simulate import simulate
 
 _CHOICES = {
     "effects": ("group", "marginal"),

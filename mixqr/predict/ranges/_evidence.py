@@ -28,8 +28,8 @@ from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import lower_roots
-from mixqr.prediction.ranges._joint import links_of
-from mixqr.prediction.ranges._responses import fitted_family, fixed_part, spread_columns
+from mixqr.predict.ranges._joint import links_of
+from mixqr.predict.ranges._responses import fitted_family, fixed_part, spread_columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.integrate._parts import Layout
+from mixqr.integrate.sampling import _kernels as kernels
+from mixqr.integrate.sampling._drifting import DriftingBlocks
+from mixqr.integrate.sampling._exact import ExactPosterior
+from mixqr.integrate.sampling._moves import Move, cut_into_cells, law_blocks, whitened_moves
 from mixqr.linalg._blocks import BlockPattern
 from mixqr.model._components import Law
 from mixqr.model._coordinates import Coordinates
@@ -16,10 +20,6 @@ from mixqr.model._scale import scale_of
 from mixqr.model._traits import linear_form, normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import take_rows
-from mixqr.sampling import _kernels as kernels
-from mixqr.sampling._drifting import DriftingBlocks
-from mixqr.sampling._exact import ExactPosterior
-from mixqr.sampling._moves import Move, cut_into_cells, law_blocks, whitened_moves
 
 _SWEEPS = 2  # for each draw
 _ACCEPTANCE = 0.3  # the best rate for proposals with two humps

@@ -14,7 +14,7 @@ from mixqr.model._record import Record
 from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
-from mixqr.prediction._marginal import law_line
+from mixqr.predict._marginal import law_line
 
 
 def has_linear_effects(record: Record) -> bool:

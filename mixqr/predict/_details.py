@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mixqr.model._record import Record
-from mixqr.prediction._linear_effects import has_linear_effects, linear_effects
+from mixqr.predict._linear_effects import has_linear_effects, linear_effects
 
 
 class RecordDetails(Mapping[str, Any]):

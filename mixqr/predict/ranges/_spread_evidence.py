@@ -15,8 +15,8 @@ from mixqr.formula._new_rows import NewRows
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
-from mixqr.prediction._own_spread import given_spreads, outer_term
-from mixqr.prediction.ranges._evidence import Evidence
+from mixqr.predict._own_spread import given_spreads, outer_term
+from mixqr.predict.ranges._evidence import Evidence
 
 _NODES = np.linspace(-5, 5, 15)
 _MOST_MOVES, _ROWS = 8, 10_000

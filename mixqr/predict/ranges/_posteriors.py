@@ -11,10 +11,10 @@ from mixqr.model._forecast import Links
 from mixqr.model._record import Memo, Record
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray
-from mixqr.prediction._own_spread import outer_term, spread_of
-from mixqr.prediction.ranges._evidence import Evidence
-from mixqr.prediction.ranges._joint import Joint
-from mixqr.prediction.ranges._spread_evidence import learnt_with_spreads, left_out_with_spreads
+from mixqr.predict._own_spread import outer_term, spread_of
+from mixqr.predict.ranges._evidence import Evidence
+from mixqr.predict.ranges._joint import Joint
+from mixqr.predict.ranges._spread_evidence import learnt_with_spreads, left_out_with_spreads
 
 
 def fitted_rows(record: Record) -> NewRows:

@@ -8,8 +8,8 @@ inverts its distribution function.
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtri_exp
 
+from mixqr.integrate.sampling._kernels import Form
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.sampling._kernels import Form
 
 _STEEP = 1e4  # sds of the law from a parabola's peak, beyond which it is a line to within 1e-8
 
