@@ -31,7 +31,8 @@ from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
-from mixqr.registry._quantiles import components_by_tau, is_auto, is_list_of_fits
+from mixqr.registry._default_family import PLAIN, default_family
+from mixqr.registry._quantiles import components_by_tau, is_auto, is_list_of_fits, listed
 from mixqr.registry._resolve import choose_engine, resolve
 from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
@@ -95,7 +96,7 @@ def fit(
     data: Any,
     *,
     tau: float | Literal["auto"] | Iterable[float] | None = None,
-    family: str | Family = "ald",
+    family: str | Family = "auto",
     law: str | Law = "normal",
     penalty: str | Penalty | None = None,
     engine: str | Engine = "auto",
@@ -120,8 +121,9 @@ def fit(
         data: A pandas or Polars data frame, a dict of arrays, or the path of a file.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
             `"auto"` takes the tau of highest likelihood, for `ald`.
-        family: The law of the response. Like the next three, it is an object or a string such as
-            `"ald(tau=0.25)"`; `mixqr plugins` lists those installed.
+        family: The distribution of the response. Like the next three, it is an object or a string such as
+            `"ald(tau=0.25)"`; `mixqr plugins` lists those installed. `"auto"` is `flexible` with random effects or
+            a response with bounds, and else `ald`, which is ordinary quantile regression.
         law: The law of the random effects.
         penalty: A penalty on the coefficients.
         engine: How to estimate. `"auto"` takes the most suitable engine.
@@ -147,11 +149,12 @@ def fit(
     Raises:
         FormulaError, DataError, IncompatibleError: Kinds of `MixqrError`, with a message that names the cause.
     """
-    named_family, named_law = resolve("family", family), resolve("law", law)
+    named_family, named_law = resolve("family", PLAIN if is_auto(family) else family), resolve("law", law)
     written = {"family": named_family.label, "law": named_law.label}
     if penalty is not None:
         named_penalty = resolve("penalty", penalty)
         penalty, written["penalty"] = named_penalty.component, named_penalty.label
+    tau = listed(tau)  # an iterator can be read only once
     components = components_by_tau(tau, named_family, named_law)
     bootstrap, seed, threads = bootstrap_of(se), _seed(seed), _threads(n_jobs)
     if covariance not in STRUCTURES:
@@ -178,6 +181,11 @@ def fit(
             penalized=penalty is not None,
             free_correlations=covariance == "unstructured",
         )
+        if is_auto(family):
+            plain = Problem(design, *components[0], penalty, covariance, threads)
+            named_family = default_family(plain, labels.form is not None, tau, engine)
+            family = written["family"] = named_family.label
+            components = components_by_tau(tau, named_family, named_law)
         if design.is_sampled:
             written["weights"] = "sampling"
             se = _design_based(se, "takes weights as numbers of rows, so it is wrong for sampling weights")

@@ -37,7 +37,9 @@ def path(tmp_path):
 
 
 def assert_is_the_clean_fit(out):
-    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["estimate"], mixqr.fit(FORMULA, DATA).coef)
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out))["estimate"], mixqr.fit(FORMULA, DATA, family="ald").coef
+    )
 
 
 def test_a_summary_goes_to_standard_output_alone(run, path):
@@ -55,14 +57,19 @@ def test_a_summary_goes_to_standard_output_alone(run, path):
 def test_csv_and_json_hold_the_tidy_table(run, path, tau, name, parse):
     status, out, _ = run("fit", FORMULA, path, "--tau", *tau, "--level", 0.9, "--format", name)
     assert status == 0
-    pd.testing.assert_frame_equal(parse(out), mixqr.fit(FORMULA, DATA, tau=tau).tidy(0.9), rtol=1e-10)
+    pd.testing.assert_frame_equal(
+        parse(out), mixqr.fit(FORMULA, DATA, family="ald", tau=tau).tidy(0.9), rtol=1e-10
+    )
 
 
 def test_model_options_reach_the_fit(run, path):
     _, out, _ = run(
         "fit", FORMULA, path, "--law", "laplace", "--weights", "age", "--se", "none", "--format", "json"
     )
-    rows, expected = json.loads(out), mixqr.fit(FORMULA, DATA, law="laplace", weights="age", se=None)
+    rows, expected = (
+        json.loads(out),
+        mixqr.fit(FORMULA, DATA, family="ald", law="laplace", weights="age", se=None),
+    )
     assert [row["estimate"] for row in rows] == pytest.approx(expected.coef.tolist())
     assert [(row["tau"], row["std_error"]) for row in rows] == [(0.5, None)] * 3
 
@@ -225,7 +232,9 @@ def test_a_saved_fit_predicts_for_a_file_in_which_ids_keep_their_zeros(run, tmp_
     assert run("fit", FORMULA, old, "--save", saved)[0] == 0
     status, out, _ = run("predict", saved, new, "--keep", "Subject")
     assert (status, out.splitlines()[1][:4]) == (0, "007,")
-    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).prediction, mixqr.fit(FORMULA, data).fitted[:4])
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out)).prediction, mixqr.fit(FORMULA, data, family="ald").fitted[:4]
+    )
 
 
 def test_several_quantiles_are_plotted_saved_and_predicted_in_columns(run, path, tmp_path):

@@ -53,7 +53,7 @@ def double_penalty(tables):
     trial, rows = mixqr.datasets.load("pain"), tables["trial"].xs("QR", level="model")
     X = np.c_[np.ones(len(trial)), trial.R, trial["T"], trial.R * trial["T"]]
     for tau, row in rows.iterrows():
-        fit = mixqr.fit("pain ~ R*T + (1|id)", trial, tau=tau, se=None)
+        fit = mixqr.fit("pain ~ R*T + (1|id)", trial, family="ald", tau=tau, se=None)
         family, sd = oracles.ald(fit.scale, tau), fit.random_cov["id"].iloc[0, 0] ** 0.5
         eta = X @ row[["Intercept", "R", "T", "R:T"]].to_numpy(float)
         assert row["marginal"] == pytest.approx(

@@ -64,7 +64,9 @@ def parser() -> argparse.ArgumentParser:
         action="extend",
         help="one or more quantiles between 0 and 1, or auto for the likeliest (default: 0.5)",
     )
-    model.add_argument("--family", default="ald", help="the law of the response (default: %(default)s)")
+    model.add_argument(
+        "--family", default="auto", help="the distribution of the response (default: %(default)s)"
+    )
     model.add_argument("--law", default="normal", help="the law of the random effects (default: %(default)s)")
     model.add_argument("--penalty", help="a penalty on the coefficients, such as lasso")
     model.add_argument("--engine", default="auto", help="how to estimate (default: the most suitable)")

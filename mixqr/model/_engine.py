@@ -136,6 +136,13 @@ class FitsOwnSpread(Protocol):
     def fits_own_spread(self) -> bool: ...
 
 
+class DefaultFamily(Protocol):
+    """The engine is a published method for the family of this name, which `family="auto"` then stands for."""
+
+    @property
+    def default_family(self) -> str | None: ...
+
+
 class Tuning(Protocol):
     """The engine has an option left to choose. It does so once, from its `pilot`'s fit, and not at each `lam`."""
 
@@ -164,6 +171,7 @@ ENGINE_CAPABILITIES = (
     FitsMixtures,
     FitsOwnSpread,
     FindsKinks,
+    DefaultFamily,
     Tuning,
 )
 

@@ -50,6 +50,7 @@ from mixqr.model._capabilities import (
 )
 from mixqr.model._engine import (
     Brief,
+    DefaultFamily,
     FindsKinks,
     FitsMixtures,
     FitsOwnSpread,
@@ -68,6 +69,7 @@ __all__ = [
     "Candidates",
     "Correlated",
     "Cumulative",
+    "DefaultFamily",
     "Derivatives",
     "Details",
     "Drift",

@@ -70,6 +70,11 @@ def _check_auto(family: Named, preset: float | None) -> None:
         )
 
 
+def listed(tau: Any) -> Any:
+    """A grid as a list, and anything else as it is."""
+    return _listed(tau) if is_grid(tau) else tau
+
+
 def _listed(tau: Any) -> list[Any]:
     given = list(islice(tau, _MOST_QUANTILES + 1)) if is_grid(tau) else [np.asarray(tau).item()]
     if len(given) > _MOST_QUANTILES:

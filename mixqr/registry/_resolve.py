@@ -68,10 +68,14 @@ def _make(entry: Entry, call: ComponentCall) -> object:
     return entry.factory(*call.args, **call.kwargs)
 
 
+def is_auto_engine(spec: object) -> bool:
+    return isinstance(spec, str) and folded(parse_component(underscored(spec), "engine").name) == "auto"
+
+
 def choose_engine(spec: object, problem: Problem) -> Named:
     """The engine that was asked for, or for `auto` the one of highest priority among those that accept."""
-    if isinstance(spec, str) and folded(parse_component(underscored(spec), "engine").name) == "auto":
-        return _by_priority(parse_component(spec, "engine"), spec, problem)
+    if is_auto_engine(spec):
+        return _by_priority(parse_component(str(spec), "engine"), str(spec), problem)
     engine = resolve("engine", spec)
     if reasons := obstacles(engine.component, problem):
         able = [other.label for other in with_defaults("engine") if not obstacles_to(other, problem)]

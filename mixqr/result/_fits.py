@@ -83,6 +83,11 @@ class Fits(Ranges):
         return all(record.converged for record in self._records)
 
     @property
+    def family(self) -> str:
+        """The name of the family, without its options."""
+        return self._records[0].components["family"].partition("(")[0].strip()
+
+    @property
     def engine(self) -> str:
         """The name of the engine that made the fit."""
         return self._records[0].engine

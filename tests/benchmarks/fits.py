@@ -190,9 +190,9 @@ def accuracy():
     )
     studies = [simulate.slope(seed=seed) for seed in range(10)]
     programs = {
-        "mixqr": lambda data: mixqr.fit(simulate.SLOPE, data, tau=0.25).coef,
+        "mixqr": lambda data: mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.25).coef,
         "mixqr with lqmm's seven fixed nodes": lambda data: (
-            mixqr.fit(simulate.SLOPE, data, tau=0.25, engine="quadrature(rule='fixed')").coef
+            mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.25, engine="quadrature(rule='fixed')").coef
         ),
         "GPBoost": lambda data: peers.gpboost_fit(data, ["id"], 0.25, ["x1"]).get_coef().to_numpy().ravel(),
     }

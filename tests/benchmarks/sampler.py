@@ -93,7 +93,7 @@ def iteration_seconds(groups, iterations):
     def seconds(warmup):
         engine, began = StructuredMCMC(draws=8, warmup=warmup, chains=1), time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=mixqr.ConvergenceWarning):
-            mixqr.fit(simulate.INTERCEPT, data, engine=engine, se=None, seed=0, n_jobs=1)
+            mixqr.fit(simulate.INTERCEPT, data, family="ald", engine=engine, se=None, seed=0, n_jobs=1)
         return time.perf_counter() - began
 
     short = min(seconds(0), seconds(0))

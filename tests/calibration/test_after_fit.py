@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixqr.MixqrW
 def test_the_share_of_new_rows_under_the_predicted_quantile_is_tau(tau):
     data = simulate.intercept(size=40, tau=tau, errors="normal")
     old, new = data[data.index % 40 < 20], data[data.index % 40 >= 20]
-    share = np.mean(new.y < mixqr.fit(simulate.INTERCEPT, old, tau=tau).predict(new))
+    share = np.mean(new.y < mixqr.fit(simulate.INTERCEPT, old, family="ald", tau=tau).predict(new))
     print(f"\nshare of new rows under the quantile at tau {tau}: {share:.3f}")
     assert share == pytest.approx(tau, abs=0.03)
 
@@ -24,7 +24,7 @@ def test_equal_effects_across_tau_are_rejected_at_the_stated_rate(formula):
     studies = (
         simulate.intercept(100, errors="normal", sd=float("|" in formula), seed=seed) for seed in range(1000)
     )
-    fits = (mixqr.fit(formula, data, tau=[0.25, 0.5, 0.75]) for data in studies)
+    fits = (mixqr.fit(formula, data, family="ald", tau=[0.25, 0.5, 0.75]) for data in studies)
     rates = np.mean(
         [[fit.wald(*terms, equal=True).p_value < 0.05 for terms in (["x1"], ["x3"], [])] for fit in fits],
         axis=0,
@@ -38,7 +38,12 @@ def test_the_residual_bootstrap_halves_the_intercepts_bias():
     for seed in range(150):
         data = simulate.intercept(300, 4, tau=0.1, errors="normal", sigma=1.0, seed=seed)
         result = mixqr.fit(
-            "I(y - x1 + x2 - x3 / 2) ~ x4 + (1|id)", data, tau=0.1, se="bootstrap(20, 'residual')", seed=seed
+            "I(y - x1 + x2 - x3 / 2) ~ x4 + (1|id)",
+            data,
+            family="ald",
+            tau=0.1,
+            se="bootstrap(20, 'residual')",
+            seed=seed,
         )
         after.append(result.coef.Intercept - 2)
         before.append(after[-1] + result.details["bias"].Intercept)
@@ -57,7 +62,10 @@ def test_marginal_predictions_are_covered(family, groups):
     for seed in range(runs):
         if family == "ald":
             fit = mixqr.fit(
-                simulate.INTERCEPT, simulate.intercept(groups, tau=0.9, sigma=0.1, seed=seed), tau=0.9
+                simulate.INTERCEPT,
+                simulate.intercept(groups, tau=0.9, sigma=0.1, seed=seed),
+                family="ald",
+                tau=0.9,
             )
         else:
             fit = mixqr.fit(simulate.COUNTS, simulate.counts(groups, sd=1.2, seed=seed), family=family)

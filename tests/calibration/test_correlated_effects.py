@@ -21,14 +21,16 @@ def table(result):
 @pytest.mark.parametrize("engine", ["ep", "saem", "smcmc(draws=1500, warmup=500, chains=2)"])
 def test_each_engine_recovers_the_law(engine):
     data = simulate.skewed_slope()
-    estimates, errors = table(mixqr.fit(simulate.SLOPE, data, tau=0.25, law="ald", engine=engine, seed=0))
+    estimates, errors = table(
+        mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.25, law="ald", engine=engine, seed=0)
+    )
     print(f"\n{engine}: {estimates.round(3)}, in standard errors {((estimates - TRUTH) / errors).round(1)}")
     assert np.abs((estimates - TRUTH) / errors).max() < 3
 
 
 def test_ep_has_no_bias_to_speak_of():
     studies = (simulate.skewed_slope(150, seed=seed) for seed in range(60))
-    results = [mixqr.fit(simulate.SLOPE, data, tau=0.25, law="ald") for data in studies]
+    results = [mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.25, law="ald") for data in studies]
     estimates = np.array([table(result)[0] for result in results])
     bias = (estimates.mean(axis=0) - TRUTH) / estimates.std(axis=0)
     print(f"\nconverged {np.mean([each.converged for each in results])}, bias in sds {bias.round(2)}")

@@ -21,7 +21,7 @@ def coverage(label, results, truth):
 @pytest.mark.parametrize(("errors", "tau"), [("normal", 0.25), ("t3", 0.9)])
 def test_intervals_with_a_random_intercept(groups, errors, tau):
     studies = (simulate.intercept(groups, tau=tau, errors=errors, seed=seed) for seed in range(1000))
-    results = [mixqr.fit(simulate.INTERCEPT, data, tau=tau) for data in studies]
+    results = [mixqr.fit(simulate.INTERCEPT, data, family="ald", tau=tau) for data in studies]
     assert (
         0.93 <= coverage(f"{groups} groups, {errors}, tau {tau}", results, simulate.INTERCEPT_BETA) <= 0.975
     )
@@ -40,7 +40,7 @@ def test_intervals_with_a_random_slope_and_few_groups(family, tau):
 @pytest.mark.parametrize(("errors", "tau"), [("ald", 0.5), ("normal", 0.25), ("t3", 0.9)])
 def test_errors_match_the_spread_when_groups_do_not_differ(groups, errors, tau):
     studies = (simulate.intercept(groups, tau=tau, errors=errors, sd=0, seed=seed) for seed in range(500))
-    results = [mixqr.fit(simulate.INTERCEPT, data, tau=tau) for data in studies]
+    results = [mixqr.fit(simulate.INTERCEPT, data, family="ald", tau=tau) for data in studies]
     ratios = np.median([r.se for r in results], axis=0) / np.std([r.coef for r in results], axis=0)
     print(f"\nno variation, {groups} groups, {errors}, tau {tau}: median SE over spread {ratios.round(2)}")
     assert ratios[1:].mean() == pytest.approx(1, abs=0.25)
@@ -61,11 +61,17 @@ def test_errors_match_the_spread_when_groups_do_not_differ(groups, errors, tau):
 )
 def test_intervals_with_slopes_and_with_nested_and_crossed_groups(formula, study, options, truth):
     studies = (study(tau=0.25, errors="normal", seed=seed, **options) for seed in range(400))
-    assert 0.92 <= coverage(formula, [mixqr.fit(formula, data, tau=0.25) for data in studies], truth) <= 0.985
+    assert (
+        0.92
+        <= coverage(formula, [mixqr.fit(formula, data, family="ald", tau=0.25) for data in studies], truth)
+        <= 0.985
+    )
 
 
 def test_a_random_slope_is_estimated_closely():
-    results = [mixqr.fit(simulate.SLOPE, simulate.slope(seed=seed), tau=0.25) for seed in range(30)]
+    results = [
+        mixqr.fit(simulate.SLOPE, simulate.slope(seed=seed), family="ald", tau=0.25) for seed in range(30)
+    ]
     rmse = np.sqrt(np.mean([(result.coef - simulate.SLOPE_BETA) ** 2 for result in results], axis=0))
     variances = np.mean([np.diag(result.random_cov["id"]) for result in results], axis=0)
     print(f"\nslope: RMSE {rmse.round(4)}, mean variances {variances.round(3)}")

@@ -76,7 +76,15 @@ def test_the_error_over_studies_is_the_default_engines(engine):
 
     def rmse(engine):
         results = [
-            mixqr.fit(simulate.SLOPE, simulate.slope(seed=seed), tau=0.25, engine=engine, seed=seed, se=None)
+            mixqr.fit(
+                simulate.SLOPE,
+                simulate.slope(seed=seed),
+                family="ald",
+                tau=0.25,
+                engine=engine,
+                seed=seed,
+                se=None,
+            )
             for seed in range(30)
         ]
         found = [[*r.coef, *r.random_cov["id"].to_numpy()[np.tril_indices(2)], r.scale] for r in results]

@@ -61,7 +61,7 @@ def test_the_ends_of_a_known_groups_range_beat_alds_quantiles(package, name, for
     for fold in range(5):
         known, new = data[folds != fold], data[folds == fold]
         y = np.log(new.wage) if name == "PSID7682" else new[formula.split()[0]]
-        ends = [mixqr.fit(formula, known, tau=[0.05, 0.95]).predict(new)] + [
+        ends = [mixqr.fit(formula, known, family="ald", tau=[0.05, 0.95]).predict(new)] + [
             mixqr.fit(formula, known, family="flexible", scale=each).predict_range(new)[["lower", "upper"]]
             for each in (None, scale)
         ]

@@ -32,7 +32,8 @@ def test_clustered_intervals_hold_with_forty_clusters_of_ten_correlated_groups(f
 def test_two_way_intervals_hold_with_shocks_by_firm_and_by_year(formula):
     studies = (simulate.clustered(groups=2, size=25, yearly=0.5, seed=seed) for seed in range(400))
     held = coverages(
-        [mixqr.fit(formula, data, cluster=["firm", "year"]) for data in studies], simulate.NESTED_BETA
+        [mixqr.fit(formula, data, family="ald", cluster=["firm", "year"]) for data in studies],
+        simulate.NESTED_BETA,
     )
     print(f"\ntwo ways, {formula}: {held.round(3)}")
     assert np.all((held >= 0.92) & (held <= 0.98))

@@ -97,7 +97,9 @@ def test_corrected_intervals_hold_each_slope_when_errors_are_normal():
     engine, held = StructuredMCMC(draws=1000, warmup=100, chains=2), []
     for seed in range(400):
         data = simulate.intercept(100, tau=0.25, errors="normal", seed=seed)
-        result = mixqr.fit(simulate.INTERCEPT, data, tau=0.25, engine=engine, seed=seed, n_jobs=1)
+        result = mixqr.fit(
+            simulate.INTERCEPT, data, family="ald", tau=0.25, engine=engine, seed=seed, n_jobs=1
+        )
         raw = result.details["draws"][result.coef.index].quantile([0.025, 0.975]).to_numpy()
         bounds = np.array([result.conf_int().to_numpy().T, raw])
         held.append((bounds[:, 0] <= simulate.INTERCEPT_BETA) & (bounds[:, 1] >= simulate.INTERCEPT_BETA))

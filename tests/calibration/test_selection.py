@@ -17,9 +17,14 @@ def test_the_true_support_is_found_with_little_loss_of_accuracy(penalty, errors)
         [simulate.sparse(errors=errors, seed=seed) for seed in range(200)],
     )
     found = np.array(
-        [mixqr.fit(simulate.sparse_formula(), d, tau=0.25, penalty=penalty).coef for d in studies]
+        [
+            mixqr.fit(simulate.sparse_formula(), d, family="ald", tau=0.25, penalty=penalty).coef
+            for d in studies
+        ]
     )
-    told = np.array([mixqr.fit("y ~ 0 + x1 + x2 + x5 + (1|id)", d, tau=0.25, se=None).coef for d in studies])
+    told = np.array(
+        [mixqr.fit("y ~ 0 + x1 + x2 + x5 + (1|id)", d, family="ald", tau=0.25, se=None).coef for d in studies]
+    )
     exact = np.all((found != 0) == (truth != 0), axis=1).mean()
     ratio = (
         np.linalg.norm(found - truth, axis=1).mean() / np.linalg.norm(told - truth[truth != 0], axis=1).mean()

@@ -36,7 +36,7 @@ def test_draws_follow_the_density(limit):
 
 def test_a_likelihood_fit_reports_the_integral_on_a_dense_grid():
     data = simulate.intercept(groups=30, size=6)
-    result = mixqr.fit("y ~ x1 + x2 + (1|id)", data, law=LAW)
+    result = mixqr.fit("y ~ x1 + x2 + (1|id)", data, family="ald", law=LAW)
     u, step = np.linspace(-30, 30, 30_001, retstep=True)
     residuals = data.y - np.column_stack([np.ones(180), data.x1, data.x2]) @ result.coef
     errors = residuals.to_numpy().reshape(30, 6, 1) - np.sqrt(result.random_cov["id"].iloc[0, 0]) * u
@@ -48,4 +48,4 @@ def test_a_likelihood_fit_reports_the_integral_on_a_dense_grid():
 
 def test_correlated_effects_are_refused(sleepstudy):
     with pytest.raises(mixqr.IncompatibleError, match=r"\|\|"):
-        mixqr.fit("Reaction ~ Days + (Days|Subject)", sleepstudy, law=LAW)
+        mixqr.fit("Reaction ~ Days + (Days|Subject)", sleepstudy, family="ald", law=LAW)

@@ -80,4 +80,4 @@ def test_groups_that_do_not_differ_get_a_far_heavier_weight_than_groups_that_do(
 @pytest.mark.parametrize("value", ["'bic'", "[]", "[1, -1]", "0", "[[1]]"])
 def test_a_bad_weight_is_refused(pain, value):
     with pytest.raises(mixqr.MixqrError, match="a positive number, a list of them or 'cv'"):
-        mixqr.fit(PAIN, pain, engine=f"mode(effects_lam={value})")
+        mixqr.fit(PAIN, pain, family="ald", engine=f"mode(effects_lam={value})")

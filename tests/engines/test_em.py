@@ -168,13 +168,13 @@ def test_identical_groups_have_no_variance_and_the_linear_programs_loss(engine, 
 @pytest.mark.parametrize("start", [{"sd(id:Intercept)": 1e-8}, {"x1": 1e4}], ids=str)
 def test_a_start_at_the_boundary_or_far_away_is_left(engine, start):
     data = simulate.intercept(40, 6)
-    best = mixqr.fit(simulate.INTERCEPT, data).loglik
+    best = mixqr.fit(simulate.INTERCEPT, data, family="ald").loglik
     assert fit(engine, simulate.INTERCEPT, data, start=start).loglik == pytest.approx(best, abs=0.1)
 
 
 def test_the_reported_monte_carlo_error_is_the_spread_over_seeds(engine, orthodont):
     exact, results = (
-        mixqr.fit(ORTHODONT, orthodont),
+        mixqr.fit(ORTHODONT, orthodont, family="ald"),
         [fit(engine, ORTHODONT, orthodont, seed) for seed in range(12)],
     )
     actual = np.sqrt(np.mean([(result.coef - exact.coef) ** 2 for result in results], axis=0))
@@ -202,7 +202,7 @@ def test_mcem_raises_its_draws_and_saem_keeps_them(orthodont):
 @pytest.mark.parametrize("memoryless", [200, 0.2])
 def test_saem_averages_nothing_from_its_memoryless_phase(orthodont, memoryless):
     result = mixqr.fit(
-        ORTHODONT, orthodont, engine=StochasticEM(memoryless=memoryless, max_iter=1000), seed=0
+        ORTHODONT, orthodont, family="ald", engine=StochasticEM(memoryless=memoryless, max_iter=1000), seed=0
     )
     assert 200 < len(result.details["history"]) < 400
 
@@ -219,7 +219,9 @@ def test_the_seed_alone_decides_the_result(engine, orthodont):
 @pytest.mark.parametrize("max_iter", [1, 40])
 def test_running_out_of_iterations_warns_and_says_what_to_change(engine, orthodont, max_iter):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        result = mixqr.fit(ORTHODONT, orthodont, engine=engine(max_iter=max_iter, tol=1e-4), seed=0)
+        result = mixqr.fit(
+            ORTHODONT, orthodont, family="ald", engine=engine(max_iter=max_iter, tol=1e-4), seed=0
+        )
     assert not result.converged
     assert len(result.details["history"]) == max_iter
 

@@ -32,7 +32,7 @@ def test_the_double_penalty_agrees_with_the_exact_engine_within_monte_carlo_erro
 def test_a_covariate_of_whole_groups_is_shrunk_as_by_the_exact_engine(engine):
     data = simulate.intercept(60, 6)
     ours, exact = both(engine, simulate.INTERCEPT, data, penalty="lasso(lam=1)")
-    shrinkage = mixqr.fit(simulate.INTERCEPT, data).coef["x3"] - exact.coef["x3"]
+    shrinkage = mixqr.fit(simulate.INTERCEPT, data, family="ald").coef["x3"] - exact.coef["x3"]
     assert ours.coef["x3"] == pytest.approx(exact.coef["x3"], abs=0.2 * abs(shrinkage))
 
 

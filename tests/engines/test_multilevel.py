@@ -59,7 +59,7 @@ def test_gaussian_effects_and_errors_are_those_of_dense_algebra(sleepstudy, engi
 
 @pytest.mark.parametrize(("engine", "accuracy"), [("ep", 0.2), ("quadrature", 0.005)])
 def test_a_median_with_a_slope_reaches_the_dense_grids_maximum(sleepstudy, engine, accuracy):
-    result = mixqr.fit(SLOPE, sleepstudy, engine=engine)
+    result = mixqr.fit(SLOPE, sleepstudy, family="ald", engine=engine)
     loglik = on_the_plane(result, sleepstudy, oracles.ald(result.scale, 0.5))
     assert loglik >= -856.55
     assert result.loglik == pytest.approx(loglik, abs=accuracy)
@@ -78,7 +78,7 @@ def test_a_median_with_a_slope_reaches_the_dense_grids_maximum(sleepstudy, engin
 )
 def test_other_laws_with_a_slope_agree_with_the_dense_grid(sleepstudy, engine, accuracy, law, bar, density):
     data = sleepstudy[sleepstudy.Subject < 350]
-    result = mixqr.fit(f"Reaction ~ Days + (Days{bar}Subject)", data, law=law, engine=engine)
+    result = mixqr.fit(f"Reaction ~ Days + (Days{bar}Subject)", data, family="ald", law=law, engine=engine)
     expected = on_the_plane(
         result, data, oracles.ald(result.scale, 0.5), density=density, reach=5, points=500
     )
@@ -91,7 +91,8 @@ def test_other_laws_with_a_slope_agree_with_the_dense_grid(sleepstudy, engine, a
 def test_propagation_is_close_to_the_exact_fit(sleepstudy, orthodont, tau, law):
     for formula, data in ((INTERCEPT, sleepstudy), ("distance ~ age + Sex + (1|Subject)", orthodont)):
         exact, close = (
-            mixqr.fit(formula, data, tau=tau, law=law, engine=engine) for engine in ("auto", "ep")
+            mixqr.fit(formula, data, family="ald", tau=tau, law=law, engine=engine)
+            for engine in ("auto", "ep")
         )
         assert np.abs((close.coef - exact.coef) / exact.se).max() < 0.2
 
@@ -113,7 +114,7 @@ def test_the_required_interface_is_enough(sleepstudy, engine, plain, own):
 
 
 def test_a_laws_own_parameter_is_estimated(sleepstudy):
-    result = mixqr.fit(INTERCEPT, sleepstudy, law=strangers.StudentLaw())
+    result = mixqr.fit(INTERCEPT, sleepstudy, family="ald", law=strangers.StudentLaw())
     residuals = sleepstudy.Reaction - result.coef.Intercept - result.coef.Days * sleepstudy.Days
     sd, df = result.variance_components.estimate[["sd(Subject:Intercept)", "df"]]
 
@@ -198,7 +199,7 @@ def test_factors_crossed_within_groups_give_the_likelihood_of_dense_algebra():
 def test_the_fixed_rule_maximises_the_classical_sum_and_warns_when_that_is_poor(sleepstudy, law):
     with pytest.warns(mixqr.MixqrWarning, match="poor stand-in"):
         result = mixqr.fit(
-            INTERCEPT, sleepstudy, law=law, tau=0.25, engine="quadrature(rule='fixed', nodes=4)"
+            INTERCEPT, sleepstudy, family="ald", law=law, tau=0.25, engine="quadrature(rule='fixed', nodes=4)"
         )
     x, weights = (
         np.polynomial.hermite_e.hermegauss(4) if law == "normal" else np.polynomial.laguerre.laggauss(2)
@@ -219,7 +220,7 @@ def test_the_fixed_rule_maximises_the_classical_sum_and_warns_when_that_is_poor(
 
 
 def test_a_fixed_rule_with_many_nodes_nears_the_exact_fit_without_a_warning(sleepstudy):
-    fixed = mixqr.fit(INTERCEPT, sleepstudy, engine="quadrature(rule='fixed', nodes=150)")
+    fixed = mixqr.fit(INTERCEPT, sleepstudy, family="ald", engine="quadrature(rule='fixed', nodes=150)")
     assert fixed.loglik == pytest.approx(-891.0775, abs=0.1)
 
 

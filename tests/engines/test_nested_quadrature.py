@@ -75,7 +75,8 @@ def test_it_ends_at_the_top_of_the_dense_grids_likelihood(schools, response, opt
 def test_it_agrees_with_the_grid_in_forty_schools(law):
     data = simulate.nested(tau=0.25)
     result, near = (
-        mixqr.fit(simulate.NESTED, data, tau=0.25, law=law, engine=each) for each in ("quadrature", "ep")
+        mixqr.fit(simulate.NESTED, data, family="ald", tau=0.25, law=law, engine=each)
+        for each in ("quadrature", "ep")
     )
     sds = [result.random_cov[group].iloc[0, 0] ** 0.5 for group in ("school", "school:room")]
     eta, density = result.predict(effects="population"), oracles.ald(result.scale, 0.25)
@@ -116,5 +117,8 @@ def test_a_fixed_rule_with_many_nodes_comes_near_the_adaptive_one(schools):
 def test_a_third_level_is_refused(schools):
     with pytest.raises(mixqr.IncompatibleError, match="or two nested ones, and the formula has 3"):
         mixqr.fit(
-            "y ~ 1 + (1|half/school/room)", schools.assign(half=schools.school % 2), engine="quadrature"
+            "y ~ 1 + (1|half/school/room)",
+            schools.assign(half=schools.school % 2),
+            family="ald",
+            engine="quadrature",
         )

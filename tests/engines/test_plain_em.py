@@ -41,7 +41,7 @@ def test_it_crawls_at_the_rate_of_plain_em_and_ends_at_the_same_maximum():
 
 def test_a_crawl_that_looks_like_rest_is_not_called_converged():
     data = simulate.slope(30, size=40, sigma=0.01)
-    exact = mixqr.fit(simulate.SLOPE, data, tau=0.25)
+    exact = mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.25)
 
     class FromAfar(StochasticEM):
         def fit(self, problem, start, rng, progress):
@@ -51,7 +51,12 @@ def test_a_crawl_that_looks_like_rest_is_not_called_converged():
 
     with pytest.warns(mixqr.ConvergenceWarning):
         result = mixqr.fit(
-            simulate.SLOPE, data, tau=0.25, engine=FromAfar(expand=False, tol=0.1, draws=10), seed=0
+            simulate.SLOPE,
+            data,
+            family="ald",
+            tau=0.25,
+            engine=FromAfar(expand=False, tol=0.1, draws=10),
+            seed=0,
         )
     assert result.loglik < exact.loglik - 0.5
     assert any("come to a crawl" in note for note in result.notes)

@@ -24,7 +24,7 @@ MAXIMA = [
 
 @pytest.mark.parametrize(("table", "formula", "tau", "coef", "scale", "sd", "loglik"), MAXIMA)
 def test_classic_data_reach_their_known_maxima(table, formula, tau, coef, scale, sd, loglik):
-    result = mixqr.fit(formula, mixqr.datasets.load(table), tau=tau)
+    result = mixqr.fit(formula, mixqr.datasets.load(table), family="ald", tau=tau)
     assert (result.engine, result.converged) == ("quadrature", True)
     assert result.loglik == pytest.approx(loglik, abs=1e-3)
     assert result.coef.to_numpy() == pytest.approx(coef, abs=2e-3)
@@ -34,7 +34,7 @@ def test_classic_data_reach_their_known_maxima(table, formula, tau, coef, scale,
 
 @pytest.mark.parametrize("law", ["laplace", "ald"])
 def test_other_laws_end_where_the_dense_grid_is_flat(sleepstudy, law):
-    result = mixqr.fit(SLEEP, sleepstudy, tau=0.3, law=law)
+    result = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=0.3, law=law)
 
     def loglik(theta):
         eta, family = theta[0] + theta[1] * sleepstudy.Days, oracles.ald(theta[2], 0.3)
@@ -54,12 +54,12 @@ def test_other_laws_end_where_the_dense_grid_is_flat(sleepstudy, law):
 )
 def test_the_start_does_not_matter(beta, log_scale, log_sd):
     start = {"coef": beta, "scale": np.exp(log_scale), "sd": np.exp(log_sd)}
-    result = mixqr.fit(SLEEP, mixqr.datasets.load("sleepstudy"), tau=0.1, start=start)
+    result = mixqr.fit(SLEEP, mixqr.datasets.load("sleepstudy"), family="ald", tau=0.1, start=start)
     assert result.coef.to_numpy() == pytest.approx([231.504, 6.636], abs=2e-3)
 
 
 def test_a_single_random_slope_that_is_zero_in_some_rows_reaches_a_maximum(sleepstudy):
-    result = mixqr.fit("Reaction ~ Days + (0 + Days|Subject)", sleepstudy)
+    result = mixqr.fit("Reaction ~ Days + (0 + Days|Subject)", sleepstudy, family="ald")
 
     def loglik(a, b, sigma, sd):
         residuals, prior = sleepstudy.Reaction - a - b * sleepstudy.Days, oracles.law_density("normal", sd)
@@ -77,7 +77,7 @@ def test_a_single_random_slope_that_is_zero_in_some_rows_reaches_a_maximum(sleep
 def test_groups_that_are_copies_give_variance_zero_and_the_linear_program():
     data = simulate.intercept(groups=20, seed=3)
     data = data.iloc[np.tile(np.arange(25), 20)].assign(id=np.repeat(np.arange(20), 25))
-    result = mixqr.fit("y ~ x1 + (1|id)", data)
+    result = mixqr.fit("y ~ x1 + (1|id)", data, family="ald")
     least = oracles.least_check_loss(np.column_stack([np.ones(500), data.x1]), data.y, 0.5)
     assert result.converged
     assert result.random_cov["id"].iloc[0, 0] == 0
@@ -87,7 +87,7 @@ def test_groups_that_are_copies_give_variance_zero_and_the_linear_program():
 
 def test_running_out_of_steps_is_said_three_ways(sleepstudy):
     with pytest.warns(mixqr.ConvergenceWarning, match="max_iter"):
-        result = mixqr.fit(SLEEP, sleepstudy, tau=0.1, engine="quadrature(max_iter=1)")
+        result = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=0.1, engine="quadrature(max_iter=1)")
     assert not result.converged
     assert "did not converge" in str(result.summary())
 
@@ -95,14 +95,18 @@ def test_running_out_of_steps_is_said_three_ways(sleepstudy):
 def test_a_response_that_is_constant_within_groups_warns_that_the_scale_collapsed():
     data = simulate.intercept(groups=30, size=4)
     with pytest.warns(mixqr.MixqrWarning, match="collapsed"):
-        result = mixqr.fit("y ~ x3 + (1|id)", data.assign(y=data.groupby("id").y.transform("mean")))
+        result = mixqr.fit(
+            "y ~ x3 + (1|id)", data.assign(y=data.groupby("id").y.transform("mean")), family="ald"
+        )
     assert np.isfinite(result.coef).all()
 
 
 @pytest.mark.filterwarnings("ignore:Ties")
 def test_scores_with_many_ties_give_a_finite_fit():
     data = simulate.intercept(groups=60)
-    result = mixqr.fit(simulate.INTERCEPT, data.assign(y=(data.y - 2).round().clip(0, 10)), tau=[0.5, 0.8])
+    result = mixqr.fit(
+        simulate.INTERCEPT, data.assign(y=(data.y - 2).round().clip(0, 10)), family="ald", tau=[0.5, 0.8]
+    )
     assert result.converged
     assert np.isfinite(result.tidy().drop(columns="term")).all(axis=None)
 
@@ -111,6 +115,8 @@ def test_groups_of_one_row_beside_one_of_a_hundred_thousand_are_fitted():
     ids = np.r_[np.zeros(100_000, int), np.arange(1, 201)]
     rng = np.random.default_rng(0)
     x, b = rng.normal(size=ids.size), rng.normal(size=201)
-    result = mixqr.fit("y ~ x + (1|id)", {"y": x + b[ids] + rng.laplace(size=ids.size), "x": x, "id": ids})
+    result = mixqr.fit(
+        "y ~ x + (1|id)", {"y": x + b[ids] + rng.laplace(size=ids.size), "x": x, "id": ids}, family="ald"
+    )
     assert result.converged
     assert result.group_coef["id"].loc[0].to_numpy() == pytest.approx([b[0], 1], abs=0.015)

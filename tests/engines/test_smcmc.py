@@ -155,7 +155,7 @@ def test_corrected_errors_approach_the_sandwich_and_the_raw_ones_are_smaller(for
         for se in ("auto", "model")
     )
     sandwich, allowed = (
-        mixqr.fit(formula, data, tau=0.25).se,
+        mixqr.fit(formula, data, family="ald", tau=0.25).se,
         4 * np.sqrt(2 / corrected.details["ESS"]) + 0.05,
     )
     assert (np.abs(np.log(corrected.se / sandwich)) < allowed).all()

@@ -118,7 +118,7 @@ def test_a_summary_shows_each_parameter_once_and_so_does_a_saved_fit(sleepstudy,
 )
 def test_mistakes_are_named(term, message):
     with pytest.raises(mixqr.FormulaError, match=message):
-        mixqr.fit(f"y ~ {term}", visits(5))
+        mixqr.fit(f"y ~ {term}", visits(5), family="ald")
 
 
 def test_the_callers_own_function_keeps_its_name():

@@ -18,7 +18,7 @@ def test_a_plain_ald_gives_the_fit_and_the_errors_of_ald(formula, unit):
     data = simulate.slope(30).assign(y=lambda d: unit * (d.y + 100))
     result, expected = (
         mixqr.fit(formula, data, family=strangers.PlainALD(0.25)),
-        mixqr.fit(formula, data, tau=0.25),
+        mixqr.fit(formula, data, family="ald", tau=0.25),
     )
     np.testing.assert_allclose([result.coef, result.se], [expected.coef, expected.se], rtol=1e-4)
     assert result.loglik == pytest.approx(expected.loglik, abs=1e-5)

@@ -100,7 +100,7 @@ def test_a_count_at_its_limit_is_that_many_or_more(sleepstudy):
 
 def test_ald_fits_bounds_with_a_warning(sleepstudy):
     with pytest.warns(mixqr.MixqrWarning, match="family='flexible'"):
-        result = mixqr.fit(BOTH, sleepstudy, tau=0.3)
+        result = mixqr.fit(BOTH, sleepstudy, family="ald", tau=0.3)
     law = stats.laplace_asymmetric(np.sqrt(0.3 / 0.7), result.fitted, result.scale / np.sqrt(0.21))
     y = sleepstudy.Reaction
     expected = np.select([y <= 240, y >= 350], [law.logcdf(240), law.logsf(350)], law.logpdf(y))
@@ -131,7 +131,7 @@ def test_the_summary_counts_and_the_plots_mark_each_kind_of_row(sleepstudy):
 
 def test_a_note_says_which_quantile_lies_among_censored_rows(sleepstudy):
     with pytest.warns(mixqr.MixqrWarning):
-        fits = mixqr.fit("censored(Reaction, upper=290) ~ 1", sleepstudy, tau=[0.2, 0.8])
+        fits = mixqr.fit("censored(Reaction, upper=290) ~ 1", sleepstudy, family="ald", tau=[0.2, 0.8])
     assert [any("among censored rows" in note for note in fit.notes) for fit in fits.values()] == [
         False,
         True,

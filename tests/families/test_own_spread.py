@@ -68,7 +68,7 @@ def test_the_models_standard_errors_are_a_dense_grids():
 
 @pytest.mark.slow
 def test_a_check_loss_has_the_likelihood_of_a_dense_grid():
-    result = mixqr.fit(LEVEL, SLEEP, tau=0.25, scale=SCALE)
+    result = mixqr.fit(LEVEL, SLEEP, family="ald", tau=0.25, scale=SCALE)
     logs = log_masses(estimates(result), lambda errors: oracles.ald(1.0, 0.25)(errors, 0), 1201)[0]
     assert result.loglik == pytest.approx(special.logsumexp(logs, axis=(1, 2)).sum(), abs=3e-3)
 
@@ -112,7 +112,7 @@ def test_a_penalty_path_converges_throughout():
 
 
 def test_a_marginal_quantile_averages_over_the_spreads_too():
-    result, rng = mixqr.fit(LEVEL, SLEEP, tau=0.8, scale=SCALE), np.random.default_rng(0)
+    result, rng = mixqr.fit(LEVEL, SLEEP, family="ald", tau=0.8, scale=SCALE), np.random.default_rng(0)
     level, _, log_scale, _, sd, omega, rho = estimates(result)
     c, u = rng.normal(size=(2, 400_000))
     errors = np.exp(log_scale + omega * c) * (

@@ -54,7 +54,7 @@ def test_a_gaussian_fit_is_glmmtmbs():
 
 def test_a_check_loss_keeps_its_exact_integral_and_reaches_its_top():
     data = SLEEP[:60]
-    result = mixqr.fit(LEVEL, data, tau=0.25, scale="~ Days")
+    result = mixqr.fit(LEVEL, data, family="ald", tau=0.25, scale="~ Days")
 
     def loglik(theta):
         scales = np.exp(theta[2] + theta[3] * data.Days)
@@ -140,7 +140,7 @@ def test_a_saved_fits_ranges_follow_the_scale(tmp_path):
 
 
 def test_a_marginal_quantile_follows_the_scale():
-    result, rows = mixqr.fit(LEVEL, SLEEP, tau=0.8, scale="~ Days"), SLEEP.iloc[[0, 9]]
+    result, rows = mixqr.fit(LEVEL, SLEEP, family="ald", tau=0.8, scale="~ Days"), SLEEP.iloc[[0, 9]]
     b = result.random_cov["Subject"].iloc[0, 0] ** 0.5 * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     laws = [stats.laplace_asymmetric(2, b, scale / 0.4) for scale in row_scales(result, rows)]
     expected = [optimize.brentq(lambda q, law=law: law.cdf(q).mean() - 0.8, -99, 99) for law in laws]

@@ -15,7 +15,7 @@ from mixqr.cli import main
     ids=["intercept", "slope"],
 )
 def test_the_errors_own_tau_is_recovered(formula, study):
-    assert mixqr.fit(formula, study, tau="auto").tau == pytest.approx(0.14, abs=0.03)
+    assert mixqr.fit(formula, study, family="ald", tau="auto").tau == pytest.approx(0.14, abs=0.03)
 
 
 def test_without_covariates_it_is_the_top_of_the_closed_form_profile():
@@ -30,8 +30,8 @@ def test_without_covariates_it_is_the_top_of_the_closed_form_profile():
 
 def test_the_fit_is_that_at_its_tau_with_a_law_that_follows_and_in_a_saved_file(sleepstudy, tmp_path):
     formula = "Reaction ~ Days + (1|Subject)"
-    result = mixqr.fit(formula, sleepstudy, tau="auto", law="ald")
-    plain = mixqr.fit(formula, sleepstudy, tau=result.tau, law="ald")
+    result = mixqr.fit(formula, sleepstudy, family="ald", tau="auto", law="ald")
+    plain = mixqr.fit(formula, sleepstudy, family="ald", tau=result.tau, law="ald")
     assert result.tidy().equals(plain.tidy())
     assert result.details["tau_profile"].max() == plain.loglik
     result.save(tmp_path / "fit.mixqr")
@@ -65,6 +65,6 @@ def test_the_command_line_takes_auto(sleepstudy, capsys):
 @pytest.mark.slow
 def test_the_errors_own_tau_is_recovered_in_each_of_twenty_studies():
     studies = (simulate.intercept(300, tau=0.14, seed=seed) for seed in range(20))
-    found = np.array([mixqr.fit(simulate.INTERCEPT, data, tau="auto").tau for data in studies])
+    found = np.array([mixqr.fit(simulate.INTERCEPT, data, family="ald", tau="auto").tau for data in studies])
     print(f"\ntau='auto' at 0.14: from {found.min()} to {found.max()}")
     assert np.abs(found - 0.14).max() < 0.03

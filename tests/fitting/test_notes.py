@@ -78,7 +78,7 @@ def test_many_codes_cauchy_tails_a_wild_group_and_a_majority_of_ties_are_found()
     assert "Wild values" in (said := notes(FORMULA, tails)) and "by chance" not in said
     assert "1 group far from the rest: '7'" in notes(FORMULA, with_value(PANEL.id == 7))
     with pytest.warns(mixqr.MixqrWarning, match="70% of the rows have the value 3.*flexible"):
-        mixqr.fit(FORMULA, with_value(PANEL.index % 10 < 7, 3))
+        mixqr.fit(FORMULA, with_value(PANEL.index % 10 < 7, 3), family="ald")
 
 
 @pytest.mark.parametrize("family", ["gaussian_mdpde", Cauchy()])

@@ -39,7 +39,7 @@ def program(X, y, tau, l1):
 @pytest.mark.parametrize("ties", [False, True])
 def test_the_mode_reaches_the_linear_program_with_and_without_effects(data, tau, lam, ties):
     data, penalty = data.round() if ties else data, f"lasso(lam={lam}, standardize=False)"
-    plain = mixqr.fit(PLAIN, data, tau=tau, penalty=penalty)
+    plain = mixqr.fit(PLAIN, data, family="ald", tau=tau, penalty=penalty)
     joint = mixqr.fit(MIXED, data, tau=tau, penalty=penalty, law="laplace", engine="mode(effects_lam=1.5)")
     assert plain.objective == pytest.approx(program(columns(data), data.y, tau, [lam] * 8), rel=1e-6)
     least = program(np.hstack([columns(data), np.eye(10)[data.id]]), data.y, tau, [lam] * 8 + [1.5] * 10)
@@ -49,7 +49,9 @@ def test_the_mode_reaches_the_linear_program_with_and_without_effects(data, tau,
 
 
 def test_the_mode_takes_the_effects_weight_from_the_marginal_fit(data):
-    marginal, joint = (mixqr.fit(MIXED, data, law="laplace", engine=engine) for engine in ("auto", "mode"))
+    marginal, joint = (
+        mixqr.fit(MIXED, data, family="ald", law="laplace", engine=engine) for engine in ("auto", "mode")
+    )
     weight = marginal.scale / (2 * marginal.random_cov["id"].iloc[0, 0] ** 0.5 / np.sqrt(8))
     assert marginal.details["lambda_1"] == joint.details["lambda_1"] == pytest.approx(weight)
     X = np.hstack([columns(data), np.eye(10)[data.id]])
@@ -91,7 +93,9 @@ def test_a_logistic_lasso_equals_scikit_learns(data):
 @pytest.mark.parametrize("law", ["normal", "laplace"])
 @pytest.mark.parametrize("lam", [6, 35])
 def test_a_marginal_fit_meets_its_optimality_conditions_on_the_dense_grid(data, law, lam):
-    result = mixqr.fit(MIXED, data, tau=0.25, law=law, penalty=f"lasso(lam={lam}, standardize=False)")
+    result = mixqr.fit(
+        MIXED, data, family="ald", tau=0.25, law=law, penalty=f"lasso(lam={lam}, standardize=False)"
+    )
 
     def loglik(theta):
         family = oracles.ald(theta[8], 0.25)
@@ -117,11 +121,11 @@ def test_a_marginal_fit_meets_its_optimality_conditions_on_the_dense_grid(data, 
 @pytest.mark.parametrize("penalty", ["lasso", "adaptive_lasso", "elastic_net", "scad", "mcp"])
 @pytest.mark.parametrize("formula", [MIXED, PLAIN])
 def test_no_penalty_is_left_at_lam_zero(data, penalty, formula):
-    plain = mixqr.fit(formula, data)
+    plain = mixqr.fit(formula, data, family="ald")
     for lam, accuracy in ((0, 1e-7), (1e-6, 1e-4)):
-        assert mixqr.fit(formula, data, penalty=f"{penalty}(lam={lam})").coef.to_numpy() == pytest.approx(
-            plain.coef, abs=accuracy
-        )
+        assert mixqr.fit(
+            formula, data, family="ald", penalty=f"{penalty}(lam={lam})"
+        ).coef.to_numpy() == pytest.approx(plain.coef, abs=accuracy)
 
 
 @pytest.mark.parametrize("penalty", ["scad", "mcp"])
@@ -145,7 +149,13 @@ def test_concave_penalties_follow_the_textbook_rule_on_orthogonal_columns(penalt
 @pytest.mark.parametrize("penalty", ["adaptive_lasso", "scad", "mcp"])
 def test_tuning_finds_the_columns_that_matter(engine, penalty):
     result = mixqr.fit(
-        MIXED, simulate.sparse(groups=30), tau=0.25, law="laplace", penalty=penalty, engine=engine
+        MIXED,
+        simulate.sparse(groups=30),
+        family="ald",
+        tau=0.25,
+        law="laplace",
+        penalty=penalty,
+        engine=engine,
     )
     path = result.details["path"]
     assert support(result) == TRUE
@@ -157,18 +167,18 @@ def test_tuning_finds_the_columns_that_matter(engine, penalty):
 
 def test_more_columns_than_rows_are_fine_and_screening_changes_nothing(monkeypatch):
     data, formula = simulate.sparse(p=250), simulate.sparse_formula(250)
-    assert support(mixqr.fit(formula, data, tau=0.25, penalty="adaptive_lasso")) == TRUE
-    screened = mixqr.fit(formula, data, tau=0.25, penalty="lasso(lam=12)")
+    assert support(mixqr.fit(formula, data, family="ald", tau=0.25, penalty="adaptive_lasso")) == TRUE
+    screened = mixqr.fit(formula, data, family="ald", tau=0.25, penalty="lasso(lam=12)")
     monkeypatch.setattr("mixqr.fitting.penalized._path._SCREEN_FROM", 1000)
     assert screened.coef.to_numpy() == pytest.approx(
-        mixqr.fit(formula, data, tau=0.25, penalty="lasso(lam=12)").coef, abs=1e-5
+        mixqr.fit(formula, data, family="ald", tau=0.25, penalty="lasso(lam=12)").coef, abs=1e-5
     )
 
 
 def test_cross_validation_follows_the_seed_and_not_the_threads_or_the_row_order():
     data = simulate.sparse(groups=20, size=10)
     first, second = (
-        mixqr.fit(MIXED, table, penalty="lasso(lam='cv')", seed=3, n_jobs=jobs)
+        mixqr.fit(MIXED, table, family="ald", penalty="lasso(lam='cv')", seed=3, n_jobs=jobs)
         for table, jobs in ((data, 1), (data[::-1], 2))
     )
     assert set(TRUE) <= set(support(first))
@@ -178,7 +188,10 @@ def test_cross_validation_follows_the_seed_and_not_the_threads_or_the_row_order(
 def test_a_list_is_chosen_from_and_excluded_terms_are_kept(data):
     data = data.assign(site=np.take(list("abc"), data.index % 3))
     result = mixqr.fit(
-        "y ~ x1 + x7 + x8 + site + (1|id)", data, penalty="lasso(lam=[15, 500], exclude=['site', 'x8'])"
+        "y ~ x1 + x7 + x8 + site + (1|id)",
+        data,
+        family="ald",
+        penalty="lasso(lam=[15, 500], exclude=['site', 'x8'])",
     )
     assert (result.details["lam"], list(result.details["path"].index)) == (15, [500, 15])
     assert support(result) == ["Intercept", "x1", "x8", "site[T.b]", "site[T.c]"]
@@ -238,12 +251,12 @@ def test_a_poisson_mode_under_a_strangers_law_is_the_joint_maximum():
 )
 def test_a_bad_option_is_named(data, penalty, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(MIXED, data, penalty=penalty)
+        mixqr.fit(MIXED, data, family="ald", penalty=penalty)
 
 
 def test_a_fixed_rule_with_many_nodes_takes_a_penalty_as_the_exact_engine_does(data):
     exact, fixed = (
-        mixqr.fit(MIXED, data, penalty="lasso(lam=20)", engine=engine)
+        mixqr.fit(MIXED, data, family="ald", penalty="lasso(lam=20)", engine=engine)
         for engine in ("auto", "quadrature(rule='fixed', nodes=200)")
     )
     assert fixed.converged

@@ -101,7 +101,7 @@ def test_real_tables_whose_groups_are_hard_to_settle_converge(package, name, for
     ("options", "is_due"), [({}, True), ({"gamma": 0}, False), ({"groups": 50, "size": 50}, False)]
 )
 def test_ald_points_to_flexible_where_its_slopes_are_biased(options, is_due):
-    result = mixqr.fit(simulate.SPREAD, simulate.spread(**options), tau=0.9)
+    result = mixqr.fit(simulate.SPREAD, simulate.spread(**options), family="ald", tau=0.9)
     assert ("family='flexible'" in said(result)) == is_due
 
 

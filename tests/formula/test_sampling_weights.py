@@ -36,7 +36,7 @@ def test_the_size_of_the_weights_changes_nothing(formula, power):
 
 
 def test_equal_weights_are_no_weights():
-    result, plain = sampled(NESTED, weights=np.full(len(DATA), 731.5)), mixqr.fit(NESTED, DATA)
+    result, plain = sampled(NESTED, weights=np.full(len(DATA), 731.5)), mixqr.fit(NESTED, DATA, family="ald")
     pd.testing.assert_frame_equal(result.tidy(), plain.tidy())
     assert result.loglik == pytest.approx(plain.loglik)
 
@@ -44,7 +44,7 @@ def test_equal_weights_are_no_weights():
 @pytest.mark.parametrize("own", [None, "w_school"])
 def test_rows_are_scaled_to_their_number_and_their_mean_weighs_the_group_unless_it_has_a_weight(own):
     means = DATA.groupby("school").w.transform("mean")
-    expected = mixqr.fit(ONE, DATA, weights=DATA.w / means, group_weights=own or means)
+    expected = mixqr.fit(ONE, DATA, family="ald", weights=DATA.w / means, group_weights=own or means)
     result = sampled(ONE, weights="w", group_weights=own)
     pd.testing.assert_frame_equal(result.tidy(), expected.tidy(), rtol=1e-4)
 
@@ -138,7 +138,7 @@ def test_the_command_line_fits_several_quantiles_and_saves_the_kind_of_weights(t
     )
     assert "weights sampling" in " ".join(capsys.readouterr().out.split())
     loaded = mixqr.load(saved)
-    assert (loaded.weight_type, mixqr.fit(ONE, DATA).weight_type) == ("sampling", "frequency")
+    assert (loaded.weight_type, mixqr.fit(ONE, DATA, family="ald").weight_type) == ("sampling", "frequency")
     np.testing.assert_allclose(loaded[0.25].coef, sampled(NESTED, tau=0.25, **LEVELS).coef, rtol=1e-5)
 
 
@@ -177,10 +177,12 @@ def test_mistakes_are_named(options, message):
 )
 def test_weights_that_do_not_look_like_counts_get_a_warning(weights, words):
     with pytest.warns(mixqr.MixqrWarning, match=rf"The weights {words}\..*weight_type"):
-        mixqr.fit(ONE, DATA, weights=weights)
+        mixqr.fit(ONE, DATA, family="ald", weights=weights)
 
 
 def test_fractions_near_one_get_a_note_and_small_counts_nothing():
-    fractions, counts = (mixqr.fit(ONE, DATA, weights=np.resize(each, 300)) for each in ([0.5, 1.5], [1, 9]))
+    fractions, counts = (
+        mixqr.fit(ONE, DATA, family="ald", weights=np.resize(each, 300)) for each in ([0.5, 1.5], [1, 9])
+    )
     assert any("weight_type" in note for note in fractions.notes)
     assert counts.notes == []

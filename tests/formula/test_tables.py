@@ -37,7 +37,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def clean():
-    return mixqr.fit(FORMULA, table())
+    return mixqr.fit(FORMULA, table(), family="ald")
 
 
 def assert_same(result, expected):
@@ -49,7 +49,7 @@ def assert_same(result, expected):
 def test_shuffled_rows_come_back_in_the_callers_order_with_the_callers_index(data, clean, index):
     order = np.random.default_rng(1).permutation(120)
     shuffled = data.iloc[order].set_axis(index)
-    result = mixqr.fit(FORMULA, shuffled)
+    result = mixqr.fit(FORMULA, shuffled, family="ald")
     assert_same(result, clean)
     assert result.fitted.index.equals(shuffled.index)
     np.testing.assert_allclose(result.fitted, clean.fitted.iloc[order], atol=1e-5)
@@ -70,7 +70,7 @@ IDS = {
 
 @pytest.mark.parametrize("kind", IDS)
 def test_the_kind_of_id_changes_nothing(data, clean, kind):
-    result = mixqr.fit(FORMULA, data.assign(id=IDS[kind](data["id"])))
+    result = mixqr.fit(FORMULA, data.assign(id=IDS[kind](data["id"])), family="ald")
     assert result.ngroups == {"id": 20}
     assert_same(result, clean)
 
@@ -92,7 +92,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_the_container_changes_nothing(data, clean, kind):
-    assert_same(mixqr.fit(FORMULA, CONTAINERS[kind](data)), clean)
+    assert_same(mixqr.fit(FORMULA, CONTAINERS[kind](data), family="ald"), clean)
 
 
 @pytest.mark.parametrize("kind", ["nullable", "Arrow columns", "objects", "Polars", "Arrow table", "lists"])
@@ -118,7 +118,11 @@ def test_the_callers_data_is_never_changed(data):
 
     for given in (data, arrays):
         mixqr.fit(
-            "y ~ scale(x) + spoil(w) + f + offset(k) + (1|id)", given, weights="w", functions={"spoil": spoil}
+            "y ~ scale(x) + spoil(w) + f + offset(k) + (1|id)",
+            given,
+            family="ald",
+            weights="w",
+            functions={"spoil": spoil},
         )
         pd.testing.assert_frame_equal(pd.DataFrame(given), before)
 
@@ -141,17 +145,17 @@ def test_one_mask_serves_every_part_of_the_model(data):
 
 def test_dropped_rows_are_counted_and_have_no_fitted_value(data):
     data.loc[[0, 7], "x"], data.loc[9, "f"] = np.nan, " "
-    result = mixqr.fit(FORMULA, data)
-    assert_same(result, mixqr.fit(FORMULA, data.drop([0, 7, 9])))
+    result = mixqr.fit(FORMULA, data, family="ald")
+    assert_same(result, mixqr.fit(FORMULA, data.drop([0, 7, 9]), family="ald"))
     assert "Dropped 3 rows of 120" in str(result.summary())
     assert np.flatnonzero(result.fitted.isna()).tolist() == [0, 7, 9]
     with pytest.raises(DataError, match=r"'x' \(2\), 'f' \(1\)"):
-        mixqr.fit(FORMULA, data, missing="raise")
+        mixqr.fit(FORMULA, data, family="ald", missing="raise")
 
 
 def test_a_table_with_no_complete_row_is_refused(data):
     with pytest.raises(DataError, match="no rows are left.*'x'"):
-        mixqr.fit(FORMULA, data.assign(x=np.nan))
+        mixqr.fit(FORMULA, data.assign(x=np.nan), family="ald")
 
 
 def test_unused_and_lost_levels_get_no_column(data):
@@ -168,7 +172,7 @@ def test_a_blank_among_integer_codes_does_not_rename_their_levels(data):
 
 def test_a_sum_of_earlier_columns_is_not_estimable(data, clean):
     with pytest.warns(MixqrWarning, match="Not estimable.*'total'"):
-        result = mixqr.fit(FORMULA + " + total", data.assign(total=data["x"] + data["k"]))
+        result = mixqr.fit(FORMULA + " + total", data.assign(total=data["x"] + data["k"]), family="ald")
     assert np.isnan(result.coef["total"])
     np.testing.assert_allclose(result.coef.drop("total"), clean.coef, rtol=1e-5, atol=1e-6)
 
@@ -176,20 +180,20 @@ def test_a_sum_of_earlier_columns_is_not_estimable(data, clean):
 def test_an_empty_cell_of_an_interaction_is_not_estimable(data):
     data = data[~((data["f"] == "c") & data["t"])]
     with pytest.warns(MixqrWarning, match="Not estimable"):
-        coef = mixqr.fit("y ~ f*t + (1|id)", data).coef
+        coef = mixqr.fit("y ~ f*t + (1|id)", data, family="ald").coef
     assert coef.index[coef.isna()].tolist() == ["f[T.c]:t"]
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e9, 0), (1e-9, 0), (1, 2019)])
 def test_a_covariates_units_only_rescale_its_coefficient(data, clean, unit, origin):
-    result = mixqr.fit(FORMULA, data.assign(x=data["x"] * unit + origin))
+    result = mixqr.fit(FORMULA, data.assign(x=data["x"] * unit + origin), family="ald")
     assert result.coef["x"] * unit == pytest.approx(clean.coef["x"], rel=1e-5)
     np.testing.assert_allclose(result.fitted, clean.fitted, atol=1e-5)
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e6, 0), (1, 1e6)])
 def test_the_responses_units_only_rescale_the_fit(data, clean, unit, origin):
-    result = mixqr.fit(FORMULA, data.assign(y=data["y"] * unit + origin))
+    result = mixqr.fit(FORMULA, data.assign(y=data["y"] * unit + origin), family="ald")
     np.testing.assert_allclose((result.fitted - origin) / unit, clean.fitted, atol=1e-5)
 
 
@@ -242,7 +246,7 @@ def test_a_date_is_refused_as_a_covariate(data):
 
 def test_groups_of_one_row_can_be_fitted(data):
     data.loc[:11, "id"] = np.arange(100, 112)
-    result = mixqr.fit(FORMULA, data)
+    result = mixqr.fit(FORMULA, data, family="ald")
     assert result.converged
     assert result.ngroups == {"id": 30}
 
@@ -250,7 +254,7 @@ def test_groups_of_one_row_can_be_fitted(data):
 @pytest.mark.parametrize(("ids", "message"), [(1, "only one group"), (np.arange(120), "has one row")])
 def test_groups_that_cannot_show_a_variance_are_refused(data, ids, message):
     with pytest.raises(DataError, match=message):
-        mixqr.fit(FORMULA, data.assign(id=ids))
+        mixqr.fit(FORMULA, data.assign(id=ids), family="ald")
 
 
 def test_an_id_among_the_fixed_terms_is_pointed_to_a_bar_term():
@@ -277,7 +281,7 @@ def test_what_is_not_a_table_is_refused(given, message):
 @pytest.mark.parametrize("drop", [True, False])
 def test_the_named_levels_of_an_index_are_columns(data, clean, levels, drop):
     panel = data.set_index(levels, drop=drop)
-    result = mixqr.fit(FORMULA, panel)
+    result = mixqr.fit(FORMULA, panel, family="ald")
     pd.testing.assert_frame_equal(result.tidy(), clean.tidy())
     pd.testing.assert_series_equal(result.fitted, clean.fitted.set_axis(panel.index))
     np.testing.assert_allclose(result.predict(panel[:7]), clean.fitted[:7])
@@ -297,6 +301,6 @@ def test_sparse_columns_are_dense_ones(data):
     sparse = pd.DataFrame(
         {name: pd.arrays.SparseArray(data[name].to_numpy(), fill_value=fill) for name, fill in fills.items()}
     )
-    result, dense = (mixqr.fit(FORMULA, each, weights=each.w) for each in (sparse, data))
+    result, dense = (mixqr.fit(FORMULA, each, family="ald", weights=each.w) for each in (sparse, data))
     pd.testing.assert_frame_equal(result.tidy(), dense.tidy())
     np.testing.assert_allclose(result.predict(sparse), dense.fitted)

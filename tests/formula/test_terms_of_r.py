@@ -169,7 +169,7 @@ def test_a_wide_factor_takes_little_more_memory_than_its_columns():
 def test_a_measurement_taken_as_a_random_factor_is_refused(rows, bar):
     data = {"y": np.sin(np.arange(rows)), "x": np.arange(rows) / 7, "id": np.arange(rows) % 10}
     with pytest.raises(DataError, match=rf"{rows:,} of them from 'C\(x\)'.*without C\(\)"):
-        mixqr.fit(f"y ~ (C(x){bar}id)", data)
+        mixqr.fit(f"y ~ (C(x){bar}id)", data, family="ald")
     if rows < 1000:
         assert (
             len(design(f"(C(x){bar}id)", {name: each[1:] for name, each in data.items()}).terms[0].names)

@@ -26,7 +26,8 @@ def assert_same(result, expected):
 
 def test_integer_weights_are_repeated_rows(data):
     assert_same(
-        mixqr.fit(FORMULA, data, weights="w"), mixqr.fit(FORMULA, data.loc[data.index.repeat(data["w"])])
+        mixqr.fit(FORMULA, data, family="ald", weights="w"),
+        mixqr.fit(FORMULA, data.loc[data.index.repeat(data["w"])], family="ald"),
     )
 
 
@@ -34,13 +35,15 @@ def test_integer_group_weights_are_repeated_groups(data):
     copies = pd.concat(
         data[data["g"] > copy].assign(id=lambda part, at=copy: part["id"] + 100 * at) for copy in range(3)
     )
-    assert_same(mixqr.fit(FORMULA, data, group_weights="g"), mixqr.fit(FORMULA, copies))
+    assert_same(
+        mixqr.fit(FORMULA, data, family="ald", group_weights="g"), mixqr.fit(FORMULA, copies, family="ald")
+    )
 
 
 @pytest.mark.parametrize("argument", ["weights", "group_weights"])
 def test_zero_weights_are_dropped_rows(data, argument):
     result = mixqr.fit(FORMULA, data, **{argument: (data["id"] > 1).to_numpy()})
-    assert_same(result, mixqr.fit(FORMULA, data[data["id"] > 1]))
+    assert_same(result, mixqr.fit(FORMULA, data[data["id"] > 1], family="ald"))
     assert "Dropped 10 rows of 100 with a weight of zero." in result.notes
 
 
@@ -88,5 +91,7 @@ def test_group_weights_need_groups(data):
 
 
 def test_offsets_are_subtracted_from_a_continuous_response(data):
-    result = mixqr.fit(FORMULA + " + offset(log(w)) + offset(g)", data)
-    assert_same(result, mixqr.fit(FORMULA, data.assign(y=data["y"] - np.log(data["w"]) - data["g"])))
+    result = mixqr.fit(FORMULA + " + offset(log(w)) + offset(g)", data, family="ald")
+    assert_same(
+        result, mixqr.fit(FORMULA, data.assign(y=data["y"] - np.log(data["w"]) - data["g"]), family="ald")
+    )

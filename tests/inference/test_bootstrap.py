@@ -36,8 +36,8 @@ def test_the_bootstrap_error_of_a_balanced_mean_is_that_of_the_group_means(sleep
 
 def test_the_residual_bootstrap_removes_most_of_the_intercepts_bias():
     data = simulate.intercept(3000, 4, tau=0.1, errors="normal", sigma=1.0, sd=0.5)
-    plain = mixqr.fit("y ~ x1 + x2 + x3 + (1|id)", data, tau=0.1)
-    corrected = mixqr.fit(plain.formula, data, tau=0.1, se="bootstrap(20, 'residual')", seed=0)
+    plain = mixqr.fit("y ~ x1 + x2 + x3 + (1|id)", data, family="ald", tau=0.1)
+    corrected = mixqr.fit(plain.formula, data, family="ald", tau=0.1, se="bootstrap(20, 'residual')", seed=0)
     assert abs(corrected.coef.Intercept - 2) < abs(plain.coef.Intercept - 2) / 2
     np.testing.assert_allclose(corrected.coef + corrected.details["bias"], plain.coef)
     np.testing.assert_allclose(corrected.predict(data), corrected.fitted)
@@ -54,7 +54,7 @@ def test_binomial_counts_are_simulated_with_their_own_trials():
 def test_crossed_groups_take_the_residual_bootstrap_only():
     data = simulate.crossed(500, 30, 20, errors="normal")
     with pytest.raises(mixqr.IncompatibleError, match="residual"):
-        mixqr.fit(simulate.CROSSED, data, se="bootstrap")
+        mixqr.fit(simulate.CROSSED, data, family="ald", se="bootstrap")
     model, resampled = (
         mixqr.fit(simulate.CROSSED, data, family="gaussian", se=se, seed=0)
         for se in ("model", "bootstrap(60, 'residual')")
@@ -64,13 +64,18 @@ def test_crossed_groups_take_the_residual_bootstrap_only():
 
 def test_replicates_that_lose_a_level_are_counted_and_reported(pain):
     with pytest.warns(mixqr.MixqrWarning, match="of 60 bootstrap replicates failed.*not estimable"):
-        result = mixqr.fit("pain ~ T + I(id == 1) + (1|id)", pain, se="bootstrap(60)", seed=0)
+        result = mixqr.fit("pain ~ T + I(id == 1) + (1|id)", pain, family="ald", se="bootstrap(60)", seed=0)
     assert result.details["failed_replicates"] == pytest.approx(60 / np.e, abs=3 * np.sqrt(60 * 0.37 * 0.63))
 
 
 def test_a_penalised_bootstrap_has_intervals_and_no_p_values():
     result = mixqr.fit(
-        simulate.INTERCEPT, simulate.intercept(30), penalty="lasso(lam=10)", se="bootstrap(10)", seed=0
+        simulate.INTERCEPT,
+        simulate.intercept(30),
+        family="ald",
+        penalty="lasso(lam=10)",
+        se="bootstrap(10)",
+        seed=0,
     )
     assert result.pvalues.isna().all() and result.conf_int().loc["x1"].between(0.5, 1.5).all()
     with pytest.raises(mixqr.MixqrError, match="selection"):
@@ -88,7 +93,7 @@ def test_a_penalised_bootstrap_has_intervals_and_no_p_values():
 )
 def test_a_bad_option_is_named(pain, se, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(PAIN, pain, se=se)
+        mixqr.fit(PAIN, pain, family="ald", se=se)
 
 
 def test_threads_change_no_number():
@@ -101,9 +106,9 @@ def test_threads_change_no_number():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 def test_a_dask_cluster_runs_replicates_quantiles_and_folds_with_the_same_results(pain):
     works = [
-        lambda: mixqr.fit(PAIN, pain, se="bootstrap(8)", seed=1).tidy(),
-        lambda: mixqr.fit(PAIN, pain, tau=[0.25, 0.75]).predict(pain),
-        lambda: mixqr.fit(PAIN, pain).cross_validate(3),
+        lambda: mixqr.fit(PAIN, pain, family="ald", se="bootstrap(8)", seed=1).tidy(),
+        lambda: mixqr.fit(PAIN, pain, family="ald", tau=[0.25, 0.75]).predict(pain),
+        lambda: mixqr.fit(PAIN, pain, family="ald").cross_validate(3),
     ]
     expected = [work() for work in works]
     options = {

@@ -104,7 +104,7 @@ def test_a_second_clustering_through_the_groups_widens_what_follows_it(family):
 def test_the_order_of_the_rows_and_the_clusters_labels_do_not_matter(firms, seed, cluster):
     names = np.random.default_rng(seed).permutation(24).astype(str)
     shuffled = firms.assign(firm=names[firms.firm]).sample(frac=1, random_state=seed)
-    first, second = (mixqr.fit(MIXED, each, cluster=cluster).se for each in (firms, shuffled))
+    first, second = (mixqr.fit(MIXED, each, family="ald", cluster=cluster).se for each in (firms, shuffled))
     assert second.to_numpy() == pytest.approx(first.to_numpy(), rel=1e-3)
 
 
@@ -128,7 +128,7 @@ def test_the_bootstrap_draws_whole_clusters(firms, formula):
 
 @pytest.mark.parametrize("cluster", ["firm", ["firm", "year"]])
 def test_several_quantiles_have_a_joint_covariance_that_a_saved_fit_keeps(firms, cluster, tmp_path):
-    fits = mixqr.fit(POOLED, firms, tau=[0.25, 0.75], cluster=cluster)
+    fits = mixqr.fit(POOLED, firms, family="ald", tau=[0.25, 0.75], cluster=cluster)
     assert np.sqrt(np.diag(fits.cov)) == pytest.approx(fits.se.to_numpy().T.ravel())
     fits.save(tmp_path / "fit.mixqr")
     loaded = mixqr.load(tmp_path / "fit.mixqr")
@@ -137,7 +137,9 @@ def test_several_quantiles_have_a_joint_covariance_that_a_saved_fit_keeps(firms,
 
 
 def test_a_row_without_a_cluster_is_dropped_with_a_note(firms):
-    result = mixqr.fit(POOLED, firms.assign(firm=firms.firm.mask(firms.index < 3)), cluster="firm")
+    result = mixqr.fit(
+        POOLED, firms.assign(firm=firms.firm.mask(firms.index < 3)), family="ald", cluster="firm"
+    )
     assert result.nobs == len(firms) - 3
     assert any("'firm' (3)" in note for note in result.notes)
 

@@ -14,8 +14,8 @@ PAIN = "pain ~ R*T + (1|id)"
 
 @pytest.mark.parametrize("text", ["R + 3*R:T = 0", "R + R:T*3", "(2*R + 6*`R:T`)/2", "R = -3e0 * R:T"])
 def test_a_contrast_is_the_coefficient_of_the_shifted_model(pain, text):
-    shifted = mixqr.fit(PAIN, pain.assign(T=pain["T"] - 3)).tidy().set_index("term").loc["R"]
-    np.testing.assert_allclose(mixqr.fit(PAIN, pain).contrast(text).iloc[0], shifted, rtol=1e-5)
+    shifted = mixqr.fit(PAIN, pain.assign(T=pain["T"] - 3), family="ald").tidy().set_index("term").loc["R"]
+    np.testing.assert_allclose(mixqr.fit(PAIN, pain, family="ald").contrast(text).iloc[0], shifted, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_least_squares_wald_test_is_statsmodels_f_test(orthodont, ours, theirs
 )
 def test_a_hypothesis_that_cannot_be_tested_says_why(pain, text, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(PAIN, pain).wald(text)
+        mixqr.fit(PAIN, pain, family="ald").wald(text)
 
 
 def test_two_sample_quantiles_are_correlated_as_a_brownian_bridge(pain):
@@ -67,9 +67,12 @@ def test_the_joint_covariance_is_that_of_leaving_out_each_group():
     data = simulate.intercept(60, 6, errors="normal")
     taus, formula = [0.3, 0.7], "y ~ x3 + (1|id)"
     left_out = np.array(
-        [mixqr.fit(formula, data[data.id != g], tau=taus, se=None).coef.loc["x3"] for g in range(60)]
+        [
+            mixqr.fit(formula, data[data.id != g], family="ald", tau=taus, se=None).coef.loc["x3"]
+            for g in range(60)
+        ]
     )
-    results = mixqr.fit(formula, data, tau=taus)
+    results = mixqr.fit(formula, data, family="ald", tau=taus)
     difference = results.contrast("x3@0.7 - x3@0.3").iloc[0]
     assert difference.std_error == pytest.approx(np.sqrt(59 * np.var(np.diff(left_out))), rel=0.15)
     assert results.wald("x3", equal=True).p_value == pytest.approx(difference.p_value)
@@ -80,9 +83,11 @@ def test_a_spread_that_grows_with_a_covariate_makes_its_effect_differ_across_tau
     rng = np.random.default_rng(0)
     x, ids = rng.random(2000), np.arange(2000) // 20
     data = {"x": x, "id": ids, "y": rng.normal(size=100)[ids] + (1 + 2 * x) * rng.normal(size=2000)}
-    assert mixqr.fit("y ~ x + (1|id)", data, tau=[0.1, 0.5, 0.9]).wald(equal=True).p_value < 1e-6
+    assert (
+        mixqr.fit("y ~ x + (1|id)", data, family="ald", tau=[0.1, 0.5, 0.9]).wald(equal=True).p_value < 1e-6
+    )
     with pytest.raises(mixqr.MixqrError, match="bootstrap"):
-        mixqr.fit("y ~ x + (1|id)", data, tau=[0.1, 0.9], se="model").wald(equal=True)
+        mixqr.fit("y ~ x + (1|id)", data, family="ald", tau=[0.1, 0.9], se="model").wald(equal=True)
 
 
 def test_binary_coefficients_are_tested_at_each_tau_but_not_compared_across_them():
@@ -99,7 +104,7 @@ def test_binary_coefficients_are_tested_at_each_tau_but_not_compared_across_them
 
 
 def test_estimates_and_effects_on_a_grid_are_contrasts_in_a_linear_model(pain):
-    result, columns = mixqr.fit(PAIN, pain), ["estimate", "std_error", "lower", "upper"]
+    result, columns = mixqr.fit(PAIN, pain, family="ald"), ["estimate", "std_error", "lower", "upper"]
     pairs = [
         (result.estimates({"R": 1, "T": [2]}), "Intercept + R + 2*T + 2*R:T"),
         (result.estimates({"R": 0}), f"Intercept + {pain['T'].mean()}*T"),
@@ -142,21 +147,21 @@ def test_the_intraclass_correlation_of_counts_is_the_lognormal_one():
 def test_cross_validation_with_a_fold_for_each_group_is_leaving_each_out(sleepstudy):
     formula, losses = "Reaction ~ Days + (1|Subject)", []
     for subject, rows in sleepstudy.groupby("Subject"):
-        rest = mixqr.fit(formula, sleepstudy[sleepstudy.Subject != subject], tau=0.8)
+        rest = mixqr.fit(formula, sleepstudy[sleepstudy.Subject != subject], family="ald", tau=0.8)
         gaps = rows.Reaction - rest.predict(rows, "marginal")
         losses.append(gaps * (0.8 - (gaps < 0)))
-    assert mixqr.fit(formula, sleepstudy, tau=0.8).cross_validate(18).loss == pytest.approx(
+    assert mixqr.fit(formula, sleepstudy, family="ald", tau=0.8).cross_validate(18).loss == pytest.approx(
         pd.concat(losses).mean(), rel=1e-5
     )
 
 
 def test_a_refit_is_the_plain_fit_of_the_kept_columns():
     data = simulate.intercept(60)
-    penalised = mixqr.fit(simulate.INTERCEPT, data, penalty="lasso(lam=40)")
+    penalised = mixqr.fit(simulate.INTERCEPT, data, family="ald", penalty="lasso(lam=40)")
     kept = [name for name in penalised.coef.index[1:] if penalised.coef[name]]
     assert "x4" not in kept and penalised.lam == 40
     assert "refit()" in str(penalised) and "Set to zero" in str(penalised)
-    plain, refit = mixqr.fit(f"y ~ {' + '.join(kept)} + (1|id)", data), penalised.refit()
+    plain, refit = mixqr.fit(f"y ~ {' + '.join(kept)} + (1|id)", data, family="ald"), penalised.refit()
     pd.testing.assert_frame_equal(refit.tidy(), plain.tidy())
     np.testing.assert_allclose(refit.predict(data), plain.fitted)
     assert "ignore" in refit.notes[0]

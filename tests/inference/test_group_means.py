@@ -52,7 +52,7 @@ def test_a_factor_gives_its_levels_shares_and_a_basis_its_columns_means(panel):
 
 def test_a_covariate_of_whole_groups_has_no_part_within_them(panel):
     with pytest.warns(mixqr.MixqrWarning, match="Not estimable.*within"):
-        mixqr.fit("y ~ x1 + within(mean, id) + (1|id)", panel)
+        mixqr.fit("y ~ x1 + within(mean, id) + (1|id)", panel, family="ald")
 
 
 def test_a_stray_word_among_numbers_does_not_make_a_factor(panel):
@@ -61,7 +61,9 @@ def test_a_stray_word_among_numbers_does_not_make_a_factor(panel):
 
 
 def test_new_rows_of_a_known_group_use_its_fitted_means_in_a_saved_fit_too(panel, tmp_path):
-    result = mixqr.fit("y ~ within(x1, id) + group_mean(x1, id) + group_mean(f, id) + (1|id)", panel)
+    result = mixqr.fit(
+        "y ~ within(x1, id) + group_mean(x1, id) + group_mean(f, id) + (1|id)", panel, family="ald"
+    )
     result.save(tmp_path / "fit.mixqr")
     rows = panel.iloc[[0, 40]]
     for each in (result, mixqr.load(tmp_path / "fit.mixqr")):
@@ -83,7 +85,7 @@ def test_a_new_group_takes_its_mean_from_its_history(panel):
 
 def test_a_fit_that_is_saved_with_its_rows_gives_the_same_test(panel, tmp_path):
     formula = "y ~ x1 + group_mean(x1, id) + f + (1|id)"
-    fits = mixqr.fit(formula, panel, tau=[0.25, 0.5], weights="w", cluster="school")
+    fits = mixqr.fit(formula, panel, family="ald", tau=[0.25, 0.5], weights="w", cluster="school")
     fits.save(tmp_path / "fit.mixqr", rows=True)
     assert mixqr.load(tmp_path / "fit.mixqr").hausman().to_dict() == pytest.approx(fits.hausman().to_dict())
 
@@ -144,5 +146,5 @@ def test_a_test_that_cannot_be_made_says_why(panel, formula, options, message):
 def test_the_command_line_adds_the_test_to_the_summary(panel, tmp_path, capsys):
     panel.to_csv(path := tmp_path / "panel.csv", index=False)
     assert main(["fit", "y ~ x1 + (1|id)", str(path), "--hausman"]) == 0
-    statistic = mixqr.fit("y ~ x1 + (1|id)", panel).hausman().statistic
+    statistic = mixqr.fit("y ~ x1 + (1|id)", panel, family="ald").hausman().statistic
     assert f"F(1, 59) = {statistic:.4g}" in " ".join(capsys.readouterr().out.split())

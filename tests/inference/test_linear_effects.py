@@ -17,7 +17,7 @@ def test_for_a_gaussian_model_they_are_the_conditional_means():
 @pytest.mark.parametrize(("bar", "law"), [("|", "normal"), ("||", "ald")])
 def test_for_a_quantile_they_take_off_the_means_of_the_errors_and_the_effects(bar, law, tmp_path):
     tau, data = 0.25, simulate.slope(20).assign(w=lambda d: 1 + d.index % 2)
-    result = mixqr.fit(f"y ~ x1 + x2 + (x1{bar}id)", data, tau=tau, law=law, weights="w")
+    result = mixqr.fit(f"y ~ x1 + x2 + (x1{bar}id)", data, family="ald", tau=tau, law=law, weights="w")
     mean, variance = (1 - 2 * tau) / (tau * (1 - tau)), (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
     Psi, rows = result.random_cov["id"].to_numpy(), data[data.id == 3]
     centre, Z = (law == "ald") * mean * np.sqrt(np.diag(Psi) / variance), np.c_[np.ones(10), rows.x1]
@@ -32,4 +32,4 @@ def test_for_a_quantile_they_take_off_the_means_of_the_errors_and_the_effects(ba
 def test_counts_and_effects_without_a_variance_have_none():
     data = simulate.counts(20)
     assert "blp" not in mixqr.fit(simulate.COUNTS, data, family="poisson").details
-    assert "blp" not in mixqr.fit(simulate.COUNTS, data, law="adaptive_laplace").details
+    assert "blp" not in mixqr.fit(simulate.COUNTS, data, family="ald", law="adaptive_laplace").details

@@ -36,9 +36,9 @@ def test_a_lognormal_means_error_is_that_of_the_mean_plus_half_the_variance():
 
 def test_a_marginal_quantiles_error_is_that_of_leaving_groups_out():
     data, at = simulate.slope(40, 8, tau=0.9, sigma=0.1), {"x1": [1.5], "x2": [0]}
-    result = mixqr.fit(simulate.SLOPE, data, tau=0.9)
+    result = mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.9)
     left = [
-        mixqr.fit(simulate.SLOPE, data[data.id != out], tau=0.9, se=None, start=result).predict(
+        mixqr.fit(simulate.SLOPE, data[data.id != out], family="ald", tau=0.9, se=None, start=result).predict(
             at, "marginal"
         )
         for out in range(40)

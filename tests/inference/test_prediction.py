@@ -27,7 +27,7 @@ def study():
 
 @pytest.fixture(scope="module")
 def rich(study):
-    return mixqr.fit(RICH, study, tau=0.3)
+    return mixqr.fit(RICH, study, family="ald", tau=0.3)
 
 
 @pytest.mark.parametrize("rows", [[7], [300, 2, 41], slice(None, None, -3)])
@@ -39,7 +39,7 @@ def test_any_rows_get_the_values_that_they_had_in_the_fit(study, rich, rows):
 def test_without_data_the_prediction_is_the_fitted_value_whatever_the_caller_changes_later(study):
     data = {name: values.to_numpy().copy() for name, values in study.items()}
     data["x1"][3] = np.nan
-    result = mixqr.fit("y ~ x1 + (1|id)", data)
+    result = mixqr.fit("y ~ x1 + (1|id)", data, family="ald")
     data["x1"][:] = 0
     np.testing.assert_allclose(result.predict(), result.fitted)
 
@@ -77,7 +77,9 @@ def test_ids_and_levels_are_found_whatever_their_type(study, rich, recast):
 
 
 def test_a_number_that_could_be_two_ids_is_refused(study):
-    result = mixqr.fit("y ~ x1 + (1|id)", study.assign(id=study.id.astype(str).replace("8", "007")))
+    result = mixqr.fit(
+        "y ~ x1 + (1|id)", study.assign(id=study.id.astype(str).replace("8", "007")), family="ald"
+    )
     with pytest.raises(mixqr.DataError, match="more than one label"):
         result.predict({"x1": [0.0], "id": [7]})
 
@@ -134,7 +136,7 @@ def test_an_own_function_predicts_only_if_it_treats_each_row_alone(study):
 )
 def test_the_marginal_quantile_is_that_of_the_effect_plus_the_error(law, density):
     data = simulate.slope(60, 6, tau=0.8)
-    result = mixqr.fit(simulate.SLOPE, data, tau=0.8, law=law)
+    result = mixqr.fit(simulate.SLOPE, data, family="ald", tau=0.8, law=law)
     z, errors = np.array([1, data.x1[0]]), stats.laplace_asymmetric(2, scale=result.scale / 0.4)
     sd = np.sqrt(z @ result.random_cov["id"].to_numpy() @ z)
 
@@ -147,7 +149,7 @@ def test_the_marginal_quantile_is_that_of_the_effect_plus_the_error(law, density
 
 def test_independent_laplace_effects_are_integrated_out_one_by_one():
     data, rng = simulate.slope(60, 6, tau=0.9), np.random.default_rng(0)
-    result, row = mixqr.fit("y ~ x1 + (x1||id)", data, tau=0.9, law="laplace"), {"x1": [1.5]}
+    result, row = mixqr.fit("y ~ x1 + (x1||id)", data, family="ald", tau=0.9, law="laplace"), {"x1": [1.5]}
     b = rng.laplace(0, np.sqrt(np.diag(result.random_cov["id"]) / 2), (10**6, 2))
     drawn = b @ [1, 1.5] + result.scale * simulate.noise(rng, 10**6, "ald", 0.9)
     shift = result.predict(row, "marginal") - result.predict(row, "population")

@@ -11,7 +11,7 @@ SLEEP = "Reaction ~ Days + (1|Subject)"
 
 
 def test_model_based_errors_invert_the_hessian_of_the_dense_grid(sleepstudy):
-    result = mixqr.fit(SLEEP, sleepstudy, se="model")
+    result = mixqr.fit(SLEEP, sleepstudy, family="ald", se="model")
 
     def loglik(theta):
         eta, family = theta[0] + theta[1] * sleepstudy.Days, oracles.ald(theta[2], 0.5)
@@ -30,15 +30,16 @@ def test_model_based_errors_invert_the_hessian_of_the_dense_grid(sleepstudy):
 
 def test_the_default_is_close_to_refitting_without_each_group():
     data = simulate.intercept(groups=60, errors="normal", tau=0.25, seed=1)
-    result = mixqr.fit(simulate.INTERCEPT, data, tau=0.25)
+    result = mixqr.fit(simulate.INTERCEPT, data, family="ald", tau=0.25)
     refits = [
-        mixqr.fit(simulate.INTERCEPT, data[data.id != out], tau=0.25, se=None).coef for out in range(60)
+        mixqr.fit(simulate.INTERCEPT, data[data.id != out], family="ald", tau=0.25, se=None).coef
+        for out in range(60)
     ]
     assert result.se.to_numpy() == pytest.approx(np.sqrt(59 * np.var(refits, axis=0)), rel=0.05)
 
 
 def test_intervals_and_p_values_use_t_on_one_less_than_the_groups(sleepstudy):
-    result = mixqr.fit(SLEEP, sleepstudy)
+    result = mixqr.fit(SLEEP, sleepstudy, family="ald")
     assert result.conf_int(0.9).upper.to_numpy() == pytest.approx(
         result.coef + stats.t.ppf(0.95, 17) * result.se
     )
@@ -48,7 +49,9 @@ def test_intervals_and_p_values_use_t_on_one_less_than_the_groups(sleepstudy):
 def test_errors_stay_sensible_when_groups_do_not_differ():
     theory = 0.5 * np.sqrt(np.pi / 2 / 1000)
     studies = (simulate.intercept(groups=100, errors="normal", sd=0, seed=seed) for seed in range(20))
-    ratios = np.array([mixqr.fit(simulate.INTERCEPT, data).se["x1"] / theory for data in studies])
+    ratios = np.array(
+        [mixqr.fit(simulate.INTERCEPT, data, family="ald").se["x1"] / theory for data in studies]
+    )
     assert np.median(ratios) == pytest.approx(1, abs=0.15)
     assert np.all((ratios > 0.5) & (ratios < 2))
 
@@ -56,12 +59,12 @@ def test_errors_stay_sensible_when_groups_do_not_differ():
 def test_a_level_seen_in_one_group_is_named_in_a_warning():
     data = simulate.intercept(groups=30).assign(rare=lambda d: (d.id == 4) * 1.0)
     with pytest.warns(mixqr.MixqrWarning, match="alone determines 'rare'"):
-        result = mixqr.fit("y ~ x1 + rare + (1|id)", data)
+        result = mixqr.fit("y ~ x1 + rare + (1|id)", data, family="ald")
     assert np.isfinite(result.se).all()
 
 
 def test_no_errors_are_computed_on_request(sleepstudy):
-    result = mixqr.fit(SLEEP, sleepstudy, se=None)
+    result = mixqr.fit(SLEEP, sleepstudy, family="ald", se=None)
     assert result.se.isna().all()
     assert "not asked for" in str(result.summary())
 

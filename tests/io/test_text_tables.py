@@ -337,7 +337,9 @@ def test_a_path_to_a_european_file_gives_the_fit_of_the_frame(tmp_path):
     data = mixqr.datasets.load("Orthodont")
     data.to_csv(path := tmp_path / "growth.csv", sep=";", decimal=",", encoding="utf-16")
     formula = "distance ~ age + Sex + (1|Subject)"
-    pd.testing.assert_series_equal(mixqr.fit(formula, path).coef, mixqr.fit(formula, data).coef)
+    pd.testing.assert_series_equal(
+        mixqr.fit(formula, path, family="ald").coef, mixqr.fit(formula, data, family="ald").coef
+    )
 
 
 def test_rs_row_names_between_commas(read):

@@ -82,7 +82,7 @@ def test_calibration_mends_a_law_of_the_wrong_shape():
 
 
 def test_ald_takes_its_ranges_from_flexible_and_keeps_them_once_asked(sleepstudy, tmp_path):
-    fits, path = mixqr.fit(SLEEP, sleepstudy, tau=[0.1, 0.9], se=None), tmp_path / "fit.mixqr"
+    fits, path = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=[0.1, 0.9], se=None), tmp_path / "fit.mixqr"
     expected = mixqr.fit(SLEEP, sleepstudy, family="flexible", se=None).predict_range()
     fits.save(path)
     with pytest.raises(mixqr.MixqrError, match=r"rows=True.*family='flexible'"):
@@ -172,7 +172,7 @@ def test_mistakes_are_named(sleepstudy):
 
 
 def test_fitted_quantiles_warn_that_they_are_no_range(sleepstudy):
-    fits = mixqr.fit(SLEEP, sleepstudy, tau=[0.1, 0.5, 0.9], se=None)
+    fits = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=[0.1, 0.5, 0.9], se=None)
     with pytest.warns(mixqr.MixqrWarning, match="too narrow for a new response; use predict_range"):
         np.testing.assert_array_equal(fits.predict_interval()[["lower", "estimate", "upper"]], fits.predict())
 

@@ -47,9 +47,9 @@ def install(tmp_path, monkeypatch, request):
 
 
 def test_an_engine_need_return_only_parameters(install, pain):
-    best = mixqr.fit(PAIN, pain)
+    best = mixqr.fit(PAIN, pain, family="ald")
     install("stranger", ECHO)
-    echoed = mixqr.fit(PAIN, pain, engine="echo", start=best)
+    echoed = mixqr.fit(PAIN, pain, family="ald", engine="echo", start=best)
     assert (echoed.engine, echoed.details["echoes"]) == ("echo", 1)
     assert echoed.loglik == pytest.approx(best.loglik)
     assert np.allclose(echoed.se, best.se)
@@ -57,14 +57,14 @@ def test_an_engine_need_return_only_parameters(install, pain):
 
 def test_an_engine_without_a_priority_changes_no_default(install, pain):
     install("stranger", ECHO)
-    assert mixqr.fit(PAIN, pain).engine == "quadrature"
+    assert mixqr.fit(PAIN, pain, family="ald").engine == "quadrature"
 
 
 def test_a_broken_plugin_is_named_and_spares_the_rest(install, pain):
     install("broken", "raise ImportError('no such library')")
-    assert mixqr.fit(PAIN, pain).converged
+    assert mixqr.fit(PAIN, pain, family="ald").converged
     with pytest.raises(mixqr.MixqrError, match="'broken' failed to load.*no such library"):
-        mixqr.fit(PAIN, pain, engine="echo")
+        mixqr.fit(PAIN, pain, family="ald", engine="echo")
 
 
 def test_an_engine_whose_check_raises_spares_the_rest(install, pain, capsys):
@@ -72,7 +72,7 @@ def test_an_engine_whose_check_raises_spares_the_rest(install, pain, capsys):
         "faulty",
         ECHO.replace("return []", "raise KeyError('oops')\n        priority = lambda self, problem: 99"),
     )
-    assert mixqr.fit(PAIN, pain).engine == "quadrature"
+    assert mixqr.fit(PAIN, pain, family="ald").engine == "quadrature"
     assert main(["plugins"]) == 0
     assert "oops" in capsys.readouterr().out
 
@@ -81,8 +81,8 @@ def test_two_claims_to_one_name_are_told_apart_by_package(install, pain):
     install("first", ECHO)
     install("second", ECHO)
     with pytest.raises(mixqr.MixqrError, match="'first.echo' and 'second.echo'"):
-        mixqr.fit(PAIN, pain, engine="echo")
-    assert mixqr.fit(PAIN, pain, engine="second.echo").engine == "echo"
+        mixqr.fit(PAIN, pain, family="ald", engine="echo")
+    assert mixqr.fit(PAIN, pain, family="ald", engine="second.echo").engine == "echo"
 
 
 def test_a_refusal_says_why_and_what_would_work(pain):
@@ -92,14 +92,16 @@ def test_a_refusal_says_why_and_what_would_work(pain):
 
 def test_an_object_without_the_interface_is_told_what_it_lacks(pain):
     with pytest.raises(mixqr.MixqrError, match="lacks.*'log_density'"):
-        mixqr.fit(PAIN, pain, law=object())
+        mixqr.fit(PAIN, pain, family="ald", law=object())
 
 
 def test_a_component_from_a_notebook_gets_a_name(pain, monkeypatch):
     monkeypatch.setattr("mixqr.registry._discovery._registered", {})
     mixqr.register("law", "mine", strangers.StudentLaw)
     mixqr.register("law", "mine", strangers.PlainNormalLaw)
-    assert mixqr.fit(PAIN, pain, law="mine").loglik == pytest.approx(mixqr.fit(PAIN, pain).loglik, abs=1e-2)
+    assert mixqr.fit(PAIN, pain, family="ald", law="mine").loglik == pytest.approx(
+        mixqr.fit(PAIN, pain, family="ald").loglik, abs=1e-2
+    )
     with pytest.raises(mixqr.MixqrError, match="already registered by 'mixqr'"):
         mixqr.register("law", "normal", strangers.PlainNormalLaw)
     with pytest.raises(mixqr.MixqrError, match="did you mean 'family'"):
@@ -113,13 +115,13 @@ def test_a_name_ignores_case_and_takes_a_hyphen_or_a_space_for_an_underscore(pai
     assert str(plain.summary()) == str(spelt.summary()) == str(mixqr.load(tmp_path / "fit").summary())
     assert resolve("family", "Poisson-MDPDE(alpha=0.2)").label == "poisson_mdpde(alpha=0.2)"
     assert resolve("penalty", "Elastic  Net(lam=1)").name == "elastic_net"
-    assert mixqr.fit(PAIN, pain, engine="AUTO(max_iter=99)").engine == "quadrature"
+    assert mixqr.fit(PAIN, pain, family="ald", engine="AUTO(max_iter=99)").engine == "quadrature"
 
 
 def test_a_factory_under_two_names_is_one_component_with_an_alias(install, pain, capsys):
     install("stranger", ECHO.replace('{"echo": Echo}', '{"echo": Echo, "parrot": Echo}'))
     for name in ("parrot", "Parrot", "stranger.parrot"):
-        assert mixqr.fit(PAIN, pain, engine=name).engine == "echo"
+        assert mixqr.fit(PAIN, pain, family="ald", engine=name).engine == "echo"
     names = [entry.name for entry in installed().of_kind("engine")]
     assert (names.count("echo"), names.count("quadrature")) == (1, 1)
     assert not {"parrot", "gauss_quadrature"} & set(names)

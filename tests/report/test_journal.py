@@ -61,7 +61,7 @@ def words(summary):
 
 @pytest.fixture(scope="module")
 def fits():
-    return mixqr.fit(PAIN, mixqr.datasets.load("pain"), tau=TAUS)
+    return mixqr.fit(PAIN, mixqr.datasets.load("pain"), family="ald", tau=TAUS)
 
 
 @pytest.fixture(scope="module")

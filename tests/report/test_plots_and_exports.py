@@ -24,7 +24,7 @@ def draw(tmp_path):
 @pytest.fixture(scope="module")
 def odd():
     data = simulate.intercept(20, 6).assign(f=np.tile(ODD, 20), **{"=1+1": np.arange(120) % 7})
-    return mixqr.fit("y ~ 0 + `=1+1` + f + (1|id)", data)
+    return mixqr.fit("y ~ 0 + `=1+1` + f + (1|id)", data, family="ald")
 
 
 def with_details(result, **details):
@@ -32,7 +32,7 @@ def with_details(result, **details):
 
 
 def test_several_quantiles_draw_each_coefficient_against_tau(pain, draw):
-    results = mixqr.fit(PAIN, pain, tau=[0.75, 0.25, 0.5])
+    results = mixqr.fit(PAIN, pain, family="ald", tau=[0.75, 0.25, 0.5])
     panel = draw(results)[2]
     assert panel.get_title() == "T"
     np.testing.assert_allclose(panel.lines[0].get_xydata(), results.coef.loc["T"].sort_index().reset_index())
@@ -41,7 +41,7 @@ def test_several_quantiles_draw_each_coefficient_against_tau(pain, draw):
 
 
 def test_marginal_curves_are_marginal_predictions_with_the_slopes_covariate_held(draw):
-    results = mixqr.fit("y ~ x2 + (x1|id)", data := simulate.slope(30, 6), tau=[0.1, 0.9])
+    results = mixqr.fit("y ~ x2 + (x1|id)", data := simulate.slope(30, 6), family="ald", tau=[0.1, 0.9])
     _, *curves = draw(results, x="x2", effects="marginal")[0].lines
     rows = {"x2": curves[0].get_xdata(), "x1": np.full(100, np.sort(data.x1)[90])}
     drawn = np.transpose([curve.get_ydata() for curve in curves])
@@ -52,7 +52,7 @@ def test_marginal_curves_are_marginal_predictions_with_the_slopes_covariate_held
 
 
 def test_curves_are_the_population_lines_over_each_arms_rows(pain, draw):
-    result = mixqr.fit(PAIN, pain)
+    result = mixqr.fit(PAIN, pain, family="ald")
     _, _, points, curve = draw(result, "curves")[0].lines
     np.testing.assert_allclose(points.get_xydata(), pain.loc[pain.R == 1, ["T", "pain"]], atol=1e-9)
     b = result.coef
@@ -60,7 +60,7 @@ def test_curves_are_the_population_lines_over_each_arms_rows(pain, draw):
 
 
 def test_effects_and_residuals_are_drawn_as_they_are(pain, draw):
-    result = mixqr.fit(PAIN, pain)
+    result = mixqr.fit(PAIN, pain, family="ald")
     effects = np.sort(result.random_effects["id"].Intercept)
     np.testing.assert_array_equal(draw(result, "effects")[0].lines[1].get_xdata(), effects)
     np.testing.assert_array_equal(draw(result, "qq")[0].lines[1].get_ydata(), effects)
@@ -68,7 +68,7 @@ def test_effects_and_residuals_are_drawn_as_they_are(pain, draw):
 
 
 def test_the_default_plot_suits_the_fit(pain, draw):
-    penalised = mixqr.fit(PAIN, pain, penalty="lasso(lam=[1, 5, 50])")
+    penalised = mixqr.fit(PAIN, pain, family="ald", penalty="lasso(lam=[1, 5, 50])")
     np.testing.assert_array_equal(draw(penalised)[1].lines[0].get_ydata(), penalised.path.criterion[::-1])
     robust = mixqr.fit(
         "y ~ x1 + x2 + offset(b)", data := simulate.counts(20, outliers=0.05), family="poisson_mdpde"

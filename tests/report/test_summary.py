@@ -27,14 +27,14 @@ def numbers(text):
 @pytest.mark.parametrize("width", [40, 60, 80, 120])
 @pytest.mark.parametrize("tau", [0.5, [0.1, 0.25, 0.5, 0.75, 0.9]])
 def test_no_number_is_cut_in_a_narrow_terminal(pain, width, tau):
-    summary = mixqr.fit(PAIN, pain.assign(pain=pain.pain * 1e3), tau=tau).summary()
+    summary = mixqr.fit(PAIN, pain.assign(pain=pain.pain * 1e3), family="ald", tau=tau).summary()
     text = shown(summary, width)
     assert max(map(cell_len, text.splitlines())) <= width
     assert numbers(text) == numbers(shown(summary, 400))
 
 
 def test_the_summary_shows_the_results_own_numbers(pain):
-    result = mixqr.fit(PAIN, pain)
+    result = mixqr.fit(PAIN, pain, family="ald")
     text = shown(result.summary(), 120)
     row = next(line for line in text.splitlines() if line.startswith("R:T"))
     expected = [result.coef["R:T"], result.se["R:T"], *result.conf_int().loc["R:T"]]
@@ -45,7 +45,7 @@ def test_the_summary_shows_the_results_own_numbers(pain):
 
 def test_names_stay_text(pain):
     data = pain.assign(arm=np.where(pain.R == 1, "[/b]<b>:smile:", "A"))
-    summary = mixqr.fit("pain ~ arm + (1|id)", data).summary()
+    summary = mixqr.fit("pain ~ arm + (1|id)", data, family="ald").summary()
     assert "arm[T.[/b]<b>:smile:]" in shown(summary, 120)
     assert "arm[T.[/b]&lt;b&gt;:smile:]" in summary._repr_html_()
 
@@ -53,7 +53,7 @@ def test_names_stay_text(pain):
 def test_dropped_rows_and_few_groups_are_noted(pain):
     data = pain[pain.id <= 8].copy()
     data.loc[[0, 5], "pain"] = np.nan
-    text = " ".join(str(mixqr.fit(PAIN, data).summary()).split())
+    text = " ".join(str(mixqr.fit(PAIN, data, family="ald").summary()).split())
     assert "Dropped 2 rows" in text
     assert "Few groups: with 8 groups" in text
 
@@ -87,7 +87,10 @@ def test_a_bar_shows_the_share_of_the_work_that_is_done(done, filled):
 
 def test_a_compared_fit_on_a_smaller_scale_keeps_its_digits():
     pain = mixqr.datasets.load("pain")
-    fits = [mixqr.fit(formula, pain) for formula in ("pain ~ R", "pain ~ R + T", "I(pain / 1e5) ~ R")]
+    fits = [
+        mixqr.fit(formula, pain, family="ald")
+        for formula in ("pain ~ R", "pain ~ R + T", "I(pain / 1e5) ~ R")
+    ]
     row = next(line for line in shown(mixqr.compare(*fits), 120).splitlines() if line.startswith("R "))
     assert float(row.split()[-1]) == pytest.approx(fits[0].coef.R / 1e5, rel=0.01)
 

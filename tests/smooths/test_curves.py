@@ -197,9 +197,9 @@ def test_a_basis_as_large_as_the_data_does_not_chase_the_noise(family, rows, k):
 
 def test_a_groups_weight_counts_as_copies_of_it():
     copies = WAVES[WAVES.id < 30].assign(id=lambda table: table.id + 100)
-    weighted = mixqr.fit("y ~ s(x) + (1|id)", WAVES, group_weights=1 + (WAVES.id < 30))
+    weighted = mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="ald", group_weights=1 + (WAVES.id < 30))
     assert curve(weighted) == pytest.approx(
-        curve(mixqr.fit("y ~ s(x) + (1|id)", pd.concat([WAVES, copies]))), abs=2e-3
+        curve(mixqr.fit("y ~ s(x) + (1|id)", pd.concat([WAVES, copies]), family="ald")), abs=2e-3
     )
 
 

@@ -19,7 +19,7 @@ def arms():
 
 @pytest.fixture(scope="module")
 def quantiles():
-    return mixqr.fit("y ~ s(x) + z + (1|id)", WAVES, tau=[0.25, 0.75])
+    return mixqr.fit("y ~ s(x) + z + (1|id)", WAVES, family="ald", tau=[0.25, 0.75])
 
 
 def test_a_summary_has_one_line_for_each_curve_and_none_for_its_columns(arms, quantiles):
@@ -119,7 +119,7 @@ def test_the_callers_own_s_stays_theirs():
 
 def test_an_engine_that_takes_no_penalty_refuses_a_smooth():
     with pytest.raises(mixqr.IncompatibleError, match=r"takes no penalty, and s\(\) has one"):
-        mixqr.fit("y ~ s(x) + (1|id)", WAVES, engine=Powell())
+        mixqr.fit("y ~ s(x) + (1|id)", WAVES, family="ald", engine=Powell())
 
 
 @pytest.mark.parametrize(
@@ -154,4 +154,4 @@ def test_an_engine_that_takes_no_penalty_refuses_a_smooth():
 )
 def test_a_mistake_is_told_what_to_write(terms, advice):
     with pytest.raises(mixqr.MixqrError, match=advice):
-        mixqr.fit(f"y ~ {terms}", WAVES)
+        mixqr.fit(f"y ~ {terms}", WAVES, family="ald")

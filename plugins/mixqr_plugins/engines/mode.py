@@ -41,6 +41,7 @@ class Mode:
     max_iter: int = 300
     tol: float = 1e-12
     name: ClassVar = "mode"
+    default_family: ClassVar = "ald"
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)

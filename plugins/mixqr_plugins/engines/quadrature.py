@@ -73,6 +73,10 @@ class Quadrature:
         return self.rule != "fixed"
 
     @property
+    def default_family(self) -> str | None:
+        return "ald" if self.rule == "fixed" else None
+
+    @property
     def finds_kinks(self) -> bool:
         return self.rule != "fixed"
 

@@ -53,6 +53,7 @@ class StructuredMCMC:
     priors: str | Mapping[str, str] = "weak"
     keep_effects: bool = False
     name: ClassVar = "smcmc"
+    default_family: ClassVar = "ald"
     samples_lam: ClassVar = True
     has_priors: ClassVar = True
 
