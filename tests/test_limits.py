@@ -33,7 +33,7 @@ def study():
 )
 def test_an_option_beyond_its_limit_is_refused(study, options):
     with pytest.raises(mixqr.MixqrError, match="limit"):
-        mixqr.fit(simulate.INTERCEPT, study, **options)
+        mixqr.fit(simulate.INTERCEPT, study, **{"family": "ald"} | options)
 
 
 def test_a_grid_beyond_its_limit_is_refused(study):

@@ -87,7 +87,7 @@ def test_the_seed_is_recorded(pain):
 )
 def test_a_bad_argument_is_named(pain, options, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(PAIN, pain, **options)
+        mixqr.fit(PAIN, pain, **{"family": "ald"} | options)
 
 
 def test_data_that_cannot_identify_the_model_are_refused(pain):

@@ -35,7 +35,7 @@ def options(script, runs=None):
 def fit(formula, data, **model):
     """A simulation counts the fits that did not converge, and does not warn of each."""
     with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
-        return mixqr.fit(formula, data, n_jobs=1, progress=False, **model)
+        return mixqr.fit(formula, data, n_jobs=1, progress=False, **{"family": "ald"} | model)
 
 
 def replicate(function, cases, quick):

@@ -14,7 +14,7 @@ PAIN = "pain ~ R*T + (1|id)"
 @pytest.mark.parametrize("law", ["normal", "laplace", "ald"])
 @pytest.mark.parametrize("options", [{}, {"engine": "mode", "penalty": "lasso(lam=1)"}])
 def test_the_joint_loglik_is_that_of_the_residuals_and_the_predicted_effects(pain, law, options):
-    result = mixqr.fit(PAIN, pain, tau=0.25, law=law, **options)
+    result = mixqr.fit(PAIN, pain, tau=0.25, law=law, **{"family": "ald"} | options)
     effects = oracles.law_density(law, result.random_cov["id"].iloc[0, 0] ** 0.5, 0.25)
     rows = oracles.ald(result.scale, 0.25)(result.residuals, 0)
     assert result.details["joint_loglik"] == pytest.approx(

@@ -30,7 +30,10 @@ def fit(engine, formula, data, seed=0, **options):
 
 def assert_agrees_with_the_default_engine(engine, formula, data, **options):
     """The default engine may be approximate, so the estimates are compared in its standard errors too."""
-    ours, theirs = fit(engine, formula, data, **options), mixqr.fit(formula, data, **options)
+    ours, theirs = (
+        fit(engine, formula, data, **options),
+        mixqr.fit(formula, data, **{"family": "ald"} | options),
+    )
     assert np.all(np.abs(ours.coef - theirs.coef) < 0.25 * theirs.se)
     assert ours.loglik == pytest.approx(theirs.loglik, abs=0.1)
     return ours

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("engine", [MonteCarloEM(), StochasticEM()],
 def both(engine, formula, data, **options):
     ours = mixqr.fit(formula, data, engine=engine, seed=0, **options)
     assert ours.converged
-    return ours, mixqr.fit(formula, data, **options)
+    return ours, mixqr.fit(formula, data, **{"family": "ald"} | options)
 
 
 @pytest.mark.parametrize("penalty", ["lasso(lam=10)", "lasso(lam=0)", "scad(lam=15)"])

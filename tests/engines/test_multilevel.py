@@ -107,7 +107,10 @@ def test_propagation_is_close_to_the_exact_fit(sleepstudy, orthodont, tau, law):
     ],
 )
 def test_the_required_interface_is_enough(sleepstudy, engine, plain, own):
-    found, expected = (mixqr.fit(INTERCEPT, sleepstudy, engine=engine, **options) for options in (plain, own))
+    found, expected = (
+        mixqr.fit(INTERCEPT, sleepstudy, engine=engine, **{"family": "ald"} | options)
+        for options in (plain, own)
+    )
     assert found.converged
     assert found.loglik == pytest.approx(expected.loglik, abs=0.05)
     assert np.abs((found.coef - expected.coef) / expected.se).max() < 0.05
@@ -242,7 +245,7 @@ def test_a_fixed_rule_with_many_nodes_nears_the_exact_fit_without_a_warning(slee
 def test_what_cannot_work_is_refused_with_the_reason(formula, options, message):
     data = simulate.crossed().assign(a=lambda d: d.index // 2, b=lambda d: d.index % 9001)
     with pytest.raises(mixqr.IncompatibleError, match=message):
-        mixqr.fit(formula, data, **options)
+        mixqr.fit(formula, data, **{"family": "ald"} | options)
 
 
 @pytest.mark.parametrize("family", ["ald", "gaussian"])

@@ -51,7 +51,7 @@ def dense_grid(data, y, eta, family, sds, law, tau, fineness=150):
     ids=str,
 )
 def test_it_ends_at_the_top_of_the_dense_grids_likelihood(schools, response, options):
-    result = mixqr.fit(response + FORMULA[1:], schools, engine="quadrature", **options)
+    result = mixqr.fit(response + FORMULA[1:], schools, engine="quadrature", **{"family": "ald"} | options)
 
     def grid(theta):
         intercept, slope, *sds = theta

@@ -18,7 +18,7 @@ PANEL, FORMULA = simulate.panel(), "y ~ t + x + (1|id)"
 
 def fit(formula, data, **options):
     with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
-        return mixqr.fit(formula, data, **options)
+        return mixqr.fit(formula, data, **{"family": "ald"} | options)
 
 
 def notes(*args, **options):
@@ -59,7 +59,9 @@ def test_ordinary_data_get_no_note(options, sleepstudy, orthodont):
         (simulate.CROSSED, simulate.crossed(300, 20, 15)),
         *((simulate.INTERCEPT, simulate.intercept(40, errors=law, tau=0.9)) for law in ("ald", "t3")),
     ]
-    said = [note for study in studies for note in mixqr.fit(*study, se=None, **options).notes]
+    said = [
+        note for study in studies for note in mixqr.fit(*study, se=None, **{"family": "ald"} | options).notes
+    ]
     assert [note for note in said if "Boundary fit" not in note] == []
 
 
@@ -68,7 +70,7 @@ def test_ordinary_data_get_no_note(options, sleepstudy, orthodont):
 def test_a_wild_value_is_named_once_and_the_groups_are_not_called_alike(options, value):
     data = with_value(PANEL.index == 137, value).set_axis(PANEL.index + 1000)
     with pytest.warns(mixqr.MixqrWarning, match="^Wild values.* 1 row .*index: 1137 .*flexible") as caught:
-        result = mixqr.fit(FORMULA, data, se=None, **options)
+        result = mixqr.fit(FORMULA, data, se=None, **{"family": "ald"} | options)
     assert len(caught) == 1 and "by chance" not in " ".join(result.notes)
 
 

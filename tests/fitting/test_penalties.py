@@ -222,7 +222,10 @@ class BareLasso:
     ],
 )
 def test_a_penalty_needs_only_its_value_and_proximal_step(data, formula, options):
-    bare, own = (mixqr.fit(formula, data, penalty=penalty, **options) for penalty in (BareLasso(), Lasso(10)))
+    bare, own = (
+        mixqr.fit(formula, data, penalty=penalty, **{"family": "ald"} | options)
+        for penalty in (BareLasso(), Lasso(10))
+    )
     assert bare.objective == pytest.approx(own.objective, rel=1e-5)
     assert support(bare) == support(own)
 

@@ -19,7 +19,7 @@ DATA = simulate.survey(20, 3, 5)
 
 
 def sampled(formula, data=DATA, **options):
-    return mixqr.fit(formula, data, weight_type="sampling", **options)
+    return mixqr.fit(formula, data, weight_type="sampling", **{"family": "ald"} | options)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -164,7 +164,7 @@ def test_a_dot_leaves_out_the_weights_of_every_level():
 )
 def test_mistakes_are_named(options, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(NESTED, DATA, **{"weights": "w", "weight_type": "sampling", **options})
+        mixqr.fit(NESTED, DATA, **{"family": "ald", "weights": "w", "weight_type": "sampling", **options})
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_integer_group_weights_are_repeated_groups(data):
 
 @pytest.mark.parametrize("argument", ["weights", "group_weights"])
 def test_zero_weights_are_dropped_rows(data, argument):
-    result = mixqr.fit(FORMULA, data, **{argument: (data["id"] > 1).to_numpy()})
+    result = mixqr.fit(FORMULA, data, **{"family": "ald", argument: (data["id"] > 1).to_numpy()})
     assert_same(result, mixqr.fit(FORMULA, data[data["id"] > 1], family="ald"))
     assert "Dropped 10 rows of 100 with a weight of zero." in result.notes
 

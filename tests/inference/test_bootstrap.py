@@ -99,7 +99,10 @@ def test_a_bad_option_is_named(pain, se, message):
 def test_threads_change_no_number():
     data, options = simulate.intercept(500), {"tau": [0.3, 0.6], "seed": 1}
     for se in ("auto", "bootstrap(6)"):
-        one, two = (mixqr.fit(simulate.INTERCEPT, data, se=se, n_jobs=n, **options) for n in (1, 2))
+        one, two = (
+            mixqr.fit(simulate.INTERCEPT, data, se=se, n_jobs=n, **{"family": "ald"} | options)
+            for n in (1, 2)
+        )
         pd.testing.assert_frame_equal(one.cov, two.cov, check_exact=True)
 
 

@@ -159,7 +159,7 @@ def test_a_row_without_a_cluster_is_dropped_with_a_note(firms):
 )
 def test_clusters_that_cannot_serve_are_refused_with_the_cause(firms, options, message):
     with pytest.raises(mixqr.MixqrError, match=message):
-        mixqr.fit(MIXED, firms.assign(same=1), **options)
+        mixqr.fit(MIXED, firms.assign(same=1), **{"family": "ald"} | options)
 
 
 def test_the_command_line_takes_two_clusterings(firms, tmp_path, capsys):

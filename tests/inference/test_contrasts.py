@@ -134,7 +134,9 @@ def test_the_pseudo_r2_is_koenker_and_machados():
 @pytest.mark.parametrize("options", [{"tau": 0.5}, {"tau": 0.2}, {"family": "gaussian"}])
 def test_the_intraclass_correlation_is_the_groups_share_of_the_variance(options):
     data = simulate.intercept(1000, errors="normal", sigma=1.0)
-    assert mixqr.fit(simulate.INTERCEPT, data, **options).measures().icc == pytest.approx(0.5, abs=0.05)
+    assert mixqr.fit(simulate.INTERCEPT, data, **{"family": "ald"} | options).measures().icc == pytest.approx(
+        0.5, abs=0.05
+    )
 
 
 def test_the_intraclass_correlation_of_counts_is_the_lognormal_one():

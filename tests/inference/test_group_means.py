@@ -107,8 +107,10 @@ def test_a_callers_own_within_stays_theirs(panel):
 )
 def test_hausmans_test_is_walds_of_the_group_means(panel, options):
     added = ["group_mean(x1, id)", "group_mean(f, id)"]
-    expected = mixqr.fit(f"y ~ x1 + x2 + f + {' + '.join(added)} + (1|id)", panel, **options).wald(*added)
-    found = mixqr.fit("y ~ x1 + x2 + f + (1|id)", panel, **options).hausman()
+    expected = mixqr.fit(
+        f"y ~ x1 + x2 + f + {' + '.join(added)} + (1|id)", panel, **{"family": "ald"} | options
+    ).wald(*added)
+    found = mixqr.fit("y ~ x1 + x2 + f + (1|id)", panel, **{"family": "ald"} | options).hausman()
     assert found.to_dict() == pytest.approx(expected.to_dict(), rel=1e-3)
 
 

@@ -99,7 +99,11 @@ def test_in_a_balanced_gaussian_study_the_errors_are_those_of_the_mean_of_the_gr
 
 
 def ruling_notes(data, **options):
-    return [note for note in mixqr.fit("y ~ x1 + x3 + (1|id)", data, **options).notes if "rules the" in note]
+    return [
+        note
+        for note in mixqr.fit("y ~ x1 + x3 + (1|id)", data, **{"family": "ald"} | options).notes
+        if "rules the" in note
+    ]
 
 
 @pytest.mark.parametrize("family", ["ald", "gaussian"])

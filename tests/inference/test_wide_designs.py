@@ -37,9 +37,9 @@ def unequal(sd):
 )
 def test_curvatures_by_row_give_the_fit_of_those_by_group(bar, sd, options, monkeypatch):
     formula, data = f"y ~ {' + '.join(f'x{k}' for k in range(8))} + {bar}", unequal(sd)
-    expected = mixqr.fit(formula, data, **options)
+    expected = mixqr.fit(formula, data, **{"family": "ald"} | options)
     monkeypatch.setattr(_row_curvatures, "_WIDE", 0)
-    result = mixqr.fit(formula, data, **options)
+    result = mixqr.fit(formula, data, **{"family": "ald"} | options)
     pd.testing.assert_frame_equal(result.tidy(), expected.tidy(), rtol=1e-4, atol=1e-6)
     pd.testing.assert_frame_equal(result.variance_components, expected.variance_components, rtol=1e-4)
     assert result.notes == expected.notes

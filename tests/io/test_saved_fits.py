@@ -64,7 +64,12 @@ def test_a_fit_of_every_family_and_engine_is_the_same_in_a_new_process(study, tm
     reports, paths = [], [tmp_path / f"{at}.mixqr" for at in range(len(cases))]
     for options, path in zip(cases, paths, strict=True):
         bar = "(scale(x2)|id)" if options.get("engine") == "ep" else "(1|id)"
-        result = mixqr.fit(RESPONSES.get(options.get("family"), "y") + TERMS + bar, study, seed=0, **options)
+        result = mixqr.fit(
+            RESPONSES.get(options.get("family"), "y") + TERMS + bar,
+            study,
+            seed=0,
+            **{"family": "ald"} | options,
+        )
         result.save(path)
         reports.append(here["report"](result))
     code = REPORT + "import json; print(json.dumps([report(mixqr.load(path)) for path in sys.argv[2:]]))"

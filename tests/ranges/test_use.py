@@ -37,7 +37,7 @@ def fitted(case):
     formula, options = CASES[case]
     data = simulate.spread(groups=40, size=6, slope=1.0, sd=2.0)
     data = data.assign(w=1 + data.index % 4, k=np.floor(np.exp(data.y / 3)))
-    return mixqr.fit(formula, data, se=None, **options), data
+    return mixqr.fit(formula, data, se=None, **{"family": "ald"} | options), data
 
 
 @pytest.mark.parametrize("case", CASES)

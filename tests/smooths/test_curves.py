@@ -75,7 +75,7 @@ def test_with_a_random_intercept_curves_and_bands_are_mgcvs(case, formula, famil
     ],
 )
 def test_every_way_to_fit_finds_the_wave(formula, options):
-    result = mixqr.fit(formula, WAVES, seed=1, **options)
+    result = mixqr.fit(formula, WAVES, seed=1, **{"family": "ald"} | options)
     assert np.std(curve(result) - np.sin(2 * np.pi * X)) < 0.12
     assert 4 < result.details["edf"]["s(x)"] < 10 and result.wald("s(x)").p_value < 0.05
 
@@ -117,7 +117,7 @@ def test_a_sparse_penalty_leaves_a_smooth_alone(family):
 def test_a_monotone_curve_never_turns_back(options):
     fine = pd.DataFrame({"x": np.linspace(-0.2, 1.2, 300)})
     free, held = (
-        curve(mixqr.fit(f"step ~ s(x{option}) + (1|id)", WAVES, seed=1, **options), fine)
+        curve(mixqr.fit(f"step ~ s(x{option}) + (1|id)", WAVES, seed=1, **{"family": "ald"} | options), fine)
         for option in ("", ", increasing=TRUE")
     )
     assert np.diff(free).min() < -1e-4 and np.diff(held).min() > -1e-12
