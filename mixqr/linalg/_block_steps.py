@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mixqr.linalg._block_kernels import add_products, backward, eliminate, forward
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._loops import loop_step
+from mixqr.numerics._jit import loop_step
 
 
 class PatternArrays(NamedTuple):

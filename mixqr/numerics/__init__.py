@@ -4,8 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
-from mixqr.numerics._jit import kernel
-from mixqr.numerics._loops import compiled_loop, loop_step
+from mixqr.numerics._jit import kernel, loop_step
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._parallel import map_jobs
 from mixqr.numerics._patterns import Patterned
@@ -28,6 +27,8 @@ if TYPE_CHECKING:
         forward_blocks,
         forward_dense,
     )
+
+compiled_loop = kernel
 
 __all__ = [
     "MOST_DENSE_EFFECTS",

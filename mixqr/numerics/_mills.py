@@ -2,7 +2,6 @@
 
 They are a rational fit to J2 / J1, good to 3e-15 for a >= 0, from the highest power down; the denominator's
 leading coefficient is 1. By parts, J0 = J2 + a J1 and J1 + a J0 = 1, which gives all three.
-Kernels are compiled with these values in them: after a change here, delete numba's cache.
 """
 
 NUMERATOR = (
