@@ -2,15 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mixqr.model._capabilities import ByRow, Derivatives, offered
+from mixqr.model._capabilities import ByRow, Derivatives, RobustWeights, RowInformation, offered
 from mixqr.model._components import Family
+from mixqr.model._design import Design
 from mixqr.model._parameter import Parameter, bounded, unbounded
+from mixqr.model._response import Response
+from mixqr.model._row_scales import RowScales
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import piecewise_form
-from mixqr.numerics._arrays import FloatArray
+from mixqr.model._traits import likelihood_of, linear_rows, normal_rows, piecewise_form, row_form
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import take_rows
 
 _BEND = 2e-3  # the mean second difference of the log density over one numerical step
 
@@ -36,8 +41,50 @@ class RowLikelihood:
         self._by_row = offered(family, ByRow)
         self._is_weighted = bool((weights != 1).any())
 
-    def __getitem__(self, rows: slice) -> "RowLikelihood":
-        return RowLikelihood(self.family, self.y[rows], self.weights[rows], self.step)
+        self.parameters = family.parameters
+        self.form, self.linear, self.normal = row_form(family), linear_rows(family), normal_rows(family)
+        self.is_smooth = self._derivatives is not None or self.normal is not None
+
+    def __getitem__(self, rows: IntArray | slice) -> "RowLikelihood":
+        return RowLikelihood(self.family, take_rows(self.y, rows), take_rows(self.weights, rows), self.step)
+
+    @staticmethod
+    def of(design: Design, family: Family) -> "RowLikelihood":
+        """Without weights."""
+        return RowLikelihood(family, design.y, np.broadcast_to(1.0, len(design.y)))
+
+    def at(self, params: FloatArray) -> RowScales:
+        """The rows' distributions, to predict and to draw from."""
+        family: Any = self.family
+        if type(family).__name__ == "Scaled":
+            return family.rows(self.y, params)
+        return RowScales(family, params[: len(family.parameters)], np.ones(len(self.y)), "units")
+
+    def weighted(self, weights: FloatArray) -> "RowLikelihood":
+        return RowLikelihood(self.family, self.y, weights, self.step)
+
+    @property
+    def is_plain(self) -> bool:
+        return type(likelihood_of(self.family)).__name__ not in ("Scaled", "Censored")
+
+    @property
+    def V(self) -> FloatArray | None:
+        inner: Any = likelihood_of(self.family)
+        return inner.split(self.y)[1] if type(inner).__name__ == "Scaled" else None
+
+    def dispersion(self, params: FloatArray) -> float:
+        return self.family.dispersion(params)
+
+    def rough_eta(self, params: FloatArray) -> FloatArray:
+        return Response(self.family, self.y).rough_eta(params)
+
+    def row_information(self, eta: FloatArray, params: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        family = offered(self.family, RowInformation)
+        return family.row_information(self.y, eta, params) if family else None
+
+    def robust_weights(self, eta: FloatArray, params: FloatArray) -> FloatArray | None:
+        family = offered(self.family, RobustWeights)
+        return family.robust_weights(self.y, eta, params) if family else None
 
     @cached_property
     def numbers(self) -> FloatArray:

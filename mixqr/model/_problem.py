@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from mixqr.model._components import Family, Law, Penalty
+from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
 from mixqr.model._draws import Draws
 from mixqr.model._effect_weights import EffectWeights
@@ -45,6 +47,25 @@ class Problem:
     def response(self) -> Response:
         """The design's `y`, as the family reads it."""
         return Response(self.family, self.design.y)
+
+    @cached_property
+    def rows(self) -> RowLikelihood:
+        """The rows' likelihood without weights: the family, with the design's bounds and the scale's formula."""
+        return RowLikelihood.of(self.design, self.family)
+
+    def named(self, params: FloatArray) -> dict[str, FloatArray]:
+        """The family's parameters, with the rows' mean scale, then the coefficients of the scale's formula."""
+        if isinstance(inner := likelihood_of(self.family), Scaled):
+            return inner.reported(params)
+        return {each.name: params[..., at] for at, each in enumerate(self.family.parameters)}
+
+    def with_scale_covariates(self, V: FloatArray) -> "Problem":
+        """With `V @ slopes` in each row's log scale, in place of any formula. The slopes are the last parameters."""
+        inner = likelihood_of(self.family)
+        assert isinstance(inner, Scaled)
+        family = replace(inner, basis=replace(inner.basis, V=V[:0]))
+        y = np.column_stack([inner.split(self.design.y)[0], V])
+        return replace(self, design=replace(self.design, y=y, scale=None), family=family)
 
     @property
     def units(self) -> Units:
