@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import fdtrc
 
 from mixqr._wording import listing
@@ -64,6 +65,17 @@ def contrast(
         if len(records) == 1 and known.samples is not None:
             samples = np.nan_to_num(known.samples) @ weights.T + rows[:, -1]
     return wald_table(names, estimates, variances, samples, known, level).rename_axis("contrast")
+
+
+def contrast_cov(records: Sequence[Record], hypotheses: Sequence[object], by_tau: bool) -> FloatArray:
+    """The joint covariance of the statements: as they name their tau, or else in each fit in turn."""
+    weights = _read(records, hypotheses, by_tau)[1][:, :-1]
+    return gradient_cov(records, weights if by_tau else block_diag(*[weights] * len(records)))
+
+
+def gradient_cov(records: Sequence[Record], gradients: FloatArray) -> FloatArray:
+    """The delta method's covariance. A row of `gradients` runs over the coefficients of one fit after another."""
+    return gradients @ np.nan_to_num(joint_cov(records)) @ gradients.T
 
 
 def wald(

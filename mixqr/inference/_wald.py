@@ -78,7 +78,15 @@ def wald_table(
         "p_value": 2 * stdtr(NORMAL_DF if known is None else min(known.df, NORMAL_DF), -np.abs(statistic)),
         "lower": estimates - reach,
         "upper": estimates + reach,
+        "df": np.full(se.size, np.nan if known is None else float(known.df)),
     }
     if samples is not None:
         columns["lower"], columns["upper"] = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return pd.DataFrame(columns, index=pd.Index(names, name="term", dtype=str))
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """The interval's ends are transformed, the standard error is the delta method's, and the test is unchanged."""
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+    return table.assign(**ratios, std_error=ratios["estimate"] * table.std_error)

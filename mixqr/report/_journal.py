@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
-from mixqr.inference._wald import coefficient_table
+from mixqr.inference._wald import coefficient_table, exponentiated
 from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
@@ -89,7 +89,7 @@ class Journal:
         self._records, self._level, self._options = records, level, options
         self._chosen = _chosen(records, options.keep)
         tables = [coefficient_table(record, level) for record in records]
-        self._tables = list(map(_exponentiated, tables)) if options.exponentiate else tables
+        self._tables = list(map(exponentiated, tables)) if options.exponentiate else tables
         self._rows: list[dict[Any, Any]] = [
             {row.Index: row for row in table.itertuples()} for table in self._tables
         ]
@@ -251,13 +251,6 @@ def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
         _union(meanings.get(name, ()) for name in keep),
         *([name for name in rest if name in block] or block for block in others),
     )
-
-
-def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
-    """The interval's ends are transformed, the standard error is the delta method's, and the test is unchanged."""
-    with np.errstate(over="ignore"):
-        ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
-    return table.assign(**ratios, std_error=ratios["estimate"] * table.std_error)
 
 
 def _rounds_away(row: Any, digits: int) -> bool:

@@ -196,7 +196,7 @@ def _tests(table: pd.DataFrame, record: Record, title: str, level: float) -> Tex
     estimable = table.dropna(subset="estimate")
     decimals = aligned(list(map(places, estimable.estimate, estimable.std_error)))
     rows, remaining = [], iter(decimals)
-    for name, estimate, se, statistic, p, lower, upper in table.itertuples():
+    for name, estimate, se, statistic, p, lower, upper, _ in table.itertuples():
         if math.isnan(estimate):
             rows.append([name, NOT_ESTIMABLE, "", "", "", ""])
             continue

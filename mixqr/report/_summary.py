@@ -102,7 +102,11 @@ class Summary:
                 )
             )
 
-        parts = [f"<p><strong>{escape(self._title)}</strong><br>{lines(self._heading)}</p>"]
+        parts = (
+            [f"<p><strong>{escape(self._title)}</strong><br>{lines(self._heading)}</p>"]
+            if self._title
+            else []
+        )
         for grid in self._grids:
             frame, padding, rule = _JOURNAL_STYLES if grid.blocks else ("", "", "")
             body = "".join(
