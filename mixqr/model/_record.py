@@ -14,6 +14,7 @@ from mixqr.model._components import Family, Law
 from mixqr.model._engine import Engine
 from mixqr.model._extended import scaled_part
 from mixqr.model._forecast import Calibration, Links
+from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
@@ -96,7 +97,10 @@ class Uncertainty:
     replicate; so the same product of two fits' influences is the covariance between them. If `bridged`, it is
     that only after multiplying by the correlation of a Brownian bridge at their quantiles. `component_cov` (p + k, k)
     holds the covariances of beta, and then of the k components of `component_errors`, with those components.
-    Two clusterings count some products twice, and those of `overlap` are then to be taken off.
+    Two clusterings count some products twice, and those of `overlap` are then to be taken off. Where `cov` has
+    been raised above these products, they still give the correlations between fits.
+
+    With a `freedom`, each combination of the coefficients has degrees of freedom of its own, and `df` is their limit.
     """
 
     cov: FloatArray
@@ -109,6 +113,41 @@ class Uncertainty:
     testable: bool = True
     component_cov: FloatArray | None = None
     overlap: FloatArray | None = None
+    freedom: Freedom | None = None
+
+    @property
+    def is_empirical(self) -> bool:
+        """Whether `cov` is a sum over groups or replicates, so that a joint test follows Hotelling's distribution."""
+        return self.influence is not None and not self.bridged
+
+    @property
+    def coefficient_df(self) -> FloatArray:
+        if self.freedom is None:
+            return np.full(len(self.cov), self.df, float)
+        return self._within_limits(self.freedom.of_coefficients)
+
+    def df_of(self, weights: FloatArray) -> FloatArray:
+        """The degrees of freedom of `weights @ beta`, row by row."""
+        if self.freedom is None:
+            return np.full(len(weights), self.df, float)
+        return self._within_limits(self.freedom.of_combinations(np.nan_to_num(weights), self.cov))
+
+    def joint_df(self, weights: FloatArray) -> float:
+        """For a test of all q rows: Hotelling's parameter if `is_empirical`, and else the denominator's of F."""
+        if self.freedom is None:
+            return self.df
+        if self.is_empirical:
+            return min(max(self.freedom.of_wishart(weights, self.cov), len(weights)), self.df)
+        # F has the mean of q independent squared t statistics (Fai and Cornelius, 1996).
+        cov = np.nan_to_num(self.cov)
+        each = self.df_of(np.linalg.eigh(weights @ cov @ weights.T)[1].T @ weights)
+        if each.min() <= 2 or np.isinf(each).all():
+            return float(each.min())
+        excess = np.mean(2 / (each - 2))
+        return float(2 + 2 / excess)
+
+    def _within_limits(self, df: FloatArray) -> FloatArray:
+        return np.minimum(np.maximum(df, 1), self.df)
 
     def in_units(self, beta_map: FloatArray) -> Uncertainty:
         """With the influences of `beta_map @ beta`."""
@@ -128,9 +167,8 @@ class Uncertainty:
         if (joint := self.component_cov) is not None:
             joint = padded(joint.T, np.append(estimable, np.ones(joint.shape[1], bool))).T
         cov = padded(padded(self.cov, estimable).T, estimable)
-        return replace(
-            self, cov=cov, samples=samples, influence=influence, component_cov=joint, overlap=overlap
-        )
+        found = replace(self, cov=cov, samples=samples, influence=influence, overlap=overlap)
+        return replace(found, component_cov=joint, freedom=self.freedom and self.freedom.padded(estimable))
 
 
 @dataclass(frozen=True, eq=False)
