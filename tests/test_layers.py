@@ -29,7 +29,7 @@ LAYERS = [
     {"_stages"},
     {"result"},
     {"api", "datasets"},
-    {"testing", "cli", "__init__", "__main__"},
+    {"testing", "cli", "sklearn", "__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 PROTOCOLS = [model.Family, model.Law, model.Penalty, model.Engine]
