@@ -164,8 +164,9 @@ def _check_round_trip(inverse: Inverse, response: Expression, labels: Labels) ->
     if (ends := labels.coding.response_ends) is None:
         return
     rows = Rows(Table(pd.DataFrame({inverse.name: ends})), np.ones(2, bool))
-    back = inverse(Evaluator(rows, BUILT_IN, labels.coding).numbers(response))
-    if not np.allclose(back, ends, rtol=1e-6, atol=1e-6 * np.ptp(ends)):
+    back = inverse(Evaluator(rows, BUILT_IN, labels.coding).any_numbers(response))  # a bound may be log(0)
+    size = np.abs(np.diff(np.nan_to_num(ends, posinf=0, neginf=0)))
+    if not np.allclose(back, ends, rtol=1e-6, atol=1e-6 * size, equal_nan=True):
         raise MixqrError(
             f"type='original' cannot undo '{labels.response}': that takes a positive value, and '{inverse.name}' "
             f"runs from {ends[0]:g} to {ends[1]:g}"

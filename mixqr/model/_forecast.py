@@ -1,6 +1,7 @@
 """What a record holds for ranges and centiles, beyond its estimate."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -92,3 +93,80 @@ class Calibration:
     known: Correction
     new: Correction
     folds: int
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """What the data add to the model's marginal quantile: `x' coef`, for the estimable columns.
+
+    The corrected quantile errs by `x' influence`, with a row for each independent unit; and by as much of the model's
+    slopes in the variance components as `x' absorbed`, (p, components), leaves over.
+    """
+
+    coef: FloatArray
+    influence: FloatArray
+    absorbed: FloatArray
+    df: float
+
+
+@dataclass(eq=False)
+class Corrections:
+    """What the fitted rows say of a fit's predictions. Each part is found when it is first needed, and is then saved.
+
+    `covs` and `maps` are for rows of "known" groups and of "new" ones: the covariance of the coefficients' error, and
+    the correction of z-scores. For each of those and each tau, `tilts` has what is left at that one quantile.
+    """
+
+    covs: dict[str, FloatArray] = field(default_factory=dict)
+    maps: dict[str, Correction] = field(default_factory=dict)
+    tilts: dict[tuple[str, float], Trend] = field(default_factory=dict)
+    shifts: dict[float, Shift] = field(default_factory=dict)
+
+    def as_plain(self) -> dict[str, Any]:
+        """As dicts of arrays. The influences are turned so that they keep their products and lose their units."""
+        shifts = dict(self.shifts)
+        if shifts:
+            turned = np.linalg.qr(np.hstack([each.influence for each in shifts.values()]), mode="r")
+            for tau, influence in zip(self.shifts, np.hsplit(turned, len(shifts)), strict=True):
+                shifts[tau] = replace(shifts[tau], influence=influence)
+        return asdict(replace(self, shifts=shifts))
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any], beta: FloatArray) -> "Corrections":
+        """Raises ValueError or TypeError for parts that do not suit a fit with these coefficients."""
+        p = int(np.sum(~np.isnan(beta)))
+
+        def trend(parts: dict[str, Any]) -> Trend:
+            knots = _shaped(parts["knots"], -1)
+            size = parts["has_columns"] * beta.size + knots.size + 1
+            shapes = {"ends": (2, size), "table": (2, 1 + size), "limits": (2, 2)}
+            arrays = (_shaped(parts[name], *shape) for name, shape in shapes.items())
+            return Trend(bool(parts["has_columns"]), knots, *arrays)
+
+        def correction(parts: dict[str, Any]) -> Correction:
+            model, actual = _shaped([parts["model"], parts["actual"]], 2, -1)
+            return Correction(model, actual, parts["trend"] and trend(parts["trend"]))
+
+        def shift(parts: dict[str, Any]) -> Shift:
+            arrays = (
+                _shaped(parts["coef"], p),
+                _shaped(parts["influence"], -1, p),
+                _shaped(parts["absorbed"], p, -1),
+            )
+            return Shift(*arrays, float(parts["df"]))
+
+        return cls(
+            {kind: _shaped(cov, p, p) for kind, cov in plain["covs"].items()},
+            {kind: correction(parts) for kind, parts in plain["maps"].items()},
+            {key: trend(parts) for key, parts in plain["tilts"].items()},
+            {tau: shift(parts) for tau, parts in plain["shifts"].items()},
+        )
+
+
+def _shaped(values: Any, *shape: int) -> FloatArray:
+    """The finite array, if it has this shape, in which -1 is any length."""
+    found = np.asarray(values, float)
+    is_shaped = all(wanted in (-1, size) for wanted, size in zip(shape, found.shape, strict=True))
+    if not is_shaped or not np.isfinite(found).all():
+        raise ValueError("a correction of the predictions does not agree with the rest")
+    return found

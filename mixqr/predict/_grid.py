@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -12,9 +13,12 @@ import pandas as pd
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._columns import as_factor, as_numbers
+from mixqr.formula._inverse import inverse_of
 from mixqr.formula._new_rows import NewRows, needed_columns, parsed_again, read_as_labels, training_table
 from mixqr.formula._table import Table
+from mixqr.formula._weights import row_weights
 from mixqr.inference._wald import wald_table
+from mixqr.model._coding import Coding
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
@@ -52,6 +56,16 @@ def _jump_notes(variable: str, places: list[float]) -> list[Note]:
         f"jump, compare estimates(at={{{variable!r}: [a, b]}}) at values on its two sides."
     )
     return [Note(text, MixqrWarning)]
+
+
+def _weights_in(table: Table, coding: Coding) -> FloatArray:
+    """The product of those of the fit's columns of weights that the table has. A proportion's trials are none."""
+    names = [] if coding.has_trials else [coding.weights]
+    weights = np.ones(len(table.index))
+    for name in names:
+        if name in table.names:
+            weights = weights * row_weights(name, table, "weights")
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +115,9 @@ class Grid:
         _check_size(self._size, len(self._rows))
         points = list(self._points())
         table = self._table(points, [self._average(point) for point in points], level)
+        if self._is_transformed:
+            reaches = table[["lower", "upper"]].to_numpy() - table[["estimate"]].to_numpy()
+            table[["lower", "upper"]] = list(map(self._transformed_ends, points, reaches))
         return (
             table.drop(columns=["statistic", "p_value"])
             if {"statistic", "p_value"}.isdisjoint(self._at)
@@ -155,9 +172,13 @@ class Grid:
             if lacking := [name for name in names if name not in table.names]:
                 raise DataError(f"the data lack {listing(lacking)}; add the column, or give it a value in at")
             rows = pd.DataFrame({name: table.column(name) for name in names})
-            self._rows = rows.dropna()
+            weights = _weights_in(table, labels.coding)
+            is_whole = rows.notna().all(axis=1).to_numpy() & ~np.isnan(weights)
+            self._rows, self._weights = rows[is_whole], weights[is_whole]
             if self._rows.empty:
                 raise DataError(f"every row of the data has a blank among {listing(names)}")
+            if not self._weights.any():
+                raise DataError("every row of the data has a weight of zero")
             if blank := len(rows) - len(self._rows):
                 self.notes.append(
                     Note(f"The average leaves out {count(blank, 'row')} with blanks.", MixqrWarning)
@@ -176,6 +197,13 @@ class Grid:
         rows, notes = self._coded(self._rows, point)
         self.notes += notes
         return self._sum(rows, self._shares[None])
+
+    def _transformed_ends(self, point: Mapping[str, Any], reaches: FloatArray) -> FloatArray:
+        """The average after the moves of eta that a straight line would turn into these reaches."""
+        predictor = Predictor(self._record, self._coded(self._rows, point)[0], self._target)
+        slope = self._shares @ predictor.slopes()
+        moves = reaches / slope if slope else 0 * reaches
+        return np.array([self._shares @ predictor(predictor.eta + move) for move in moves])
 
     def _slope(self, point: Mapping[str, Any], variable: str, values: FloatArray) -> _Average:
         """Each row's prediction is differenced along the tangent of its columns, where no step can get in the way."""
@@ -215,10 +243,14 @@ class Grid:
 
     @property
     def _is_linear(self) -> bool:
-        is_count = self._record.labels.form == "counts" and self._target.type == "response"
+        is_count = self._record.labels.form == "counts" and self._target.type != "link"
         return self._target == Target("population", "link") or (
-            has_location_scale(self._record.model.family) and not is_count
+            has_location_scale(self._record.model.family) and not is_count and not self._is_transformed
         )
+
+    @cached_property
+    def _is_transformed(self) -> bool:
+        return self._target.type == "original" and bool(inverse_of(self._record.labels).steps)
 
     def _sum(self, rows: NewRows, factors: FloatArray) -> _Average:
         """The sum of the rows' predictions times their factors. These have a line for each copy of the rows."""

@@ -11,19 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.errors import MixqrError
-from mixqr.model._components import Law
-from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._forms import NormalMixtures, PiecewiseForm
 from mixqr.model._group_spread import GroupSpread
-from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._record import Record
 from mixqr.model._row_scales import prediction_follows_scale
 from mixqr.model._traits import has_two_levels, linear_form, normal_form
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray
-from mixqr.predict._own_spread import given_spreads, over_spreads, spread_of
+from mixqr.predict._effects import given_spreads, law_line, loadings_of, over_spreads, spread_of
 
-_STEPS = np.linspace(-8.3, 8.3, 1661)
-_GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails
 _SPREADS = np.linspace(-6, 6, 25)
 _POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
 
@@ -31,26 +27,6 @@ _POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
 def predicts_quantile(record: Record) -> bool:
     """Whether the prediction is a quantile of the response itself, and not a mean or a probability."""
     return record.tau is not None and not has_two_levels(record.model.family)
-
-
-def loadings_of(
-    terms: Sequence[TermRecord], Z: Sequence[FloatArray], law: Law
-) -> tuple[FloatArray, list[int]]:
-    """The rows' loadings, and for each column of them the dimension of its law; 0 stands for an exponential one."""
-    loadings, sizes = [], []
-    for term, z in zip(terms, Z, strict=True):
-        if term.correlated and drifts(law):
-            mean, variance = z @ effect_drifts(law, term.Psi), np.einsum("ja,ja->j", z @ term.Psi, z)
-            total = np.sqrt(np.maximum(2 * variance - mean**2, 0))
-            loadings += [(mean + total) / 2, (mean - total) / 2]
-            sizes += [0, 0]
-        elif term.correlated:
-            loadings.append(np.sqrt(np.maximum(np.einsum("ja,ja->j", z @ term.Psi, z), 0)))
-            sizes.append(len(term.names))
-        else:
-            loadings += list((z * np.sqrt(np.diag(term.Psi))).T)
-            sizes += [1] * len(term.names)
-    return np.column_stack(loadings), sizes
 
 
 def reads_scale(record: Record, effects: str) -> bool:
@@ -221,23 +197,6 @@ class Marginal:
 def _batches(rows: int, width: int) -> Iterator[slice]:
     size = max(_CELLS // width, 1)
     return (slice(at, at + size) for at in range(0, rows, size))
-
-
-def law_line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
-    """Nodes and weights for one coordinate of the law in `size` dimensions."""
-    with np.errstate(all="ignore"):
-        if size == 0:
-            density = np.exp(-np.abs(_GRID)) * np.maximum(np.heaviside(np.round(_GRID, 12), 0.5), 1e-90)
-        elif size == 1:
-            density = np.exp(model.law.log_density(_GRID[:, None], model.law_params))
-        else:
-            radii = np.exp(np.linspace(-12, 8, 101))
-            u = np.zeros((_GRID.size, radii.size, size))
-            u[..., 0], u[..., 1] = _GRID[:, None], radii
-            density = np.nan_to_num(np.exp(model.law.log_density(u, model.law_params))) @ radii ** (size - 1)
-    weights = density * _WIDTHS
-    kept = weights > 1e-100 * weights.max()
-    return _GRID[kept], weights[kept] / weights[kept].sum()
 
 
 def _rule(lines: Sequence[tuple[FloatArray, FloatArray]]) -> tuple[FloatArray, FloatArray]:

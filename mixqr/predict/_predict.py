@@ -18,6 +18,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.predict._history import check_history, read_history
 from mixqr.predict._marginal import Marginal, predicts_quantile, reads_scale
 from mixqr.predict._variance_error import (
     added_variance,
@@ -25,7 +26,6 @@ from mixqr.predict._variance_error import (
     lacking_component_errors,
     widening,
 )
-from mixqr.predict.ranges._history import check_history, read_history
 
 _CHOICES = {
     "effects": ("group", "population", "marginal"),

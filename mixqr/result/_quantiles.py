@@ -1,15 +1,15 @@
-"""The results of one model at several quantiles."""
+"""The results of one model at several quantiles, or of a robust one at several alpha."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import pandas as pd
 
-from mixqr.errors import MixqrWarning
+from mixqr.errors import MixqrError, MixqrWarning
 from mixqr.inference import _contrasts
 from mixqr.model._note import Note
 from mixqr.model._record import Record
@@ -227,3 +227,39 @@ class QuantileResults(Fits, Mapping[float, Result]):
         return pd.concat(
             {tau: result.variance_components for tau, result in self.items()}, names=[self._axis]
         )
+
+
+class AlphaResults(QuantileResults):
+    """A mapping from alpha to `Result`, with the tables that several quantiles have, but no joint tests."""
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """`Result.tidy` for every alpha, with `alpha` as the first column and any `efficiency` as the last."""
+        table = self._stacked([each.tidy(level) for each in self.values()])
+        known = [each.details["efficiency"] for each in self.values() if "efficiency" in each.details]
+        return table.assign(efficiency=pd.concat(known).to_numpy()) if known else table
+
+    def _choose_one(self, *args: object, **options: object) -> NoReturn:
+        raise MixqrError(
+            f"this is about one fit, and there is one for each alpha; choose it, as in fits[{min(self):g}]"
+        )
+
+    wald = hausman = predict_interval = _choose_one
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Each fit's own covariance, indexed by alpha and term."""
+        return pd.concat({alpha: result.cov for alpha, result in self.items()}, names=["alpha", "term"])
+
+    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """`Result.contrast` at each alpha."""
+        return pd.concat(
+            {alpha: each.contrast(*hypotheses, level=level) for alpha, each in self.items()}, names=["alpha"]
+        )
+
+    @property
+    def _central(self) -> Record:
+        self._choose_one()
+
+
+def several(records: Sequence[Record]) -> QuantileResults:
+    return (AlphaResults if records[0].tau is None else QuantileResults)(records)

@@ -15,8 +15,8 @@ from mixqr._stages._again import forecaster, source_of
 from mixqr.errors import MixqrError
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges
-from mixqr.predict.ranges import _tables
-from mixqr.predict.ranges._calibration import calibrate
+from mixqr.predict import _ranges
+from mixqr.predict._calibration import calibrate
 from mixqr.report._progress import progress_display
 from mixqr.result._inputs import as_table, warn
 
@@ -46,7 +46,7 @@ class Ranges:
                 a warning (`"warn"`), unless this is `"raise"`.
         """
         question = self._question(data, effects, history, type, new_groups)
-        table, notes = _tables.ranges(forecaster(self._central), question, level)
+        table, notes = _ranges.ranges(forecaster(self._central), question, level)
         warn(notes)
         return table
 
@@ -66,7 +66,7 @@ class Ranges:
         """
         effects = "group" if history is not None and effects == "marginal" else effects
         question = self._question(data, effects, history, type, new_groups)
-        table, notes = _tables.centiles(forecaster(self._central), question)
+        table, notes = _ranges.centiles(forecaster(self._central), question)
         warn(notes)
         return table
 
@@ -87,7 +87,7 @@ class Ranges:
         """
         effects = "group" if history is not None and effects == "marginal" else effects
         question, rng = self._question(data, effects, history, type), np.random.default_rng(_seed(seed))
-        table, notes = _tables.draws(forecaster(self._central), question, n, rng)
+        table, notes = _ranges.draws(forecaster(self._central), question, n, rng)
         warn(notes)
         return table
 
@@ -123,9 +123,9 @@ class Ranges:
 
     def _question(
         self, data: Any, effects: str, history: Any, type: str, new_groups: str = "marginal"
-    ) -> _tables.Question:
+    ) -> _ranges.Question:
         data, history = as_table(data, self._central), as_table(history, self._central)
-        return _tables.Question(data, effects, history, type, new_groups)
+        return _ranges.Question(data, effects, history, type, new_groups)
 
 
 def _seed(seed: object) -> int:

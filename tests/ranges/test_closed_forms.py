@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import mixqr
 import simulate
 from mixqr.model._forms import NormalMixtures
-from mixqr.predict.ranges._laws import MixtureLaws
+from mixqr.predict._distributions import MixtureLaws
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
 

@@ -1,4 +1,4 @@
-"""A fitted family as the law of new responses: the best way to it that the family's capabilities open."""
+"""A fitted family as the distribution of new responses: the best way to it that its capabilities open."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from mixqr.model._row_scales import RowScales
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.predict.ranges._laws import IntegratedLaws, Laws, MixtureLaws, SampledLaws
+from mixqr.predict._distributions import IntegratedLaws, Laws, MixtureLaws, SampledLaws
 
 _DRAWS, _LONGEST_SUM = 40_000, 20_000
 _ENDS, _STEP, _UNIT = 24.0, 1e-3, 0.02  # an error's table is even in asinh(error / unit)

@@ -19,10 +19,10 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record, model_at
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded
 from mixqr.numerics._blas import serial_blas
-from mixqr.predict.ranges._corrections import FEWEST_ROWS, Scores
-from mixqr.predict.ranges._forecast import Forecast, within_steps
-from mixqr.predict.ranges._posteriors import fitted_rows, learnt_afresh
-from mixqr.predict.ranges._responses import Responses
+from mixqr.predict._posteriors import fitted_rows, learnt_afresh
+from mixqr.predict._predictive import Forecast, within_steps
+from mixqr.predict._responses import Responses
+from mixqr.predict._scores import FEWEST_ROWS, Scores
 
 
 def calibrate(record: Record, folds: int, seed: int, progress: Progress) -> tuple[Calibration, list[Note]]:

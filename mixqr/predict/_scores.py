@@ -1,4 +1,4 @@
-"""A correction from the z-scores of left-out rows: a trend with the covariates if there is one, then their own law."""
+"""A correction from the z-scores of left-out rows: a trend with the covariates, then their own distribution."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

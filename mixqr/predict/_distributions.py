@@ -1,6 +1,7 @@
-"""The laws of some new responses, each a family's law spread over a mixture of normal laws for eta.
+"""The distributions of some new responses, each a family's spread over a mixture of normal ones for eta.
 
-Chances are written as z-scores, `z = Phi^-1(P)`, which keeps both tails exact and makes a law nearly a straight line.
+Chances are written as z-scores, `z = Phi^-1(P)`, which keeps both tails exact and makes a distribution function nearly
+a straight line.
 """
 
 from collections.abc import Callable

@@ -14,8 +14,8 @@ from mixqr.formula._table import is_empty
 from mixqr.model._note import Note
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import IntArray
-from mixqr.predict.ranges._posteriors import learnt, links_in
-from mixqr.predict.ranges._responses import check_observed
+from mixqr.predict._posteriors import learnt, links_in
+from mixqr.predict._responses import check_observed
 
 
 def numbered_groups(record: Record, rows: NewRows) -> tuple[IntArray, ...]:
