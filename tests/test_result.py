@@ -17,7 +17,7 @@ def test_tables_carry_formulaics_names(orthodont):
     assert [list(part.index) for part in (result.coef, result.se, result.cov, result.conf_int())] == [
         names
     ] * 4
-    assert " ".join(result.tidy()) == "term estimate std_error statistic p_value lower upper"
+    assert " ".join(result.tidy()) == "term estimate std_error statistic p_value lower upper df"
     assert (result.nobs, result.ngroups) == (108, {"Subject": 27})
 
 

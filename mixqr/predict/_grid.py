@@ -117,7 +117,7 @@ class Grid:
         table = self._table(points, [self._average(point) for point in points], level)
         if self._is_transformed:
             reaches = table[["lower", "upper"]].to_numpy() - table[["estimate"]].to_numpy()
-            table[["lower", "upper"]] = list(map(self._transformed_ends, points, reaches))
+            table["lower"], table["upper"] = np.transpose(list(map(self._transformed_ends, points, reaches)))
         return (
             table.drop(columns=["statistic", "p_value"])
             if {"statistic", "p_value"}.isdisjoint(self._at)

@@ -15,6 +15,7 @@ from mixqr.model._record import Record
 from mixqr.numerics._blas import serial_blas
 from mixqr.predict import _predict
 from mixqr.predict._grid import Grid
+from mixqr.report._comparisons import contrasts
 from mixqr.report._journal import journal_summary
 from mixqr.report._journal_options import journal_options
 from mixqr.report._progress import progress_display
@@ -137,6 +138,23 @@ class Fits(Ranges):
         table = self._stacked([grid.effects(variable, level) for grid in grids])
         warn(grids[0].notes)
         return table
+
+    def contrast(
+        self,
+        *hypotheses: str | Sequence[str],
+        level: float = 0.95,
+        exponentiate: bool = False,
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """An estimate, an interval and a test for each statement, such as `"R + 3*R:T = 0"` or a term's name.
+
+        Several fits have each statement at each tau, unless the text names them, as in `"R@0.9 - R@0.1"`.
+
+        Args:
+            exponentiate: Give ratios, such as odds ratios, in place of differences.
+            adjust: `"holm"` or `"max-t"` makes the p-values and intervals keep their level for all rows at once.
+        """
+        return contrasts(self._records, isinstance(self, Mapping), hypotheses, level, exponentiate, adjust)
 
     def hausman(self, *, progress: bool | None = None) -> pd.Series:
         """The test, as from `wald`, that the random effects are unrelated to the covariates; at every tau at once.

@@ -64,7 +64,7 @@ class Result(Fits):
         return coefficient_table(self._record, level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row a coefficient: `term`, `estimate`, `std_error`, `statistic`, `p_value`, `lower`, `upper`."""
+        """One row a coefficient: `term`, `estimate`, `std_error`, `statistic`, `p_value`, `lower`, `upper`, `df`."""
         return coefficient_table(self._record, level).reset_index()
 
     @property
@@ -216,10 +216,6 @@ class Result(Fits):
         table = _predict.confidence_interval(self._record, self._rows(data, target), target, level)
         warn(_predict.interval_notes(self._record, target))
         return table
-
-    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
-        """An estimate, an interval and a test for each statement, such as `"R + 3*R:T = 0"` or a term's name."""
-        return _contrasts.contrast(self._records, hypotheses, level)
 
     def wald(self, *hypotheses: str | Sequence[str]) -> pd.Series:
         """The F test that all the statements hold; without any, that all coefficients but the intercept are zero."""

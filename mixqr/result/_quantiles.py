@@ -143,15 +143,6 @@ class QuantileResults(Fits, Mapping[float, Result]):
         warn([Note(text, MixqrWarning)])
         return table
 
-    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
-        """`Result.contrast` at each tau; or across them, if the text names them, as in `"R@0.9 - R@0.1"`."""
-        if _contrasts.names_tau(hypotheses):
-            return _contrasts.contrast(self._records, hypotheses, level, by_tau=True)
-        return pd.concat(
-            {tau: result.contrast(*hypotheses, level=level) for tau, result in self.items()},
-            names=[self._axis],
-        )
-
     def wald(self, *hypotheses: str | Sequence[str], equal: bool = False) -> pd.Series:
         """The F test that the statements hold at every tau; or with `equal`, that their values are the same at all."""
         return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
@@ -249,12 +240,6 @@ class AlphaResults(QuantileResults):
     def cov(self) -> pd.DataFrame:
         """Each fit's own covariance, indexed by alpha and term."""
         return pd.concat({alpha: result.cov for alpha, result in self.items()}, names=["alpha", "term"])
-
-    def contrast(self, *hypotheses: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
-        """`Result.contrast` at each alpha."""
-        return pd.concat(
-            {alpha: each.contrast(*hypotheses, level=level) for alpha, each in self.items()}, names=["alpha"]
-        )
 
     @property
     def _central(self) -> Record:
