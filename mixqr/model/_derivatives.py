@@ -12,7 +12,7 @@ from mixqr.model._design import Design
 from mixqr.model._parameter import Parameter, bounded, unbounded
 from mixqr.model._response import Response
 from mixqr.model._row_scales import RowScales
-from mixqr.model._scale import scale_of
+from mixqr.model._scale import scale_of, unbounded_floors
 from mixqr.model._traits import likelihood_of, linear_rows, normal_rows, piecewise_form, row_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import take_rows
@@ -71,6 +71,10 @@ class RowLikelihood:
     def V(self) -> FloatArray | None:
         inner: Any = likelihood_of(self.family)
         return inner.split(self.y)[1] if type(inner).__name__ == "Scaled" else None
+
+    @property
+    def floors(self) -> FloatArray:
+        return unbounded_floors(self.family)
 
     def dispersion(self, params: FloatArray) -> float:
         return self.family.dispersion(params)
