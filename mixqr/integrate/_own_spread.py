@@ -19,7 +19,6 @@ from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._scaled import Scaled
 from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
@@ -237,7 +236,8 @@ class SpreadIntegrator:
         columns = np.tile(self.coordinates.linked_columns, (self._nodes.size, 1))
         for part in self._copies.parts_to_change():
             part.X[:, self.coordinates.beta.stop :] = columns[part.index] * c[part.index, None]
-            part.rows.y[:, -1] = c[part.index]
+            assert part.rows.V is not None
+            part.rows.V[:, -1] = c[part.index]
 
 
 def _of_groups(scores: FloatArray, curvatures: FloatArray, chunk: slice) -> tuple[FloatArray, FloatArray]:
@@ -245,14 +245,14 @@ def _of_groups(scores: FloatArray, curvatures: FloatArray, chunk: slice) -> tupl
 
 
 def _copied(problem: Problem, linked_columns: FloatArray, copies: int) -> Problem:
-    """The rows over and over, each time in new groups, with room for `c z` in X and for c in the response."""
-    design, family, n = problem.design, problem.family, len(problem.design.y)
-    assert isinstance(family, Scaled)
+    """The rows over and over, each time in new groups, with room for `c z` in X and for c in V."""
+    design, V, n = problem.design, problem.rows.V, len(problem.design.y)
+    assert V is not None
     rows, copy = np.tile(np.arange(n), copies), np.repeat(np.arange(copies), n)
     terms = tuple(term.with_rows(rows, term.codes[rows] + copy * term.n_groups) for term in design.terms)
     plain = replace(
         design, terms=(), group_weights=None, clusters=None, clusterings=(), scale=None
     ).with_rows(rows)
-    X, y = np.hstack([plain.X, linked_columns[rows]]), np.column_stack([plain.y, np.zeros(rows.size)])
-    basis = replace(family.basis, V=np.zeros((0, family.basis.V.shape[1] + 1)))
-    return replace(problem, design=replace(plain, X=X, y=y, terms=terms), family=replace(family, basis=basis))
+    X = np.hstack([plain.X, linked_columns[rows]])
+    copied = replace(problem, design=replace(plain, X=X, terms=terms))
+    return copied.with_scale_covariates(np.column_stack([V[rows], np.zeros(rows.size)]))

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 
-from mixqr.model._extended import scaled_part
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scaled import SCALE_PREFIX
@@ -51,9 +50,6 @@ def stacked_variance_components(
             values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = np.where(
                 np.abs(correlation) > 1 - 1e-14, np.sign(correlation), correlation
             )
-    for component, params in ((problem.law, law if problem.design.terms else None), (problem.family, family)):
-        if params is not None and component is problem.family and (scaled := scaled_part(problem.family)):
-            values |= scaled.reported(params)
-        elif params is not None:
-            values |= {parameter.name: params[..., at] for at, parameter in enumerate(component.parameters)}
-    return values
+    if law is not None and problem.design.terms:
+        values |= {parameter.name: law[..., at] for at, parameter in enumerate(problem.law.parameters)}
+    return values if family is None else values | problem.named(family)

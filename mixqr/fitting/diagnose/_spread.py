@@ -20,7 +20,7 @@ _PULL = 1.5  # over the rows for each effect: the share of the slopes' differenc
 def check_spread(record: Record, problem: Problem) -> list[Note]:
     """The problem is standardised, so its columns are orthonormal unless it has a penalty."""
     design, form = problem.design, linear_form(problem.family)
-    if form is None or not any(term.Psi.any() for term in record.terms):
+    if form is None or not problem.rows.is_plain or not any(term.Psi.any() for term in record.terms):
         return []
     X, n = design.X, len(design.y)
     if problem.penalty is not None:

@@ -20,7 +20,6 @@ from mixqr.model import (
     Problem,
     Progress,
     check_search_options,
-    linear_rows,
     mixture_form,
     unmet,
 )
@@ -39,6 +38,7 @@ class ExpectationPropagation:
     max_iter: int = 300
     tol: float = 1e-7
     name: ClassVar = "ep"
+    uses_rows: ClassVar = True
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True
     finds_kinks: ClassVar = True
@@ -89,7 +89,7 @@ class ExpectationPropagation:
 def _stages(problem: Problem) -> list[Problem]:
     """Problems with ever heavier rows, where weights make a check loss's kinks too sharp to climb at once."""
     design, mean = problem.design, float(problem.design.weights.mean())
-    if not linear_rows(problem.family) or problem.shrinkage is not None or mean < _HEAVY:
+    if not problem.rows.linear or problem.shrinkage is not None or mean < _HEAVY:
         return [problem]
     means = min(mean, _HEAVIEST) / np.array([64, 8, 1])
     return [

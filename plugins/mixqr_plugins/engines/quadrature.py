@@ -24,21 +24,20 @@ from mixqr.model import (
     Problem,
     Progress,
     check_search_options,
-    linear_rows,
+    has_likelihood,
     mixture_form,
     normal_form,
-    normal_rows,
-    offered,
     piecewise_form,
     unmet,
 )
-from mixqr.model.capabilities import Derivatives
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
 _RULES = ("auto", "exact", "adaptive", "fixed")
 _FIXED_NODES, _MOST_NODES = 7, 300
-_MANY_COLUMNS, _FEW_ROWS = 30, 3000
+_MANY_COLUMNS = 30
+_FEW_CENSORED_ROWS = 3000
+_FEW_DISCRETE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ class Quadrature:
     max_iter: int = 300
     tol: float | None = None
     name: ClassVar = "quadrature"
+    uses_rows: ClassVar = True
     needs: ClassVar = (BAR_TERMS,)
 
     def __post_init__(self) -> None:
@@ -90,21 +90,19 @@ class Quadrature:
         if self.rule == "fixed":
             return grid_obstacles(problem, self.nodes or _FIXED_NODES, _effects(problem))
         if self.rule == "exact":
-            is_exact = linear_rows(problem.family) and piecewise_form(problem.law) and _effects(problem) == 1
+            is_exact = problem.rows.linear and piecewise_form(problem.law) and _effects(problem) == 1
             return [] if is_exact else ExactIntegrator.obstacles(problem)
         return AdaptiveIntegrator.obstacles(problem, self.nodes)
 
     def priority(self, problem: Problem) -> float | None:
         if (
-            normal_form(problem.family)
-            and normal_form(problem.law)
-            and problem.design.X.shape[1] > _MANY_COLUMNS
+            problem.rows.normal and normal_form(problem.law) and problem.design.X.shape[1] > _MANY_COLUMNS
         ) or problem.is_restricted:
             return 5  # ep is exact too, and keeps no matrix for each group
-        if problem.design.scale is not None and normal_rows(problem.family) and normal_form(problem.law):
+        if problem.design.scale is not None and problem.rows.normal and normal_form(problem.law):
             return 5  # ep is exact too, and takes the scale's scores in closed form
-        if problem.design.bounds is not None and _is_small(problem) and not mixture_form(problem.family):
-            return 20  # ep is least exact in groups that are censored throughout
+        if _is_small(problem) and not mixture_form(problem.family):
+            return 20  # ep is least exact in groups that are censored throughout, or all zeros
         return 20 if _effects(problem) == 1 else 5
 
     def fits_mixture(self, problem: Problem) -> bool:
@@ -139,14 +137,15 @@ class Quadrature:
 
 
 def _is_small(problem: Problem) -> bool:
-    """Whether a grid over two effects is quick."""
-    is_smooth = offered(problem.family, Derivatives) is not None and not problem.design.has_own_spread
-    return (
-        is_smooth
-        and _effects(problem) == 2
-        and len(problem.design.y) <= _FEW_ROWS
-        and bool(normal_form(problem.law))
-    )
+    """Whether a grid over two effects is quick, and worth its time."""
+    design, rows = problem.design, problem.rows
+    if _effects(problem) != 2 or not (rows.is_smooth and normal_form(problem.law)) or design.has_own_spread:
+        return False
+    if design.bounds is not None:
+        return len(design.y) <= _FEW_CENSORED_ROWS
+    is_one_fit = has_likelihood(problem.family) and problem.penalty is None and not design.smooths
+    is_narrow = design.X.shape[1] <= _MANY_COLUMNS
+    return is_one_fit and is_narrow and not rows.parameters and len(design.y) <= _FEW_DISCRETE_ROWS
 
 
 def _effects(problem: Problem) -> int:
