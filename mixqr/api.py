@@ -38,7 +38,7 @@ from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
 from mixqr.report._summary import Summary
 from mixqr.result import QuantileResults, Result
-from mixqr.result._alphas import several
+from mixqr.result._quantiles import several
 
 __all__ = ["compare", "fit", "load"]
 

@@ -167,6 +167,7 @@ def build_design(
         functions=evaluator.own_functions,
         pooled=tuple(sorted(evaluator.pooled)),
         weights=weights_name,
+        group_weights=tuple(weight_columns(None, group_weights, table)),
         has_trials=takes_trials and y.ndim > 1,
         response_levels=levels,
         response_ends=response_ends(parsed.measured, evaluator),

@@ -20,6 +20,7 @@ from mixqr.numerics._arrays import FloatArray
 FEWEST_VALUES = 4
 _USUAL_SIZE, _LARGEST_SIZE, _MOST_COLUMNS = 20, 200, 1000
 _MARGIN = 1e-3  # of the range, by which the knots reach past it, as in mgcv
+_SLACK = 0.05  # of the range, by which a row may lie past its own level's without a warning
 _OPTIONS = "k, by, bs, period, increasing and decreasing"
 _OTHER_BASES = {
     "re": "for a random effect, write a bar term such as (1|id) or (0 + x|id)",
@@ -45,21 +46,33 @@ def smooth(*variables: Any, _memory: Memory, **options: Any) -> dict[str, FloatA
     x = _numbers(variables[0], "its variable")
     if is_new:
         _learn(state, x, by, "k" in options)
-    elif not state["cyclic"] and (outside := np.count_nonzero((x < state["low"]) | (x > state["high"]))):
-        ends = f"from {state['low']:g} to {state['high']:g}"
-        _memory.warn(
-            f"was fitted {ends}, and is extrapolated in a straight line for {count(int(outside), 'row')}"
-        )
+    elif not state["cyclic"]:
+        _warn_outside(_memory, x, state["low"], state["high"], " in a straight line")
     columns = curve_columns(state, x)
     if "levels" not in state:
         columns = columns if by is None else columns * (_numbers(by, "by") / state["unit"])[:, None]
         return {str(at): column for at, column in enumerate(columns.T, 1)}
     codes = known_labels(plain(by), state["levels"], "the by of s()")
+    if is_new:
+        ends = pd.Series(x).groupby(codes).agg(["min", "max"])
+        state["level_ends"] = ends.reindex(range(len(state["levels"]))).to_numpy()
+    elif not state["cyclic"]:
+        is_inside, slack = (state["low"] <= x) & (x <= state["high"]), _SLACK * (state["high"] - state["low"])
+        for code, (low, high) in enumerate(state.get("level_ends", ())):
+            is_far = is_inside & (codes == code) & ((x < low - slack) | (x > high + slack))
+            _warn_outside(_memory, x[is_far], low, high, f" at the level '{state['levels'][code]}'")
     return {
         f"{level}][{at}": np.where(codes < 0, np.nan, column * (codes == code))
         for code, level in list(enumerate(state["levels"]))[state["skipped"] :]
         for at, column in enumerate(columns.T, 1)
     }
+
+
+def _warn_outside(memory: Memory, x: FloatArray, low: float, high: float, how: str) -> None:
+    if outside := int(np.count_nonzero((x < low) | (x > high))):
+        memory.warn(
+            f"was fitted from {low:g} to {high:g}, and is extrapolated{how} for {count(outside, 'row')}"
+        )
 
 
 def curve_columns(state: Mapping[str, Any], x: FloatArray) -> FloatArray:

@@ -79,8 +79,13 @@ def as_markdown(
         rows = [grid.header, *chain(*grid.printed())]
         return _laid_out([[text(cell) for cell in row] for row in rows], "pipe", grid.side)
 
-    parts = [f"**{text(title)}**", *map(paragraph, heading), *map(table, tables), *map(paragraph, footing)]
-    return "\n\n".join(parts) + "\n"
+    parts = [
+        title and f"**{text(title)}**",
+        *map(paragraph, heading),
+        *map(table, tables),
+        *map(paragraph, footing),
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def as_latex(title: str, heading: Sequence[str], tables: Sequence[TextTable], footing: Sequence[str]) -> str:
@@ -101,8 +106,13 @@ def as_latex(title: str, heading: Sequence[str], tables: Sequence[TextTable], fo
             lines.insert(_LATEX_HEAD + end, r"\hline")
         return "\n".join(line.removeprefix(" ") for line in lines)
 
-    parts = [rf"\textbf{{{text(title)}}}", *map(text, heading), *map(table, tables), *map(text, footing)]
-    return "\n\n".join(rf"\medskip\noindent {part}" for part in parts) + "\n"
+    parts = [
+        title and rf"\textbf{{{text(title)}}}",
+        *map(text, heading),
+        *map(table, tables),
+        *map(text, footing),
+    ]
+    return "\n\n".join(rf"\medskip\noindent {part}" for part in parts if part) + "\n"
 
 
 def _laid_out(cells: Sequence[Sequence[str]], style: str, side: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from mixqr.errors import MixqrError
 from mixqr.numerics._arrays import FloatArray
 
 if TYPE_CHECKING:
@@ -37,9 +38,12 @@ class Coding:
     A row x is estimable if no entry of `x @ aliases` exceeds 1. `pooled` are those of the caller's `functions`
     whose value for a row depends on the other rows.
 
-    `weights` is the column of the rows' weights. If the response `has_trials`, they are its second column or those
-    weights. One with two levels has the `response_levels` that count as 0 and 1. A transform of one column has that
+    `weights` is the column of the rows' weights, and `group_weights` are those of the groups'.
+    If the response `has_trials`, they are its second column or the rows' weights.
+    One with two levels has the `response_levels` that count as 0 and 1. A transform of one column has that
     column's least and greatest values as `response_ends`.
+
+    Only a loaded fit may have `group_fits`, the regression of the groups' fits of X on a row's X, or lack its groups.
     """
 
     names: tuple[str, ...]
@@ -52,10 +56,17 @@ class Coding:
     aliases: FloatArray
     functions: OwnFunctions = field(default_factory=OwnFunctions)
     pooled: tuple[str, ...] = ()
+    group_fits: FloatArray | None = None
+    has_groups: bool = True
     weights: str | None = None
     has_trials: bool = False
     response_levels: pd.Index | None = None
     response_ends: FloatArray | None = None
+    group_weights: tuple[str, ...] = ()
+
+    def require_groups(self, purpose: str) -> None:
+        if not self.has_groups:
+            raise MixqrError(f"{purpose} needs the fitted groups, and this fit was saved with groups=False")
 
     @property
     def text_columns(self) -> list[str]:

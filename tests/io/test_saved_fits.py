@@ -39,7 +39,7 @@ new = pandas.read_csv(sys.argv[1])
 def report(fit):
     tables = [fit.predict(new, effects) for effects in ("group", "population", "marginal")]
     if fit.tidy().std_error.notna().all():
-        tables += [fit.predict_interval(new), fit.wald("f").round(10)]
+        tables += [fit.predict_interval(new, effects="population"), fit.wald("f").round(10)]
     return fit.summary().to_markdown() + "".join(table.to_csv() for table in (*tables, fit.measures()))
 """
 
@@ -166,11 +166,11 @@ def test_an_interrupted_save_leaves_the_old_file_and_nothing_else(tmp_path, monk
     def interrupt(descriptor):
         raise KeyboardInterrupt
 
-    (path := tmp_path / "fit").write_text("old")
+    (path := tmp_path / "fit.mixqr").write_text("old")
     monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         mixqr.load(VERSION_1).save(path)
-    assert (os.listdir(tmp_path), path.read_text()) == (["fit"], "old")
+    assert (os.listdir(tmp_path), path.read_text()) == (["fit.mixqr"], "old")
 
 
 def signed(document):
@@ -182,7 +182,7 @@ def signed(document):
     [
         (lambda text: text[:900], "cut short"),
         (lambda text: "a,b\n1,2\n", "not a fit"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer mixqr"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer mixqr"),
         (lambda text: text.replace('"nobs": 108', '"nobs": 109'), "has changed"),
         (
             lambda text: signed(json.loads(text.replace("~ poly(", "~ print("))),

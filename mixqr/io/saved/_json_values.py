@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-FORMAT, VERSION = "mixqr fit", 2
+FORMAT, VERSION = "mixqr fit", 3
 _DTYPES = {"b": "bool", "i": "int64", "u": "uint64", "f": "float64"}
 _LAYOUTS = ("|b1", "|i1", "<i2", "<i4", "<i8", "|u1", "<u2", "<u4", "<u8", "<f8")
 _TIMES = [f"{kind}[{unit}]" for kind in ("datetime64", "timedelta64") for unit in ("s", "ms", "us", "ns")]

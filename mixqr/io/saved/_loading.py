@@ -12,11 +12,13 @@ import pandas as pd
 from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._new_rows import parsed_again
 from mixqr.formula._parse import term_name
+from mixqr.io.saved._anonymous import placeholders
 from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
 from mixqr.model._forecast import Calibration, Correction, Links, Trend
+from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._predictors import mixture_form, working_family
@@ -123,6 +125,7 @@ class _Part:
 
 def _labels(design: _Part, rows: _Part | None) -> Labels:
     terms, nobs = design.mapping("terms", str), design.get("nobs", int)
+    p = len(design.texts("columns"))
     coding = Coding(
         names=design.texts("names"),
         reserved=design.texts("reserved"),
@@ -133,8 +136,11 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
             name: tuple(map(pd.Index, parts)) for name, parts in design.mapping("group_parts", list).items()
         },
         terms=terms,
+        has_groups=design.raw["groups"] is not None,
+        group_fits=design.array("group_fits", None, 1 + p, p) if design.raw.get("group_fits") else None,
         aliases=design.array("aliases", len(terms), None),
         weights=design.optional("weights", str),
+        group_weights=design.texts("group_weights") if "group_weights" in design.raw else (),
         has_trials=bool(design.raw.get("has_trials", design.get("response", str).startswith("cbind("))),
         response_levels=design.optional("response_levels", pd.Index),
         response_ends=design.array("response_ends", 2) if design.raw.get("response_ends") else None,
@@ -145,7 +151,7 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
         index=rows.get("index", pd.Index) if rows else pd.RangeIndex(0),
         used=rows.array("used", None) != 0 if rows else np.zeros(0, bool),
         columns=design.texts("columns"),
-        groups=design.mapping("groups", pd.Index),
+        groups=design.mapping("groups", pd.Index) if coding.has_groups else {},
         notes=design.notes(),
         nobs=nobs,
         coding=coding,
@@ -166,11 +172,21 @@ def _labels(design: _Part, rows: _Part | None) -> Labels:
         all(levels.is_unique and len(levels) and not levels.hasnans for levels in coding.levels.values()),
         "levels",
     )
+    if not coding.has_groups:
+        labels = _with_unknown_groups(labels, design.mapping("group_counts", int))
     for bar in parsed_again(labels).bars:
         groups = labels.groups[name := term_name(bar.grouping)]
-        sizes = list(map(len, coding.group_parts.get(name, [groups])))
+        sizes = list(map(len, labels.coding.group_parts.get(name, [groups])))
         _require(sizes == [len(groups)] * len(bar.grouping), "groups")
     return labels
+
+
+def _with_unknown_groups(labels: Labels, counts: dict[str, int]) -> Labels:
+    _require(all(0 < count <= labels.nobs for count in counts.values()), "group_counts")
+    groups = {name: placeholders(count) for name, count in counts.items()}
+    widths = {term_name(bar.grouping): len(bar.grouping) for bar in parsed_again(labels).bars}
+    parts = {name: (groups[name],) * width for name, width in widths.items() if width > 1}
+    return replace(labels, groups=groups, coding=replace(labels.coding, group_parts=parts))
 
 
 def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
@@ -189,6 +205,8 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
     slopes = (
         None if fit.raw["effect_slopes"] is None else fit.array("effect_slopes", *terms[0].means.shape, p)
     )
+    if (regression := labels.coding.group_fits) is not None:
+        _require([len(regression)] == [len(term.names) for term in terms], "group_fits")
     _require("family" in (components := fit.mapping("components", str)), "components")
     _require(0 <= (n_parameters := fit.get("n_parameters", int | float)) < 2**63, "n_parameters")
     return Record(
@@ -242,6 +260,8 @@ def _spread(part: _Part, terms: tuple[TermRecord, ...], labels: Labels) -> Sprea
     )
     _require([link.shape for link in links] == [(len(term.names),) for term in terms], "links")
     law = GroupSpread(float(part.get("sd", int | float)), links)
+    if not labels.coding.has_groups:
+        return SpreadRecord(part.get("group", str), law, np.zeros(groups), np.full(groups, law.sd**2))
     return SpreadRecord(
         part.get("group", str), law, part.array("means", groups), part.array("variances", groups)
     )
@@ -303,7 +323,11 @@ def _working(fit: _Part, family: Family, labels: Labels) -> WorkingFit:
 def _term(term: _Part, labels: Labels) -> TermRecord:
     group, names = term.get("group", str), term.texts("names")
     groups, q = len(labels.groups[group]), len(names)
-    arrays = term.array("Psi", q, q), term.array("means", groups, q), term.array("covs", groups, q, q)
+    Psi = term.array("Psi", q, q)
+    if labels.coding.has_groups:
+        arrays = Psi, term.array("means", groups, q), term.array("covs", groups, q, q)
+    else:
+        arrays = Psi, np.zeros((groups, q)), np.broadcast_to(Psi, (groups, q, q))
     pattern = term.get("pattern", str) if "pattern" in term.raw else ""
     _require(pattern in ("", "ar1", "cs"), "pattern")
     return TermRecord(group, names, *arrays, term.get("correlated", bool), pattern)
@@ -323,4 +347,12 @@ def _uncertainty(known: _Part, p: int) -> Uncertainty:
         bridged=known.get("bridged", bool),
         testable=known.get("testable", bool),
         component_cov=known.array("component_cov", p + k, k) if has_joint else None,
+        freedom=_freedom(_Part(known.raw["freedom"]), p) if known.raw.get("freedom") else None,
     )
+
+
+def _freedom(part: _Part, p: int) -> Freedom:
+    _require(not ((each := part.array("of_coefficients", p)) <= 0).any(), "of_coefficients")
+    if part.raw.get("parts") is None:
+        return Freedom(each)
+    return Freedom(each, part.array("total", p, p), part.array("parts", None, p, p))

@@ -14,23 +14,51 @@ import pandas as pd
 from mixqr._wording import listing
 from mixqr.errors import ConvergenceWarning, MixqrError
 from mixqr.io._writing import check_writable, write_whole
-from mixqr.io.saved._json_values import document, encode
+from mixqr.io.saved._anonymous import anonymous_labels, anonymous_notes, is_by_group
+from mixqr.io.saved._json_values import FORMAT, document, encode
 from mixqr.model._note import Note
 from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
 from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._details import RecordDetails
+from mixqr.predict._effect_slopes import effect_slopes, group_fit_regression
 from mixqr.predict._measures import measures
-from mixqr.predict._predict import effect_slopes
-from mixqr.predict.ranges._posteriors import links_in
+from mixqr.predict._posteriors import links_in
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
 
 
-def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[str], rows: bool) -> None:
-    check_writable(path)
+def check_replaceable(path: str | os.PathLike[str], flag: str) -> None:
+    """A fit may take the place of an earlier one or of an empty file, but of nothing else without the `flag`."""
+    target = check_writable(path)
+    if target.exists() and target.suffix != ".mixqr":
+        with suppress(OSError), target.open("rb") as file:
+            if not (opening := file.read(100)) or FORMAT.encode() in opening:
+                return
+        raise MixqrError(
+            f"'{os.fspath(path)}' exists and is not a saved fit; choose another name, or replace it with {flag}"
+        )
+
+
+def save_fits(
+    records: Sequence[Record],
+    several: bool,
+    path: str | os.PathLike[str],
+    rows: bool,
+    groups: bool = True,
+    overwrite: bool = False,
+) -> None:
+    if overwrite:
+        check_writable(path)
+    else:
+        check_replaceable(path, "overwrite=True")
     first, labels = records[0], records[0].labels
+    if rows and not groups:
+        raise MixqrError(
+            "the rows name their groups, so a fit cannot be saved with its rows and without its groups"
+        )
+    groups = groups and labels.coding.has_groups
     if labels.coding.functions:
         raise MixqrError(
             f"the formula calls your own {listing(labels.coding.functions)}, and a saved fit holds no code; "
@@ -46,12 +74,13 @@ def save_fits(records: Sequence[Record], several: bool, path: str | os.PathLike[
             "several": several,
             "family": _spelling("family", first.model.given["family"]),
             "law": _spelling("law", first.model.given["law"]) if first.terms else "normal",
-            "design": _design(labels),
+            "design": _design(labels if groups else anonymous_labels(labels))
+            | {"group_fits": encode(group_fit_regression(first)) if groups and not rows else None},
             "rows": _rows(labels) if rows else None,
             "options": _options(first) if rows else None,
             "fits": [
-                _fit(record, influence, overlap, rows)
-                | _ranges(record, rows, record is first or record.memo is not first.memo)
+                _fit(record, influence, overlap, rows, groups)
+                | _ranges(record, rows, groups, record is first or record.memo is not first.memo)
                 for record, influence, overlap in zip(records, influences, overlaps, strict=True)
             ],
         }
@@ -94,9 +123,11 @@ def _notes(notes: Sequence[Note]) -> list[list[str]]:
 
 def _design(labels: Labels) -> dict[str, Any]:
     return {
-        **_fields(labels, "formula response nobs columns groups"),
+        **_fields(labels, "formula response nobs columns"),
+        "groups": encode(labels.groups) if labels.coding.has_groups else None,
+        "group_counts": encode({name: len(each) for name, each in labels.groups.items()}),
         **_fields(labels.coding, "names reserved numeric states levels group_parts terms aliases"),
-        **_fields(labels.coding, "weights has_trials response_levels response_ends"),
+        **_fields(labels.coding, "weights group_weights has_trials response_levels response_ends"),
         **_fields(labels, "form row_kinds" if labels.form else ""),
         **_fields(labels, "scale scale_columns" if labels.scale else ""),
         "notes": _notes(labels.notes),
@@ -123,7 +154,7 @@ def _options(record: Record) -> dict[str, str]:
     return options
 
 
-def _ranges(record: Record, rows: bool, has_own_memo: bool) -> dict[str, Any]:
+def _ranges(record: Record, rows: bool, groups: bool, has_own_memo: bool) -> dict[str, Any]:
     """Quantiles that share a memo have it once, with the first."""
     found: dict[str, Any] = {}
     if calibration := record.calibration:
@@ -136,8 +167,8 @@ def _ranges(record: Record, rows: bool, has_own_memo: bool) -> dict[str, Any]:
         found["calibration"]["folds"] = calibration.folds
     if has_own_memo and (other := record.memo.stand_in):
         bare = replace(other, details={}, notes=())
-        found["stand_in"] = _fit(bare, None, None, rows) | _ranges(other, rows, True)
-    elif has_own_memo and not stand_in_of(record.model.family) and (links := links_in(record)):
+        found["stand_in"] = _fit(bare, None, None, rows, groups) | _ranges(other, rows, groups, True)
+    elif groups and has_own_memo and not stand_in_of(record.model.family) and (links := links_in(record)):
         found["links"] = _fields(links, "Z codes")
     return found
 
@@ -153,11 +184,12 @@ def _turned(found: Sequence[FloatArray | None]) -> list[FloatArray | None]:
 
 
 def _fit(
-    record: Record, influence: FloatArray | None, overlap: FloatArray | None, rows: bool
+    record: Record, influence: FloatArray | None, overlap: FloatArray | None, rows: bool, groups: bool
 ) -> dict[str, Any]:
     known, working, details = record.uncertainty, record.model.working, {}
     for name, value in RecordDetails(record).items():
-        if rows or not _is_by_row(value, record.labels):
+        is_private = not groups and (name == "effect_draws" or is_by_group(value, record.labels))
+        if not is_private and (rows or not _is_by_row(value, record.labels)):
             try:
                 details[name] = encode(value)
             except TypeError as error:
@@ -172,20 +204,27 @@ def _fit(
         **_fields(record.model, "" if record.model.scale_coef is None else "scale_coef"),
         "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
         **_fields(record, "fitted residuals" if rows else ""),
-        "terms": [_fields(term, "group names Psi means covs correlated pattern") for term in record.terms],
+        "terms": [
+            _fields(term, "group names Psi correlated pattern")
+            | _fields(term, "means covs" if groups else "")
+            for term in record.terms
+        ],
         "own_spread": record.spread
-        and _fields(record.spread, "group means variances") | _fields(record.spread.law, "sd links"),
+        and _fields(record.spread, "group means variances" if groups else "group")
+        | _fields(record.spread.law, "sd links"),
         "uncertainty": known
         and {
             **_fields(known, "cov df method samples bridged testable component_cov"),
             "spreads": encode(known.component_errors),
             "influence": encode(influence),
             "overlap": encode(overlap),
+            "freedom": known.freedom
+            and _fields(known.freedom, "of_coefficients total parts" if groups else "of_coefficients"),
         },
-        "effect_slopes": encode(effect_slopes(record)),
+        "effect_slopes": encode(effect_slopes(record)) if rows else None,
         "row_digests": encode(row_digests(record)),
         "measures": encode(measures(record)),
-        "notes": _notes(record.notes),
+        "notes": _notes(record.notes if groups else anonymous_notes(record.notes, record.labels)),
         "details": details,
     }
 
