@@ -46,6 +46,7 @@ def _times(bar: Bar, matrix: Matrix, evaluator: Evaluator) -> tuple[int, ...]:
                 "factor(..., levels=)."
             )
         )
+    evaluator.states[f"steps of {factors[0].label}"] = {"declared": declared, "places": places}
     return tuple(map(int, (places - places[0]) // np.gcd.reduce(np.diff(places))))
 
 
