@@ -8,7 +8,6 @@ import numpy as np
 from mixqr.linalg._beliefs import pattern_of
 from mixqr.linalg._blocks import Factor
 from mixqr.model._coordinates import Coordinates
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
 from mixqr.model._drift import BlockLaws
 from mixqr.model._parameter import bounded
@@ -121,7 +120,7 @@ class Part:
         self.laws = BlockLaws(problem.law, [block.columns for block in layout.blocks])
         self.index, self.starts, self.cluster_weights = rows, starts, cluster_weights
         self.X, self._offset = take_rows(design.X, rows), take_rows(design.offset, rows)
-        self.rows = RowLikelihood(problem.family, take_rows(design.y, rows), take_rows(design.weights, rows))
+        self.rows = problem.rows.weighted(design.weights)[rows]
         self.clusters = np.repeat(np.arange(starts.size - 1), np.diff(starts))
         self._Z = np.empty((layout.size, len(self.X)))
         for term, place in zip(design.terms, layout.terms, strict=True):
@@ -147,7 +146,7 @@ class Part:
         return Point(
             self.X @ theta[where.beta] + self._offset,
             L.T @ self._Z if Q > 1 else L * self._Z,
-            bounded(self.rows.family.parameters, theta[where.family]),
+            bounded(self.rows.parameters, theta[where.family]),
             self.laws.params(bounded(self.law.parameters, theta[where.law]), L),
             tangents.reshape(-1, Q * Q),
             self.laws.slopes(L, tangents.reshape(-1, Q, Q)) if self.laws.drifting else None,

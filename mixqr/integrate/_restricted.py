@@ -44,13 +44,13 @@ class Restriction:
         if (shrinkage := problem.shrinkage) is not None:
             self._prior += np.diag([2 * shrinkage.sparse.value(unit) for unit in np.eye(self._p)])
             self._prior += 0 if problem.roughness is None else problem.roughness.curvature
-            self._prior /= problem.family.dispersion(parameters.family)
+            self._prior /= problem.rows.dispersion(parameters.family)
 
     def value_and_score(self, theta: FloatArray) -> tuple[float, FloatArray]:
         problem, design, p = self._problem, self._problem.design, self._p
-        declared, score = problem.family.parameters, np.zeros(theta.size)
+        declared, score = problem.rows.parameters, np.zeros(theta.size)
         params = bounded(declared, theta[p : p + len(declared)])
-        pooled = [(RowLikelihood(problem.family, design.y, design.total_weights), design.X, np.ones(1))]
+        pooled = [(problem.rows.weighted(design.total_weights), design.X, np.ones(1))]
         chunks = [(part.rows, part.X, part.cluster_weights[part.clusters]) for part in self._parts] or pooled
         points = [part.at(theta) for part in self._parts]
         Ws = [_precisions(rows, params) for rows, _, _ in chunks]

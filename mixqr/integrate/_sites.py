@@ -7,7 +7,6 @@ import numpy as np
 from mixqr.integrate._parts import Part, Point
 from mixqr.linalg._beliefs import Beliefs
 from mixqr.linalg._blocks import BlockCholesky, Covariances
-from mixqr.model._response import Response
 from mixqr.model._traits import has_bounded_loss, normal_form
 from mixqr.numerics._arrays import FloatArray
 
@@ -119,7 +118,7 @@ def _first_guess(part: Part, point: Point) -> FloatArray:
     rows, u = part.rows, np.zeros(part.pattern.size)
     if not has_bounded_loss(rows.family):
         return u
-    target, eta = Response(rows.family, rows.y).rough_eta(point.family), point.fixed
+    target, eta = rows.rough_eta(point.family), point.fixed
     full = np.maximum(rows.derivatives(target, point.family)[1], 1e-12)
     full = np.minimum(full, np.quantile(full, 0.75))  # or a wildly high count would outweigh its group
     for _ in range(15):

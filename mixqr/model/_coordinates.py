@@ -7,7 +7,7 @@ import numpy as np
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of, unbounded_floors
+from mixqr.model._scale import scale_of
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._patterns import Patterned
@@ -21,13 +21,13 @@ class Coordinates:
     """
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
-        self._family, self._law = problem.family.parameters, problem.law.parameters if reference.Psi else ()
+        self._family, self._law = problem.rows.parameters, problem.law.parameters if reference.Psi else ()
         self.structures = [term.structure(problem.covariance) for term in problem.design.terms]
         sds = [np.sqrt(np.diag(Psi)) for Psi in reference.Psi]
         largest = max((sd.max() for sd in sds), default=0.0) or 1.0
         if has_location_scale(problem.family):
             largest = min(largest, scale_of(problem.family, reference.family))
-        least, self._floors = 0.1 * largest, unbounded_floors(problem.family)
+        least, self._floors = 0.1 * largest, problem.rows.floors
         self._units = [
             np.max(structure.basis.any(axis=2) * np.maximum(sd, least), axis=1)
             for structure, sd in zip(self.structures, sds, strict=True)

@@ -96,7 +96,7 @@ def at_bounds(
     shapes = [
         (kind, component.parameters, values, at)
         for kind, component, values in (
-            ("family", family, parameters.family),
+            ("family", problem.rows, parameters.family),
             ("law", problem.law, parameters.law),
         )
         for at, parameter in enumerate(component.parameters)

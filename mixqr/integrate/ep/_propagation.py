@@ -19,7 +19,7 @@ from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
 from mixqr.linalg._beliefs import BeliefPattern
 from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
-from mixqr.model._traits import linear_rows, normal_form, normal_rows, row_form
+from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
 
@@ -34,7 +34,7 @@ class Propagation:
     def __init__(self, part: Part) -> None:
         self.part, self.is_settled, self.blur = part, False, 0.003
         self._law_blocks = [] if normal_form(part.law) else part.layout.blocks
-        self._has_normal_rows = normal_rows(part.rows.family) is not None
+        self._has_normal_rows = part.rows.normal is not None
         self.is_exact = self._has_normal_rows and not self._law_blocks
         self._damping = np.ones(part.starts.size - 1)
         self._sites: Sites | None = None
@@ -143,7 +143,7 @@ class Propagation:
 
     def _first_sites(self, point: Point) -> Sites:
         rows = self.part.rows
-        if form := linear_rows(rows.family):
+        if form := rows.linear:
             precision = rows.weights * (form.right * form.left / self.part.rows.scales(point.family) ** 2)
             sites = Sites(precision, precision * (rows.numbers - np.mean(rows.numbers - point.fixed)))
         else:
@@ -152,7 +152,7 @@ class Propagation:
 
     def _with_normal_rows(self, sites: Sites, point: Point) -> Sites:
         """Normal rows are their own sites."""
-        if (form := normal_rows(self.part.rows.family)) is None:
+        if (form := self.part.rows.normal) is None:
             return sites
         precision = self.part.rows.weights * (form.precision / self.part.rows.scales(point.family) ** 2)
         return replace(sites, precision=precision, shift=precision * self.part.rows.numbers)
@@ -238,10 +238,10 @@ class Propagation:
         def of_rows(params: FloatArray) -> FloatArray:
             return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
 
-        if row_form(rows.family):  # eta and the scale enter only as (y - eta) / scale
+        if rows.form:  # eta and the scale enter only as (y - eta) / scale
             scores = g * (rows.numbers - posterior.mean) + W * posterior.variance - rows.weights
             return list(map(part.over_rows, rows.scale_scores(scores)))
-        return parameter_slopes(of_rows, rows.family.parameters, point.family)
+        return parameter_slopes(of_rows, rows.parameters, point.family)
 
     def _law_scores(self, posterior: Posterior) -> list[FloatArray]:
         def of_law(params: FloatArray) -> FloatArray:
