@@ -60,7 +60,7 @@ def _jump_notes(variable: str, places: list[float]) -> list[Note]:
 
 def _weights_in(table: Table, coding: Coding) -> FloatArray:
     """The product of those of the fit's columns of weights that the table has. A proportion's trials are none."""
-    names = [] if coding.has_trials else [coding.weights]
+    names = [*coding.group_weights, *([] if coding.has_trials else [coding.weights])]
     weights = np.ones(len(table.index))
     for name in names:
         if name in table.names:

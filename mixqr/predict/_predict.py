@@ -11,13 +11,13 @@ from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
 from mixqr.formula._new_rows import NewRows, code_rows
-from mixqr.inference._simulation import group_crossproducts, group_inverses, product_units
 from mixqr.inference._wald import check_level, critical_value, require_uncertainty
 from mixqr.model._bounds import whole_counts
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.predict._effect_slopes import effect_moves
 from mixqr.predict._history import check_history, read_history
 from mixqr.predict._marginal import Marginal, predicts_quantile, reads_scale
 from mixqr.predict._variance_error import (
@@ -242,9 +242,8 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
     for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
         covs = np.where((codes >= 0)[:, None, None], term.covs[codes], term.Psi)
         variance += np.einsum("ja,jab,jb->j", Z, covs, Z)
-    if rows.codes and (slopes := effect_slopes(record)) is not None:
-        seen = rows.Z[0] * (rows.codes[0] >= 0)[:, None]
-        X = X + np.einsum("ja,jap->jp", seen, slopes[rows.codes[0]])
+    if rows.codes:
+        X = X + effect_moves(record, X, rows.Z[0], rows.codes[0])
     in_beta = np.einsum("jp,jp->j", X @ np.nan_to_num(known.cov), X)
     if (in_components := predictor.component_slopes()).size:  # as the moves of eta that would do as much
         in_components /= np.where((slopes := predictor.slopes()) == 0, np.inf, slopes)[:, None]
@@ -261,20 +260,3 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
     lower, upper = np.sort([predictor.reported(predictor.eta + side) for side in reach], axis=0)
     columns = {"estimate": predictor.reported(predictor.eta), "lower": lower, "upper": upper}
     return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)
-
-
-def effect_slopes(record: Record) -> FloatArray | None:
-    """How each group's predicted effects move with beta, as (groups, q, p), for a model with one bar term.
-
-    The part of X that a group's Z can mimic is absorbed in proportion `I - C Psi^-1`, where C is the effects'
-    conditional covariance. That is exact for a Gaussian model.
-    """
-    if record.source is None or len(record.terms) != 1 or record.uncertainty is None:
-        return record.effect_slopes
-    design, (term,) = record.source.problem.design, record.terms
-    mimicked = group_inverses(design.terms[0]) @ group_crossproducts(design.terms[0], design.X)
-    units = product_units(design.terms[0])
-    precision = np.linalg.pinv(term.Psi * units, 1e-12, hermitian=True) * units
-    slopes = np.zeros((*term.means.shape, record.beta.size))
-    slopes[:, :, ~np.isnan(record.beta)] = (term.covs - term.Psi) @ precision @ mimicked
-    return slopes

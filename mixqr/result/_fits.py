@@ -206,11 +206,25 @@ class Fits(Ranges):
             records, kind, path, Request(x, by, terms, level, effects, type, centiles, groups, history, data)
         )
 
-    def save(self, path: str | os.PathLike[str], *, rows: bool = False) -> None:
-        """Write a file for `mixqr.load` and `mixqr predict`. It holds the fitted rows only if `rows` is true."""
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        rows: bool = False,
+        groups: bool = True,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a file for `mixqr.load` and `mixqr predict`.
+
+        Args:
+            path: A new file, or an earlier saved fit.
+            rows: Whether the file holds the fitted rows.
+            groups: Whether it holds each group's label and effects. Without them, every group is a new one.
+            overwrite: Whether it may replace a file that is not a saved fit.
+        """
         from mixqr.io.saved._saving import save_fits
 
-        save_fits(self._records, isinstance(self, Mapping), path, rows)
+        save_fits(self._records, isinstance(self, Mapping), path, rows, groups, overwrite)
 
     def _rows(self, data: Any, target: _predict.Target) -> NewRows:
         table = as_table(data, self._records[0])
