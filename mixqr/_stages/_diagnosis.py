@@ -18,6 +18,7 @@ from mixqr.fitting.diagnose._spread import check_spread
 from mixqr.fitting.diagnose._ties import check_majority
 from mixqr.fitting.diagnose._wild import check_wild_groups, check_wild_rows
 from mixqr.fitting.robust._runaway import check_runaway
+from mixqr.inference._covariance import trusts_family
 from mixqr.inference._robust import robustness
 from mixqr.model._capabilities import RobustWeights, offered, stated
 from mixqr.model._integrator import Settled
@@ -76,9 +77,7 @@ def _trusts_family(job: Job, solution: Solution) -> bool:
     """Whether the standard errors of a family without a quantile are model-based."""
     if job.method == "auto" and solution.estimate.draws is not None:
         return has_likelihood(solution.problem.family)
-    return job.method == "model" or (
-        job.method == "auto" and job.design.clustering is None and not job.design.terms
-    )
+    return trusts_family(job.method, solution.problem)
 
 
 def without_errors(record: Record, names: Collection[str]) -> Record:

@@ -1,5 +1,6 @@
 """A sampler's draws, in the caller's units, and what is reported from them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,12 +9,11 @@ import pandas as pd
 
 from mixqr._wording import count
 from mixqr.fitting._run import Solution
-from mixqr.inference._clustered import clustered
-from mixqr.inference._covariance import uncertainty, variance_component_slopes, with_smoothing_bias
+from mixqr.inference._covariance import variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
+from mixqr.inference._sandwich import Bread, sandwich
 from mixqr.model._draws import Draws
 from mixqr.model._extended import plain_family
-from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
@@ -21,7 +21,6 @@ from mixqr.model._traits import has_likelihood, linear_form
 from mixqr.model._units import Units
 from mixqr.model._variance_components import stacked_variance_components
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._structures import clipped_power
 
 
 def with_posterior(record: Record, solution: Solution, units: Units, se: str | None) -> Record:
@@ -178,36 +177,17 @@ def _corrected(
     theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
     C = reported.T @ theta / (len(theta) - 1)
 
-    doubts = uncertainty("sandwich", information, problem, units)[1] if problem.penalty is None else []
-    method, design = "the posterior's infinitesimal jackknife", problem.design
-    if design.clusterings:
-        known = clustered(information, design, problem.threads, C.T).uncertainty(method, design)
-    else:
-        known = _over_own_units(information, problem, C, method)
-    errors = dict(zip(components, np.sqrt(np.diag(known.cov)[p:]).tolist(), strict=True))
-    known = replace(known, cov=known.cov[:p, :p], component_errors=errors, component_cov=known.cov[:, p:])
-    H, beta_map = information.curvature[:p, :p], units.spread * units.X_map
-    return with_smoothing_bias(known, information.smoothing, H, beta_map), doubts
-
-
-def _over_own_units(information: Information, problem: Problem, C: FloatArray, method: str) -> Uncertainty:
-    """The covariance of C times the score."""
-    terms, p, influence, bridged = problem.design.terms, problem.design.X.shape[1], None, False
-    df: float
-    if (S := information.score_variance) is None:
-        scores = np.vstack([clusters()[0] for clusters in information.clusters])
-        df, over = len(scores) - 1, f"over {count(len(scores), 'group')}"
-        steps = (scores - scores.mean(axis=0)) @ C.T * np.sqrt(len(scores) / df)
-        cov, influence = steps.T @ steps, steps[:, :p]
-    elif terms:
-        cov, df, over = C @ S @ C.T, min(term.n_groups for term in terms) - 1, "for crossed groups"
-    else:
-        cov, df, over = (
-            C @ S @ C.T,
-            max(len(problem.design.y) - problem.design.effective_columns, 1),
-            "over the rows",
-        )
-        if bridged := linear_form(problem.family) is not None:  # at every tau, S is a multiple of one matrix
-            influence = clipped_power(S[:p, :p], 0.5) @ C[:p, :p].T
-            cov[:p, :p] = influence.T @ influence
-    return Uncertainty(cov, df, f"{method} {over}", influence=influence, bridged=bridged)
+    beta_map, design = units.spread * units.X_map, problem.design
+    bread = np.vstack([np.linalg.solve(beta_map, C[:p]), C[p:]]).T
+    is_determined = problem.penalty is None
+    known, doubts, cov, _ = sandwich(
+        information, design, beta_map, problem.threads, None, Bread(bread, is_determined)
+    )
+    errors = dict(zip(components, np.sqrt(np.diag(cov)[p:]).tolist(), strict=True))
+    known = replace(
+        known,
+        method=re.sub("(jackknife )?sandwich", "infinitesimal jackknife", f"the posterior's {known.method}"),
+        component_errors=errors,
+        component_cov=np.vstack([beta_map @ cov[:p, p:], cov[p:, p:]]),
+    )
+    return known, doubts

@@ -1,6 +1,7 @@
 """What is particular to a robust fit: the choice of alpha, its efficiency, and the rows that it sets aside."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from mixqr._wording import count
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
-from mixqr.inference._covariance import standard_uncertainty
+from mixqr.inference._covariance import covariance
 from mixqr.model._capabilities import RobustWeights, RowInformation, Support, offered
 from mixqr.model._components import Family
 from mixqr.model._design import Design
@@ -32,9 +33,10 @@ def least_squared_error(solutions: Sequence[Solution]) -> Solution:
     betas = np.array([solution.estimate.parameters.beta for solution in sound])
     variances, p = np.empty(len(sound)), betas.shape[1]
     for at, solution in enumerate(sound):
-        variances[at] = np.trace(
-            standard_uncertainty("auto", solution.information(), solution.problem)[0].cov[:p, :p]
-        )
+        # Overdispersion is what the robust fits remove, so without groups the rule takes the family at its word.
+        problem = replace(solution.problem, design=replace(solution.problem.design, clusterings=()))
+        method = "auto" if problem.design.terms else "model"
+        variances[at] = np.trace(covariance(method, solution.information(), problem, np.eye(p)).cov[:p, :p])
     pilots = [len(sound) - 1]
     while (
         best := int(np.argmin(np.sum((betas - betas[pilots[-1]]) ** 2, axis=1) + variances))

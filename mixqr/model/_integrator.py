@@ -38,6 +38,7 @@ class Information:
     With smooths the curvatures include their penalty, whose
     own score in beta has the variance `smoothing' smoothing` over the curves that its prior allows.
     `scale_smoothing` is the diagonal of the same for the scale's smooths, over all of theta.
+    It `is_bridged` if `score_variance` is known without the residuals, as it is for a quantile of independent rows.
     """
 
     curvature: FloatArray
@@ -50,6 +51,7 @@ class Information:
     pieces: Callable[[], Pieces] | None = None
     smoothing: FloatArray | None = None
     scale_smoothing: FloatArray | None = None
+    is_bridged: bool = False
 
 
 class Settled(Protocol):

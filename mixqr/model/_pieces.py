@@ -43,3 +43,8 @@ class Pieces(NamedTuple):
     @property
     def curvatures(self) -> RowCurvatures:
         return RowCurvatures(np.arange(len(self.X) + 1), self.X, self.R, self.scores, self.columns)
+
+    def by_row(self, n: int) -> RowCurvatures:
+        """Summed for each of the n rows, in the design's order."""
+        is_in_order = np.array_equal(self.rows, np.arange(n))
+        return self.curvatures if is_in_order else self.curvatures.gathered(self.rows, n)

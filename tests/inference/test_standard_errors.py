@@ -102,7 +102,7 @@ def ruling_notes(data, **options):
     return [
         note
         for note in mixqr.fit("y ~ x1 + x3 + (1|id)", data, **{"family": "ald"} | options).notes
-        if "rules the" in note
+        if "Most of what is known" in note
     ]
 
 
@@ -121,7 +121,7 @@ def test_giant_groups_are_named_with_the_coefficients_that_they_rule(giants, wor
 def test_a_group_can_rule_by_its_weight_or_by_its_covariate():
     data = simulate.intercept(groups=60, size=5)
     assert ruling_notes(data) == []
-    (by_weight,) = ruling_notes(data, group_weights=np.where(data.id == 7, 500, 1))
+    (by_weight,) = ruling_notes(data, group_weights=np.where(data.id == 7, 500, 1), weight_type="sampling")
     (by_spread,) = ruling_notes(data.assign(x1=data.x1 * np.where(data.id == 7, 1, 0.01)), family="gaussian")
     assert "one group of 'id' ('7'" in by_weight
     assert "'x1' comes from one group of 'id' ('7'" in by_spread

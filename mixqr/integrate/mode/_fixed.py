@@ -66,9 +66,11 @@ class FixedIntegrator:
             lambda theta: replace(parameters, beta=theta[:p], family=np.exp(theta[p:])),
         )
         if (starts := self._starts) is None:
-            # A survey's weights may follow the response, and so the side of the plane that a row is on.
-            squares = rows.scores**2 if self._design.is_sampled else score_variance * weights**2
-            spread = block_diag((X.T * squares) @ X, np.sum((rows.losses - weights) ** 2))
+            counts = np.maximum(weights, 1)
+            variance = block_diag(
+                score_variance * (X.T * (weights**2 / counts)) @ X,
+                np.sum((rows.losses - weights) ** 2 / counts),
+            )
 
             def pieces() -> Pieces:
                 columns = np.zeros((len(X), p + 1, 1))
@@ -76,7 +78,9 @@ class FixedIntegrator:
                 scores = np.column_stack([X * rows.scores[:, None], rows.losses - weights])
                 return Pieces.of_rows(scores, X, rows.curvatures, columns)
 
-            return Information(curvature, *point, score_variance=spread, expected=expected, pieces=pieces)
+            found = Information(curvature, *point, score_variance=variance, expected=expected, pieces=pieces)
+            # A survey's weights may follow the response, and so the side of the quantile that a row is on.
+            return replace(found, is_bridged=not self._design.is_sampled)
 
         totals = group_sums(starts, weights[:, None], np.ones(weights.size))[:, 0]
 

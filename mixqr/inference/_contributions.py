@@ -1,0 +1,119 @@
+"""The units that a sandwich sums over: the caller's clusters, the model's groups, or its rows.
+
+Two ways of clustering give `V_a + V_b - V_ab`, where the last is over the cells that they cut each other into.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from mixqr._wording import count
+from mixqr.model._design import Clustering, Design
+from mixqr.model._integrator import Clusters, Information
+from mixqr.model._pieces import Pieces
+from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._groups import group_parents
+
+_LEAST_SHARE = 0.25  # of V_a + V_b that is kept in any direction; independent rows keep a half
+_MOST_SUMMED = 25_000_000  # floats in the clusters' curvatures that are held at once
+
+
+def cluster_counts(design: Design) -> str:
+    return " and ".join(f"{count(each.n_groups, 'cluster')} ({each.name})" for each in design.clusterings)
+
+
+def counted_ways(design: Design) -> list[Clustering]:
+    """The caller's clusterings and the model's factors, but for those that lie within another, the finest first.
+
+    There are none if the rows are independent.
+    """
+    found: list[Clustering] = []
+    own = [design.clustering] if design.clustering else [terms[0].clustering for terms in design.factors]
+    for each in sorted([*design.clusterings, *own], key=lambda each: each.n_groups):
+        if not any(each.is_within(coarser) for coarser in found):
+            found.append(each)
+    return sorted(found, key=lambda each: -each.n_groups)
+
+
+def two_way(added: FloatArray, overlap: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """`added' added - overlap' overlap`, held above a share of the first; and what that adds to each variance."""
+    sizes = np.maximum(np.linalg.norm(added, axis=0), 1e-150)
+    values, vectors = np.linalg.eigh((added / sizes).T @ (added / sizes))
+    roots, vectors = np.sqrt(values[values > 1e-13]), vectors[:, values > 1e-13]
+    whitened = overlap @ (vectors / roots / sizes[:, None])
+    lost, directions = np.linalg.eigh(whitened.T @ whitened)
+    back, kept = (sizes[:, None] * vectors * roots) @ directions, np.maximum(1 - lost, _LEAST_SHARE)
+    cov = (back * kept) @ back.T
+    return cov, back**2 @ (kept - (1 - lost)) / np.maximum(np.diag(cov), 1e-300)
+
+
+class Contributions:
+    """The model's independent groups where clusters hold them whole, and otherwise its pieces."""
+
+    def __init__(self, information: Information, design: Design) -> None:
+        self._information, self._design, self._size = information, design, len(information.curvature)
+
+    def counts(self, ways: Sequence[Clustering]) -> FloatArray | None:
+        """How many equal units each stands for, if frequency weights say so. A cluster holds all its copies."""
+        design = self._design
+        if design.is_sampled or design.clusterings or len(ways) > 1:
+            return None
+        weights = design.group_weights if ways else design.weights
+        return None if weights is None or weights.max() <= 1 else np.maximum(weights, 1)
+
+    def summed(self, clusterings: Sequence[Clustering]) -> Sequence[Clusters]:
+        """For the clusters of one clustering, for the cells of several, or with none for the rows."""
+        if not clusterings:
+            return self._in_chunks(self.pieces.by_row(len(self._design.y)))
+        codes, outer, groups = clusterings[0].codes, self._design.outermost, self._information.clusters
+        for each in clusterings[1:]:
+            codes = np.unique(codes * each.n_groups + each.codes, return_inverse=True)[1]
+        n = int(codes.max()) + 1
+        if outer is None or (parents := group_parents(outer.codes, outer.n_groups, codes)) is None:
+            # An effect whose group is cut by these clusters counts in the other clustering alone.
+            holds = [
+                all(terms[0].clustering.is_within(each) for each in clusterings)
+                for terms in self._design.factors
+            ]
+            pieces = self.pieces
+            is_held = np.array([*holds, True])[pieces.factors]
+            return self._in_chunks(pieces.curvatures.gathered(np.where(is_held, codes[pieces.rows], n), n))
+        if np.array_equal(parents, np.arange(outer.n_groups)):
+            return groups
+        if isinstance(groups, RowClusters):
+            return self._in_chunks(
+                RowCurvatures.stacked([part() for part in groups.parts]).gathered(parents, n)
+            )
+        step = max(1, _MOST_SUMMED // self._size**2)
+        return [partial(self._matrices, parents - first, min(step, n - first)) for first in range(0, n, step)]
+
+    def _matrices(self, parents: IntArray, n: int) -> tuple[FloatArray, FloatArray]:
+        """Of the clusters from 0 to n - 1."""
+        sums, first = (np.zeros((n, self._size)), np.zeros((n, self._size, self._size))), 0
+        for part in self._information.clusters:
+            found = part()
+            codes, first = parents[first : first + len(found[0])], first + len(found[0])
+            is_wanted = (codes >= 0) & (codes < n)
+            for total, values in zip(sums, found, strict=True):
+                np.add.at(total, codes[is_wanted], values[is_wanted])
+        return sums
+
+    def _in_chunks(self, rows: RowCurvatures) -> Sequence[Clusters]:
+        p = rows.X.shape[1]
+        parts = RowClusters.of(rows.some, row_chunks(rows.starts, max(p, 1)), self._size)
+        return parts if is_wide(p) or len(rows.X) < 2 * len(rows.scores) else list(parts)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """Scores in beta alone get the others' that make them move nothing but beta."""
+        compute: Callable[[], Pieces] | None = self._information.pieces
+        assert compute is not None
+        pieces, H = compute(), self._information.curvature
+        if (p := pieces.scores.shape[1]) == self._size:
+            return pieces
+        scores = np.hstack(
+            [pieces.scores, pieces.scores @ (np.linalg.pinv(H[:p, :p], hermitian=True) @ H[:p, p:])]
+        )
+        return pieces._replace(scores=scores, columns=np.broadcast_to(0.0, (*scores.shape, self._size - p)))

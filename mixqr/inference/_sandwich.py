@@ -1,0 +1,231 @@
+"""The sandwich, for every design: from score contributions and their derivative to a covariance and its tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mixqr._wording import count, listing
+from mixqr.inference._contributions import Contributions, cluster_counts, counted_ways, two_way
+from mixqr.inference._leverages import leverage_notes, lone_steps, satterthwaite, seen_information
+from mixqr.inference._one_step import Jackknife, Leverages, inverse_root, jackknife
+from mixqr.model._design import Clustering, Design
+from mixqr.model._integrator import Information
+from mixqr.model._note import Note
+from mixqr.model._record import Uncertainty
+from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._structures import clipped_power
+
+_RAISED = (
+    "The two-way covariance came out too small or negative in some direction, as it can with few clusters or "
+    "a coefficient for each. There it is raised to a quarter of the sum of the two one-way covariances."
+)
+
+
+class Sandwich(NamedTuple):
+    """`uncertainty` is of the caller's beta. `cov` is of all of theta, and `steps` are the units' influences on that.
+
+    The units depend on the design alone, so the product of two sandwiches' steps is the covariance between them.
+    """
+
+    uncertainty: Uncertainty
+    notes: list[Note]
+    cov: FloatArray
+    steps: FloatArray
+
+
+class Bread(NamedTuple):
+    """What takes the place of the inverse curvature. The curvature still gives the leverages if it `is_determined`."""
+
+    matrix: FloatArray
+    is_determined: bool
+
+
+def sandwich(
+    information: Information,
+    design: Design,
+    beta_map: FloatArray,
+    threads: int = 1,
+    labels: Mapping[str, Sequence[object]] | None = None,
+    bread: Bread | None = None,
+) -> Sandwich:
+    """The jackknife over the design's independent units; or with a `bread`, the covariance of the scores times that.
+
+    The information needs `clusters` if the design has independent groups, and `pieces` if it has none or if the
+    caller's clusters cut them. `beta_map` leads to the caller's coefficients, and `labels` name the groups in notes.
+    """
+    equations = _Equations(information, design, beta_map, threads, bread)
+    ways = counted_ways(design)
+    if len(ways) > 1:
+        found = equations.multiway(ways, labels or {})
+    elif information.is_bridged and not ways:
+        found = equations.bridged()
+    else:
+        found = equations.one_way(ways, labels or {})
+    p = len(beta_map)
+    known = with_smoothing_bias(
+        found.uncertainty, information.smoothing, information.curvature[:p, :p], beta_map
+    )
+    return found._replace(uncertainty=known)
+
+
+def with_smoothing_bias(
+    known: Uncertainty, smoothing: FloatArray | None, H: FloatArray, beta_map: FloatArray
+) -> Uncertainty:
+    """With the variance that the smooths' priors give to their bias. Bands then hold on average along a curve.
+
+    `known` is of the caller's beta. `smoothing` is an `Information`'s, and H its curvature in beta.
+    """
+    if smoothing is None:
+        return known
+    root = inverse_root(H, len(H))
+    bias = smoothing @ root @ root.T @ beta_map.T
+    influence = None if known.influence is None else np.vstack([known.influence, bias])
+    return replace(known, cov=known.cov + bias.T @ bias, influence=influence)
+
+
+def at_least(cov: FloatArray, floor: FloatArray) -> FloatArray:
+    """The larger of two covariances along each of the directions that are uncorrelated in both."""
+    values, vectors = np.linalg.eigh(cov + floor)
+    roots = np.sqrt(np.maximum(values, 1e-14 * values.max(initial=1e-300)))
+    lack = clipped_power((vectors / roots).T @ (floor - cov) @ (vectors / roots), 1)
+    return cov + (vectors * roots) @ lack @ (vectors * roots).T
+
+
+@dataclass(eq=False)
+class _Equations:
+    """Estimating equations. `_whiten` takes steps in beta to coordinates in which its curvature is the identity."""
+
+    information: Information
+    design: Design
+    beta_map: FloatArray
+    threads: int
+    bread: Bread | None
+
+    def __post_init__(self) -> None:
+        self._p = p = len(self.beta_map)
+        self._T = inverse_root(self.information.curvature, p)
+        self._root = self._T[:p, :p]
+        self._whiten = self._root / np.sum(self._root**2, axis=0)  # its columns are orthogonal
+        self._loadings = self.beta_map @ self._root
+        self._units = Contributions(self.information, self.design)
+
+    def one_way(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:
+        """Over one clustering, or with none over the rows."""
+        found, design = self._jackknife(ways), self.design
+        lone = self._lone_steps(found)
+        cov = found.steps.T @ found.steps + lone.T @ lone
+        if design.clusterings:
+            df, over = found.groups - 1, cluster_counts(design)
+        elif ways:
+            df, over = found.groups - 1, count(round(found.groups), "group")
+        else:
+            df, over = max(found.groups - design.effective_columns, 1), "the rows"
+        freedom = satterthwaite([(found, np.eye(self._p))], seen_information(found), self._loadings)
+        known = replace(
+            self._of_beta(cov, df, f"jackknife sandwich over {over}", found.steps), freedom=freedom
+        )
+        return Sandwich(known, self._notes([found], ways, known, labels), cov, found.steps)
+
+    def multiway(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:
+        """Each way's covariance, less what they share.
+
+        A factor that the caller did not name as a clustering may have few groups, and the model describes it. So the
+        covariance is then at least the one that treats its effects and the rows as independent.
+        """
+        design, p = self.design, self._p
+        found = [self._jackknife([each]) for each in ways]
+        added, cells = np.vstack([each.steps for each in found]), self._jackknife(ways).steps
+        overlap = cells * np.sqrt(len(ways) - 1)
+        lone = [self._lone_steps(each) for each in found]
+        cov, raised = two_way(np.vstack([added, *lone]), overlap)
+        if are_named := all(any(each is named for named in design.clusterings) for each in ways):
+            df, method = ways[-1].n_groups - 1, f"jackknife sandwich over {cluster_counts(design)}"
+        else:
+            df = sum(each.n_groups - 1 for each in ways)
+            method = (
+                f"multiway jackknife sandwich for crossed groups of {listing([each.name for each in ways])}"
+            )
+            cov = at_least(cov, self._independent())
+        if (
+            design.terms and design.outermost is None
+        ):  # the parameters beyond beta get the model's own variance
+            rest = self._T[:, p:]
+            rest = rest if self.bread is None else self.bread.matrix.T @ self.information.curvature @ rest
+            cov = cov + rest @ rest.T
+
+        shared = self._whitened(cells[:, :p].T @ cells[:, :p])
+        own = [
+            clipped_power(self._whitened(each.steps[:, :p].T @ each.steps[:, :p]) - shared, 0.5)
+            for each in found
+        ]
+        seen = self._whitened(cov[:p, :p])
+        freedom = satterthwaite(list(zip(found, own, strict=True)), seen, self._loadings)
+        known = self._of_beta(cov, df, method, added)
+        known = replace(known, overlap=overlap[:, :p] @ self.beta_map.T, freedom=freedom)
+        notes = self._notes(found, ways, known, labels)
+        if are_named and np.any(raised[:p] > 0.02):
+            notes.append(Note(_RAISED))
+        return Sandwich(known, notes, cov, added)
+
+    def bridged(self) -> Sandwich:
+        """For independent rows whose score has a known variance, which at every tau is a multiple of one matrix."""
+        S, design, p = self.information.score_variance, self.design, self._p
+        assert S is not None
+        bread = self._T @ self._T.T if self.bread is None else self.bread.matrix
+        steps = clipped_power(S[:p, :p], 0.5) @ bread[:p]
+        cov = bread.T @ S @ bread
+        df = max(design.weights.sum() - design.effective_columns, 1)
+        known = self._of_beta(cov, df, "sandwich, with a kernel estimate of the density", steps)
+        return Sandwich(replace(known, bridged=True), [], cov, steps)
+
+    def _jackknife(self, ways: Sequence[Clustering]) -> Jackknife:
+        clusters, counts = self._units.summed(ways), self._units.counts(ways)
+        if self.bread is None:
+            return jackknife(clusters, self._T, self._p, self.threads, counts)
+        scores = np.vstack([part()[0] for part in clusters])
+        counts = np.ones(len(scores)) if counts is None else counts
+        centred = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
+        steps = centred @ self.bread.matrix * np.sqrt(counts / (1 - 1 / counts.sum()))[:, None]
+        if self.bread.is_determined:
+            return replace(jackknife(clusters, self._T, self._p, self.threads, counts), steps=steps)
+        none = Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, self._p)))
+        return Jackknife(steps, counts, none, none)
+
+    def _lone_steps(self, found: Jackknife) -> FloatArray:
+        if not found.lone.groups.size:
+            return found.steps[:0]
+        steps = lone_steps(found, found.steps[:, : self._p] @ self._whiten, self._loadings) @ self._root.T
+        return np.pad(steps, ((0, 0), (0, found.steps.shape[1] - self._p)))
+
+    def _independent(self) -> FloatArray:
+        """The covariance that beta's score gives to theta, if all rows and effects are independent."""
+        design, p = self.design, self._p
+        if (S := self.information.score_variance) is None:
+            pieces = self._units.pieces
+            counts = np.where((pieces.factors < 0) & (not design.is_sampled), design.weights[pieces.rows], 1)
+            S = (pieces.scores.T / np.maximum(counts, 1)) @ pieces.scores
+        bread = self._root @ self._T[:, :p].T
+        if self.bread is not None:
+            bread = bread @ self.information.curvature @ self.bread.matrix
+        return bread.T @ S[:p, :p] @ bread
+
+    def _whitened(self, cov: FloatArray) -> FloatArray:
+        return self._whiten.T @ cov @ self._whiten
+
+    def _of_beta(self, cov: FloatArray, df: float, method: str, steps: FloatArray) -> Uncertainty:
+        mapped = self.beta_map @ cov[: self._p, : self._p] @ self.beta_map.T
+        return Uncertainty(
+            (mapped + mapped.T) / 2, df, method, influence=steps[:, : self._p] @ self.beta_map.T
+        )
+
+    def _notes(
+        self,
+        found: Sequence[Jackknife],
+        ways: Sequence[Clustering],
+        known: Uncertainty,
+        labels: Mapping[str, Sequence[object]],
+    ) -> list[Note]:
+        about = known.coefficient_df, self._loadings, self.design.columns, labels
+        return [note for pair in zip(found, ways, strict=False) for note in leverage_notes(*pair, *about)]
