@@ -36,9 +36,10 @@ def with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
     parameters = job.units.restore(estimate.parameters)
     eta = linear_predictor(design, parameters.beta, record.terms)
     unidentified = check_identification(problem)
-    doubts = check_majority(design, problem.family)
+    is_plain = problem.rows.is_plain  # rows with their own scales are judged in those, later
+    doubts = check_majority(design, problem.family) if is_plain else []
     if not (doubts or has_collapsed(problem.family, estimate.parameters.family)):
-        doubts = check_wild_rows(record, design) or check_wild_groups(record)
+        doubts = (is_plain and check_wild_rows(record, design)) or check_wild_groups(record)
     doubts = unidentified.notes + doubts
     notes = [
         *doubts,

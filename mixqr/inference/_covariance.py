@@ -79,7 +79,9 @@ def _model_based(information: Information, problem: Problem, beta_map: FloatArra
     S = information.expected_variance
     cov = T @ T.T if S is None else T @ (T.T @ S @ T) @ T.T
     family = likelihood_of(problem.family) if has_likelihood(problem.family) else problem.family
-    if not design.terms and normal_form(family):  # the usual errors of least squares
+    if (
+        not design.terms and problem.rows.is_plain and normal_form(family)
+    ):  # the usual errors of least squares
         df = max(design.weights.sum() - design.effective_columns, 1)
         cov = cov if problem.is_restricted else cov * design.weights.sum() / df
     mapped = beta_map @ cov[:p, :p] @ beta_map.T

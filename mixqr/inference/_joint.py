@@ -26,4 +26,4 @@ def joint_loglik(problem: Problem, parameters: Parameters, effects: Sequence[Eff
         total += weights @ by_group
         for z, means in zip(term.Z.T, found.mean.T, strict=True):
             eta += z * means[term.codes]
-    return float(total + design.total_weights @ problem.family.log_density(design.y, eta, parameters.family))
+    return float(total + design.total_weights @ problem.rows.log_density(eta, parameters.family))

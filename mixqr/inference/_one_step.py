@@ -24,10 +24,7 @@ _TRUSTED = 0.5  # a step in a parameter beyond beta, over which the likelihood i
 
 
 class Leverages(NamedTuple):
-    """Unit `directions` (m, p), in coordinates in which H is the identity, and the share that one group has in each.
-
-    The groups are in order.
-    """
+    """Unit `directions` (m, p), in coordinates in which H is the identity, and the share that one group has in each."""
 
     groups: IntArray
     shares: FloatArray
@@ -35,10 +32,9 @@ class Leverages(NamedTuple):
 
     @staticmethod
     def of(parts: "list[Leverages]") -> "Leverages":
-        found = Leverages(*map(np.concatenate, zip(*parts, strict=True)))
-        return found.some(np.argsort(found.groups, kind="stable"))
+        return Leverages(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def some(self, which: BoolArray | IntArray) -> "Leverages":
+    def some(self, which: IntArray) -> "Leverages":
         return Leverages._make(values[which] for values in self)
 
 
@@ -47,7 +43,7 @@ class Jackknife:
     """`steps` has a row for each group: its step in theta, scaled so that their products add up to the covariance.
 
     A group stands for `counts` equal ones. It takes no step in a `lone` direction, which rests on it alone.
-    `heavy` has the other directions in which single groups count for much.
+    `heavy` has the other directions in which single groups count for much. Both are in the order of the groups.
     """
 
     steps: FloatArray
@@ -112,8 +108,10 @@ def jackknife(
     leverages = Leverages.of(
         [each._replace(groups=each.groups + first) for (_, each), first in zip(found, firsts, strict=False)]
     )
-    is_lone = leverages.shares >= _LONE
-    return Jackknife(steps, counts, leverages.some(is_lone), leverages.some(~is_lone))
+    del found  # the directions of a wide design are as large as X
+    order = np.argsort(leverages.groups, kind="stable")
+    is_lone = leverages.shares[order] >= _LONE
+    return Jackknife(steps, counts, leverages.some(order[is_lone]), leverages.some(order[~is_lone]))
 
 
 def _steps(scores: FloatArray, curvatures: FloatArray, T: FloatArray, p: int) -> tuple[FloatArray, Leverages]:
@@ -171,6 +169,7 @@ def _row_steps(rows: RowCurvatures, T: FloatArray, p: int) -> tuple[FloatArray, 
         for column, weights in zip(basis.transpose(2, 0, 1), leverages.directions.T, strict=True):
             directions += column[leverages.groups] * weights[:, None]
         found.append(Leverages(groups[leverages.groups], leverages.shares, directions))
+    del X, R
     steps = steps @ T[:, :p].T
     if rest.size:
         scores, curvatures = rows.scores @ rest, rows.along(rest)

@@ -112,7 +112,7 @@ def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, Float
 
 def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
     """The effects' posterior moments, and the fitted values that go with them."""
-    design, family, estimate = solution.problem.design, solution.problem.family, solution.estimate
+    design, estimate = solution.problem.design, solution.estimate
     if estimate.draws is None or not estimate.draws.effects:
         return record
     eta, terms = design.X @ estimate.parameters.beta + design.offset, []
@@ -123,7 +123,7 @@ def _with_effects(record: Record, solution: Solution, units: Units) -> Record:
         restored = units.restore_effects(at, effects)
         terms.append(replace(old, means=restored.mean, covs=restored.cov))
     residuals = units.spread * (
-        solution.problem.response.numbers - family.predict(eta, estimate.parameters.family)
+        solution.problem.response.numbers - solution.problem.rows.at(estimate.parameters.family).predict(eta)
     )
     fitted = record.fitted + record.residuals - residuals
     return replace(record, terms=tuple(terms), fitted=fitted, residuals=residuals)

@@ -10,7 +10,8 @@ from mixqr._wording import count
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import covariance
-from mixqr.model._capabilities import RobustWeights, RowInformation, Support, offered
+from mixqr.model import RowLikelihood
+from mixqr.model._capabilities import RowInformation, Support, offered
 from mixqr.model._components import Family
 from mixqr.model._design import Design
 from mixqr.model._divergence import Divergence
@@ -49,9 +50,9 @@ def robustness(
     family: Family, design: Design, eta: FloatArray, params: FloatArray, labels: Labels
 ) -> tuple[dict[str, object], list[Note]]:
     """The details and the notes of a fit whose family weighs its rows: in the caller's units, and given the effects."""
-    weighing = offered(family, RobustWeights)
-    assert weighing is not None
-    weights, names = weighing.robust_weights(design.y, eta, params), labels.index[labels.used]
+    weights = RowLikelihood.of(design, family).robust_weights(eta, params)
+    assert weights is not None
+    names = labels.index[labels.used]
     details: dict[str, object] = {}
     notes = []
     if low := int(np.count_nonzero(weights < _SET_ASIDE)):
@@ -61,8 +62,8 @@ def robustness(
         notes.append(
             Note(f"Down-weighted below {_SET_ASIDE}: {count(low, 'row')}. The lowest, by index: {worst}.")
         )
-    if (informed := offered(family, RowInformation)) and offered(likelihood_of(family), Support):
-        efficiency, leverage = _efficiency(informed, likelihood_of(family), design, eta, params)
+    if offered(family, RowInformation) and offered(likelihood_of(family), Support):
+        efficiency, leverage = _efficiency(family, design, eta, params)
         details["efficiency"] = pd.Series(efficiency, list(design.columns), name="efficiency").reindex(
             labels.columns
         )
@@ -82,14 +83,17 @@ def robustness(
 
 
 def _efficiency(
-    family: RowInformation, likelihood: Family, design: Design, eta: FloatArray, params: FloatArray
+    family: Family, design: Design, eta: FloatArray, params: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each coefficient's variance under maximum likelihood over its variance here, and each row's leverage."""
     X = design.X @ (A := whitening(design.X))
-    (J, K), (fisher, _) = (
-        [values[0, 0] * design.total_weights for values in each.row_information(design.y, eta, params)]
-        for each in (family, Divergence(likelihood, 0))
-    )
+
+    def information(family: Family) -> list[FloatArray]:
+        found = RowLikelihood.of(design, family).row_information(eta, params)
+        return [values[0, 0] * design.total_weights for values in found or ()]
+
+    J, K = information(family)
+    fisher, _ = information(Divergence(likelihood_of(family), 0))
     bread, best = (np.linalg.pinv((X.T * values) @ X, 1e-15, hermitian=True) for values in (J, fisher))
     variances = np.diag(A @ bread @ (X.T * K) @ X @ bread @ A.T)
     efficiency = np.diag(A @ best @ A.T) / np.where(variances > 0, variances, np.nan)

@@ -8,11 +8,11 @@ from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._drift import drifts, effect_drifts
-from mixqr.model._extended import plain_design, plain_family, scaled_part, with_response
+from mixqr.model._extended import plain_design, plain_family, with_response
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response
-from mixqr.model._traits import linear_rows, normal_rows, piecewise_form
+from mixqr.model._traits import piecewise_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
@@ -31,10 +31,10 @@ class Simulator:
             None,
             estimate.working.errors(design.spread_columns) if estimate.working else None,
         )
-        scaled, form = scaled_part(problem.family), linear_rows(problem.family)
-        self._rows = scaled.rows(design.y, estimate.family) if scaled else None
+        form = problem.rows.linear
+        self._rows = None if problem.rows.V is None else problem.rows.at(estimate.family)
         self._factors = self._rows.factors if self._rows else np.ones(len(design.y))
-        if self._laws is None and estimate.spread is None and (form or normal_rows(problem.family)):
+        if self._laws is None and estimate.spread is None and (form or problem.rows.normal):
             residuals = (problem.response.numbers - self._fixed) / self._factors
             terms = tuple(replace(term, Z=term.Z / self._factors[:, None]) for term in design.terms)
             if len(design.terms) == 1:

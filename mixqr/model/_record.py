@@ -12,8 +12,7 @@ from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family, Law
 from mixqr.model._engine import Engine
-from mixqr.model._extended import scaled_part
-from mixqr.model._forecast import Calibration, Links
+from mixqr.model._forecast import Calibration, Corrections, Links
 from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
@@ -204,11 +203,10 @@ class FittedModel:
 def model_at(model: FittedModel, problem: Problem, estimate: Parameters) -> FittedModel:
     """The model, whose family is a plain one, at an estimate of the extended problem."""
     model = replace(model, family_params=estimate.family, law_params=estimate.law, working=estimate.working)
-    if (scaled := scaled_part(problem.family)) is None:
+    if problem.rows.V is None:
         return model
-    own, coef = np.split(
-        np.array(list(scaled.reported(estimate.family).values())), [len(scaled.base.parameters)]
-    )
+    values = np.array(list(problem.named(estimate.family).values()))
+    own, coef = np.split(values, [len(model.family.parameters)])
     return replace(model, family_params=own, scale_coef=coef, extended_params=estimate.family)
 
 
@@ -228,6 +226,7 @@ class Memo:
 
     links: Links | None = None
     stand_in: Record | None = None
+    corrections: Corrections = field(default_factory=Corrections)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +265,8 @@ class Record:
     calibration: Calibration | None = None
     memo: Memo = field(default_factory=Memo)
     spread: SpreadRecord | None = None
+    imputations: tuple[Record, ...] = ()
+    """The fits that a pooled record combines."""
 
     @property
     def nobs(self) -> int:

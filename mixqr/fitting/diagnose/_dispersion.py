@@ -18,6 +18,8 @@ def check_dispersion(record: Record, design: Design, eta: FloatArray, trusts_fam
     """`trusts_family` says whether the standard errors rest on the family's variance."""
     family = record.model.family
     is_single_trial = has_two_levels(family) and design.y.ndim == 1
+    if design.bounds is not None:
+        return []
     if family.parameters or is_single_trial or not offered(likelihood_of(family), Support):
         return []
     if (df := len(eta) - _used(record, design)) < 1:

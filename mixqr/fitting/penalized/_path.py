@@ -67,7 +67,7 @@ class Fitter:
             )
             solution = widened(found, problem, np.eye(p)[:, columns])
             start = solution.estimate.parameters
-            score = solution.integrator.score(start) * problem.family.dispersion(start.family)
+            score = solution.integrator.score(start) * problem.rows.dispersion(start.family)
             # With no variance, the rows on a kink leave the score in doubt.
             margin = 1.02 if any(Psi.any() for Psi in start.Psi) else 2.0
             if not (shrinkage.would_enter(start.beta, margin * score) & ~chosen).any():
@@ -96,9 +96,7 @@ def null_start(problem: Problem) -> Parameters:
 
 def loss_score(problem: Problem, parameters: Parameters) -> FloatArray:
     """Minus the summed loss's gradient in beta."""
-    return best_integrator(problem, parameters).score(parameters) * problem.family.dispersion(
-        parameters.family
-    )
+    return best_integrator(problem, parameters).score(parameters) * problem.rows.dispersion(parameters.family)
 
 
 def largest_lam(shrinkage: Shrinkage, score: FloatArray) -> float:

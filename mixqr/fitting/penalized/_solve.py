@@ -95,8 +95,8 @@ def _bound(problem: Problem, fitter: Fitter, piloted: bool = True, free: np.ndar
     factors = units.spread * (
         np.ones(free.size) if stated(penalty, Standardize, True) else np.diag(units.X_map)
     )
-    params = starting_values(problem.family.parameters)
-    loss_unit = problem.family.dispersion(units.restore_family(params)) / problem.family.dispersion(params)
+    params = starting_values(problem.rows.parameters)
+    loss_unit = problem.rows.dispersion(units.restore_family(params)) / problem.rows.dispersion(params)
     bound = penalty.bind(design.with_columns(np.flatnonzero(~free)))
     shrinkage = Shrinkage(
         bound, 1.0, int(np.sum(~free)), np.where(free, -1, np.cumsum(~free) - 1), factors, loss_unit
@@ -131,7 +131,7 @@ def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
     back, parameters = np.linalg.pinv(embedding), plain.estimate.parameters
     curvatures = np.diag(back.T @ tuning.pilot_curvature(plain)[0] @ back)[shrinkage.penalized]
     mean = curvatures.sum() / max(np.count_nonzero(curvatures > 1e-12 * curvatures.max()), 1)
-    return embedding @ parameters.beta, float(mean * problem.family.dispersion(parameters.family))
+    return embedding @ parameters.beta, float(mean * problem.rows.dispersion(parameters.family))
 
 
 def _tuned(

@@ -54,7 +54,7 @@ def _in_beta(found: Solution, information: Information) -> Curvature:
         if known is not None:
             H = H if is_check_loss or information.expected is None else information.expected[:p, :p]
             return Curvature(H, (known[:p, :p], H))
-    penalty = problem.roughness.curvature / problem.family.dispersion(parameters.family)
+    penalty = problem.roughness.curvature / problem.rows.dispersion(parameters.family)
     return Curvature(H, _score_variances(information, slice(p), penalty, problem.design))
 
 

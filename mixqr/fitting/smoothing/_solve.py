@@ -132,7 +132,7 @@ class _Weights:
 
 def _follow_location(weights: _Weights, found: Solution, at: Curvature) -> bool:
     """The first fit has no walls. It tells how firm they must be."""
-    dispersion = found.problem.family.dispersion(found.estimate.parameters.family)
+    dispersion = found.problem.rows.dispersion(found.estimate.parameters.family)
     bends = _bends(found, H := at.H * dispersion)
     shortfall = _scale_shortfall(found.problem, bends.freedom(weights.lams).sum())
     is_still = weights.follow(bends, at, _freedom(found, H), dispersion, shortfall)

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.model._traits import linear_form, linear_rows
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import bandwidth, kernel_density
 
@@ -34,7 +34,7 @@ def steadier_sites(methods: Sequence[Propagation]) -> list[Sites] | None:
 
 
 def _row_precisions(methods: Sequence[Propagation]) -> list[FloatArray] | None:
-    if (form := linear_rows(methods[0].part.rows.family)) is None:
+    if (form := methods[0].part.rows.linear) is None:
         return None
     point, p = methods[0].posterior.point, methods[0].part.X.shape[1]
     factors = np.concatenate([m.part.rows.factors(point.family) * np.ones(len(m.part.X)) for m in methods])

@@ -16,7 +16,7 @@ from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form, linear_rows
+from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._groups import group_order, group_starts, group_sums, take_rows
@@ -107,6 +107,6 @@ class FixedIntegrator:
 
 
 def fixed_integrator(problem: Problem) -> FixedIntegrator | ScaledFixedIntegrator | SmoothIntegrator:
-    if linear_rows(problem.family) and not linear_form(problem.family):
-        return ScaledFixedIntegrator(problem)
-    return FixedIntegrator(problem) if linear_form(problem.family) else SmoothIntegrator(problem)
+    if not problem.rows.linear:
+        return SmoothIntegrator(problem)
+    return FixedIntegrator(problem) if problem.rows.is_plain else ScaledFixedIntegrator(problem)
