@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mixqr.inference._contributions import counted_ways
 from mixqr.inference._one_step import inverse_root
-from mixqr.inference._sandwich import Sandwich, sandwich, with_smoothing_bias
+from mixqr.inference._sandwich import Bread, Sandwich, sandwich, with_smoothing_bias
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
@@ -61,6 +62,8 @@ def covariance(
     )
     if has_model and trusts_family(method, problem):
         return _model_based(information, problem, beta_map)
+    if method == "sandwich" and not counted_ways(problem.design) and not information.is_bridged:
+        return _whites(information, problem, beta_map)
     return sandwich(information, problem.design, beta_map, problem.threads, groups)
 
 
@@ -71,6 +74,13 @@ def trusts_family(method: str | None, problem: Problem) -> bool:
         return method == "model" and not design.clusterings
     is_plain = not (design.terms or design.clusters or design.is_sampled or takes_quantile(family))
     return is_plain and has_two_levels(family) and design.y.ndim == 1
+
+
+def _whites(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:
+    """The sandwich of independent rows without a correction for their leverage (HC0), as other programs give it."""
+    T = inverse_root(information.curvature, len(beta_map))
+    found = sandwich(information, problem.design, beta_map, problem.threads, None, Bread(T @ T.T, True))
+    return found._replace(uncertainty=replace(found.uncertainty, method="sandwich"))
 
 
 def _model_based(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:

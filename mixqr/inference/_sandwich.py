@@ -187,7 +187,8 @@ class _Equations:
         scores = np.vstack([part()[0] for part in clusters])
         counts = np.ones(len(scores)) if counts is None else counts
         centred = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
-        steps = centred @ self.bread.matrix * np.sqrt(counts / (1 - 1 / counts.sum()))[:, None]
+        correction = 1 / (1 - 1 / counts.sum()) if ways else 1
+        steps = centred @ self.bread.matrix * np.sqrt(counts * correction)[:, None]
         if self.bread.is_determined:
             return replace(jackknife(clusters, self._T, self._p, self.threads, counts), steps=steps)
         none = Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, self._p)))
@@ -227,5 +228,9 @@ class _Equations:
         known: Uncertainty,
         labels: Mapping[str, Sequence[object]],
     ) -> list[Note]:
-        about = known.coefficient_df, self._loadings, self.design.columns, labels
-        return [note for pair in zip(found, ways, strict=False) for note in leverage_notes(*pair, *about)]
+        df, columns = known.coefficient_df, self.design.columns
+        return [
+            note
+            for each, way in zip(found, ways, strict=False)
+            for note in leverage_notes(each, way, df, self._loadings, columns, labels)
+        ]

@@ -32,11 +32,11 @@ class Freedom:
     def of_wishart(self, weights: FloatArray, cov: FloatArray) -> float:
         """Of the Wishart matrix that varies as much as the rows' covariance does (Pustejovsky and Tipton, 2018)."""
         if self.total is None or self.parts is None:
-            return float(_ratio(np.array(1.0), np.mean(1 / self.of_combinations(weights, cov))))
+            return float(_ratio(1.0, float(np.mean(1 / self.of_combinations(weights, cov)))))
         standard = _uncorrelated(weights, self.total)
         parts, q = standard @ self.parts @ standard.T, len(standard)
         variance = np.sum(np.trace(parts, axis1=1, axis2=2) ** 2) + np.sum(parts**2)
-        return float(_ratio(np.array(q * (q + 1.0)), variance))
+        return float(_ratio(q * (q + 1.0), variance))
 
     def padded(self, estimable: BoolArray) -> "Freedom":
         """With room for the coefficients that are not estimable."""
@@ -56,6 +56,6 @@ def _uncorrelated(weights: FloatArray, cov: FloatArray) -> FloatArray:
     return (vectors[:, is_seen] / np.sqrt(values[is_seen])).T @ (weights / sizes[:, None])
 
 
-def _ratio(above: FloatArray, below: FloatArray) -> FloatArray:
+def _ratio(above: FloatArray | float, below: FloatArray | float) -> FloatArray:
     """Infinite where nothing is estimated."""
     return np.divide(above, below, out=np.full(np.shape(above), np.inf), where=below > 0)

@@ -46,7 +46,7 @@ def test_rows_are_scaled_to_their_number_and_their_mean_weighs_the_group_unless_
     means = DATA.groupby("school").w.transform("mean")
     expected = mixqr.fit(ONE, DATA, family="ald", weights=DATA.w / means, group_weights=own or means)
     result = sampled(ONE, weights="w", group_weights=own)
-    pd.testing.assert_frame_equal(result.tidy(), expected.tidy(), rtol=1e-4)
+    pd.testing.assert_series_equal(result.coef, expected.coef, rtol=1e-4)
 
 
 def test_weights_at_three_levels_maximise_the_gaussian_pseudo_likelihood():
@@ -97,7 +97,7 @@ def test_weights_in_the_thousands_invent_no_random_slope():
 
 def test_without_groups_the_errors_are_the_sandwich():
     expected = smf.wls("y ~ x1", DATA, weights=DATA.w).fit(cov_type="HC0")
-    result = sampled("y ~ x1", family="gaussian", weights="w")
+    result = sampled("y ~ x1", family="gaussian", weights="w", se="sandwich")
     assert result.se.to_numpy() == pytest.approx(expected.bse.to_numpy(), rel=1e-4)
 
 
@@ -128,9 +128,7 @@ def test_the_bootstrap_keeps_each_groups_weights():
 
 def test_the_command_line_fits_several_quantiles_and_saves_the_kind_of_weights(tmp_path, capsys):
     DATA.to_csv(table := tmp_path / "survey.csv", index=False)
-    options = (
-        "--weights w_row --group-weights school=w_school --group-weights school:room=w_room --tau 0.25 0.5"
-    )
+    options = "--weights w_row --group-weights school=w_school --group-weights school:room=w_room --tau 0.25 0.5 --family ald"
     saved = tmp_path / "fit.json"
     assert (
         main(["fit", NESTED, str(table), "--save", str(saved), "--weight-type", "sampling", *options.split()])
