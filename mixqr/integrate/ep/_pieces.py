@@ -13,19 +13,23 @@ from mixqr.integrate.ep._information import steadier_sites
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.mode._fixed import fixed_integrator
+from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 
 
-def score_pieces(problem: Problem, parameters: Parameters) -> Pieces:
+def score_pieces(problem: Problem, parameters: Parameters, integrator: Integrator | None = None) -> Pieces:
+    """The fit's `integrator` saves settling the sites again, if it is expectation propagation."""
     design = problem.design
     if not any(Psi.any() for Psi in parameters.Psi):
         pooled = replace(design, terms=(), weights=design.total_weights, group_weights=None)
         pieces = fixed_integrator(replace(problem, design=pooled)).information(parameters).pieces
         assert pieces is not None
         return pieces().of_beta()
-    methods = PropagationIntegrator(problem, parameters).settled_propagations(parameters)
+    if not isinstance(integrator, PropagationIntegrator):
+        integrator = PropagationIntegrator(problem, parameters)
+    methods = integrator.settled_propagations(parameters)
     sites, every = steadier_sites(methods), np.arange(len(design.y))
     return Pieces.joined(
         [
