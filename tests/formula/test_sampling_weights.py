@@ -128,7 +128,8 @@ def test_the_bootstrap_keeps_each_groups_weights():
 
 def test_the_command_line_fits_several_quantiles_and_saves_the_kind_of_weights(tmp_path, capsys):
     DATA.to_csv(table := tmp_path / "survey.csv", index=False)
-    options = "--weights w_row --group-weights school=w_school --group-weights school:room=w_room --tau 0.25 0.5 --family ald"
+    options = "--weights w_row --group-weights school=w_school --group-weights school:room=w_room"
+    options += " --tau 0.25 0.5 --family ald"
     saved = tmp_path / "fit.json"
     assert (
         main(["fit", NESTED, str(table), "--save", str(saved), "--weight-type", "sampling", *options.split()])
