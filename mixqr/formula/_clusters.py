@@ -28,7 +28,10 @@ def cluster_columns(given: object, table: Table) -> list[str]:
 def build_clusterings(
     names: Sequence[str], rows: Rows, terms: Sequence[RandomTerm], groupings: Mapping[str, Grouping]
 ) -> tuple[Clustering, ...]:
-    """Rows that share an effect are dependent, so each factor's groups must lie within one of the clusterings."""
+    """Rows that share an effect are dependent, so the clusterings must hold some factor's groups whole.
+
+    A factor that crosses them then counts as a further clustering.
+    """
     found = []
     for name in names:
         codes, labels = factorize(rows.column(name))
@@ -38,13 +41,13 @@ def build_clusterings(
                 "needs at least two clusters"
             )
         found.append(Clustering(name, codes, len(labels)))
-    for term in terms if found else ():
-        if not any(term.clustering.is_within(each) for each in found):
-            splits = " and ".join(_split(term, groupings[term.group], each) for each in found)
-            raise DataError(
-                f"the groups of '{term.group}' lie within no clustering: {splits}. Rows that share an effect are "
-                f"dependent, so cluster by '{term.group}' too, or by something that holds its groups whole"
-            )
+    if found and terms and not any(term.clustering.is_within(each) for term in terms for each in found):
+        term = terms[0]
+        splits = " and ".join(_split(term, groupings[term.group], each) for each in found)
+        raise DataError(
+            f"the groups of '{term.group}' lie within no clustering: {splits}. Rows that share an effect are "
+            f"dependent, so cluster by '{term.group}' too, or by something that holds its groups whole"
+        )
     return tuple(found)
 
 

@@ -1,35 +1,53 @@
 """What kind of weights a design has: survey weights are rewritten here, once, for every family and engine."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mixqr.errors import MixqrWarning
+from mixqr.errors import DataError, MixqrWarning
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray, IntArray
 
-WEIGHT_TYPES = ("frequency", "sampling")
-_HEAVY = 20  # a mean weight that counts of equal rows seldom reach
+WEIGHT_TYPES = ("auto", "frequency", "sampling")
+_LEAST_COUNT = 3  # a table of counts has some row that is this rare
 
 SAMPLED = Note(
     "With sampling weights the log-likelihood is a pseudo-likelihood: compare models by wald, not by AIC or BIC."
 )
 
 
+def are_sampled(weight_type: str, given: Sequence[FloatArray]) -> bool:
+    """Whether these weights of rows and groups are a survey's. With "auto" their values decide, if they can."""
+    if weight_type != "auto":
+        return weight_type == "sampling"
+    if not all(map(_are_whole, given)):
+        return True
+    if (least := max((each.min() for each in given), default=1)) > _LEAST_COUNT:
+        raise DataError(
+            f"the weights are whole numbers from {least:,.0f} up, so they may be counts or a survey's weights, and the "
+            "standard errors depend on which. Set weight_type='frequency' if each row stands for that many observed "
+            "rows, or weight_type='sampling' if they are inverse probabilities of selection"
+        )
+    return False
+
+
 def doubts_on_counts(weights: FloatArray) -> list[Note]:
-    """A warning, if row weights that are to count rows do not look like counts. Near a mean of 1, only a note."""
-    mean, are_whole = float(weights.mean()), np.allclose(weights, np.rint(weights), rtol=1e-6, atol=0)
-    if are_whole and mean <= _HEAVY:
+    """A warning, if row weights that are to count rows are not whole. Near a mean of 1, only a note."""
+    if _are_whole(weights):
         return []
-    size = f"{mean:,.0f}" if 100 <= mean < 1e15 else f"{mean:.3g}"
+    size = f"{mean:,.0f}" if 100 <= (mean := float(weights.mean())) < 1e15 else f"{mean:.3g}"
     text = (
-        f"The weights {'' if are_whole else 'are not whole numbers, and '}average {size}. "
+        f"The weights are not whole numbers, and average {size}. "
         "Each is taken as a number of equal rows, so their size moves the variances and the log-likelihood. "
         "If they are survey or inverse-probability weights, set weight_type to 'sampling'."
     )
     return [Note(text, None if 0.5 <= mean <= 3 else MixqrWarning)]
+
+
+def _are_whole(weights: FloatArray) -> bool:
+    return np.allclose(weights, np.rint(weights), rtol=1e-12, atol=0)
 
 
 def as_sampled(design: Design, given: Mapping[str, FloatArray]) -> Design:

@@ -44,7 +44,9 @@ def test_equal_weights_are_no_weights():
 @pytest.mark.parametrize("own", [None, "w_school"])
 def test_rows_are_scaled_to_their_number_and_their_mean_weighs_the_group_unless_it_has_a_weight(own):
     means = DATA.groupby("school").w.transform("mean")
-    expected = mixqr.fit(ONE, DATA, family="ald", weights=DATA.w / means, group_weights=own or means)
+    expected = mixqr.fit(
+        ONE, DATA, family="ald", weights=DATA.w / means, group_weights=own or means, weight_type="frequency"
+    )
     result = sampled(ONE, weights="w", group_weights=own)
     pd.testing.assert_series_equal(result.coef, expected.coef, rtol=1e-4)
 
@@ -171,17 +173,17 @@ def test_mistakes_are_named(options, message):
     [
         (np.full(300, 1 / 300), "are not whole numbers, and average 0.00333"),
         (np.resize([0.5, 7.5], 300), "are not whole numbers, and average 4"),
-        (np.resize([1000, 4000], 300), "average 2,500"),
     ],
 )
 def test_weights_that_do_not_look_like_counts_get_a_warning(weights, words):
     with pytest.warns(mixqr.MixqrWarning, match=rf"The weights {words}\..*weight_type"):
-        mixqr.fit(ONE, DATA, family="ald", weights=weights)
+        mixqr.fit(ONE, DATA, family="ald", weights=weights, weight_type="frequency")
 
 
 def test_fractions_near_one_get_a_note_and_small_counts_nothing():
     fractions, counts = (
-        mixqr.fit(ONE, DATA, family="ald", weights=np.resize(each, 300)) for each in ([0.5, 1.5], [1, 9])
+        mixqr.fit(ONE, DATA, family="ald", weights=np.resize(each, 300), weight_type="frequency")
+        for each in ([0.5, 1.5], [1, 9])
     )
     assert any("weight_type" in note for note in fractions.notes)
     assert counts.notes == []
