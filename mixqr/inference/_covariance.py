@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mixqr.inference._contributions import counted_ways
 from mixqr.inference._one_step import inverse_root
 from mixqr.inference._sandwich import Bread, Sandwich, sandwich, with_smoothing_bias
+from mixqr.model._contributions import counted_ways
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem

@@ -7,9 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mixqr._wording import count, listing
-from mixqr.inference._contributions import Contributions, cluster_counts, counted_ways, two_way
 from mixqr.inference._leverages import leverage_notes, lone_steps, satterthwaite, seen_information
 from mixqr.inference._one_step import Jackknife, Leverages, inverse_root, jackknife
+from mixqr.model._contributions import (
+    Contributions,
+    at_least,
+    cluster_counts,
+    counted_ways,
+    scores_of,
+    two_way,
+)
 from mixqr.model._design import Clustering, Design
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
@@ -83,14 +90,6 @@ def with_smoothing_bias(
     bias = smoothing @ root @ root.T @ beta_map.T
     influence = None if known.influence is None else np.vstack([known.influence, bias])
     return replace(known, cov=known.cov + bias.T @ bias, influence=influence)
-
-
-def at_least(cov: FloatArray, floor: FloatArray) -> FloatArray:
-    """The larger of two covariances along each of the directions that are uncorrelated in both."""
-    values, vectors = np.linalg.eigh(cov + floor)
-    roots = np.sqrt(np.maximum(values, 1e-14 * values.max(initial=1e-300)))
-    lack = clipped_power((vectors / roots).T @ (floor - cov) @ (vectors / roots), 1)
-    return cov + (vectors * roots) @ lack @ (vectors * roots).T
 
 
 @dataclass(eq=False)
@@ -184,7 +183,7 @@ class _Equations:
         clusters, counts = self._units.summed(ways), self._units.counts(ways)
         if self.bread is None:
             return jackknife(clusters, self._T, self._p, self.threads, counts)
-        scores = np.vstack([part()[0] for part in clusters])
+        scores = scores_of(clusters)
         counts = np.ones(len(scores)) if counts is None else counts
         centred = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
         correction = 1 / (1 - 1 / counts.sum()) if ways else 1

@@ -129,7 +129,8 @@ def _pilot(problem: Problem, fitter: Fitter) -> tuple[FloatArray, float]:
         ]
     plain, embedding = fitter.unpenalized(problem, columns)
     back, parameters = np.linalg.pinv(embedding), plain.estimate.parameters
-    curvatures = np.diag(back.T @ tuning.pilot_curvature(plain)[0] @ back)[shrinkage.penalized]
+    H = plain.information().curvature[: len(back), : len(back)]
+    curvatures = np.diag(back.T @ H @ back)[shrinkage.penalized]
     mean = curvatures.sum() / max(np.count_nonzero(curvatures > 1e-12 * curvatures.max()), 1)
     return embedding @ parameters.beta, float(mean * problem.rows.dispersion(parameters.family))
 
@@ -247,7 +248,10 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
     entered = np.argsort(-np.count_nonzero(betas, axis=0) * ~design.in_smooth, kind="stable")
     pilot, embedding = fitter.unpenalized(problem, entered[:most])
     reference = replace(pilot.estimate.parameters, beta=embedding @ pilot.estimate.parameters.beta)
-    ratio = tuning.pilot_curvature(pilot)[1]
+    ratio, by_column = tuning.variance_ratios(pilot, embedding)
+    df = _freedom(problem, betas)
+    if design.clusterings:  # a covariate of whole clusters gains more by chance than one of rows does
+        df = df + (betas != 0) @ (np.maximum(by_column / ratio - 1, 0) * ~design.in_smooth)
     if reweighting(problem.family):
         weighted_alike = tuning.with_common_weights(problem, reference)
         ratio *= weighted_alike.design.weights.sum() / pilot.problem.design.weights.sum()
@@ -255,7 +259,7 @@ def _bic(problem: Problem, solutions: Sequence[Solution], fitter: Fitter) -> Flo
     else:
         jacobian = problem.log_jacobian
         deviances = [2 * (jacobian - each.integrator.loglik(each.estimate.parameters)) for each in solutions]
-    return np.array(deviances) / ratio + _freedom(problem, betas) * np.log(n)
+    return np.array(deviances) / ratio + df * np.log(max(design.total_weights.sum(), n))
 
 
 def _cross_validation(

@@ -7,6 +7,7 @@ import numpy as np
 from mixqr.fitting._run import Solution
 from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.integrate._choose import best_integrator
+from mixqr.model._contributions import counted_ways, score_variance
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -15,11 +16,9 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 
 def independent_units(design: Design) -> IntArray:
-    """Each row's cluster; if factors cross, that of the largest; and without any, its rank among the rows."""
-    if design.clustering is not None:
-        return design.clustering.codes
-    if design.terms:
-        return max(design.terms, key=lambda term: term.n_groups).codes
+    """Each row's cluster or group; of two that cross, the finer; and without any, its rank among the rows."""
+    if ways := counted_ways(design):
+        return ways[0].codes
     keys = np.round([*design.X.T[:8], *design.y.reshape(len(design.y), -1).T], 6)
     return np.lexsort(keys).argsort()
 
@@ -51,20 +50,19 @@ def deviance(problem: Problem, parameters: Parameters) -> float:
     return -2 * best_integrator(narrow, parameters).loglik(parameters)
 
 
-def pilot_curvature(pilot: Solution) -> tuple[FloatArray, float]:
-    """The pilot's curvature in beta, and the mean ratio of its sandwich variances to its model-based ones.
+def variance_ratios(pilot: Solution, embedding: FloatArray) -> tuple[float, FloatArray]:
+    """The ratios of the pilot's sandwich variances to its model-based ones: their mean, and each column's.
 
-    A working likelihood's deviance is too large by that ratio. Each group's score is divided by the square root
-    of one less its leverage, as the sandwich is too small with few groups.
+    A working likelihood's deviance is too large by the mean. The columns are those that `embedding` leads to, and
+    one that the pilot lacks gets the mean.
     """
     information, p = pilot.information(), pilot.estimate.parameters.beta.size
-    H, used = information.curvature[:p, :p], pilot.problem.design.effective_columns
-    inverse = np.linalg.pinv(H, hermitian=True)
-    if information.score_variance is not None:
-        return H, float(np.trace(inverse @ information.score_variance[:p, :p]) / max(used, 1)) or 1.0
-    total = 0.0
-    for clusters in information.clusters:
-        scores, curvatures = clusters()
-        rest = H - curvatures[:, :p, :p] + 1e-3 * H
-        total += float(np.sum(scores[:, :p] * np.linalg.solve(rest, scores[:, :p, None])[..., 0]))
-    return H, total / used if total > 0 else 1.0
+    observed, expected, _ = score_variance(information, pilot.problem.design, slice(p))
+    inverse = np.linalg.pinv(information.curvature[:p, :p], hermitian=True)
+    seen, wanted = np.sum(inverse * observed), np.sum(inverse * expected)
+    mean = float(seen / wanted) if min(seen, wanted) > 0 else 1.0
+    loadings = embedding @ inverse
+    seen, wanted = (np.sum(loadings @ each * loadings, axis=1) for each in (observed, expected))
+    return mean, np.divide(
+        seen, wanted, out=np.full(len(embedding), mean), where=wanted > 1e-10 * wanted.max()
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.smoothing._bends import Bends, Settling
-from mixqr.fitting.smoothing._curvature import Curvature, curvatures
+from mixqr.fitting.smoothing._curvature import Curvature, beyond_chance, curvatures
 from mixqr.model._capabilities import stated
 from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
 from mixqr.model._note import Note
@@ -118,7 +118,9 @@ class _Weights:
     ) -> bool:
         """Whether the weights stand still. The bends are in units of the loss."""
         ratios = np.full(self.lams.size, shortfall)
-        if at.variances is not None:
+        if at.variances is not None and at.chance:
+            ratios = np.maximum(beyond_chance(bends.ratios(self.lams, *at.variances), at.chance), shortfall)
+        elif at.variances is not None:
             ratios = bends.ratios(self.lams, *at.variances)
             bends = bends.steadied(at.variances[0] * dispersion, ratios)
         self.fitted = [

@@ -5,6 +5,7 @@ Two ways of clustering give `V_a + V_b - V_ab`, where the last is over the cells
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from mixqr.model._pieces import Pieces
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
+from mixqr.numerics._structures import clipped_power
 
 _LEAST_SHARE = 0.25  # of V_a + V_b that is kept in any direction; independent rows keep a half
+_MANY_UNITS = 20  # for each column, past which no unit has leverage to speak of
 _MOST_SUMMED = 25_000_000  # floats in the clusters' curvatures that are held at once
 
 
@@ -47,6 +50,64 @@ def two_way(added: FloatArray, overlap: FloatArray) -> tuple[FloatArray, FloatAr
     back, kept = (sizes[:, None] * vectors * roots) @ directions, np.maximum(1 - lost, _LEAST_SHARE)
     cov = (back * kept) @ back.T
     return cov, back**2 @ (kept - (1 - lost)) / np.maximum(np.diag(cov), 1e-300)
+
+
+class ScoreVariance(NamedTuple):
+    """The `observed` variance of a score over that many independent `units`.
+
+    `expected` is what that would be if the curvature were the score's variance: the curvature, less the units' leverage.
+    """
+
+    observed: FloatArray
+    expected: FloatArray
+    units: float
+
+
+def score_variance(
+    information: Information, design: Design, entries: slice, penalty: FloatArray | float = 0.0
+) -> ScoreVariance:
+    """Of some entries of theta, over the units of the fit's sandwich. `penalty` is a curvature that was left out."""
+    units, ways = Contributions(information, design), counted_ways(design)
+    H, known = information.curvature[entries, entries], information.score_variance
+    if known is not None and not ways and (information.is_bridged or units.counts(ways) is None):
+        return ScoreVariance(known[entries, entries], H, design.weights.sum())
+    inverse = np.linalg.pinv(H + penalty, hermitian=True)
+
+    def over(some: Sequence[Clustering]) -> ScoreVariance:
+        counts, clusters = units.counts(some), units.summed(some)
+        scores, taken = scores_of(clusters)[:, entries], np.zeros(H.shape)
+        counts = np.ones(len(scores)) if counts is None else counts
+        if len(some) == 1 and len(scores) <= _MANY_UNITS * len(H):
+            first = 0
+            for part in clusters:
+                own = part()[1][:, entries, entries]
+                taken += np.sum(own @ inverse @ own / counts[first : first + len(own), None, None], axis=0)
+                first += len(own)
+        return ScoreVariance((scores.T / counts) @ scores, H - taken, counts.sum())
+
+    if len(ways) < 2:
+        return over(ways)
+    if entries.start and known is not None:  # crossed factors have no contributions beyond beta
+        return ScoreVariance(known[entries, entries], H, design.weights.sum())
+    each, cells = [over([way]) for way in ways], over(ways).observed
+    added = sum((found.observed for found in each), start=-(len(ways) - 1) * cells)
+    floor = cells if known is None else known[entries, entries]
+    return ScoreVariance(at_least(added, floor), H, ways[-1].n_groups)
+
+
+def scores_of(clusters: Sequence[Clusters]) -> FloatArray:
+    """The units' scores (units, k)."""
+    if isinstance(clusters, RowClusters):
+        return np.vstack([part().scores for part in clusters.parts])
+    return np.vstack([part()[0] for part in clusters])
+
+
+def at_least(cov: FloatArray, floor: FloatArray) -> FloatArray:
+    """The larger of two covariances along each of the directions that are uncorrelated in both."""
+    values, vectors = np.linalg.eigh(clipped_power(cov, 1) + floor)
+    roots = np.sqrt(np.maximum(values, 1e-14 * values.max(initial=1e-300)))
+    lack = clipped_power((vectors / roots).T @ (floor - cov) @ (vectors / roots), 1)
+    return cov + (vectors * roots) @ lack @ (vectors * roots).T
 
 
 class Contributions:
