@@ -55,7 +55,7 @@ def two_way(added: FloatArray, overlap: FloatArray) -> tuple[FloatArray, FloatAr
 class ScoreVariance(NamedTuple):
     """The `observed` variance of a score over that many independent `units`.
 
-    `expected` is what that would be if the curvature were the score's variance: the curvature, less the units' leverage.
+    `expected` is what a right model would make it: the curvature, less the units' leverage.
     """
 
     observed: FloatArray
