@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, chain, islice, zip_longest
+from numbers import Number
+from typing import Any
 
 import pandas as pd
 
@@ -17,9 +19,11 @@ _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%$#_{}"}
     | {mark: f"{{{mark}}}" for mark in "[]*`"}  # after a line break, a bare bracket or star is an option
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "\n": " "}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "\n": " ", "\r": " "}
 )
-_RUNS = re.compile(r"(?!-[0-9.,]+(?:[eE][-+]?[0-9]+)?\Z)[-=+@\t\r]")  # a negative number is no formula
+_NEGATIVE = re.compile(r"-(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+# A spreadsheet that splits at semicolons or tabs pays no heed to our quotes, so a cell may begin after any of these.
+_FORMULA_START = re.compile(r"""(?:\A|(?<=[;\t\r\n]))(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])|\A(?=[\t\r])""")
 _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;", "\n": " ", "\r": " "}
 
 
@@ -53,16 +57,21 @@ def written(text: str, path: str | os.PathLike[str] | None) -> str:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """An apostrophe stands before any text that a spreadsheet could run as a formula."""
 
-    def guarded(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and _RUNS.match(cell) else cell
+    def guarded(cell: Any) -> object:
+        if isinstance(cell, Number) or pd.isna(cell) is True or _NEGATIVE.fullmatch(str(cell)):
+            return cell
+        return _FORMULA_START.sub("'", str(cell))
 
     safe = table.copy()
-    for name, values in table.items():
-        if values.dtype.kind in "OU":
-            safe[name] = values.map(guarded)
-    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
+    for at, kind in enumerate(table.dtypes):
+        if kind.kind in "OU":
+            safe.isetitem(at, table.iloc[:, at].astype(object).map(guarded).array)
+    # The writer quotes a carriage return only if lines end with one. Every other part lies outside the quotes.
+    parts = safe.rename(columns=guarded).to_csv(index=False, lineterminator="\r\n").split('"')
+    parts[::2] = [part.replace("\r\n", "\n") for part in parts[::2]]
+    return '"'.join(parts)
 
 
 def as_markdown(

@@ -90,6 +90,7 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(path, start, res
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     st.sampled_from(["", "Results\r\n\r\n"]),
 )
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
 def test_a_written_table_is_read_back(path, rows, delimiter, decimal, encoding, quoting, title):
     rows = [*rows, (0, "last", 0.5)]
     writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)

@@ -62,7 +62,6 @@ SPELLINGS = {
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
-    "Windows Western": EUROPEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("è", "e\u0300", 1),
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "doubled carriage returns": CLEAN.replace("\n", "\r\r\n"),
@@ -99,6 +98,29 @@ def test_every_spelling_gives_the_clean_table_without_a_warning(read, spelling):
     assert read(SPELLINGS[spelling]) == EXPECTED
 
 
+@pytest.mark.parametrize("rows", [1, 10])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "Tromsø Bodø",
+        "£5 £10",
+        "Málaga Logroño",
+        "Genève Zürich",
+        "Forlì Cantù",
+        "Sí No",
+        "m² m³",
+        "µg °C",
+        "Ñ É",
+    ],
+)
+def test_western_labels_are_read_and_their_code_page_is_named(read, labels, rows):
+    words = labels.split() * rows
+    content = ("site;y\n" + "".join(f"{word};{at}\n" for at, word in enumerate(words))).encode("cp1252")
+    with pytest.warns(MixqrWarning, match="read as cp1252.*encoding="):
+        assert read(content)["site"] == words
+    assert read(content, encoding="cp1252")["site"] == words
+
+
 @pytest.mark.parametrize(
     ("encoding", "words"),
     [
@@ -107,10 +129,10 @@ def test_every_spelling_gives_the_clean_table_without_a_warning(read, spelling):
         ("cp1251", ["Москва", "Казань", "Новосибирск", "Екатеринбург", "Самара", "Пермь"]),
     ],
 )
-def test_another_alphabets_code_page_is_a_guess_that_an_option_settles(read, encoding, words):
+def test_another_alphabets_code_page_must_be_named(read, encoding, words):
     content = ("city,y\n" + "".join(f"{word},{at}\n" for at, word in enumerate(words))).encode(encoding)
-    with pytest.warns(MixqrWarning, match="not UTF-8.*--encoding"):
-        assert read(content)["city"] == words
+    with pytest.raises((MixqrWarning, DataError), match="cp1252.*--encoding"):
+        read(content)
     assert read(content, encoding=encoding)["city"] == words
 
 
@@ -351,6 +373,7 @@ def test_an_open_file_is_refused_by_name(tmp_path):
         read_table(file)
 
 
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_an_accent_far_into_a_file_is_read(read, encoding):
     content = "site,y\n" + "Bern,1\n" * 50_000 + "São Paulo,2\nBogotá,3\n"

@@ -15,7 +15,14 @@ from mixqr._wording import listing
 from mixqr.errors import DataError
 from mixqr.io.tables._reading import Options, Reading
 from mixqr.io.tables._text import read_text
-from mixqr.io.tables._typed_files import read_feather, read_parquet, read_sas, read_spss, read_stata
+from mixqr.io.tables._typed_files import (
+    read_feather,
+    read_parquet,
+    read_portable_spss,
+    read_sas,
+    read_spss,
+    read_stata,
+)
 from mixqr.io.tables._workbooks import read_workbook
 from mixqr.model._note import Note
 
@@ -26,6 +33,7 @@ _READERS: dict[bytes, Callable[[bytes, Reading], pd.DataFrame]] = {
     rb"ARROW1\0": read_feather,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
     rb"\$FL[23]@": read_spss,
+    rb"(?s).{40}.{0,8}SPSS PORT FILE|.{450,480}SPSSPORT": read_portable_spss,
     rb"HEADER RECORD\*{7}LIB(RARY|V8)|\0{12}\xc2\xea\x81\x60": read_sas,
 }
 _REFUSED = {

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 from mixqr.errors import DataError, MixqrError, MixqrWarning
@@ -97,14 +98,34 @@ class Reading:
 
     @contextmanager
     def library(self, kind: str, module: str, package: str) -> Iterator[Any]:
-        """An optional reader's module, with whatever it raises on a damaged file turned into a DataError."""
+        """An optional reader's module, with whatever it raises turned into a DataError that says whose fault it is."""
         try:
             imported = import_module(module)
-        except ImportError:
-            raise self.error(f"{kind} needs a reader; install it with: pip install {package}") from None
+        except ImportError as error:
+            is_absent = isinstance(error, ModuleNotFoundError) and module.startswith(str(error.name))
+            state = "a reader" if is_absent else f"{package}, which does not load ({error})"
+            raise self.error(f"{kind} needs {state}; install it with: pip install {package}") from None
         try:
             yield imported
         except (MixqrError, KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # a panic in a reader written in Rust is not an Exception
-            raise self.error(f"it looks like {kind}, but is damaged or locked ({error})") from None
+            raise self.error(_failure(error, kind, module, package)) from error
+
+
+def _failure(error: BaseException, kind: str, module: str, package: str) -> str:
+    """A reader reports a bad file with an error of its own, or one of the parsers beneath it."""
+    name, origin = type(error).__name__, type(error).__module__.partition(".")[0]
+    if isinstance(error, MemoryError):
+        return f"it is {kind} that takes more memory than there is, or is damaged"
+    if isinstance(error, NotImplementedError) or "NotSupported" in name:
+        return f"it is {kind} with something that {package} cannot read ({error}); convert that, or save it as CSV"
+    if name == "PasswordError":
+        return f"it is {kind} that is locked with a password; save it without one"
+    is_reported = origin in (module.partition(".")[0], "pyo3_runtime", "zipfile", "zlib", "xml")
+    if is_reported or isinstance(error, OSError | EOFError | UnicodeError):
+        return f"it looks like {kind}, but is damaged ({error})"
+    return (
+        f"{package} {version(package)} failed on it ({name}: {error}). The file may be sound; "
+        f"try another version of {package}, or save the table as CSV"
+    )

@@ -3,13 +3,13 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from mixqr._wording import listing
-from mixqr.formula._columns import as_typed
+from mixqr.formula._columns import as_factor, as_typed
 from mixqr.formula._table import STORED_ORDER, stored_order
 from mixqr.io.tables._reading import Reading
 from mixqr.io.tables._times import SAS, SPSS, STATA, Calendar, convert_times
@@ -31,11 +31,23 @@ def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
     """A named index becomes a column, and integers with blanks stay integers, so that long ids survive."""
     columns = [_arrow_column(table.select([at]), reading) for at in range(table.num_columns)]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
-    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+    written = table.schema.pandas_metadata or {}
+    for index in written.get("index_columns", ()):
         if isinstance(index, dict) and index["name"] is not None and index["name"] not in frame:
             frame[index["name"]] = range(index["start"], index["stop"], index["step"])
+    _restore_factors(frame, written.get("columns", ()), reading)
     frame = frame.loc[:, [not name.startswith("__index_level_") for name in frame.columns]]
     return _with_stored_order(frame, stored_order(table.schema))
+
+
+def _restore_factors(frame: pd.DataFrame, columns: Iterable[dict[str, Any]], reading: Reading) -> None:
+    """Parquet stores a factor of numbers or dates as its values, and pandas' own record has only its type."""
+    for column in (each for each in columns if each["pandas_type"] == "categorical"):
+        name, is_ordered = column["field_name"], bool((column["metadata"] or {}).get("ordered"))
+        if list(frame.columns).count(name) == 1 and frame[name].dtype != "category":
+            factor = as_factor(frame[name])
+            frame[name] = factor.cat.as_ordered() if is_ordered else factor
+            reading.chose(f"the levels of '{name}' in rising order, since the file does not keep theirs")
 
 
 def _arrow_column(table: Any, reading: Reading) -> pd.DataFrame:
@@ -78,6 +90,11 @@ def read_spss(content: bytes, reading: Reading) -> pd.DataFrame:
     return _labelled(*_read_stored("an SPSS file", "read_sav", SPSS, content, reading), reading)
 
 
+def read_portable_spss(content: bytes, reading: Reading) -> pd.DataFrame:
+    reading.accept_only("a portable SPSS file", "value_labels")
+    return _labelled(*_read_stored("a portable SPSS file", "read_por", SPSS, content, reading), reading)
+
+
 def _read_stored(
     kind: str, function: str, calendar: Calendar, content: bytes, reading: Reading
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
@@ -85,8 +102,9 @@ def _read_stored(
     with reading.library(kind, "pyreadstat", "pyreadstat") as readstat:
 
         def read(encoding: str | None) -> Any:
+            options = {} if encoding is None else {"encoding": encoding}
             return getattr(readstat, function)(
-                io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True
+                io.BytesIO(content), disable_datetime_conversion=True, **options
             )
 
         try:

@@ -2,17 +2,19 @@
 
 import datetime
 import io
-from collections.abc import Iterable
+import string
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixqr._wording import listing, suggestion
+from mixqr._wording import count, listing, suggestion
 from mixqr.io.tables._cells import Cells, tidy
 from mixqr.io.tables._layout import SAMPLE_ROWS, Row, locate, trim
-from mixqr.io.tables._open_document import Range, merged_ranges
+from mixqr.io.tables._open_document import Range, merged_ranges, uncomputed_cells
 from mixqr.io.tables._reading import Reading
 from mixqr.io.tables._values import typed_table
 
@@ -34,6 +36,13 @@ def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
             sheet = book.get_sheet_by_name(name, load_merged_cells=False)
             merged = merged_ranges(content, name)
         grid = _grid(sheet, merged or ())
+        uncomputed = uncomputed_cells(content, name)
+    if uncomputed:
+        reading.doubt(
+            f"the formulas of {count(len(uncomputed), 'cell')} ({listing(uncomputed, 3)}) have no stored result, "
+            "so they are missing; open the workbook in a spreadsheet program and save it"
+        )
+    _blank_out(grid, uncomputed)
     everything = (Row(at + 1, [tidy(str(_plain(cell))) for cell in cells]) for at, cells in enumerate(grid))
     rows = list(
         islice((row for row in everything if row.filled), SAMPLE_ROWS + (reading.options.header_row or 0))
@@ -41,10 +50,8 @@ def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
     at, first = locate(rows, reading)
     if first == len(rows):
         raise reading.error("it has a header, but no rows of data")
-    columns = [
-        Cells.of(np.array([_plain(cell) for cell in cells], dtype=object))
-        for cells in zip(*grid[rows[first].number - 1 :], strict=True)
-    ]
+    body = zip(*grid[rows[first].number - 1 :], strict=True)
+    columns = [_column(name, cells, reading) for name, cells in zip(rows[at].cells, body, strict=True)]
     return typed_table(trim(rows[at].cells, columns, reading), None, reading)
 
 
@@ -83,6 +90,30 @@ def _grid(sheet: Any, merged: Iterable[Range]) -> _Grid:
             for cells in grid[top + 1 : bottom + 1]:
                 cells[left] = grid[top][left]
     return grid
+
+
+def _blank_out(grid: _Grid, references: Iterable[str]) -> None:
+    """The cells are named as in `C2`."""
+    for reference in references:
+        letters = reference.rstrip(string.digits)
+        row = int(reference[len(letters) :]) - 1
+        column = reduce(lambda number, letter: 26 * number + ord(letter) - ord("A") + 1, letters, 0) - 1
+        if row < len(grid) and column < len(grid[row]):
+            grid[row][column] = ""
+
+
+def _column(name: str, cells: Sequence[object], reading: Reading) -> Cells:
+    """Durations become seconds, and so do times of day among them."""
+    if datetime.timedelta in set(map(type, cells)):
+        reading.chose(f"'{name}' in seconds")
+        cells = list(map(_in_seconds, cells))
+    return Cells.of(np.array(list(map(_plain, cells)), dtype=object))
+
+
+def _in_seconds(cell: object) -> object:
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell
 
 
 def _plain(cell: object) -> str | float:
