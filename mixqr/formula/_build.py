@@ -11,7 +11,7 @@ from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._bounds import build_bounds, check_bounds
 from mixqr.formula._censoring import Censoring
 from mixqr.formula._clusters import build_clusterings, cluster_columns
-from mixqr.formula._columns import check_spaces, is_factor
+from mixqr.formula._columns import check_lookalikes, is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
@@ -70,7 +70,7 @@ def build_design(
         raise MixqrError("weight_type='sampling' needs weights or group_weights")
     table, functions = Table(data), with_functions(functions)
     clusters = cluster_columns(cluster, table)
-    reserved = weight_columns(weights, group_weights, table) + table.indexed
+    reserved = [*weight_columns(weights, group_weights, table), *clusters, *table.indexed]
     parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved, scale)
     blanks = _blanks(parsed, table) | {name: table.column(name).isna().to_numpy() for name in clusters}
 
@@ -90,9 +90,9 @@ def build_design(
         )
     elif takes_trials:
         used, notes = _rows_with_trials(parsed, Evaluator(Rows(table, used), functions), used, notes)
-    for name in parsed.columns:
+    for name in dict.fromkeys([*parsed.columns, *clusters]):
         if is_factor(values := table.column(name)):
-            notes += check_spaces(values.cat.categories, name)
+            notes += check_lookalikes(values.cat.categories, name)
 
     evaluator = Evaluator(
         Rows(table, used), functions, without_margin=parsed.without_margin, weights=of_rows[used]
@@ -195,15 +195,12 @@ def build_design(
 
 
 def _blanks(parsed: ParsedFormula, table: Table) -> dict[str, BoolArray]:
-    """The rows that each column lacks. A blank bound of an interval is an open end, unless the other is blank too."""
+    """The rows that each column lacks. A response with bounds may do without some of its own."""
     blanks = {name: table.column(name).isna().to_numpy() for name in parsed.columns}
     if parsed.censoring is None or parsed.censoring.form != "interval":
         return blanks
-    lo, hi = (
-        np.logical_or.reduce([np.zeros(len(table.index), bool), *(blanks[name] for name in end.columns)])
-        for end in parsed.censoring.arguments.values()
-    )
-    return {parsed.response.label: lo & hi} | {name: blanks[name] for name in parsed.covariates}
+    lacking = parsed.censoring.lacking_rows(table)
+    return {parsed.response.label: lacking} | {name: blanks[name] for name in parsed.covariates}
 
 
 def _group_weights_by_row(

@@ -1,5 +1,7 @@
 """One column read as numbers or as a factor."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -52,17 +54,18 @@ def as_typed(values: FloatArray) -> FloatArray:
     return typed
 
 
-def check_spaces(levels: pd.Index, name: str) -> list[Note]:
-    """Warn of labels that look the same and are not."""
+def check_lookalikes(levels: pd.Index, name: str) -> list[Note]:
+    """Warn of labels that differ only in case, in spaces, or in how an accent is stored."""
     if levels.inferred_type != "string":
         return []
-    twins = levels[levels.str.strip().duplicated(keep=False)]
-    if twins.empty:
+    keys = ["".join(unicodedata.normalize("NFC", label).casefold().split()) for label in levels.tolist()]
+    if len(set(keys)) == len(keys):
         return []
-    first = twins[twins.str.strip() == twins[0].strip()]
+    sets = [list(alike) for alike in levels.groupby(np.array(keys, object)).values() if len(alike) > 1]
+    shown = "; ".join(listing(alike, 3) for alike in sets[:3]) + "; and others" * (len(sets) > 3)
     text = (
-        f"In '{name}', labels such as {listing(first, 3)} differ only by spaces, and are kept apart; "
-        "if they mean the same, strip the spaces."
+        f"In '{name}', labels that differ only in case or spaces are kept apart: {shown}. "
+        "If they mean the same, spell them alike."
     )
     return [Note(text, MixqrWarning)]
 

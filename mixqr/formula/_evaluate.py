@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import reduce
 from typing import Any
@@ -17,7 +17,7 @@ from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, has_numerals, is_factor
 from mixqr.formula._expressions import OPERATORS, Expression
 from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
-from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS
+from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS, sequence
 from mixqr.formula._matching import known_labels
 from mixqr.formula._order import positions, ranks_to_compare
 from mixqr.formula._splines import SMOOTHS
@@ -46,7 +46,7 @@ class Evaluator:
         self.size, self._rows, self._functions = rows.size, rows, functions
         self.notes: list[Note] = []
         self.new_notes: list[Note] = []
-        self._is_fitted = coding is not None
+        self.is_fitted = coding is not None
         self.states = {} if coding is None else deepcopy(dict(coding.states))
         self.levels = {} if coding is None else dict(coding.levels)
         self.own_functions = OwnFunctions()
@@ -72,6 +72,9 @@ class Evaluator:
         """The rows with a blank in a column that it uses."""
         found = (self._rows.column(name).isna().to_numpy() for name in expression.columns)
         return reduce(np.logical_or, found, np.zeros(self.size, bool))
+
+    def column(self, name: str) -> pd.Series:
+        return self._rows.column(name)
 
     def row_label(self, position: int) -> object:
         return self._rows.label(position)
@@ -99,7 +102,7 @@ class Evaluator:
     def covariate(self, expression: Expression) -> tuple[Any, int]:
         """A Categorised, one column of floats, or a matrix in one of formulaic's forms; and its most columns."""
         value = self._value(expression)
-        if self._is_fitted:
+        if self.is_fitted:
             value = self._as_fitted(value, expression)
         elif isinstance(value, pd.Series) and is_factor(value):
             if expression.column is not None:
@@ -112,7 +115,7 @@ class Evaluator:
                 raise DataError(
                     f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
                 )
-            if not self._is_fitted:
+            if not self.is_fitted:
                 value = Categorised(as_factor(value.values), value.contrasts)
             self.levels[expression.label] = value.values.cat.categories
             return value, len(value.values.cat.categories)
@@ -128,7 +131,7 @@ class Evaluator:
 
     def _check_text(self, column: str) -> None:
         if (
-            not self._is_fitted
+            not self.is_fitted
             and is_factor(values := self._rows.column(column))
             and self._rows.is_text(column)
         ):
@@ -185,6 +188,8 @@ class Evaluator:
                 return self._rows.column(name)
             case ast.List(items):
                 return [self._walk(item) for item in items]
+            case ast.BinOp(left, ast.MatMult(), right):
+                return self._colon(node, self._walk(left), self._walk(right))
             case ast.BinOp(left, op, right):
                 return OPERATORS[type(op)](self._floats(left), self._floats(right))
             case ast.UnaryOp(op, operand):
@@ -205,6 +210,28 @@ class Evaluator:
                 return self._call(node, name, list(map(read, args)), options)
         raise AssertionError(f"unchecked node {node!r}")
 
+    def _colon(self, node: ast.expr, left: Any, right: Any) -> Any:
+        """As in R, `a:b` is a range between two numbers, or the interaction of two factors."""
+        sides = (left, right)
+        if not all(isinstance(side, pd.Series | Categorised) for side in sides):
+            return sequence(*sides)
+        if not (self.is_fitted or all(isinstance(side, Categorised) or is_factor(side) for side in sides)):
+            raise TypeError("inside a call, a:b joins two factors; write factor() around a column of numbers")
+        return self._remembering(node, WITH_MEMORY["interaction"], sides, {"sep": ":", "lex.order": True})
+
+    def _remembering(
+        self, node: ast.expr, function: Callable[..., Any], args: Sequence[Any], options: dict[str, Any]
+    ) -> Any:
+        text = ast.unparse(node)
+        memory = Memory(
+            self.states.get(text, {}),
+            lambda what: self.new_notes.append(Note(f"'{text}' {what}.", MixqrWarning)),
+            self._weights,
+        )
+        value = function(*args, **options, _memory=memory)
+        self.states |= {text: memory.state} if memory.state else {}
+        return value
+
     def _reader(self, function: str) -> Callable[[ast.expr], Any]:
         if function in CONVERSIONS:
             return self._positions
@@ -214,8 +241,8 @@ class Evaluator:
         function, is_callers = self._functions[name], name in self.own_functions
         if getattr(function, "__is_stateful_transform__", False):
             text = ast.unparse(node)
-            state = self.states[text] if self._is_fitted else self.states.setdefault(text, {})
-            if self._is_fitted and name == "bs" and not is_callers and "extrapolation" not in options:
+            state = self.states[text] if self.is_fitted else self.states.setdefault(text, {})
+            if self.is_fitted and name == "bs" and not is_callers and "extrapolation" not in options:
                 low, high = state["lower_bound"], state["upper_bound"]
                 options["extrapolation"] = "extend"
                 if outside := np.count_nonzero((args[0] < low) | (args[0] > high)):
@@ -223,18 +250,10 @@ class Evaluator:
                     self.new_notes.append(Note(f"{text}{count(int(outside), 'row')}.", MixqrWarning))
             return function(*args, **options, _state=state)
         if name in WITH_MEMORY | BY_GROUP | SMOOTHS and not is_callers:
-            text = ast.unparse(node)
-            memory = Memory(
-                self.states.get(text, {}),
-                lambda what: self.new_notes.append(Note(f"'{text}' {what}.", MixqrWarning)),
-                self._weights,
-            )
-            value = function(*args, **options, _memory=memory)
-            self.states |= {text: memory.state} if memory.state else {}
-            return value
-        if self._is_fitted and name == "relevel" and not is_callers:  # the fit has settled the order
+            return self._remembering(node, function, args, options)
+        if self.is_fitted and name == "relevel" and not is_callers:  # the fit has settled the order
             return BUILT_IN["droplevels"](args[0] if args else options["values"])
-        if is_callers and not self._is_fitted:
+        if is_callers and not self.is_fitted:
             return self._call_own(name, args, options)
         return function(*args, **options)
 
@@ -267,7 +286,7 @@ class Evaluator:
     def _fitted_levels(self, use: str, node: ast.expr, value: Any, applies: bool) -> pd.Index | None:
         """The factor's levels, if this use of them `applies`. New rows get the fit's answer, whatever their type."""
         key = f"{use} of {ast.unparse(node)}"
-        if applies and not self._is_fitted:
+        if applies and not self.is_fitted:
             self.states[key] = {"levels": value.cat.categories}
         return self.states.get(key, {}).get("levels")
 

@@ -27,7 +27,7 @@ def sequence(*args: Any, **options: Any) -> FloatArray:
     given |= {"length.out" if name == "length" else name: value for name, value in options.items()}
     if any(np.ndim(value) for value in given.values()):
         raise TypeError(
-            "a range runs between single numbers, as in 0:9; an interaction a:b stands outside all calls"
+            "a range runs between single numbers, as in 0:9; between two columns, a:b joins factors"
         )
     if not {"from", "to"} <= set(given) or set(given) - {"from", "to"} not in (set(), {"by"}, {"length.out"}):
         raise TypeError("it takes from and to, and either by or length.out")

@@ -7,7 +7,7 @@ from mixqr._wording import count, listing
 from mixqr.errors import DataError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
-from mixqr.formula._expressions import Expression, column_expression
+from mixqr.formula._expressions import Expression
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
@@ -95,5 +95,7 @@ def response_ends(response: Expression, evaluator: Evaluator) -> FloatArray | No
     """The least and the greatest value of the one numeric column that the response transforms."""
     if response.column is not None or len(response.columns) != 1:
         return None
-    values = evaluator.labels(column_expression(response.columns[0]))
-    return np.array([values.min(), values.max()], float) if values.dtype.kind in "iuf" else None
+    values = evaluator.column(response.columns[0]).dropna()  # an interval's open ends
+    return (
+        np.array([values.min(), values.max()], float) if values.dtype.kind in "iuf" and len(values) else None
+    )

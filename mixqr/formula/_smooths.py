@@ -9,7 +9,7 @@ import numpy as np
 
 from mixqr.errors import FormulaError, MixqrWarning
 from mixqr.formula._evaluate import Evaluator
-from mixqr.formula._expressions import Expression
+from mixqr.formula._expressions import Expression, inner_expression
 from mixqr.formula._functions import BUILT_IN
 from mixqr.formula._parse import ParsedFormula, Term, term_name
 from mixqr.formula._splines import curve_columns
@@ -54,7 +54,7 @@ def prepare_smooths(
             if (by := _argument(term, "by")) and (variable := _argument(term, None)):
                 flags = {
                     "has_common_curve": ast.unparse(variable.tree) in common,
-                    "has_own_term": any(ast.unparse(other.tree) == by.label for other in alone),
+                    "has_own_term": any(ast.unparse(other.tree) == ast.unparse(by.tree) for other in alone),
                 }
                 known = evaluator.states.setdefault(ast.unparse(term.tree), flags)
                 if known["has_common_curve"] != flags["has_common_curve"]:
@@ -118,10 +118,7 @@ def _argument(term: Expression, name: str | None) -> Expression | None:
     """The option of that name, or else the first argument."""
     assert isinstance(term.tree, ast.Call)
     nodes = [each.value for each in term.tree.keywords if each.arg == name] if name else term.tree.args
-    if not nodes:
-        return None
-    names = {node.id for node in ast.walk(nodes[0]) if isinstance(node, ast.Name)}
-    return Expression(ast.unparse(nodes[0]), tuple(each for each in term.columns if each in names), nodes[0])
+    return inner_expression(nodes[0]) if nodes else None
 
 
 def _variable_of_common(term: Expression) -> Expression | None:

@@ -199,6 +199,6 @@ def _from_narwhals(values: Any) -> pd.Series:
         if isinstance(values.dtype, nw.Enum):
             return pd.Series(pd.Categorical(values.to_list(), list(values.dtype.categories), ordered=True))
         return pd.Series(pd.Categorical(values.to_list(), sorted(values.drop_nulls().unique().to_list())))
-    if values.dtype.is_integer() and values.null_count():
+    if values.dtype in (nw.Int128, nw.UInt128) or (values.dtype.is_integer() and values.null_count()):
         return pd.Series(values.to_list(), dtype=object)
     return pd.Series(values.to_numpy())

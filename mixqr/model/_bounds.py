@@ -1,6 +1,7 @@
 """A response that is known only to lie between bounds."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -79,3 +80,33 @@ def whole_counts(latent: FloatArray) -> FloatArray:
     """The counts that values on the log scale stand for."""
     with np.errstate(over="ignore"):
         return np.floor(np.exp(latent) * (1 + 1e-14))  # exp(log(5)) falls just short of 5
+
+
+def grid_step(values: FloatArray) -> float | None:
+    """The step of the coarsest even grid that the values lie on, if there is one.
+
+    The rarest values, up to a fiftieth of the rows, may lie off it, as imputed ones do. Thirds may be typed as 0.33.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    rarest = np.argsort(counts, kind="stable")
+    is_rare = (np.cumsum(counts[rarest]) <= values.size / 50) & (counts[rarest] < counts.max() / 4)
+    usual = np.delete(distinct, rarest[is_rare]) if np.count_nonzero(~is_rare) > 1 else distinct
+    gaps = np.diff(usual)
+    if not (gaps := gaps[gaps > 1e-9 * np.ptp(usual)]).size:
+        return None
+    for rough in gaps.min() / np.arange(1, 13):
+        fraction = float(Fraction(rough).limit_denominator(12))
+        mean = float(f"{gaps.sum() / np.rint(gaps / rough).sum():.10g}")
+        for step in (mean, fraction) if _misfit(gaps, mean) < 1e-6 else (fraction, mean):
+            if abs(step - rough) < 0.025 * step and _misfit(gaps, step) < 0.025:
+                return step
+    for decimals in range(7):  # sparse values, whose smallest gap is many steps
+        scaled = gaps * 10**decimals
+        if scaled.max() < 1e12 and np.abs(scaled - np.rint(scaled)).max() < 1e-4:
+            return float(np.gcd.reduce(np.rint(scaled).astype(np.int64)) / 10**decimals) or None
+    return None
+
+
+def _misfit(gaps: FloatArray, step: float) -> float:
+    """The furthest that a gap lies from a whole number of steps, in steps."""
+    return float(np.abs(gaps / step - np.rint(gaps / step)).max())

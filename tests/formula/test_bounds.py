@@ -39,6 +39,12 @@ def ends(response, data=DATA):
         ("Surv(y, event)", [0, 1, 2, 3, 4, 5], [0, INF, 2, 3, INF, 5]),
         ("survival::Surv(2 * y, event=event + 1)", [0, 2, 4, 6, 8, 10], [0, INF, 4, 6, INF, 10]),
         ("Surv(y, f == 'a')", [0, 1, 2, 3, 4, 5], [0, INF, 2, INF, 4, INF]),
+        ("Surv(y, event, type='left')", [0, -INF, 2, 3, -INF, 5], [0, 1, 2, 3, 4, 5]),
+        ("Surv(time=y, event=event, type='right')", [0, 1, 2, 3, 4, 5], [0, INF, 2, 3, INF, 5]),
+        ("Surv(lo, hi, type='interval2')", [-INF, 1, 2, 3, 1], [2, 1, INF, 5, 4]),
+        ("Surv(y, time2=hi, event=y %% 4, type='interval')", [0, 1, -INF, 3, 4, 5], [INF, 1, 2, 5, INF, 5]),
+        ("interval(log2(lo), log2(hi))", [-INF, 0, 1, np.log2(3), 0], [1, 0, INF, np.log2(5), 2]),
+        ("rounded(y / 4)", np.arange(-1, 10, 2) / 8, np.arange(1, 12, 2) / 8),
         ("interval(lo, hi)", [-INF, 1, 2, 3, 1], [2, 1, INF, 5, 4]),
         ("rounded(y, step=2)", [-1, 0, 1, 2, 3, 4], [1, 2, 3, 4, 5, 6]),
         ("counts(y)", [-INF, *np.log([1, 2, 3, 4, 5])], np.log([1, 2, 3, 4, 5, 6])),
@@ -87,6 +93,12 @@ def test_a_function_of_the_callers_keeps_a_forms_name():
         ("censored(y)", "needs a lower limit"),
         ("censored(y, left=0)", "lower=0, upper=100"),
         ("Surv(lo, hi, event)", "delayed entry"),
+        ("Surv(lo, hi, event, type='counting')", "delayed entry"),
+        ("Surv(y, event, type='mstate')", "one of 'right', 'left'"),
+        ("Surv(y, hi, type='interval')", "time2, event, type='interval'"),
+        ("Surv(y, hi, y, type='interval')", "not 0, 1, 2 or 3 in 2 rows"),
+        ("Surv(y, hi, 3 * event, type='interval')", "lacks its end 'hi' in 1 row"),
+        ("rounded(log(x))", "not evenly spaced"),
         ("log(Surv(y, event))", "whole response"),
         ("interval(lo)", "lacks its 'hi'"),
     ],
@@ -102,6 +114,58 @@ def test_a_value_lies_within_the_bounds_that_record_it(values):
     for response in ("censored(y, limit, 4)", "rounded(y, 0.5)", "counts(y)"):
         bounds = build_design(f"{response} ~ 1", DATA)[0].bounds.recording(np.array(values))
         assert np.all((bounds.lower - 1e-12 <= values) & (values <= bounds.upper + 1e-12))
+
+
+def new_bounds(labels, data):
+    return code_rows(labels, data, slopes=False, groups=False, widths=[], response="observed").bounds
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize(
+    ("name", "limit"), [("upper", np.log(5)), ("upper", np.pi), ("lower", np.log(5)), ("lower", np.pi)]
+)
+def test_a_limit_matches_to_six_digits_also_in_new_rows(name, limit, unit):
+    """Six digits round log(5) up and pi down."""
+    y = np.random.default_rng(0).normal(limit, size=300)
+    is_past = y > limit if name == "upper" else y < limit
+    design, labels = build_design(
+        f"censored(y, {name}={limit * unit:.6g}) ~ 1", {"y": np.where(is_past, limit, y) * unit}
+    )
+    assert (design.bounds.is_exact == ~is_past).all()
+    assert not new_bounds(labels, {"y": [limit * unit]}).is_exact.any()
+
+
+def test_values_that_are_merely_near_a_large_limit_stay_exact():
+    y = 1e6 + np.random.default_rng(0).normal(size=5000)
+    assert (build_design("censored(y, upper=1e6) ~ 1", {"y": y})[0].bounds.is_exact == (y < 1e6)).all()
+
+
+def test_a_limit_that_misses_a_pile_of_rows_is_warned_of():
+    y = np.minimum(np.linspace(0, 2, 50), np.log(5))
+    (note,) = build_design("censored(y, upper=1.61) ~ 1", {"y": y})[1].notes
+    assert note.warning and "censors no row, and 10 rows lie at 1.60944" in note.text
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    st.sampled_from([0.1, 0.25, 1 / 3, 1, 5, 1000]),
+    st.sampled_from([0, 0.5, -7]),
+    st.sampled_from([1, 3, 300]),
+    st.booleans(),
+)
+def test_the_step_is_read_from_the_data_and_kept_for_new_rows(step, origin, sd, is_typed):
+    y = origin + step * np.random.default_rng(0).normal(scale=sd, size=200).round()
+    y = y.round(2) if is_typed else y
+    y[0] += 0.37 * step * (sd == 1)  # an imputed value
+    design, labels = build_design("rounded(y) ~ 1", {"y": y})
+    for bounds in (design.bounds, new_bounds(labels, {"y": y[:1]})):
+        np.testing.assert_allclose(bounds.upper - bounds.lower, step, rtol=0.005)
+
+
+@pytest.mark.parametrize(("step", "is_doubted"), [(0.25, False), (1, True), (0.01, True)])
+def test_a_step_that_the_data_contradict_is_warned_of(step, is_doubted):
+    notes = build_design(f"rounded(y, step={step}) ~ 1", {"y": np.arange(40) % 9 / 4})[1].notes
+    assert any(note.warning and "lie 0.25 apart" in note.text for note in notes) == is_doubted
 
 
 def test_new_rows_get_the_scales_columns_as_they_were_fitted():

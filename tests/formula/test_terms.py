@@ -212,7 +212,7 @@ def test_relevel_takes_a_number_as_a_position_unless_it_could_be_another_label()
     ("right", "advice"),
     [
         ("I(max(x, 3))", "pmax"),
-        ("I(k:x)", "single numbers"),
+        ("I(k:x)", "joins two factors"),
         ("I(k %in% 2*1:3)", "put brackets"),
         ("factor(f, exclude='u')", "the call got an unexpected keyword argument 'exclude'"),
         ("factor(f, labels=1)", "1 label for the levels 'u', 'v' and 'w'"),
@@ -236,7 +236,7 @@ def test_a_number_and_its_text_are_one_label():
 
 def test_labels_that_differ_only_by_spaces_are_pointed_out():
     notes = build_design("y ~ f", DATA.assign(f=["u", "u ", "v", "v", "u"] * 2))[1].notes
-    assert [note.text for note in notes if "'u' and 'u ' differ only by spaces" in note.text and note.warning]
+    assert [note.text for note in notes if "kept apart: 'u' and 'u '" in note.text and note.warning]
 
 
 def test_weights_of_a_larger_table_are_matched_by_index():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixqr.errors import MixqrWarning
+from mixqr.model._bounds import grid_step
 from mixqr.model._components import Family
 from mixqr.model._design import Design
 from mixqr.model._note import Note
@@ -12,9 +13,10 @@ from mixqr.numerics._arrays import FloatArray
 _FEWEST_ROWS = 20
 _AT_AN_END, _ON_ONE_VALUE = 0.02, 0.2  # shares of the rows
 _TIED_PAIRS = 0.075  # the chance that two rows tie; for a normal response, steps of about a quarter of its sd
+_MOST_STEPS = 200  # on a finer grid, rounding does not explain the ties
 
 
-def check_ties(design: Design, family: Family) -> list[Note]:
+def check_ties(design: Design, family: Family, response: str = "y") -> list[Note]:
     """Two values are left to the family, which may have a better one to point to."""
     if not _is_continuous(design, family) or (n := len(design.y)) < _FEWEST_ROWS:
         return []
@@ -23,7 +25,7 @@ def check_ties(design: Design, family: Family) -> list[Note]:
         return []
     remedy = ", with family='flexible'" if linear_form(family) and not working_model(family) else ""
     ends = {
-        f"{limit}={values[at]:g}": f"a {name} at {values[at]:g} ({counts[at] / n:.0%} of the rows)"
+        f"{limit}={values[at]:.10g}": f"a {name} at {values[at]:g} ({counts[at] / n:.0%} of the rows)"
         for name, limit, at, inner in (
             ("floor", "lower", 0, counts[1:4]),
             ("ceiling", "upper", -1, counts[-4:-1]),
@@ -32,18 +34,19 @@ def check_ties(design: Design, family: Family) -> list[Note]:
     }
     if ends:
         text = f"The response has {' and '.join(ends.values())}. Effects near there are drawn toward zero."
-        return [Note(f"{text} To allow for that, write it as censored(y, {', '.join(ends)}){remedy}.")]
+        return [
+            Note(f"{text} To allow for that, write it as censored({response}, {', '.join(ends)}){remedy}.")
+        ]
     top = int(counts.argmax())
     if counts @ (counts - 1.0) > _TIED_PAIRS * n * (n - 1) or counts[top] >= max(_ON_ONE_VALUE * n, 10):
         text = (
             f"The response has heavy ties: {values.size:,} distinct values, with {counts[top] / n:.0%} of the rows at "
             f"{values[top]:g}. Its quantiles move in steps, so their intervals are rough."
         )
-        return [
-            Note(
-                f"{text} Write a score as rounded(y, step={np.diff(values).min():g}), or a count as counts(y){remedy}."
-            )
-        ]
+        if (step := grid_step(design.y)) is None or np.ptp(values) > _MOST_STEPS * step:
+            return [Note(f"{text} If that value is a code for missing, make those rows missing.")]
+        as_count = f", or a count as counts({response})" if values[0] >= 0 and not (values % 1).any() else ""
+        return [Note(f"{text} Write a score as rounded({response}, step={step:g}){as_count}{remedy}.")]
     return []
 
 
