@@ -104,7 +104,7 @@ def fit(
     scale: str | None = None,
     weights: Any = None,
     group_weights: Any = None,
-    weight_type: str = "frequency",
+    weight_type: str = "auto",
     cluster: str | Sequence[str] | None = None,
     se: str | None = "auto",
     missing: str = "drop",
@@ -133,7 +133,8 @@ def fit(
         weights: A column's name or an array, which multiplies each row's log density.
         group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
             With sampling weights, also a mapping from each nested grouping factor to its column.
-        weight_type: `"frequency"` if weights count rows and groups; `"sampling"` for a survey's, whose size
+        weight_type: `"auto"` goes by the weights' values, where they leave no doubt.
+            `"frequency"` if weights count rows and groups; `"sampling"` for a survey's, whose size
             means nothing.
         cluster: A column, or a list of two, whose clusters are the independent units of the sandwich and the
             bootstrap. Each group lies within at least one of them. It changes no estimate.

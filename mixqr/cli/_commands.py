@@ -60,8 +60,11 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     journal_options(**_journal(arguments, []))
     if not 0 < arguments.level < 1:
         raise mixqr.MixqrError(f"--level must lie between 0 and 1, such as 0.95, not {arguments.level:g}")
-    if arguments.save_rows and arguments.save is None:
-        raise mixqr.MixqrError("--save-rows needs --save FILE")
+    for flag in ("save_rows", "save_no_groups", "overwrite"):
+        if getattr(arguments, flag) and arguments.save is None:
+            raise mixqr.MixqrError(f"--{flag.replace('_', '-')} needs --save FILE")
+    if arguments.save_rows and arguments.save_no_groups:
+        raise mixqr.MixqrError("the rows name their groups, so --save-rows does not go with --save-no-groups")
     if arguments.calibrated and arguments.save is None and arguments.plot is None:
         raise mixqr.MixqrError(
             "--calibrated changes ranges and centiles alone, so it needs --save FILE or --plot FILE"
@@ -73,6 +76,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         if (target := str(check_writable(path))) in taken:
             raise mixqr.MixqrError(f"'{path}' is already the data or another output; choose another name")
         taken.append(target)
+    if arguments.save is not None and not arguments.overwrite:
+        from mixqr.io.saved._saving import check_replaceable
+
+        check_replaceable(arguments.save, "--overwrite")
     if arguments.plot is not None:
         from mixqr.report._plots import check_plot
 
@@ -119,7 +126,12 @@ def fit(arguments: argparse.Namespace) -> int:
         if arguments.calibrated:
             result = result.calibrated(progress=False if arguments.no_progress else None)
     if arguments.save is not None:
-        result.save(arguments.save, rows=arguments.save_rows)
+        result.save(
+            arguments.save,
+            rows=arguments.save_rows,
+            groups=not arguments.save_no_groups,
+            overwrite=arguments.overwrite,
+        )
     summary = result.summary(arguments.level, **_journal(arguments, [result]))
     if arguments.hausman:
         summary = _with_hausman(summary, result, False if arguments.no_progress else None)

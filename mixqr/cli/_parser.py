@@ -87,9 +87,9 @@ def parser() -> argparse.ArgumentParser:
     )
     data.add_argument(
         "--weight-type",
-        choices=["frequency", "sampling"],
-        default="frequency",
-        help="whether weights count rows and groups (default), or are a survey's",
+        choices=["auto", "frequency", "sampling"],
+        default="auto",
+        help="whether weights count rows and groups, or are a survey's (default: by their values)",
     )
     data.add_argument(
         "--missing",
@@ -119,6 +119,12 @@ def parser() -> argparse.ArgumentParser:
     _add_report_options(output)
     output.add_argument("--save", metavar="FILE", help="keep the fit, for `mixqr predict`")
     output.add_argument("--save-rows", action="store_true", help="put the fitted rows in that file too")
+    output.add_argument(
+        "--save-no-groups", action="store_true", help="put nothing about any one group in that file"
+    )
+    output.add_argument(
+        "--overwrite", action="store_true", help="let --save replace a file that is not a saved fit"
+    )
     output.add_argument(
         "--calibrated",
         action="store_true",

@@ -19,7 +19,7 @@ from mixqr.formula._grouping import Grouping, build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset
 from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
 from mixqr.formula._response import response_ends, rows_without_trials, trials_response, two_level_response
-from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, as_sampled, doubts_on_counts
+from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, are_sampled, as_sampled, doubts_on_counts
 from mixqr.formula._scale import build_scale
 from mixqr.formula._smooths import curves_of, prepare_smooths, smooth_notes
 from mixqr.formula._table import Rows, Table
@@ -47,7 +47,7 @@ def build_design(
     scale: str | None = None,
     weights: Any = None,
     group_weights: Any = None,
-    weight_type: str = "frequency",
+    weight_type: str = "auto",
     cluster: object = None,
     missing: str = "drop",
     functions: Any = None,
@@ -65,8 +65,8 @@ def build_design(
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
     if weight_type not in WEIGHT_TYPES:
-        raise MixqrError(f"weight_type must be 'frequency' or 'sampling', not {weight_type!r}")
-    if (is_sampled := weight_type == "sampling") and weights is None and group_weights is None:
+        raise MixqrError(f"weight_type must be 'auto', 'frequency' or 'sampling', not {weight_type!r}")
+    if weight_type == "sampling" and weights is None and group_weights is None:
         raise MixqrError("weight_type='sampling' needs weights or group_weights")
     table, functions = Table(data), with_functions(functions)
     clusters = cluster_columns(cluster, table)
@@ -113,7 +113,7 @@ def build_design(
     elif (
         takes_trials
         and weights is not None
-        and not is_sampled
+        and weight_type != "sampling"
         and (counts := trials_response(parsed.response, evaluator, by_weight))
     ):
         (y, which_is_one), by_weight = counts, np.ones(evaluator.size)
@@ -138,9 +138,9 @@ def build_design(
     design = replace(
         design, clusterings=build_clusterings(clusters, Rows(table, used), design.terms, groupings)
     )
-    gathered = _gathered(
-        {name: each[used] for name, each in of_groups.items()}, design, groupings, is_sampled
-    )
+    of_groups = {name: each[used] for name, each in of_groups.items()}
+    is_sampled = are_sampled(weight_type, [by_weight, *of_groups.values()])
+    gathered = _gathered(of_groups, design, groupings, is_sampled)
     if is_sampled:
         design, notes = as_sampled(design, gathered), [*notes, SAMPLED]
     else:

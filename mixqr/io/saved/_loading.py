@@ -17,7 +17,7 @@ from mixqr.io.saved._json_values import FORMAT, VERSION, checksum, decode
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
-from mixqr.model._forecast import Calibration, Correction, Links, Trend
+from mixqr.model._forecast import Calibration, Correction, Corrections, Links, Trend
 from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
@@ -249,6 +249,9 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
         memo=Memo(
             _links(_Part(fit.raw["links"]), terms) if "links" in fit.raw else None,
             _stand_in(_Part(fit.raw["stand_in"]), family, labels, content) if "stand_in" in fit.raw else None,
+            Corrections.from_plain(fit.get("corrections", dict), fit.array("beta", p))
+            if "corrections" in fit.raw
+            else Corrections(),
         ),
     )
 

@@ -165,6 +165,8 @@ def _ranges(record: Record, rows: bool, groups: bool, has_own_memo: bool) -> dic
             for name, each in corrections.items()
         }
         found["calibration"]["folds"] = calibration.folds
+    if has_own_memo:
+        found["corrections"] = encode(record.memo.corrections.as_plain())
     if has_own_memo and (other := record.memo.stand_in):
         bare = replace(other, details={}, notes=())
         found["stand_in"] = _fit(bare, None, None, rows, groups) | _ranges(other, rows, groups, True)
