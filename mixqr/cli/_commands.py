@@ -224,21 +224,21 @@ def predict(arguments: argparse.Namespace) -> int:
 
 
 def _predictions(result: Any, table: Any, history: Any, arguments: argparse.Namespace) -> Any:
-    options = {"effects": arguments.effects, "new_groups": arguments.new_groups}
+    options = {"new_groups": arguments.new_groups, "type": arguments.type}
+    options |= {} if arguments.effects == "auto" else {"effects": arguments.effects}
+    options |= {} if history is None else {"history": history}
+    is_single = isinstance(result, mixqr.Result)
     if arguments.level is None:
-        options |= {"type": arguments.type, "history": history}
-        if isinstance(result, mixqr.Result):
+        if is_single:
             return result.predict(table, **options).to_frame()
         predicted = result.predict(table, noncrossing=not arguments.allow_crossing, **options)
         return predicted.set_axis([f"{tau:g}" for tau in result], axis=1)
-    if history is not None:
-        raise mixqr.MixqrError("--level does not go with --history; for a new response, use --range")
-    if isinstance(result, mixqr.Result):
-        return result.predict_interval(table, arguments.level, type=arguments.type, **options)
-    if arguments.type in ("class", "original") or arguments.allow_crossing:
+    if is_single and history is not None:
         raise mixqr.MixqrError(
-            "with several tau, --level goes with neither --type class or original nor --allow-crossing"
+            "with one tau, --level does not go with --history; for a new response, use --range"
         )
+    if arguments.allow_crossing and not is_single:
+        raise mixqr.MixqrError("--level does not go with --allow-crossing")
     return result.predict_interval(table, arguments.level, **options)
 
 
@@ -248,8 +248,8 @@ def _ranges(result: Any, table: Any, history: Any, arguments: argparse.Namespace
         raise mixqr.MixqrError("--range and --centiles go with neither --level nor --allow-crossing")
     new_groups = "marginal" if arguments.new_groups == "population" else arguments.new_groups
     options = {"history": history, "type": arguments.type, "new_groups": new_groups}
-    if arguments.range is not None or hasattr(arguments, "has_effects"):
-        options["effects"] = arguments.effects
+    if arguments.range is not None or arguments.effects != "auto":  # a range is predictive already
+        options["effects"] = "group" if arguments.effects in ("auto", "predictive") else arguments.effects
     if arguments.range is None:
         return result.centiles(table, **options)
     found = result.predict_range(table, arguments.range, **options)

@@ -1,7 +1,6 @@
 """The command line's arguments."""
 
 import argparse
-from typing import Any
 
 import mixqr
 from mixqr.cli import _commands
@@ -22,15 +21,6 @@ def _tau(text: str) -> float | str:
         return text if text.casefold() == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"invalid float value: {text!r}") from None
-
-
-class _Given(argparse.Action):
-    """Stores the value, and notes that it was written."""
-
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None
-    ) -> None:
-        vars(namespace).update({self.dest: values, f"has_{self.dest}": True})
 
 
 def parser() -> argparse.ArgumentParser:
@@ -163,10 +153,10 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     predict.add_argument("data", help="the new rows, in any form that `mixqr fit` reads")
     predict.add_argument(
         "--effects",
-        choices=["group", "population", "marginal"],
-        default="group",
-        action=_Given,
-        help="each group's own effects (default), none, or integrated out (the default for --centiles)",
+        choices=["auto", "predictive", "group", "population", "marginal"],
+        default="auto",
+        help="predictive: a new response's quantile, given its group's rows; group: the group's own effects; "
+        "population: none; marginal: integrated out (default: predictive for a quantile, else group)",
     )
     predict.add_argument(
         "--new-groups",
