@@ -10,7 +10,6 @@ from mixqr._stages._run import run_jobs
 from mixqr.errors import MixqrError
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.formula._build import build_design
-from mixqr.model._extended import extended, plain_design
 from mixqr.model._problem import Problem
 from mixqr.model._record import CLUSTER_OPTIONS, Record, Source
 from mixqr.model._response import Response
@@ -71,7 +70,7 @@ def source_of(record: Record, purpose: str) -> Source:
         covariance,
         usable_cores(),
     )
-    problem, asked = extended(problem), model.given.get("engine", "auto")
+    problem, asked = problem.prepared(), model.given.get("engine", "auto")
     se = model.given.get("se")
     return Source(problem, choose_engine(asked, problem).component, asked, None if se is None else str(se))
 
@@ -94,9 +93,11 @@ def forecaster(record: Record) -> Record:
 def _fitted_by(record: Record, name: str) -> Record:
     source, law = source_of(record, "a range"), resolve("law", record.model.law)
     ((family, _),) = components_by_tau(record.tau, resolve("family", name), law)
-    design = plain_design(source.problem)
+    design = source.problem.design
+    if design.scale is not None:
+        design = replace(design, scale=replace(design.scale, basis=None, V=None))
     family = Response(family, design.y).suited_family(record.labels.response)
-    design = (problem := extended(replace(source.problem, design=design, family=family))).design
+    design = (problem := replace(source.problem, design=design, family=family).prepared()).design
     given = {**record.model.given, "family": name, "engine": "auto"}
     with progress_display(None) as display, serial_blas():
         engine, (standard, units) = choose_engine("auto", problem), standardize(problem)

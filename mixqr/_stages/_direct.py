@@ -25,12 +25,12 @@ from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate._restricted import restriction_term
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
-from mixqr.model._extended import plain_family
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._record import FittedModel, Record, TermRecord
+from mixqr.model._record import FittedModel, Record, TermRecord, model_at
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index
 from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
 from mixqr.model._variance_components import variance_components
@@ -67,9 +67,10 @@ def _recorded(job: Job, solution: Solution) -> Record:
         details["criterion"] = "REML"
     if estimate.trace is not None:
         details |= trace_details(estimate.trace, problem, job.units)
+    model = FittedModel(problem.family, problem.law, parameters.family, parameters.law, job.given)
     return new_record(
         job,
-        FittedModel(problem.family, problem.law, parameters.family, parameters.law, job.given),
+        model_at(model, problem, parameters),
         parameters.beta,
         terms,
         variance_components=variance_components(problem, parameters),
@@ -109,7 +110,8 @@ def _measures(
     """The log-likelihood, if there is one, and the objective, in the caller's units."""
     design, estimate, standard = job.design, solution.estimate, solution.estimate.parameters
     family, shrinkage = solution.problem.family, solution.problem.shrinkage
-    value, dispersion = solution.integrator.loglik(standard), family.dispersion(standard.family)
+    rows = solution.problem.rows
+    value, dispersion = solution.integrator.loglik(standard), rows.dispersion(standard.family)
     penalty = shrinkage.value(standard.beta) if shrinkage else 0.0
     if not has_likelihood(family):
         divergence = offered(family, PowerDivergence)
@@ -118,13 +120,14 @@ def _measures(
                 divergence.constant * solution.problem.design.total_weights.sum() if divergence else 0.0
             )
             return None, float(penalty / dispersion - value - constant)
-        q = family.log_density(design.y, linear_predictor(design, parameters.beta, terms), parameters.family)
+        eta = linear_predictor(design, parameters.beta, terms)
+        q = RowLikelihood.of(design, family).log_density(eta, parameters.family)
         return None, float(-(1 + divergence.alpha) * design.total_weights @ (q + divergence.constant))
     jacobian = solution.problem.log_jacobian
     if _reports_restricted(solution.problem):
         value += restriction_term(solution.problem, standard)
     if estimate.loss is not None:
-        objective = (estimate.loss + penalty) * family.dispersion(parameters.family) / dispersion
+        objective = (estimate.loss + penalty) * rows.dispersion(parameters.family) / dispersion
     else:
         objective = (
             jacobian - (value if estimate.maximised is None else estimate.maximised) + penalty / dispersion
@@ -139,7 +142,7 @@ def _reports_restricted(problem: Problem) -> bool:
 
 def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, float]:
     """The family's parameters other than a scale, such as a negative binomial's size or a t's df."""
-    family = plain_family(problem.family)
+    family = problem.family
     scale = family.parameters[scale_index(family)].name if has_location_scale(family) else "scale"
     pairs = zip(family.parameters, parameters.family, strict=False)
     return {parameter.name: float(value) for parameter, value in pairs if parameter.name != scale}
@@ -149,7 +152,7 @@ def _effect_weights(problem: Problem, parameters: Parameters) -> dict[str, float
     """`lambda_1`, the effects' weight in the loss, if the law is a lasso on them. All is in the caller's units."""
     if (form := linear_form(problem.law)) is None:
         return {}
-    rate = problem.family.dispersion(parameters.family) * form.kink / 2
+    rate = problem.rows.dispersion(parameters.family) * form.kink / 2
     weights = {
         f"lambda_1({term.group}:{name})": float(rate / np.sqrt(variance)) if variance else np.inf
         for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True)

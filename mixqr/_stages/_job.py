@@ -65,7 +65,7 @@ class Job:
         """Raise `MixqrError` if the caller's start does not suit the model. It is for fits that need none."""
         if self.start is not None:
             problem, Psi = self.problem, tuple(np.eye(len(term.names)) for term in self.design.terms)
-            family, law = starting_values(problem.family.parameters), starting_values(problem.law.parameters)
+            family, law = starting_values(problem.rows.parameters), starting_values(problem.law.parameters)
             overlay_start(
                 self.start, Parameters(np.zeros(len(self.design.columns)), family, Psi, law), problem
             )

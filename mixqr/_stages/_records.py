@@ -7,14 +7,13 @@ import numpy as np
 
 from mixqr._stages._job import Job
 from mixqr.model._capabilities import Unidentified, stated
-from mixqr.model._design import Design
+from mixqr.model._design import SCALE_PREFIX, Design
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import Regressed
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._response import Response
-from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.model._smooth import Smooth
 from mixqr.model._traits import quantile_of
 from mixqr.numerics._arrays import FloatArray, padded

@@ -13,7 +13,7 @@ from mixqr.model._engine import Engine, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._traits import has_bounded_loss, has_likelihood, linear_rows, reweighting
+from mixqr.model._traits import has_bounded_loss, has_likelihood, reweighting
 
 _HEAVY = 3.0  # a mean row weight
 
@@ -38,7 +38,7 @@ class Solution:
         A sandwich hardly depends on the weights' common size, so it is then taken with lighter ones.
         """
         design, parameters = self.problem.design, self.estimate.parameters
-        if not (design.terms and linear_rows(self.problem.family)) or design.weights.mean() <= _HEAVY:
+        if not (design.terms and self.problem.rows.linear) or design.weights.mean() <= _HEAVY:
             return self.information()
         lighter = replace(design, weights=design.weights * (_HEAVY / design.weights.mean()))
         problem = replace(self.problem, design=lighter)
@@ -50,7 +50,7 @@ class Solution:
         precisions = share * problem.scale_precisions(size)
         if problem.roughness is None and not precisions.any():
             return information
-        added, dispersion = np.diag(precisions), problem.family.dispersion(self.estimate.parameters.family)
+        added, dispersion = np.diag(precisions), problem.rows.dispersion(self.estimate.parameters.family)
         if precisions.any():
             ratios = [each.ratio for each in problem.design.scale_smooths for _ in each.bent]
             precisions[precisions > 0] *= share * np.array(ratios)

@@ -15,12 +15,11 @@ from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import fixed_integrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
-from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
-from mixqr.model._traits import linear_form, linear_rows, normal_form, normal_rows
+from mixqr.model._traits import linear_form, normal_form
 
 _MOST_ADAPTIVE_EFFECTS = 2
 _FEW_ROWS = 1000
@@ -35,7 +34,7 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         return mixture_integrator(problem, parameters)
     if problem.design.has_own_spread:
         is_scalar = sum(len(term.names) for term in terms) == 1
-        is_gaussian = normal_rows(problem.family) and normal_form(problem.law)
+        is_gaussian = problem.rows.normal and normal_form(problem.law)
         own = SpreadIntegrator(
             AdaptiveIntegrator if is_scalar and not is_gaussian else PropagationIntegrator,
             problem,
@@ -43,11 +42,11 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         )
         own.refine(own.coordinates.pack(parameters))
         return own
-    if not terms or (linear_rows(problem.family) and not any(Psi.any() for Psi in parameters.Psi)):
+    if not terms or (problem.rows.linear and not any(Psi.any() for Psi in parameters.Psi)):
         return fixed_integrator(problem)
     if not ExactIntegrator.obstacles(problem):
         return ExactIntegrator(problem)
-    is_gaussian = normal_rows(problem.family) and normal_form(problem.law)
+    is_gaussian = problem.rows.normal and normal_form(problem.law)
     effects = sum(len(term.names) for term in terms)
     is_slow = effects > _MOST_ADAPTIVE_EFFECTS or len(problem.design.factors) > 1
     if is_gaussian or is_slow or AdaptiveIntegrator.obstacles(problem, 31):
@@ -61,7 +60,7 @@ def quick_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     """The default engine's, where a rule for several effects would take longer than Monte Carlo EM itself."""
     design = problem.design
     is_slow = len(design.y) > _FEW_ROWS and sum(len(term.names) for term in design.terms) > 1
-    if is_slow and linear_rows(problem.family) and any(Psi.any() for Psi in parameters.Psi):
+    if is_slow and problem.rows.linear and any(Psi.any() for Psi in parameters.Psi):
         return PropagationIntegrator(problem, parameters)
     return best_integrator(problem, parameters)
 
@@ -84,7 +83,7 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
 
 def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
     """The integrator's information; or expectation propagation's, where a kink would make that erratic."""
-    is_kinked = problem.design.bounds is not None and linear_form(plain_family(problem.family))
+    is_kinked = problem.design.bounds is not None and linear_form(problem.family)
     if is_kinked and isinstance(integrator, AdaptiveIntegrator):
         smoother = PropagationIntegrator(problem, parameters)
         smoother.loglik(parameters)

@@ -4,7 +4,6 @@ from mixqr.model._capabilities import offered, stated
 from mixqr.model._components import Family, Law, Penalty, check_lam
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._counts import check_counts, count_support
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Clustering, Design, RandomTerm
 from mixqr.model._divergence import Divergence
 from mixqr.model._draws import Draws
@@ -20,6 +19,7 @@ from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._response import Response
 from mixqr.model._ridge import Ridge
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index, scale_of
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
@@ -33,9 +33,7 @@ from mixqr.model._traits import (
     is_robust,
     lam_of,
     linear_form,
-    linear_rows,
     normal_form,
-    normal_rows,
     piecewise_form,
 )
 from mixqr.model._units import Units
@@ -86,10 +84,8 @@ __all__ = [
     "is_robust",
     "lam_of",
     "linear_form",
-    "linear_rows",
     "mixture_form",
     "normal_form",
-    "normal_rows",
     "offered",
     "piecewise_form",
     "scale_index",

@@ -179,15 +179,12 @@ class MeasuredColumns(Protocol):
     def measured_columns(self) -> Sequence[int]: ...
 
 
-class ByRow(Protocol):
-    """The core's own: over its row's scale, an error has this piecewise form. `scale=` gives a family this."""
+class ParameterScores(Protocol):
+    """The log density's derivative in each parameter's unbounded coordinate. They are otherwise numerical."""
 
-    @property
-    def form(self) -> PiecewiseForm: ...
-
-    def factors(self, y: FloatArray, params: FloatArray) -> FloatArray: ...
-
-    def split(self, y: FloatArray) -> _Pair: ...
+    def parameter_scores(
+        self, y: FloatArray, eta: FloatArray, params: FloatArray
+    ) -> Sequence[FloatArray]: ...
 
 
 class Predictors(Protocol):
@@ -375,7 +372,7 @@ FAMILY_CAPABILITIES = (
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
     Cumulative, StandIn, Unidentified, LogTail,
-    Restricted,
+    Restricted, ParameterScores,
 )  # fmt: skip
 LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, Drift, HasVariance, ScaleMixture, FiniteMixture)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)

@@ -15,6 +15,12 @@ from mixqr.numerics._columns import independent_columns, triangular_factor, whit
 from mixqr.numerics._groups import group_parents
 from mixqr.numerics._structures import STRUCTURES, Structure
 
+SCALE_PREFIX = "scale:"
+"""Among the variance components, it marks the coefficients of the scale's formula."""
+
+FURTHEST_SCALE = 60.0
+"""How far a row's log scale may lie from the centre."""
+
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
@@ -79,18 +85,57 @@ class RandomTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class ScaleBasis:
+    """The fitted rows' centred and orthonormal covariates V, for which `[1, V] = W @ to_columns`.
+
+    Any smooths' bends come last, and are only centred, so that their slopes are their coefficients.
+    """
+
+    V: FloatArray
+    shares: FloatArray
+    to_columns: FloatArray
+    columns: tuple[str, ...]
+
+    @staticmethod
+    def of(scale: "ScaleTerms", weights: FloatArray) -> "ScaleBasis":
+        free, shares = np.delete(np.arange(len(scale.columns)), scale.bent), weights / weights.sum()
+        sizes = np.abs(scale.W[:, free]).max(axis=0)
+        roots = np.sqrt(shares)[:, None]
+        Q, R = np.linalg.qr(roots * scale.W[:, free] / sizes)
+        turn = np.linalg.qr(Q.T @ roots, mode="complete")[0]  # its first column leads to the constant
+        to_columns = np.eye(len(scale.columns))[:, [*free, *scale.bent]]
+        to_columns[free, : free.size] = (
+            np.linalg.solve(R, turn * np.sign(turn[:, 0] @ (Q.T @ roots))) / sizes[:, None]
+        )
+        to_columns[:, free.size :] -= np.outer(to_columns[:, 0], shares @ scale.W[:, scale.bent])
+        return ScaleBasis(scale.W @ to_columns[:, 1:], shares, to_columns, scale.columns)
+
+    def mean_factor(self, slopes: FloatArray) -> FloatArray:
+        """The rows' mean of `exp(V slopes)`, for slopes with any leading axes."""
+        flat = slopes.reshape(int(np.prod(slopes.shape[:-1])), -1 if slopes.size else 0)
+        means = [
+            self.shares @ np.exp(np.clip(self.V @ each, -FURTHEST_SCALE, FURTHEST_SCALE)) for each in flat
+        ]
+        return np.reshape(means, slopes.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False)
 class ScaleTerms:
     """The formula given as `scale=`. Its independent `columns` are W, (rows, k), and they span the constant.
 
     `group` is the grouping factor of its `(1|g)`, if it has one, and is that of a bar term of the design. Group i's
     rows then have their scale multiplied by `exp(omega c_i)`, where c_i is standard normal, and the group's effects
     are `kappa c_i + u_i`. So the design holds no column for it: the groups' codes are the bar term's.
+
+    The rows' likelihood reads the columns as `V`, in a `basis` that stays the whole design's when rows are taken.
     """
 
     W: FloatArray
     columns: tuple[str, ...]
     group: str | None = None
     smooths: tuple[Smooth, ...] = ()
+    basis: ScaleBasis | None = None
+    V: FloatArray | None = None
 
     @property
     def bent(self) -> list[int]:
@@ -98,7 +143,9 @@ class ScaleTerms:
         return [self.columns.index(name) for smooth in self.smooths for name in smooth.bent]
 
     def with_rows(self, rows: IntArray) -> "ScaleTerms":
-        return replace(self, W=self.W.take(rows, axis=0))
+        return replace(
+            self, W=self.W.take(rows, axis=0), V=None if self.V is None else self.V.take(rows, axis=0)
+        )
 
 
 @dataclass(frozen=True, eq=False)

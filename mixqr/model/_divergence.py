@@ -11,11 +11,10 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.model._capabilities import EtaRange, Observed, Support, WithColumns, offered, stated
 from mixqr.model._components import Family
-from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._note import Note
+from mixqr.model._observations import Points, parameter_slopes
 from mixqr.model._parameter import Parameter
 from mixqr.model._scale import scale_of
-from mixqr.model._scaled import Scaled
 from mixqr.model._traits import has_location_scale, name_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._interpolation import differenced, tabulated
@@ -122,6 +121,12 @@ class Divergence:
         """What `log_density` lacks of q. The published objective is `-(1 + alpha)` times the sum of q."""
         return float(1 / self.alpha - 1 / (1 + self.alpha))
 
+    def in_units(self, q: FloatArray, logs: FloatArray) -> FloatArray:
+        """`log_density` for a scale that is `exp(logs)` times as large, from its value q in units of that."""
+        if self.alpha == 0:
+            return q - logs
+        return q * np.exp(-self.alpha * logs) + self.constant * np.expm1(-self.alpha * logs)
+
     def derivatives(
         self, y: FloatArray, eta: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
@@ -170,10 +175,9 @@ class Divergence:
     def _base(
         self, y: FloatArray, eta: FloatArray, params: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        rows = RowLikelihood(
-            self.base, y, np.ones(1), 0.01 * (scale_of(self.base, params) if self.location_scale else 1)
-        )
-        return rows.log_density(eta, params), *rows.derivatives(eta, params)
+        rows = Points(self.base, y)
+        step = 0.01 * (scale_of(self.base, params) if self.location_scale else 1)
+        return rows.log_density(eta, params), *rows.derivatives(eta, params, step)
 
     def _powers(self, y: FloatArray, eta: FloatArray, params: FloatArray, orders: int) -> FloatArray:
         """`sum_y f^(1 + alpha)` and, up to `orders` in all, its derivatives in eta."""
@@ -186,9 +190,6 @@ class Divergence:
 
         if self.location_scale and not offered(self.base, Observed):
             return np.append(direct(np.zeros(1), np.zeros(1)), [0, 0])
-        if self.location_scale and isinstance(self.base, Scaled):
-            central = replace(self, base=self.base.base)._powers(y, eta, self.base.own(params), orders)
-            return np.multiply.outer(central, self.base.factors(y, params) ** -self.alpha)
         eta = self._within_range(eta)
         if not offered(self.base, Observed):  # then the support is the same for every row
             return tabulated(partial(direct, np.zeros(1)), eta, orders, key=(self, *params))

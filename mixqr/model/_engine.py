@@ -136,6 +136,13 @@ class FitsOwnSpread(Protocol):
     def fits_own_spread(self) -> bool: ...
 
 
+class UsesRows(Protocol):
+    """If so, the engine takes the likelihood from `problem.rows`, and so minds bounds and the scale's formula."""
+
+    @property
+    def uses_rows(self) -> bool: ...
+
+
 class DefaultFamily(Protocol):
     """The engine is a published method for the family of this name, which `family="auto"` then stands for."""
 
@@ -173,6 +180,7 @@ ENGINE_CAPABILITIES = (
     FindsKinks,
     DefaultFamily,
     Tuning,
+    UsesRows,
 )
 
 
@@ -180,6 +188,10 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
     """Every reason why the engine cannot solve the problem. Of two stages, it is given the first."""
     if working_model(problem.family):
         problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
+    elif not (problem.rows.is_plain or stated(engine, UsesRows, False)):
+        return [
+            "it does not say `uses_rows = True`, so it might overlook the response's bounds or the scale's formula"
+        ]
     if (names := stated(problem.family, Unidentified, ())) and not stated(engine, HasPriors, False):
         return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
     if problem.design.has_own_spread and not stated(engine, FitsOwnSpread, False):

@@ -7,19 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from mixqr.model._components import Family, Law, Penalty
-from mixqr.model._derivatives import RowLikelihood
-from mixqr.model._design import Design
+from mixqr.model._design import SCALE_PREFIX, Design, ScaleBasis, ScaleTerms
 from mixqr.model._draws import Draws
 from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
+from mixqr.model._observations import stand_ins
 from mixqr.model._parameters import Parameters
+from mixqr.model._recognition import with_declared_kink
 from mixqr.model._response import Response
-from mixqr.model._scaled import Scaled
+from mixqr.model._rows import RowLikelihood
+from mixqr.model._scale import scale_index
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
-from mixqr.model._traits import likelihood_of, linear_form
+from mixqr.model._traits import likelihood_of, linear_form, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation
@@ -53,19 +55,57 @@ class Problem:
         """The rows' likelihood without weights: the family, with the design's bounds and the scale's formula."""
         return RowLikelihood.of(self.design, self.family)
 
+    def prepared(self) -> "Problem":
+        """The caller's problem as engines get it: with stand-ins that suit the family, and a basis for the scale."""
+        design, family = self.design, self.family
+        if working_model(family) or (design.bounds is None and design.scale is None):
+            return self
+        if self.penalty is None and likelihood_of(family) is family:
+            family = with_declared_kink(family, design.y) or family
+        if design.bounds is not None:
+            design = replace(design, y=stand_ins(family, design.bounds))
+        if design.scale is not None:
+            basis = ScaleBasis.of(design.scale, design.total_weights)
+            design = replace(design, scale=replace(design.scale, basis=basis, V=basis.V))
+        return replace(self, design=design, family=family)
+
     def named(self, params: FloatArray) -> dict[str, FloatArray]:
-        """The family's parameters, with the rows' mean scale, then the coefficients of the scale's formula."""
-        if isinstance(inner := likelihood_of(self.family), Scaled):
-            return inner.reported(params)
-        return {each.name: params[..., at] for at, each in enumerate(self.family.parameters)}
+        """The family's parameters, with the rows' mean scale, then the coefficients of the scale's formula.
+
+        `params` may have further axes in front.
+        """
+        own = self.family.parameters
+        values = {each.name: params[..., at] for at, each in enumerate(own)}
+        if self.design.scale is None or (basis := self.design.scale.basis) is None:
+            return values
+        name, slopes = own[scale_index(self.family)].name, params[..., len(own) :]
+        coef = np.concatenate([np.log(values[name])[..., None], slopes], axis=-1) @ basis.to_columns.T
+        values[name] = values[name] * basis.mean_factor(slopes)
+        return values | {SCALE_PREFIX + column: coef[..., at] for at, column in enumerate(basis.columns)}
+
+    def with_response(self, values: FloatArray) -> Design:
+        """The design with other true values, which are recorded as the observed ones were."""
+        if self.design.bounds is None:
+            return replace(self.design, y=values)
+        bounds = self.design.bounds.recording(values)
+        y = bounds.stand_ins if working_model(self.family) else stand_ins(self.family, bounds)
+        return replace(self.design, y=y, bounds=bounds)
 
     def with_scale_covariates(self, V: FloatArray) -> "Problem":
         """With `V @ slopes` in each row's log scale, in place of any formula. The slopes are the last parameters."""
-        inner = likelihood_of(self.family)
-        assert isinstance(inner, Scaled)
-        family = replace(inner, basis=replace(inner.basis, V=V[:0]))
-        y = np.column_stack([inner.split(self.design.y)[0], V])
-        return replace(self, design=replace(self.design, y=y, scale=None), family=family)
+        scale = ScaleTerms(V, tuple(map(str, range(V.shape[1]))), V=V)
+        return replace(self, design=replace(self.design, scale=scale))
+
+    def at_held_scales(self, params: FloatArray) -> "Problem":
+        """A check loss or least squares with one scale, whose weights hold each row's own at `params`.
+
+        Its loss at the central scale is the same, so it has the same beta and effects. Other problems stay as they are.
+        """
+        rows = self.rows
+        if rows.V is None or not (rows.linear or rows.normal):
+            return self
+        weights = self.design.weights / rows.factors(params) ** (1 if rows.linear else 2)
+        return replace(self, design=replace(self.design, weights=weights, scale=None))
 
     @property
     def units(self) -> Units:
@@ -76,7 +116,7 @@ class Problem:
     @property
     def log_jacobian(self) -> float:
         """How much higher the log-likelihood is here than in the caller's units."""
-        return float(self.design.total_weights @ self.response.has_density * np.log(self.units.spread))
+        return float(self.design.total_weights @ self.rows.has_density * np.log(self.units.spread))
 
     @property
     def roughness(self) -> Roughness | None:
@@ -103,9 +143,9 @@ class Problem:
         theta begins with beta and the family's parameters, the last of which are the bends.
         """
         smooths, precisions = self.design.scale_smooths, np.zeros(size)
-        if smooths and isinstance(likelihood_of(self.family), Scaled):
+        if smooths and self.rows.V is not None:
             lams = [each.lam for each in smooths for _ in each.bent]
-            precisions[: self.design.X.shape[1] + len(self.family.parameters)][-len(lams) :] = lams
+            precisions[: self.design.X.shape[1] + len(self.rows.parameters)][-len(lams) :] = lams
         return precisions
 
     def scale_penalty(self, parameters: Parameters) -> float:

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from mixqr.model._extended import plain_design
 from mixqr.model._record import Record
 
 
@@ -18,7 +17,7 @@ def row_digests(record: Record) -> tuple[str, ...] | None:
     """
     if record.source is None:
         return record.row_digests
-    design, labels = plain_design(record.source.problem), record.labels
+    design, labels = record.source.problem.design, record.labels
     table = np.column_stack([design.y, design.weights, design.total_weights])
     if (bounds := design.bounds) is not None:
         table = np.column_stack([table, bounds.kinds, np.nan_to_num(bounds.upper - bounds.lower, posinf=0)])

@@ -30,21 +30,6 @@ def normal_form(component: Family | Law) -> PiecewiseForm | None:
     return form if form is not None and form.kink == 0 else None
 
 
-def row_form(family: Family) -> PiecewiseForm | None:
-    """The piecewise form of a family's errors, even if each row has its own scale."""
-    return by_row.form if (by_row := offered(family, can.ByRow)) else piecewise_form(family)
-
-
-def linear_rows(family: Family) -> PiecewiseForm | None:
-    """`row_form`, if it is a check loss."""
-    return form if (form := row_form(family)) is not None and form.precision == 0 else None
-
-
-def normal_rows(family: Family) -> PiecewiseForm | None:
-    """`row_form`, if it is a normal density."""
-    return form if (form := row_form(family)) is not None and form.kink == 0 else None
-
-
 def allows_correlation(law: Law) -> bool:
     """Whether the law has a form for correlated effects. That form must depend on the length of u alone."""
     return stated(law, can.Correlated, True)

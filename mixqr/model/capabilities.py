@@ -24,6 +24,7 @@ from mixqr.model._capabilities import (
     Name,
     NormalMixture,
     Observed,
+    ParameterScores,
     Piecewise,
     Pilot,
     PowerDivergence,
@@ -60,6 +61,7 @@ from mixqr.model._engine import (
     Priority,
     SamplesLam,
     Tuning,
+    UsesRows,
 )
 
 __all__ = [
@@ -94,6 +96,7 @@ __all__ = [
     "Needs",
     "NormalMixture",
     "Observed",
+    "ParameterScores",
     "Piecewise",
     "Pilot",
     "PowerDivergence",
@@ -116,6 +119,7 @@ __all__ = [
     "Tuning",
     "TwoLevels",
     "Unidentified",
+    "UsesRows",
     "WithColumns",
     "WithPilot",
     "WorkingModel",

@@ -9,7 +9,6 @@ from mixqr.fitting.diagnose._censoring import check_censored_design
 from mixqr.fitting.diagnose._drift import check_drift
 from mixqr.fitting.diagnose._ties import check_ties
 from mixqr.model._drift import drifts
-from mixqr.model._extended import plain_design, plain_family
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import has_collapsed
@@ -47,7 +46,7 @@ def check_data(problem: Problem, response: str) -> list[Note]:
         if each.n_groups < _FEW_GROUPS
     ]
     notes += check_censored_design(design, problem.penalty is not None)
-    return notes + check_ties(plain_design(problem), plain_family(family))
+    return notes + check_ties(problem.design, family)
 
 
 def check_estimate(

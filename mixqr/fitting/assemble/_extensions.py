@@ -3,12 +3,11 @@
 import numpy as np
 
 from mixqr.errors import IncompatibleError, MixqrWarning
-from mixqr.model._censored import has_distribution
 from mixqr.model._components import Family
 from mixqr.model._design import Design
-from mixqr.model._extended import can_be_scaled
 from mixqr.model._note import Note
-from mixqr.model._row_scales import has_scale, way_of
+from mixqr.model._observations import has_distribution
+from mixqr.model._rows import can_be_scaled, has_scale, way_of
 from mixqr.model._traits import (
     has_likelihood,
     has_location_scale,

@@ -17,7 +17,7 @@ from mixqr.numerics._arrays import FloatArray
 def parameter_names(problem: Problem) -> list[str]:
     """The names by which a start can set single values."""
     design = problem.design
-    shapes = [parameter.name for parameter in (*problem.family.parameters, *problem.law.parameters)]
+    shapes = [parameter.name for parameter in (*problem.rows.parameters, *problem.law.parameters)]
     return [
         *design.columns,
         *shapes,
@@ -57,7 +57,7 @@ def overlay_start(given: Mapping[str, Any], default: Parameters, problem: Proble
         np.array(
             [value(p.name, old, p.lower, p.upper) for p, old in zip(component.parameters, olds, strict=True)]
         )
-        for component, olds in ((problem.family, default.family), (problem.law, default.law))
+        for component, olds in ((problem.rows, default.family), (problem.law, default.law))
     )
     beta = np.array([value(name, old) for name, old in zip(design.columns, default.beta, strict=True)])
     return replace(default, beta=beta, family=family, law=law, Psi=tuple(Psi))

@@ -8,6 +8,7 @@ from mixqr.model._components import Family
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._traits import has_location_scale, likelihood_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import whitening
@@ -28,7 +29,9 @@ def check_curved_separation(
     if not design.smooths or has_location_scale(family):
         return []
     with np.errstate(all="ignore"):
-        certain = np.abs(likelihood_of(family).log_density(design.y, eta, params)) < _CERTAIN**3
+        certain = (
+            np.abs(RowLikelihood.of(design, likelihood_of(family)).log_density(eta, params)) < _CERTAIN**3
+        )
     if certain.mean() < 0.05:
         return []
     text = (
@@ -45,7 +48,7 @@ def _by_a_plane(
     if has_location_scale(family) or not beta.size:
         return []
     with np.errstate(all="ignore"):
-        log_f = likelihood_of(family).log_density(design.y, eta, params)
+        log_f = RowLikelihood.of(design, likelihood_of(family)).log_density(eta, params)
     if not (certain := (log_f > -_CERTAIN) & (log_f <= 1e-12)).any():
         return []
     A = whitening(design.X)

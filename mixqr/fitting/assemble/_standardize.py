@@ -62,7 +62,9 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         for at, term in enumerate(terms)
     )
     units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted)
-    bounds = design.bounds and design.bounds.moved(design.offset - offset + design.X @ origin, spread)
+    bounds = design.bounds
+    if bounds is not None and (working_model(problem.family) or has_location_scale(problem.family)):
+        bounds = bounds.moved(design.offset - offset + design.X @ origin, spread)
     return replace(design, y=y, X=X, offset=offset, terms=terms, units=units, bounds=bounds), units
 
 

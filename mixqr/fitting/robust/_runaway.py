@@ -5,9 +5,9 @@ import numpy as np
 from mixqr._wording import count, listing
 from mixqr.errors import ConvergenceWarning, MixqrWarning
 from mixqr.model._components import Family
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
 from mixqr.model._note import Note
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._traits import has_bounded_loss, has_location_scale, likelihood_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import whitening

@@ -84,7 +84,7 @@ def _through_subsets(
             replace(start, beta=betas[at], family=with_scale(family, start.family, scales[at])) for at in best
         ]
     with np.errstate(all="ignore"):
-        values = family.log_density(design.y, etas + design.offset, start.family) @ design.weights
+        values = problem.rows.log_density(etas + design.offset, start.family) @ design.weights
     return [
         replace(start, beta=betas[at]) for at in np.argsort(-np.nan_to_num(values, nan=-np.inf))[:_CLIMBS]
     ]

@@ -17,10 +17,9 @@ _STEADY, _NEARLY, _LONGEST = 1e-4, 1e-2, 0.5
 
 def with_working_weights(problem: Problem, at: Parameters) -> Problem:
     """The problem with each row's weight times its working weight, if the family has any."""
-    if (family := reweighting(problem.family)) is None:
-        return problem
     design = problem.design
-    weights = family.working_weights(design.y, design.X @ at.beta + design.offset, at.family)
+    if (weights := problem.rows.working_weights(design.X @ at.beta + design.offset, at.family)) is None:
+        return problem
     return replace(problem, design=replace(design, weights=design.weights * weights))
 
 

@@ -9,15 +9,13 @@ from mixqr.fitting.search._proximal import climb
 from mixqr.integrate.mode._fits import fit_without_effects
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._engine import Progress
-from mixqr.model._extended import at_held_scales
 from mixqr.model._integrator import Integrator
 from mixqr.model._parameter import bounded
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._scaled import Scaled
-from mixqr.model._traits import has_bounded_loss, linear_rows, normal_form
+from mixqr.model._traits import has_bounded_loss, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
@@ -76,13 +74,13 @@ def maximize_likelihood(
 
 def _has_rival(problem: Problem) -> bool:
     """Groups that differ in their spread have something to integrate even at a variance of zero."""
-    return linear_rows(problem.family) is not None and not problem.design.has_own_spread
+    return problem.rows.linear is not None and not problem.design.has_own_spread
 
 
 def penalized_loglik(problem: Problem, beta: FloatArray, loglik: float, reference: Parameters) -> float:
     """The log-likelihood less any penalty over the dispersion at `reference`, which rival fits must share."""
     penalty = 0.0 if problem.shrinkage is None else problem.shrinkage.value(beta)
-    return loglik - penalty / problem.family.dispersion(reference.family)
+    return loglik - penalty / problem.rows.dispersion(reference.family)
 
 
 def fit_at_zero(problem: Problem, reference: Parameters) -> tuple[Estimate, float]:
@@ -98,9 +96,9 @@ def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
 
     Under a penalty, the loss at the fit's own beta stands in for the program's.
     """
-    if isinstance(problem.family, Scaled):
+    if problem.rows.V is not None:
         return _is_far_above_scaled_zero(problem, found)
-    design, form = problem.design, linear_rows(problem.family)
+    design, form = problem.design, problem.rows.linear
     assert form is not None
     step = max(1, len(design.y) // 20_000)  # more rows than these only sharpen the bound, by under 0.03
     X, weights, total = design.X[::step], design.total_weights[::step], design.total_weights.sum()
@@ -128,8 +126,8 @@ def is_far_above_zero(problem: Problem, found: Maximum) -> bool:
 def _is_far_above_scaled_zero(problem: Problem, found: Maximum) -> bool:
     """The rival keeps the rows' relative scales, and gets an allowance for what its own might gain."""
     design, p = problem.design, problem.design.X.shape[1]
-    params = bounded(problem.family.parameters, found.theta[p : p + len(problem.family.parameters)])
-    held, weights = at_held_scales(problem, params), design.total_weights
+    params = bounded(problem.rows.parameters, found.theta[p : p + len(problem.rows.parameters)])
+    held, weights = problem.at_held_scales(params), design.total_weights
     ratios = held.design.weights / design.weights
     mean = float(np.average(ratios, weights=weights))
     held = replace(held, design=replace(held.design, weights=held.design.weights / mean))

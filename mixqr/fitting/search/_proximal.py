@@ -69,11 +69,11 @@ def climb(
 
 def _plain_quadratic(problem: Problem, theta: FloatArray) -> Roughness | None:
     """The penalty over the dispersion, if that is one quadratic whatever theta is, and so needs no proximal step."""
-    shrinkage, roughness, family = problem.shrinkage, problem.roughness, problem.family
+    shrinkage, roughness, rows = problem.shrinkage, problem.roughness, problem.rows
     if shrinkage is None or roughness is None or shrinkage.penalized.any() or len(roughness.walls):
         return None
-    free = theta[problem.design.X.shape[1] :][: len(family.parameters)]
-    here, there = (family.dispersion(bounded(family.parameters, each)) for each in (free, free + 0.1))
+    free = theta[problem.design.X.shape[1] :][: len(rows.parameters)]
+    here, there = (rows.dispersion(bounded(rows.parameters, each)) for each in (free, free + 0.1))
     return roughness.scaled(1 / here) if here == there else None
 
 
@@ -91,7 +91,7 @@ class _ProximalSteps:
             rough,
         )
         self._p, self._damping, self._steps = problem.design.X.shape[1], 0.0, 0
-        self._family = slice(self._p, self._p + len(problem.family.parameters))
+        self._family = slice(self._p, self._p + len(problem.rows.parameters))
 
     def remaining(self, theta: FloatArray, here: Evaluation) -> tuple[float, bool]:
         self._theta, self._here, self._H, p = theta, here, here.curvature.copy(), self._p
@@ -135,8 +135,8 @@ class _ProximalSteps:
         return gain
 
     def _dispersion(self, theta: FloatArray) -> float:
-        family = self._problem.family
-        return family.dispersion(bounded(family.parameters, theta[self._family]))
+        rows = self._problem.rows
+        return rows.dispersion(bounded(rows.parameters, theta[self._family]))
 
     def _is_long(self) -> bool:
         return bool(np.abs(self._proposal.trial - self._theta)[self._p :].max(initial=0) > 1)

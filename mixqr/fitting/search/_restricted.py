@@ -13,7 +13,6 @@ from mixqr.model._capabilities import Restricted, stated
 from mixqr.model._components import Family
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._scale import unbounded_floors
 from mixqr.model._traits import normal_form
 
 _MOST_STEPS, _TOLERANCE = 300, 1e-9
@@ -56,7 +55,7 @@ def restricted_maximum(problem: Problem, estimate: Estimate) -> Estimate:
         )
     else:
         rows, lower = RestrictedRows(problem, start), np.full(start.beta.size, -np.inf)
-        lower = np.append(lower, unbounded_floors(problem.family))
+        lower = np.append(lower, problem.rows.floors)
         for _ in range(1 if problem.shrinkage is None else 3):
             rows.restriction.hold_prior(start)
             end = climb(

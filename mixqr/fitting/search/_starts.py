@@ -18,8 +18,7 @@ from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import with_scale
-from mixqr.model._scaled import Scaled
-from mixqr.model._traits import has_bounded_loss, has_location_scale, linear_rows
+from mixqr.model._traits import has_bounded_loss, has_location_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
 
@@ -33,7 +32,7 @@ def default_start(problem: Problem) -> Parameters:
     design, family = problem.design, problem.family
     if design.smooths:
         return _without_faint_bends(problem)
-    target = problem.response.rough_eta(starting_values(family.parameters)) - design.offset
+    target = problem.rows.rough_eta(starting_values(problem.rows.parameters)) - design.offset
     if has_bounded_loss(family):
         start = _by_moments(problem, median_fit(design, target), target)
         return (
@@ -42,7 +41,7 @@ def default_start(problem: Problem) -> Parameters:
             else best_of_many(problem, start, target)
         )
     start = _by_moments(problem, design.X.T @ target / target.size, target)
-    if isinstance(family, Scaled) and has_location_scale(family):
+    if problem.rows.V is not None and has_location_scale(family):
         return _with_row_scales(problem, start, target)
     if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
         # Two values say little of the size of beta, or of the effects.
@@ -65,9 +64,9 @@ def _without_faint_bends(problem: Problem) -> Parameters:
 
 def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Parameters:
     """The effects, their variances and the family's parameters that the residuals from beta suggest."""
-    design, family, params = problem.design, problem.family, starting_values(problem.family.parameters)
+    design, family, params = problem.design, problem.family, starting_values(problem.rows.parameters)
     beta, residuals, Psi = _backfit(design, beta, target - design.X @ beta, has_bounded_loss(family))
-    if form := linear_rows(family):
+    if form := problem.rows.linear:
         rank = min(int(form.tau * residuals.size), residuals.size - 1)
         shift = np.partition(residuals, rank)[rank]
         beta = beta + shift * (np.ones(residuals.size) @ design.X) / residuals.size
@@ -80,9 +79,7 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
     elif params.size:
         params = _scanned(problem, design.offset + target - residuals, params)
     with np.errstate(all="ignore"):
-        first = family.log_density(
-            design.y[:100], (design.offset[:100] + target[:100] - residuals[:100]), params
-        )
+        first = problem.rows[:100].log_density((design.offset[:100] + target[:100] - residuals[:100]), params)
     if np.isnan(first).all():
         raise MixqrError("the family's log_density is NaN at the start; try mixqr.testing.check_family on it")
     return Parameters(beta, params, Psi, starting_values(problem.law.parameters))
@@ -90,9 +87,9 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
 
 def _with_row_scales(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
     """If the rows' scales differ greatly, the widest have set `start`; the calm rows then know beta and the effects."""
-    design, family = problem.design, problem.family
-    assert isinstance(family, Scaled)
-    U, beta = np.column_stack([np.ones(target.size), family.split(design.y)[1]]), start.beta
+    design, family, V = problem.design, problem.family, problem.rows.V
+    assert V is not None
+    U, beta = np.column_stack([np.ones(target.size), V]), start.beta
     for turn in range(8):
         sizes = np.abs(target - design.X @ beta)
         line = np.linalg.lstsq(U, np.log(sizes + 0.05 * np.quantile(sizes, 0.1) + 1e-12))[0]
@@ -101,7 +98,7 @@ def _with_row_scales(problem: Problem, start: Parameters, target: FloatArray) ->
             return start
         beta = np.linalg.lstsq(design.X / scales[:, None], target / scales)[0]
     params = with_scale(family, start.family, float(np.exp(line[0]) * np.mean(sizes / scales)))
-    params[len(family.base.parameters) :] = line[1:]
+    params[len(family.parameters) :] = line[1:]
     variance = 1 / np.mean(scales**-2.0)
     return replace(
         start, beta=beta, family=params, Psi=tuple(variance * np.eye(len(Psi)) for Psi in start.Psi)
@@ -141,22 +138,20 @@ def _robust_sd(values: FloatArray) -> float:
 
 def _scanned(problem: Problem, eta: FloatArray, params: FloatArray) -> FloatArray:
     """The family's parameters, each at the best point of a wide grid, since their units are not known."""
-    family, some = problem.family, slice(None, None, max(1, eta.size // 2000))
-    free = unbounded(family.parameters, params)
+    some = slice(None, None, max(1, eta.size // 2000))
+    rows = problem.rows[some]
+    free = unbounded(rows.parameters, params)
     for direction in np.eye(free.size):
         trials = free + np.arange(-25, 26)[:, None] * direction
         with np.errstate(all="ignore"):
             values = np.array(
-                [
-                    family.log_density(problem.design.y[some], eta[some], bounded(family.parameters, t)).sum()
-                    for t in trials
-                ]
+                [rows.log_density(eta[some], bounded(rows.parameters, t)).sum() for t in trials]
             )
         values = np.where(np.isfinite(values), values, -np.inf)
         # The nearest of the nearly best, lest a parameter start on a plateau at the end of its range.
         good = np.flatnonzero(values >= values.max() - 0.02 * eta[some].size)
         free = trials[good[np.abs(good - 25).argmin()]]
-    return bounded(family.parameters, free)
+    return bounded(rows.parameters, free)
 
 
 def _backfit(

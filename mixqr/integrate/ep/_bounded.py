@@ -16,7 +16,7 @@ from mixqr.integrate._sites import Posterior
 from mixqr.integrate.ep._kernels import relax
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.ep._row_tilts import RowTilt
-from mixqr.model._derivatives import parameter_slopes
+from mixqr.model._observations import parameter_slopes
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize
 
@@ -162,7 +162,7 @@ class BoundedPropagation(Propagation):
             return super()._family_scores(posterior)
         return parameter_slopes(
             lambda params: self.part.over_rows(self._expected(posterior, params)),
-            self.part.rows.family.parameters,
+            self.part.rows.parameters,
             posterior.point.family,
         )
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.integrate._sites import Posterior, with_normal_law
-from mixqr.model._traits import linear_rows
 from mixqr.numerics._arrays import FloatArray
 
 _MOST_HALVINGS = 12
@@ -19,7 +18,7 @@ _MOST_BOUNDS = 200
 def near_the_mode(posterior: Posterior) -> Posterior:
     """A start: under a normal law, each row's check loss is bounded by a parabola in turn, which can only climb."""
     part, point = posterior.part, posterior.point
-    if (form := linear_rows(part.rows.family)) is None:
+    if (form := part.rows.linear) is None:
         return posterior
     y, rate = part.rows.numbers, part.rows.weights * (form.kink / part.rows.scales(point.family))
     sites = with_normal_law(part, posterior.sites)

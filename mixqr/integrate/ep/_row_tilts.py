@@ -7,8 +7,6 @@ import numpy as np
 
 from mixqr.integrate._sites import Posterior
 from mixqr.integrate.ep._kernels import cavities, check_loss_tilt
-from mixqr.model._capabilities import Tilted, offered
-from mixqr.model._traits import linear_rows, normal_rows
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize
 
@@ -33,7 +31,7 @@ def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
     """
     rows, old = posterior.part.rows, posterior.sites.precision
     mu, v = cavities(posterior.mean, posterior.variance, posterior.score, old)
-    if form := linear_rows(rows.family):
+    if form := rows.linear:
         mass, exponent, *site = check_loss_tilt(
             rows.numbers,
             mu,
@@ -45,15 +43,14 @@ def tilt_rows(posterior: Posterior, params: FloatArray, blur: float) -> RowTilt:
         )
         constant = form.constant - np.log(rows.scales(params))
         return RowTilt(mu, v, lambda: np.log(mass) + exponent + constant * rows.weights, *site)
-    family = offered(rows.family, Tilted) if (rows.weights == 1).all() else None
-    if form := normal_rows(rows.family):
+    if form := rows.normal:
         precision = rows.weights * (form.precision / rows.scales(params) ** 2)
         score = (rows.numbers - mu) * precision / (1 + v * precision)
         log_z = (
             rows.weights * (form.constant - np.log(rows.scales(params)))
             - (np.log1p(v * precision) + score * (rows.numbers - mu)) / 2
         )
-    elif family is not None and (moments := family.tilted(rows.y, mu, v, params)) is not None:
+    elif (moments := rows.tilted(mu, v, params)) is not None:
         log_z, score, curvature = moments
         precision = np.maximum(curvature, 0) / np.maximum(1 - v * curvature, 1e-12)
     else:

@@ -48,6 +48,7 @@ class ExactIntegrator:
         checks = {
             f"the exact integral takes one scalar random effect, and the formula has {effects}": effects != 1,
             "the family has no piecewise linear form": linear_form(problem.family) is None,
+            "the rows have bounds, or scales of their own": not problem.rows.is_plain,
             "the law has no piecewise form": piecewise_form(problem.law) is None,
         }
         return [reason for reason, applies in checks.items() if applies]

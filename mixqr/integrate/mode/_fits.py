@@ -8,11 +8,10 @@ from mixqr.integrate._choose import best_integrator, steady_information
 from mixqr.integrate.mode._fixed import FixedIntegrator, fixed_integrator
 from mixqr.integrate.mode._joint import joint_mode
 from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._extended import at_held_scales
 from mixqr.model._integrator import Effects, Information, Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._traits import linear_form, linear_rows, normal_form, piecewise_form
+from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
 
@@ -21,11 +20,11 @@ def fit_without_effects(
     problem: Problem, start: Parameters, *, max_iter: int = 200, tol: float = 1e-12
 ) -> Estimate:
     """The maximum of the likelihood, less any penalty, with every variance at zero."""
-    design, form = problem.design, linear_form(problem.family)
+    design, form = problem.design, problem.rows.linear
     start = replace(start, Psi=tuple(np.zeros_like(Psi) for Psi in start.Psi))
     if problem.shrinkage is not None:
         return fit_jointly(problem, start, max_iter=max_iter, tol=tol, refit_family=True)
-    if form is not None:
+    if form is not None and problem.rows.is_plain:
         weights = design.total_weights
         solution = solve_quantile_lp(
             design.X, design.y - design.offset, weights, form.tau, max_iter=max_iter, tol=tol
@@ -37,7 +36,7 @@ def fit_without_effects(
         return Estimate(
             best, solution.converged, solution.iterations, loss=loss, integrator=FixedIntegrator(problem)
         )
-    if linear_rows(problem.family):
+    if form is not None:
         return _in_turns(problem, start, max_iter, tol)
     smooth = SmoothIntegrator(problem)
     found = smooth.climb(start, max_iter, tol)
@@ -50,7 +49,7 @@ def _in_turns(problem: Problem, start: Parameters, max_iter: int, tol: float) ->
     """The linear program at the rows' scales, and the scales at its residuals, until the plane stands still."""
     design, integrator, value = problem.design, fixed_integrator(problem), -np.inf
     for turn in range(1, max_iter + 1):
-        plane = fit_without_effects(at_held_scales(problem, start.family), start, max_iter=max_iter, tol=tol)
+        plane = fit_without_effects(problem.at_held_scales(start.family), start, max_iter=max_iter, tol=tol)
         beta = plane.parameters.beta
         start = replace(
             start, beta=beta, family=_best_family(problem, start, design.X @ beta + design.offset)
@@ -69,16 +68,16 @@ def fit_jointly(
     With `refit_family`, the family's parameters take their best values at the mode. The covariances then follow
     the dispersion, so that the effects keep their weight in the loss.
     """
-    family, power = problem.family, 2 if linear_form(problem.law) else 1
+    rows, power = problem.rows, 2 if linear_form(problem.law) else 1
     for _ in range(100):
-        held = at_held_scales(problem, start.family)
+        held = problem.at_held_scales(start.family)
         own = replace(start, family=start.family[: len(held.family.parameters)])
         mode = joint_mode(held, own, max_iter=max_iter, tol=tol)
-        dispersion, before = family.dispersion(start.family), start.family
+        dispersion, before = rows.dispersion(start.family), start.family
         params = _best_family(problem, start, mode.eta) if refit_family and before.size else before
-        growth = (family.dispersion(params) / dispersion) ** power
+        growth = (rows.dispersion(params) / dispersion) ** power
         start = replace(start, beta=mode.beta, family=params, Psi=tuple(Psi * growth for Psi in start.Psi))
-        if is_steady := piecewise_form(family) is not None or np.allclose(params, before, rtol=1e-6, atol=0):
+        if is_steady := bool(rows.is_plain and rows.form) or np.allclose(params, before, rtol=1e-6, atol=0):
             break
     loss, integrator = _row_loss(problem, mode.eta), best_integrator(problem, start)
     estimate = Estimate(
@@ -87,7 +86,7 @@ def fit_jointly(
     if not problem.design.terms:
         return estimate
     if loss is None:
-        densities = family.log_density(problem.design.y, mode.eta, params)
+        densities = rows.log_density(mode.eta, params)
         loss = -dispersion * float(problem.design.total_weights @ densities)
     return replace(
         estimate,
@@ -104,6 +103,8 @@ def joint_predictor(problem: Problem, parameters: Parameters, *, max_iter: int, 
 def _row_loss(problem: Problem, eta: FloatArray) -> float | None:
     """The summed check loss, or half the residual sum of squares; None for any other family."""
     design = problem.design
+    if not problem.rows.is_plain:
+        return None
     if form := linear_form(problem.family):
         return float(design.total_weights @ check_loss(design.y - eta, form.tau) * form.kink)
     if form := normal_form(problem.family):

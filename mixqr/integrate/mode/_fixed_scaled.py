@@ -13,7 +13,6 @@ from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, row_chunks
 from mixqr.model._scale import scale_of
-from mixqr.model._scaled import Scaled
 from mixqr.numerics._arrays import FloatArray
 
 
@@ -23,13 +22,14 @@ class ScaledFixedIntegrator:
     approximation = None
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.family, Scaled) and problem.family.form is not None
-        self._design, self._family, self._form = problem.design, problem.family, problem.family.form
+        assert problem.rows.linear and problem.rows.V is not None
+        self._design, self._family, self._form = problem.design, problem.family, problem.rows.linear
+        self._likelihood, self._V = problem.rows, problem.rows.V
 
     def loglik(self, parameters: Parameters) -> float:
         design = self._design
         eta = design.X @ parameters.beta + design.offset
-        return float(design.total_weights @ self._family.log_density(design.y, eta, parameters.family))
+        return float(design.total_weights @ self._likelihood.log_density(eta, parameters.family))
 
     def score(self, parameters: Parameters) -> FloatArray:
         return (
@@ -53,7 +53,7 @@ class ScaledFixedIntegrator:
             self._rows(parameters).derivatives(parameters.beta, sigma, np.zeros(p)),
             design.total_weights,
         )
-        X, U = rows.X, np.column_stack([np.ones(weights.size), self._family.split(design.y)[1]])
+        X, U = rows.X, np.column_stack([np.ones(weights.size), self._V])
         scores = np.hstack([X * rows.scores[:, None], U * (rows.losses - weights)[:, None]])
 
         def pieces() -> Pieces:
@@ -62,11 +62,11 @@ class ScaledFixedIntegrator:
             return Pieces.of_rows(scores, X, rows.curvatures, columns)
 
         def unpack(theta: FloatArray) -> Parameters:
-            return replace(parameters, beta=theta[:p], family=bounded(self._family.parameters, theta[p:]))
+            return replace(parameters, beta=theta[:p], family=bounded(self._likelihood.parameters, theta[p:]))
 
         found = Information(
             block_diag((X.T * rows.curvatures) @ X, (U.T * rows.losses) @ U),
-            np.append(parameters.beta, unbounded(self._family.parameters, parameters.family)),
+            np.append(parameters.beta, unbounded(self._likelihood.parameters, parameters.family)),
             unpack,
             expected=block_diag(form.right * form.left / sigma**2 * (X.T * weights) @ X, (U.T * weights) @ U),
         )
@@ -78,6 +78,6 @@ class ScaledFixedIntegrator:
 
     def _rows(self, parameters: Parameters) -> KinkedRows:
         """Each over its own factor, so that all errors have one law."""
-        design, factors = self._design, self._family.factors(self._design.y, parameters.family)
-        y = self._family.observed(design.y) - design.offset
+        design, factors = self._design, self._likelihood.at(parameters.family).factors
+        y = design.y - design.offset
         return KinkedRows(design.X / factors[:, None], y / factors, design.total_weights, self._form)

@@ -12,7 +12,6 @@ import numpy as np
 from mixqr.integrate._parts import Layout, Part
 from mixqr.integrate._sites import Posterior, Sites, sites_at_mode
 from mixqr.model._coordinates import Coordinates
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._forms import PiecewiseForm
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -62,10 +61,10 @@ class _Objective:
 
     def __init__(self, problem: Problem, parameters: Parameters) -> None:
         design, self.problem, self.parameters = problem.design, problem, parameters
-        self.rows = RowLikelihood(problem.family, design.y, design.total_weights)
-        self.row_kinks = _Kinks(form) if (form := linear_form(problem.family)) else None
+        self.rows = problem.rows.weighted(design.total_weights)
+        self.row_kinks = _Kinks(form) if self.rows.is_plain and (form := self.rows.linear) else None
         self.law_kinks = _Kinks(form) if (form := _cusp(problem, parameters)) else None
-        self.weight = 1 / problem.family.dispersion(parameters.family)
+        self.weight = 1 / problem.rows.dispersion(parameters.family)
         self.part, self.size = None, 0
         if any(Psi.any() for Psi in parameters.Psi):
             where, layout = Coordinates(problem, parameters), Layout(design, problem.covariance)

@@ -5,16 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.model._capabilities import RowInformation, offered
-from mixqr.model._derivatives import RowLikelihood, parameter_slopes
-from mixqr.model._extended import plain_family, scaled_part
 from mixqr.model._forms import PiecewiseForm
 from mixqr.model._integrator import Effects, Information
+from mixqr.model._observations import parameter_slopes
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_index, scale_of, unbounded_floors
+from mixqr.model._scale import scale_of
 from mixqr.model._traits import linear_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import kernel_density
@@ -30,14 +28,14 @@ class SmoothIntegrator:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._design, self._family = problem, problem.design, problem.family
-        self._rows = RowLikelihood(problem.family, problem.design.y, problem.design.total_weights)
+        self._rows = problem.rows.weighted(problem.design.total_weights)
 
     def pack(self, parameters: Parameters) -> FloatArray:
-        return np.append(parameters.beta, unbounded(self._family.parameters, parameters.family))
+        return np.append(parameters.beta, unbounded(self._rows.parameters, parameters.family))
 
     def unpack(self, theta: FloatArray) -> Parameters:
         p = self._design.X.shape[1]
-        return Parameters(theta[:p], bounded(self._family.parameters, theta[p:]))
+        return Parameters(theta[:p], bounded(self._rows.parameters, theta[p:]))
 
     def loglik(self, parameters: Parameters) -> float:
         return float(self._rows.log_density(self._eta(parameters), parameters.family).sum())
@@ -61,7 +59,7 @@ class SmoothIntegrator:
     ) -> Maximum:
         """The nearest maximum. The climb is given up when it comes to one that is `known`."""
         theta, p = self.pack(start), start.beta.size
-        lower, units = np.append(np.full(p, -np.inf), unbounded_floors(self._family)), np.ones(theta.size)
+        lower, units = np.append(np.full(p, -np.inf), self._rows.floors), np.ones(theta.size)
         if rough := self._rows.is_numerical:  # then nothing is known of eta's units, or of kinks
             self._rows.calibrate(self._eta(start), start.family)
             units[:p] = 20 * self._rows.step
@@ -80,7 +78,7 @@ class SmoothIntegrator:
 
     def information(self, parameters: Parameters) -> Information:
         scores, curvatures = self._by_row(parameters)
-        if form := linear_form(plain_family(self._family)):
+        if form := linear_form(self._family):
             self._blur_kinks(curvatures[0, 0], parameters, form)
 
         def pieces() -> Pieces:
@@ -97,9 +95,9 @@ class SmoothIntegrator:
             score_variance=self._summed(scores[:, None] * scores),
             pieces=pieces,
         )
-        if (family := offered(self._family, RowInformation)) is None:
+        if (expected := self._rows.row_information(self._eta(parameters), parameters.family)) is None:
             return observed
-        J, K = family.row_information(self._rows.y, self._eta(parameters), parameters.family)
+        J, K = expected
         weights = self._rows.weights
         return replace(
             observed, expected=self._summed(J * weights), expected_variance=self._summed(K * weights)
@@ -117,9 +115,9 @@ class SmoothIntegrator:
         """Among censored rows, an exact one of a check loss takes its curvature from a kernel, as it always does."""
         if (bounds := self._design.bounds) is None or not (rows := bounds.is_exact).any():
             return
-        y, scaled, weights = self._design.y[rows], scaled_part(self._family), self._rows.weights[rows]
-        factors = scaled.factors(y, parameters.family) if scaled else 1.0
-        errors = (y[:, 0] - self._eta(parameters)[rows]) / factors
+        y, weights = self._design.y[rows], self._rows.weights[rows]
+        factors = self._rows.at(parameters.family).factors[rows]
+        errors = (y - self._eta(parameters)[rows]) / factors
         densities = kernel_density(errors, weights, form.tau, 0) / factors**2
         curvatures[rows] = weights * densities * form.kink / scale_of(self._family, parameters.family)
 
@@ -128,36 +126,20 @@ class SmoothIntegrator:
 
     def _by_row(self, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         """Scores (m, n) and curvatures (m, m, n), in eta and then in the family's parameters."""
-        eta, rows, names = self._eta(parameters), self._rows, self._family.parameters
-        rows.calibrate(eta, parameters.family)
-        scaled = scaled_part(self._family)
-        if (
-            scaled
-            and (scale := names[at_scale := scale_index(scaled.base)]).lower == 0
-            and np.isinf(scale.upper)
-        ):
-            names = scaled.base.parameters  # a slope moves a row's log scale by its covariate
-        own, slopes_of_scale = np.split(parameters.family, [len(names)])
+        eta, rows, params = self._eta(parameters), self._rows, parameters.family
+        rows.calibrate(eta, params)
+        free = rows.free_parameters
 
-        def whole(params: FloatArray) -> FloatArray:
-            return np.append(params, slopes_of_scale)
+        def scores(moved: FloatArray) -> FloatArray:
+            whole = np.append(moved, params[free:])
+            return np.array([rows.derivatives(eta, whole)[0], *rows.parameter_scores(eta, whole)[:free]])
 
-        def scores(params: FloatArray, first: FloatArray | None = None) -> FloatArray:
-            others = parameter_slopes(lambda moved: rows.log_density(eta, whole(moved)), names, params)
-            return np.array([rows.derivatives(eta, whole(params))[0] if first is None else first, *others])
-
-        first, second = rows.derivatives(eta, parameters.family)
-        curvatures = np.empty((1 + len(names), 1 + len(names), eta.size))
+        first, second = rows.derivatives(eta, params)
+        curvatures = np.empty((1 + free, 1 + free, eta.size))
         curvatures[0, 0] = second
-        for at, slopes in enumerate(parameter_slopes(scores, names, own), 1):
+        for at, slopes in enumerate(parameter_slopes(scores, rows.parameters[:free], params[:free]), 1):
             curvatures[at] = curvatures[:, at] = -slopes
-        if scaled is None or not slopes_of_scale.size:
-            return scores(own, first), curvatures
-        places = np.append(np.arange(len(curvatures)), np.full(slopes_of_scale.size, 1 + at_scale))
-        factors = np.vstack([np.ones((len(curvatures), eta.size)), scaled.split(rows.y)[1].T])
-        return scores(own, first)[places] * factors, curvatures[np.ix_(places, places)] * factors * factors[
-            :, None
-        ]
+        return np.array([first, *rows.parameter_scores(eta, params)]), rows.with_slopes(curvatures)
 
     def _summed(self, by_row: FloatArray) -> FloatArray:
         """The sum of rows' matrices (m, m, n), carried from eta to beta."""

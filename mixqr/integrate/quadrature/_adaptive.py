@@ -8,8 +8,9 @@ import numpy as np
 
 from mixqr.integrate._parts import Part, Point
 from mixqr.integrate._sites import Posterior, Sites, sites_at_mode
-from mixqr.model._derivatives import RowLikelihood, parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._observations import parameter_slopes
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_products
@@ -130,12 +131,9 @@ class FixedQuadrature:
         return values, part.scores(point, g, G, list(family), list(law))
 
     def _parameter_scores(self, batch: _Batch, point: Point) -> list[FloatArray]:
-        def of_rows(params: FloatArray) -> FloatArray:
-            return _by_group(
-                batch.starts, np.ascontiguousarray(batch.rows.log_density(batch.eta, params), float)
-            )
-
-        return parameter_slopes(of_rows, batch.rows.family.parameters, point.family) + parameter_slopes(
+        by_row = batch.rows.parameter_scores(batch.eta, point.family)
+        family = [_by_group(batch.starts, np.ascontiguousarray(scores, float)) for scores in by_row]
+        return family + parameter_slopes(
             lambda params: law_log_density(self.part, batch.u, params), self.part.laws.parameters, point.law
         )
 

@@ -13,12 +13,10 @@ from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.quadrature._adaptive import AdaptiveQuadrature, FixedQuadrature, Rule
 from mixqr.integrate.quadrature._line import LineQuadrature
 from mixqr.integrate.quadrature._nested import InnerPart, NestedQuadrature
-from mixqr.model._capabilities import Derivatives, offered
-from mixqr.model._extended import at_held_scales
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_bounded_loss, linear_form, linear_rows, normal_form, normal_rows
+from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 
 MOST_NODES = 100_000
@@ -44,19 +42,15 @@ def grid_obstacles(problem: Problem, nodes: int, axes: int) -> list[str]:
 
 def _axes(problem: Problem) -> int:
     """The axes that need nodes: with a check loss, one is integrated exactly."""
-    return sum(len(term.names) for term in problem.design.terms) - (linear_rows(problem.family) is not None)
+    return sum(len(term.names) for term in problem.design.terms) - (problem.rows.linear is not None)
 
 
 def _ladder(problem: Problem) -> list[int]:
     """The numbers of nodes to try in turn."""
     axes = _axes(problem)
-    is_smooth = offered(problem.family, Derivatives) or normal_rows(problem.family)
+    is_smooth = problem.rows.is_smooth
     rungs = [7, 15, 31, 63, 127, 255] if normal_form(problem.law) else [24, 48, 96, 192]
-    rungs = (
-        rungs
-        if is_smooth
-        else [nodes for nodes in rungs if nodes > (14 if linear_rows(problem.family) else 30)]
-    )
+    rungs = rungs if is_smooth else [nodes for nodes in rungs if nodes > (14 if problem.rows.linear else 30)]
     usable = [
         nodes
         for nodes in rungs
@@ -81,7 +75,7 @@ def _propagation(part: Part) -> Propagation:
 
 def _inner_rule(part: Part, nodes: int) -> AdaptiveQuadrature | LineQuadrature:
     """A lone inner effect has no nodes under a check loss, so there a curved law gets more pieces with the nodes."""
-    if not linear_rows(part.rows.family):
+    if not part.rows.linear:
         return AdaptiveQuadrature(part, nodes)
     is_fine = part.layout.size == 1 and nodes > 15 and not linear_form(part.law)
     return LineQuadrature(Propagation(part), nodes, 140 if is_fine else 28)
@@ -120,7 +114,7 @@ class AdaptiveIntegrator(MarginalIntegrator):
                 for each in propagations
             ]
         else:
-            propagations = [Propagation(part) for part in parts] if linear_rows(problem.family) else []
+            propagations = [Propagation(part) for part in parts] if problem.rows.linear else []
             self._rules = [LineQuadrature(each, self.nodes) for each in propagations] or [
                 AdaptiveQuadrature(part, self.nodes) for part in parts
             ]
@@ -128,10 +122,10 @@ class AdaptiveIntegrator(MarginalIntegrator):
 
     def loglik(self, parameters: Parameters) -> float:
         """A check loss with a scale for each row keeps its exact integral, at weights that hold those scales."""
-        problem, held = self.problem, at_held_scales(self.problem, parameters.family)
+        problem, held = self.problem, self.problem.at_held_scales(parameters.family)
         if held is problem or ExactIntegrator.obstacles(held) or not parameters.Psi[0].any():
             return super().loglik(parameters)
-        form, ratios = linear_rows(held.family), held.design.weights / problem.design.weights
+        form, ratios = held.rows.linear, held.design.weights / problem.design.weights
         assert form is not None
         constants = np.log(ratios) + (1 - ratios) * (
             form.constant - np.log(scale_of(problem.family, parameters.family))

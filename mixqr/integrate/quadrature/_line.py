@@ -11,9 +11,9 @@ import numpy as np
 from mixqr.integrate._parts import Point
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.quadrature._adaptive import batches, law_log_density
-from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
-from mixqr.model._traits import linear_rows, normal_form
+from mixqr.model._observations import parameter_slopes
+from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes
@@ -61,7 +61,7 @@ class LineQuadrature:
     def _integrate(
         self, point: Point, axes: IntArray, groups: slice, rows: slice
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        part, exact, form = self.part, axes[-1], linear_rows(self.part.rows.family)
+        part, exact, form = self.part, axes[-1], self.part.rows.linear
         assert form is not None
         u, log_weights, edges = self._grid(axes, groups)
         starts, weights = part.starts[groups.start : groups.stop + 1] - rows.start, part.rows.weights[rows]

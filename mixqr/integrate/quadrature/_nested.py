@@ -15,8 +15,8 @@ from mixqr.integrate._parts import Layout, Part, Point
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.quadrature._adaptive import Rule
 from mixqr.model._coordinates import Coordinates
-from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._observations import parameter_slopes
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._traits import normal_form

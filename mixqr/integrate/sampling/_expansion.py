@@ -125,8 +125,8 @@ class ExpandedLikelihood:
             return first, second, (np.array([slope]), np.array([[bend]]))
         first, second = rows.derivatives(eta, sampler.parameters.family)
         family = _shape_terms(
-            lambda params: rows.family.log_density(rows.y, eta, params),
-            rows.family.parameters,
+            lambda params: sampler.problem.rows.log_density(eta, params),
+            rows.parameters,
             sampler.theta[sampler.coordinates.family],
             self._row_weights,
         )
@@ -258,7 +258,7 @@ class ExpandedLikelihood:
             sampler.layout.joined(sampler.coordinates.roots(theta)).T @ sampler.Z,
         )
         eta = design.X @ at.beta + design.offset + np.array([sampler.pattern.to_rows(Z, each) for each in u])
-        rows = sampler.rows.family.log_density(design.y, eta, at.family) @ self._row_weights
+        rows = sampler.problem.rows.log_density(eta, at.family) @ self._row_weights
         law = kernels.law_terms(sampler.law_at(at.law) if at.law.size else sampler.law, sampler.blocks, u)[0]
         if sampler.drifting:
             rows += self._drifting_densities(theta, u) @ sampler.drifting.of_blocks(self._effect_weights)

@@ -12,14 +12,12 @@ from mixqr.integrate.sampling._moves import Move, cut_into_cells, law_blocks, wh
 from mixqr.linalg._blocks import BlockPattern
 from mixqr.model._components import Law
 from mixqr.model._coordinates import Coordinates
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._drift import drifts
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form, normal_form, piecewise_form
+from mixqr.model._traits import normal_form, piecewise_form
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._groups import take_rows
 
 _SWEEPS = 2  # for each draw
 _ACCEPTANCE = 0.3  # the best rate for proposals with two humps
@@ -42,8 +40,7 @@ class EffectSampler:
         self.coordinates = where = Coordinates(problem, units)
         self.layout = layout = Layout(design, problem.covariance)
         self.pattern = BlockPattern(layout.factors)
-        y, weights = (take_rows(array, slice(None)) for array in (design.y, design.weights))
-        self.rows = RowLikelihood(problem.family, y, weights)
+        self.rows = problem.rows.weighted(design.weights)[:]
         self.Z, self.basis = (
             np.empty(self.pattern.index.shape),
             np.zeros((where.size, layout.size, layout.size)),
@@ -58,7 +55,7 @@ class EffectSampler:
         self._lengths, self._accepted = [np.full(n, 2.3) for n in counts], [np.zeros(n) for n in counts]
         self._sweeps = self._age = 0
         self._is_exact = bool(
-            layout.size == 1 and linear_form(problem.family) and piecewise_form(problem.law)
+            layout.size == 1 and self.rows.is_plain and self.rows.linear and piecewise_form(problem.law)
         )
         self.law = self.law_at(parameters.law)
         self.curvatures = np.zeros(len(design.y))
@@ -81,7 +78,7 @@ class EffectSampler:
         if self._is_exact:
             self.draw(1)
             return
-        wanted = self.problem.response.rough_eta(self.parameters.family)
+        wanted = self.rows.rough_eta(self.parameters.family)
         with np.errstate(all="ignore"):
             for _ in range(_WARM_UP):
                 some = self._rng.permutation(wanted.size)
@@ -116,7 +113,7 @@ class EffectSampler:
         self._age += 1
         rate = min(1.0, 3 / self._age)
         self.form: kernels.Form | None = None
-        if (form := piecewise_form(self.rows.family)) is not None:
+        if self.rows.is_plain and (form := self.rows.form):
             scale = scale_of(self.rows.family, params)
             self.form = (form.precision / scale**2, form.right / scale, form.left / scale)
             self.curvatures = self.rows.weights * (self.form[0] + self.form[1] * self.form[2])

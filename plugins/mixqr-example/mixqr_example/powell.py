@@ -16,6 +16,7 @@ class Powell:
 
     max_iter: int = 200
     name: ClassVar = "powell"
+    uses_rows: ClassVar = True
 
     def check(self, problem: Problem) -> list[str]:
         return ExactIntegrator.obstacles(problem) + ["it takes no penalty"] * (problem.penalty is not None)

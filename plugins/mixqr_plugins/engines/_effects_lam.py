@@ -17,7 +17,7 @@ _HELD_OUT = 1e-9  # the weight of a row that is left out. It keeps its group, an
 def weighed(problem: Problem, start: Parameters, effects_lam: float) -> Parameters:
     """`start` with the covariances under which the law gives each effect that weight, in the caller's units."""
     restored = problem.units.restore(start)
-    ratio, form = problem.family.dispersion(restored.family) / effects_lam, linear_form(problem.law)
+    ratio, form = problem.rows.dispersion(restored.family) / effects_lam, linear_form(problem.law)
     variance = ratio if form is None else (ratio * form.kink / 2) ** 2
     return problem.units.standardize(
         replace(restored, Psi=tuple(variance * np.eye(len(Psi)) for Psi in restored.Psi))
@@ -46,7 +46,7 @@ def held_out_deviances(
             eta[held] = joint_predictor(replace(problem, design=rest), parameters, max_iter=100, tol=1e-7)[
                 held
             ]
-        loglik = design.total_weights @ problem.family.log_density(design.y, eta, start.family)
+        loglik = design.total_weights @ problem.rows.log_density(eta, start.family)
         deviances.append(-2 * float(loglik - problem.log_jacobian))
     return deviances
 

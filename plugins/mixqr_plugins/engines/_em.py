@@ -15,7 +15,6 @@ from mixqr.model import (
     Parameters,
     Problem,
     Progress,
-    linear_rows,
 )
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines._em_path import Iteration, Path
@@ -88,7 +87,7 @@ def expect_and_maximize(
             sampler.retune()
         error = path.relative_error(schedule.settled, model.curvature)
 
-        if linear_rows(problem.family) and path.has_collapsed():
+        if problem.rows.linear and path.has_collapsed():
             # Nothing smooths the kinks now, so the M-step is a linear program. Its answer stands if EM comes back.
             if edge is not None:
                 return path.at_edge(edge)

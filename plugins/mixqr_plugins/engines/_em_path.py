@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.effects import fit_without_effects
-from mixqr.model import Coordinates, Estimate, Note, Problem, Trace, linear_rows
+from mixqr.model import Coordinates, Estimate, Note, Problem, Trace
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines._em_step import Maximizer, Quadratic
 
@@ -66,7 +66,7 @@ class Path(list[Iteration]):
         zeros = self._vanished(pooled, thetas.std(axis=0)) & converged
         stiffness = sum(each.stiffness for each in window) / len(window)
         parameters = where.unpack(pooled.theta + maximizer.step(pooled.stiffened(stiffness), zeros))
-        if zeros[where.effects].all() and linear_rows(self._problem.family):
+        if zeros[where.effects].all() and self._problem.rows.linear:
             return self.at_edge(fit_without_effects(self._problem, parameters))
         text = (
             f"The Monte Carlo error is still {error:.2g} standard errors, above tol; more draws lower it too."

@@ -60,6 +60,6 @@ class Maximizer:
         p, here = self._where.beta.stop, self._where.unpack(model.theta)
         rest, response = np.linalg.solve(H[p:, p:], score[p:]), np.linalg.solve(H[p:, p:], H[p:, :p])
         profiled = H[:p, :p] - H[:p, p:] @ response + np.diag(1e-4 * np.diag(H)[:p])
-        weight = 1 / self._problem.family.dispersion(here.family)
+        weight = 1 / self._problem.rows.dispersion(here.family)
         change = shrinkage.solve(profiled, score[:p] - H[:p, p:] @ rest, here.beta, weight) - here.beta
         return np.concatenate([change, rest - response @ change])

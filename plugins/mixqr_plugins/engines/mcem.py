@@ -26,6 +26,7 @@ class MonteCarloEM:
     max_iter: int = 500
     tol: float = 0.03
     name: ClassVar = "mcem"
+    uses_rows: ClassVar = True
     default_family: ClassVar = "ald"
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True

@@ -41,6 +41,7 @@ class Mode:
     max_iter: int = 300
     tol: float = 1e-12
     name: ClassVar = "mode"
+    uses_rows: ClassVar = True
     default_family: ClassVar = "ald"
 
     def __post_init__(self) -> None:

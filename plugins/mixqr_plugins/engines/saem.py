@@ -29,6 +29,7 @@ class StochasticEM:
     tol: float = 0.03
     expand: bool = True
     name: ClassVar = "saem"
+    uses_rows: ClassVar = True
     default_family: ClassVar = "ald"
     needs: ClassVar = (BAR_TERMS,)
     maximizes_likelihood: ClassVar = True

@@ -53,6 +53,7 @@ class StructuredMCMC:
     priors: str | Mapping[str, str] = "weak"
     keep_effects: bool = False
     name: ClassVar = "smcmc"
+    uses_rows: ClassVar = True
     default_family: ClassVar = "ald"
     samples_lam: ClassVar = True
     has_priors: ClassVar = True
@@ -128,7 +129,7 @@ class StructuredMCMC:
     ) -> Estimate:
         repeated, weighted = without_group_weights(problem)
         layout = lay_out(repeated)
-        priors = make_priors(repeated, layout, self.priors, problem.family.dispersion(start.family))
+        priors = make_priors(repeated, layout, self.priors, problem.rows.dispersion(start.family))
         model = ChainModel(repeated, layout, priors, UPDATES.index(self.update), self.keep_effects)
 
         chains: list[Chain]
@@ -164,7 +165,7 @@ class StructuredMCMC:
 def _gathered(problem: Problem, model: ChainModel, chains: Sequence[Kept]) -> Draws:
     """The chains side by side, term by term."""
     beta, L, scalars, b, sums, products = (np.array(each) for each in zip(*chains, strict=True))
-    count, layout, split = beta.shape[0] * beta.shape[1], model.layout, len(problem.family.parameters)
+    count, layout, split = beta.shape[0] * beta.shape[1], model.layout, len(problem.rows.parameters)
     sums, products = sums.sum(axis=0) / count, products.sum(axis=0) / count
     Psi, moments, effect_draws = [], [], []
     for term, span in zip(problem.design.terms, layout.spans, strict=True):

@@ -41,7 +41,7 @@ def is_normal_mixture(model: ChainModel) -> bool:
 def _error_form(problem: Problem) -> PiecewiseForm | None:
     """The law of the errors, seen or latent. A power of a latent response's probability is no mixture."""
     if (latent := latent_form(problem.family)) is None:
-        return piecewise_form(problem.family)
+        return problem.rows.form if problem.rows.is_plain else None
     return latent if np.all(problem.design.weights == 1) else None
 
 

@@ -36,7 +36,7 @@ class MetropolisChain(Chain):
         self.free = np.array(
             [self.target.moved(at, x, rng.uniform(-0.5, 0.5))[0] for at, x in enumerate(given)]
         )
-        self.lam = self._first_lam(dispersion := model.problem.family.dispersion(self.family))
+        self.lam = self._first_lam(dispersion := model.problem.rows.dispersion(self.family))
         self.rate = self.lam / dispersion
         self.cost = 1e-3 + 1e-6 * len(model.problem.design.y)
         with np.errstate(all="ignore"):
@@ -294,7 +294,7 @@ class MetropolisChain(Chain):
                     - target.law_total(self.u, self.law)
                 )
             if penalty is not None and penalty.lams.size:
-                rate = self.lam / target.rows.family.dispersion(free[: self.split])
+                rate = self.lam / target.rows.dispersion(free[: self.split])
                 prior += target.penalty_density(self.beta, rate) - target.penalty_density(
                     self.beta, self.rate
                 )
@@ -306,7 +306,7 @@ class MetropolisChain(Chain):
 
     def _draw_rate(self) -> None:
         target, lams = self.target, self.model.priors.coefficients.lams
-        dispersion = target.rows.family.dispersion(self.family)
+        dispersion = target.rows.dispersion(self.family)
 
         def height(rate: float) -> float:
             return target.penalty_density(self.beta, rate) + (0 if lams.size else target.rate_density(rate))

@@ -17,7 +17,6 @@ from mixqr.model import (
     has_bounded_loss,
     has_location_scale,
     has_two_levels,
-    linear_rows,
     scale_index,
     stated,
 )
@@ -80,7 +79,7 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispers
         )
         root[is_bent], target[is_bent] = rows[:, :-1], -rows[:, -1]
     covariance_prior = chooser.covariance_prior(layout)
-    family, law = problem.family.parameters, problem.law.parameters if problem.design.terms else ()
+    family, law = problem.rows.parameters, problem.law.parameters if problem.design.terms else ()
     has_scale = has_location_scale(problem.family) or (family and latent_form(problem.family))
     scale = scale_index(problem.family) if has_scale else None
     bends = problem.scale_precisions(p + len(family) + len(law))[p:]
@@ -103,12 +102,12 @@ def make_priors(problem: Problem, layout: EffectColumns, priors: object, dispers
 
 def _dispersion_as_power(problem: Problem) -> tuple[float, float]:
     """The family's dispersion as `unit * scale^power`, which only a family with one parameter need fit."""
-    family = problem.family
-    params = np.array([parameter.start for parameter in family.parameters], dtype=float)
+    family, rows = problem.family, problem.rows
+    params = np.array([parameter.start for parameter in rows.parameters], dtype=float)
     if params.size != 1 or not (has_location_scale(family) or latent_form(family)):
-        return float(family.dispersion(params)), 0.0
-    unit = float(family.dispersion(np.ones(1)))
-    return unit, float(np.log2(family.dispersion(np.full(1, 2.0)) / unit))
+        return float(rows.dispersion(params)), 0.0
+    unit = float(rows.dispersion(np.ones(1)))
+    return unit, float(np.log2(rows.dispersion(np.full(1, 2.0)) / unit))
 
 
 def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
@@ -241,7 +240,7 @@ class _Chooser:
         elif self._base == "weak" or has_bounded_loss(family):
             default = prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * unit)
         else:
-            is_kinked = linear_rows(family) or latent_form(family)
+            is_kinked = self._problem.rows.linear or latent_form(family)
             default = (prior_laws.inverse_gamma if is_kinked else prior_laws.precision_gamma)(_VAGUE, _VAGUE)
         return self._choose(name, [name], Size, default).per(unit)
 

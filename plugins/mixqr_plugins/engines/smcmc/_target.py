@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixqr.model import BlockLaws, Parameter, RowLikelihood, linear_rows, normal_form
+from mixqr.model import BlockLaws, Parameter, normal_form
 from mixqr.numerics import FloatArray
 from mixqr_plugins.engines.smcmc._arrays import RATE
 from mixqr_plugins.engines.smcmc._chains import ChainModel
@@ -26,9 +26,9 @@ class LogPosterior:
     def __init__(self, model: ChainModel) -> None:
         problem, columns = model.problem, model.layout.columns
         self.model, self.design, self.priors, self.law = model, problem.design, model.priors, problem.law
-        self.rows = RowLikelihood(problem.family, self.design.y, self.design.weights)
+        self.rows = problem.rows.weighted(self.design.weights)
         self.parameters: Sequence[Parameter] = [
-            *problem.family.parameters,
+            *problem.rows.parameters,
             *(self.law.parameters if self.design.terms else ()),
         ]
         self._normal = None if self.law.parameters or not self.design.terms else normal_form(self.law)
@@ -61,7 +61,7 @@ class LogPosterior:
 
     def curvatures(self, eta: FloatArray, params: FloatArray) -> FloatArray:
         """Positive weights for a normal approximation of the rows. A kink counts by its expected curvature."""
-        if form := linear_rows(self.rows.family):
+        if form := self.rows.linear:
             return self.design.weights * form.right * form.left / self.rows.scales(params) ** 2
         second = np.maximum(np.nan_to_num(self.rows.derivatives(eta, params)[1], posinf=0), 0)
         return second + 1e-3 * np.median(second) + 1e-6 / self.priors.unit**2
