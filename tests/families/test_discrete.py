@@ -77,7 +77,7 @@ def test_successes_out_of_trials_agree_with_the_dense_grid(law):
 def test_without_groups_estimates_and_errors_equal_statsmodels(robust, name, options, response, peer):
     data = simulate.counts(groups=40).assign(high=lambda d: (d.y > 4) * 1, rest=lambda d: 3 + d.index % 7)
     family = f"{name}{robust}({options}{'alpha=0' if robust else ''})"
-    result = mixqr.fit(f"{response} ~ x1 + x2 + offset(b)", data, family=family)
+    result = mixqr.fit(f"{response} ~ x1 + x2 + offset(b)", data, family=family, se="model")
     y = data[["y", "rest"]] if "cbind" in response else data[response]
     expected = sm.GLM(y, sm.add_constant(data[["x1", "x2"]]), peer, offset=data.b).fit(tol=1e-13)
     assert result.coef.to_numpy() == pytest.approx(expected.params, rel=1e-6)

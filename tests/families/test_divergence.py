@@ -38,7 +38,7 @@ def poisson_divergence(y, means, alpha):
 def test_the_lowest_minimum_is_found_in_any_row_order(epilepsy, alpha, lowest, se):
     for order in range(3):
         data = epilepsy.sample(frac=1, random_state=order)
-        result = mixqr.fit(SEIZURES, data, family=f"poisson_mdpde(alpha={alpha})", seed=order)
+        result = mixqr.fit(SEIZURES, data, family=f"poisson_mdpde(alpha={alpha})", se="model", seed=order)
         assert result.objective <= lowest + 1e-3
     assert result.objective == pytest.approx(
         poisson_divergence(data.Ysum, result.fitted.to_numpy(), alpha), abs=1e-6
