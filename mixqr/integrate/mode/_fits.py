@@ -71,7 +71,7 @@ def fit_jointly(
     rows, power = problem.rows, 2 if linear_form(problem.law) else 1
     for _ in range(100):
         held = problem.at_held_scales(start.family)
-        own = replace(start, family=start.family[: len(held.family.parameters)])
+        own = replace(start, family=start.family[: len(held.rows.parameters)])
         mode = joint_mode(held, own, max_iter=max_iter, tol=tol)
         dispersion, before = rows.dispersion(start.family), start.family
         params = _best_family(problem, start, mode.eta) if refit_family and before.size else before
