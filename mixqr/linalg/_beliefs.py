@@ -36,9 +36,14 @@ class BeliefPattern(Numbering):
         self.starts = np.searchsorted(self.ends[0], np.arange(first.groups + 1))
 
     def cholesky(
-        self, Z: FloatArray, weights: FloatArray, priors: Sequence[FloatArray] | None = None
+        self,
+        Z: FloatArray,
+        weights: FloatArray,
+        priors: Sequence[FloatArray] | None = None,
+        series: object = None,
     ) -> "Beliefs":
-        """What stands in for `BlockPattern`'s factor."""
+        """What stands in for `BlockPattern`'s factor. No series is laid out for it."""
+        assert series is None
         return Beliefs(self, Z, weights, priors)
 
 

@@ -2,7 +2,7 @@
 
 The lower triangle is kept column by column in `values`: column c starts at `diagonal[c]`. The first
 `heads.size` columns are sparse, with the rows `rows[heads[c]:][:length]`; the rest form a dense square.
-A sparse column that another one names has exactly that one's later rows, so no entry is ever searched for.
+A sparse column that another one names ends in exactly that one's later rows, so no entry is ever searched for.
 """
 
 import math
@@ -80,8 +80,9 @@ def eliminate(diagonal: IntArray, heads: IntArray, rows: IntArray, values: Float
         for b in range(1, length):
             other, entry = rows[head + b], values[first + b]
             if other < heads.size:
-                base = diagonal[other] - b
-                for a in range(b, length):
+                values[_at(diagonal[other])] -= entry * entry
+                base = diagonal[other + 1] - length
+                for a in range(b + 1, length):
                     values[_at(base + a)] -= entry * values[_at(first + a)]
             else:
                 base = diagonal[other] - other
@@ -120,7 +121,7 @@ def invert(diagonal: IntArray, heads: IntArray, rows: IntArray, values: FloatArr
         for b in range(1, length):
             other, entry = rows[head + b], values[first + b]
             is_sparse = other < heads.size
-            base = diagonal[other] - (b if is_sparse else other)
+            base = diagonal[other + 1] - length if is_sparse else diagonal[other] - other
             total = entry * out[diagonal[other]]
             for a in range(b + 1, length):
                 known = out[_at(base + (a if is_sparse else rows[_at(head + a)]))]
@@ -132,3 +133,25 @@ def invert(diagonal: IntArray, heads: IntArray, rows: IntArray, values: FloatArr
             total += values[_at(first + a)] * out[_at(first + a)]
             out[_at(first + a)] *= -reciprocal
         out[first] = total * reciprocal * reciprocal
+
+
+@kernel
+def series_covariances(
+    diagonal: IntArray, values: FloatArray, inverse: FloatArray, series: int, times: int
+) -> FloatArray:
+    """`invert`'s recursion carried on to every pair of times, as (series, times, times).
+
+    The series are the first columns. Each names the next time, and then the other effects that its series meets.
+    """
+    out = np.empty((series, times, times))
+    for one in range(series):
+        for t in range(times - 1, -1, -1):
+            first, end = diagonal[one * times + t], diagonal[one * times + t + 1]
+            out[one, t, t] = inverse[first]
+            for later in range(t + 1, times):
+                shift = diagonal[one * times + later + 1] - end
+                total = values[first + 1] * out[one, t + 1, later]
+                for at in range(first + 2, end):
+                    total += values[at] * inverse[at + shift]
+                out[one, t, later] = out[one, later, t] = -total / values[first]
+    return out

@@ -1,12 +1,15 @@
 """The Cholesky factor of `P + Z' W Z`, the precision of a mixed model's effects.
 
 Nested factors are eliminated from the inside out with no fill, in time linear in their groups. Of crossed
-factors only the first is; the others form a dense Schur complement.
+factors only the first is; the others form a dense Schur complement. P is block diagonal, or for the first
+factor tridiagonal.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,7 +17,9 @@ from scipy.linalg import lapack
 from mixqr.errors import IncompatibleError
 from mixqr.linalg import _block_kernels as kernels
 from mixqr.linalg._block_steps import PatternArrays
+from mixqr.linalg._series import Series
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._deferred import Deferred
 from mixqr.numerics._groups import group_parents
 
 MOST_DENSE_EFFECTS = 8000
@@ -23,16 +28,27 @@ MOST_DENSE_EFFECTS = 8000
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A grouping factor: row j is in group `codes[j]` of `groups`, and each group has `size` effects."""
+    """A grouping factor: row j is in group `codes[j]` of `groups`, and each group has `size` effects.
+
+    With several `times`, every run of that many groups is one series, in which each is tied to the next. Only the first
+    factor can have those, with a `size` of 1.
+    """
 
     codes: IntArray
     groups: int
     size: int
+    times: int = 1
+
+    @property
+    def series(self) -> "Factor":
+        """The factor whose groups are the whole series."""
+        return self if self.times == 1 else Factor(self.codes // self.times, self.groups // self.times, 1)
 
 
 def is_chain(factors: Sequence[Factor]) -> bool:
     """Whether each factor is nested in the next."""
-    return all(group_parents(a.codes, a.groups, b.codes) is not None for a, b in pairwise(factors))
+    pairs = pairwise(factor.series for factor in factors)
+    return all(group_parents(a.codes, a.groups, b.codes) is not None for a, b in pairs)
 
 
 class Numbering:
@@ -82,6 +98,8 @@ class BlockPattern(Numbering):
         first, second = np.tril_indices(len(self.index))
         lower, higher = self.index[second], self.index[first]
         steps = np.where(lower < self._heads.size, slots[first] - slots[second], higher - lower)
+        if (times := factors[0].times) > 1:  # the next time comes before the other effects
+            steps[(second == 0) & (first > 0)] += self.index[0] % times < times - 1
         self._addresses = self._diagonal[lower] + steps
         self._blocks = []
         for effects in self.by_factor(np.arange(self.size)):
@@ -92,17 +110,20 @@ class BlockPattern(Numbering):
         """List the effects that each sparse group meets; return where a data row's effects are in its list."""
         rows, heads, lengths, first, listed = [], [], [], 0, 0
         slots = np.arange(len(self.index))[:, None]
-        for factor in sparse:
+        for each in sparse:
+            factor, index = each.series, self.index[first:]
+            if each.times > 1:
+                index = np.vstack([factor.codes, index[1:]])
             if chain:
-                met = np.empty((factor.groups, len(self.index) - first), np.intp)
-                met[factor.codes] = self.index[first:].T
+                met = np.empty((factor.groups, len(index)), np.intp)
+                met[factor.codes] = index.T
                 starts = np.arange(factor.groups + 1) * met.shape[1]
             else:
-                pairs, places = np.unique(
-                    (factor.codes * self.size + self.index).ravel(), return_inverse=True
-                )
+                pairs, places = np.unique((factor.codes * self.size + index).ravel(), return_inverse=True)
                 starts = np.searchsorted(pairs, np.arange(factor.groups + 1) * self.size)
                 met, slots = pairs % self.size, places.reshape(self.index.shape)
+            if each.times > 1:
+                met, starts = _by_time(met.ravel(), starts, each.times)
             diagonal = starts[:-1, None] + np.arange(factor.size)
             rows.append(met.ravel())
             heads.append(listed + diagonal.ravel())
@@ -121,11 +142,15 @@ class BlockPattern(Numbering):
         return PatternArrays(diagonal, heads, rows, addresses, effects, int(self._dense), entries)
 
     def cholesky(
-        self, Z: FloatArray, weights: FloatArray, priors: Sequence[FloatArray] | None = None
+        self,
+        Z: FloatArray,
+        weights: FloatArray,
+        priors: Sequence[FloatArray] | None = None,
+        series: Series | None = None,
     ) -> "BlockCholesky":
         """Factor `P + Z' W Z`. P is the identity, or has the blocks `priors`, (groups, size, size) by factor.
 
-        The factor holds NaN if the matrix is not positive definite.
+        Times have the precision of `series`. The factor holds NaN if the matrix is not positive definite.
         """
         values = np.zeros(self._diagonal[self._heads.size] + self._dense**2)
         if priors is None:
@@ -133,36 +158,69 @@ class BlockPattern(Numbering):
         else:
             for addresses, prior in zip(self._blocks, priors, strict=True):
                 values[addresses] = prior
+        if series is not None:
+            values[self._times] = series.diagonal
+            values[self._times[:, :-1] + 1] = series.below
         kernels.add_products(self._addresses, Z, weights, values)
         kernels.eliminate(self._diagonal, self._heads, self._rows, values)
         if self._dense and lapack.dpotrf(self._square(values), lower=1, clean=0, overwrite_a=1)[1]:
             values[:] = np.nan
-        return BlockCholesky(self, Z, values)
+        return BlockCholesky(self, Z, values, series)
+
+    @property
+    def _times(self) -> IntArray:
+        """Where the first factor's diagonal is, as (series, times)."""
+        return self._diagonal[: self.factors[0].groups].reshape(-1, self.factors[0].times)
 
     def _square(self, values: FloatArray) -> FloatArray:
         return values[values.size - self._dense**2 :].reshape(self._dense, self._dense).T
 
 
+def _by_time(met: IntArray, starts: IntArray, times: int) -> tuple[IntArray, IntArray]:
+    """From each series' list to each time's: itself, the next time if any, and the rest of the series' list."""
+    series, time = np.divmod(np.arange((starts.size - 1) * times), times)
+    has_next = time < times - 1
+    lengths = np.diff(starts)[series] + has_next
+    new_starts = np.append(0, np.cumsum(lengths))
+    owner = np.repeat(np.arange(lengths.size), lengths)
+    place = np.arange(owner.size) - new_starts[owner]
+    in_series = place - has_next[owner]
+    return np.where(in_series > 0, met[starts[series[owner]] + in_series], owner + place), new_starts
+
+
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Parts of the inverse: each group's block, by factor; and for each row `Sigma z` (Q, n) and `z' Sigma z`."""
+    """Parts of the inverse: each group's block, by factor; and for each row `Sigma z` (Q, n) and `z' Sigma z`.
+
+    If the first factor has times, `neighbours` (series, times - 1) is between each and the next, and `of_series` is all
+    of (series, times, times).
+    """
 
     blocks: list[FloatArray]
     cross: FloatArray
     variances: FloatArray
+    neighbours: FloatArray | None = None
+    of_series: Deferred | None = None
 
 
 class BlockCholesky:
     """A factored precision, made by `BlockPattern.cholesky`."""
 
-    def __init__(self, pattern: BlockPattern, Z: FloatArray, values: FloatArray) -> None:
+    def __init__(
+        self, pattern: BlockPattern, Z: FloatArray, values: FloatArray, series: Series | None = None
+    ) -> None:
         self._pattern, self._Z, self._values = pattern, Z, values
+        self._series = series
         self._sparse = pattern._diagonal, pattern._heads, pattern._rows, values
 
     @property
     def log_determinants(self) -> FloatArray:
-        """Each effect's part in the log determinant."""
-        return 2 * np.log(self._values[self._pattern._diagonal[:-1]])
+        """Each effect's part in the log determinant, less its part in that of any series."""
+        parts = 2 * np.log(self._values[self._pattern._diagonal[:-1]])
+        if self._series is not None:
+            times = self._pattern._times
+            parts[: times.size] -= np.tile(self._series.log_determinants, len(times))
+        return parts
 
     def solve(self, right: FloatArray) -> FloatArray:
         """The inverse times a vector."""
@@ -184,10 +242,31 @@ class BlockCholesky:
             lapack.dpotri(pattern._square(inverse), lower=1, overwrite_c=1)
         kernels.invert(*self._sparse, inverse)
         blocks = [inverse[addresses] for addresses in pattern._blocks]
-        return Covariances(blocks, *kernels.row_covariances(pattern._addresses, self._Z, inverse))
+        by_row = kernels.row_covariances(pattern._addresses, self._Z, inverse)
+        if self._series is None:
+            return Covariances(blocks, *by_row)
+        series, times = pattern._times.shape
+        whole = partial(kernels.series_covariances, pattern._diagonal, self._values, inverse, series, times)
+        neighbours = inverse[pattern._times[:, :-1] + 1]
+        return Covariances(blocks, *by_row, neighbours, Deferred((series, times, times), whole))
 
     def _solve_dense(self, x: FloatArray, transposed: bool) -> None:
         if dense := self._pattern._dense:
             x[-dense:] = lapack.dtrtrs(
                 self._pattern._square(self._values), x[-dense:], lower=1, trans=transposed
             )[0]
+
+
+class Solver(Protocol):
+    def solve(self, right: FloatArray) -> FloatArray: ...
+
+
+def regressed(
+    pattern: Numbering, cholesky: Solver, Z: FloatArray, W: FloatArray, X: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The effects (N, p) that fit each column of X, and the residuals."""
+    B, R = np.empty((pattern.size, X.shape[1])), np.empty(X.shape)
+    for at, x in enumerate(X.T):
+        B[:, at] = response = cholesky.solve(pattern.to_effects(Z, W * x))
+        R[:, at] = x - pattern.to_rows(Z, response)
+    return B, R

@@ -9,6 +9,7 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import Structure, Unstructured
 
 _TINY = 1e-30  # an imaginary step, which gives derivatives without cancellation
+_HIGHEST = 1 - 1e-7  # of the correlation in a series, whose precision has to be finite
 
 
 class Patterned(Structure):
@@ -69,7 +70,7 @@ class Autoregressive(Patterned):
     """
 
     times: tuple[int, ...]
-    name = "ar1"
+    name = pattern = "ar1"
     shares_variance = True
 
     def correlation(self, angle: float) -> float:
@@ -77,6 +78,24 @@ class Autoregressive(Patterned):
 
     def nearest_end(self, angle: float) -> float:
         return np.pi * (np.floor(angle / np.pi) + 0.5)
+
+    @property
+    def n_reported(self) -> tuple[int, int]:
+        return 1, 1
+
+    @cached_property
+    def basis(self) -> FloatArray:
+        return np.array([np.eye(self.size), np.diag(np.diff(self.times) == 1, -1)])
+
+    def covariance(self, coefficients: FloatArray) -> FloatArray:
+        sd, angle = coefficients
+        powers = self.correlation(angle) ** np.arange(self.times[-1] - self.times[0] + 1)
+        return (sd**2 * powers)[np.abs(np.subtract.outer(self.times, self.times))]
+
+    def steps(self, angle: float) -> tuple[FloatArray, FloatArray]:
+        """The correlations of neighbouring effects, and their derivatives in the angle."""
+        gaps, rho = np.diff(self.times), _HIGHEST * self.correlation(angle)
+        return rho**gaps, gaps * rho ** (gaps - 1) * _HIGHEST * np.cos(angle)
 
     def root(self, angle: float) -> FloatArray:
         gaps, lags = np.diff(self.times), np.subtract.outer(self.times, self.times)
@@ -97,7 +116,7 @@ class Exchangeable(Patterned):
     The correlation matrix has the eigenvalues a^2, once, and b^2. Their sum is fixed, so (a, b) is on an ellipse.
     """
 
-    name = "cs"
+    name = pattern = "cs"
     floor = 0.0  # a negative standard deviation would turn the sign of its correlations
 
     def correlation(self, angle: float) -> float:
