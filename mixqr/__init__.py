@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mixqr.api import compare, fit, load
     from mixqr.registry._discovery import register
     from mixqr.result import QuantileResults, Result
+    from mixqr.result._pooled import Pooled, pool
 
 __version__ = "0.1.0"
 
@@ -32,6 +33,7 @@ __all__ = [
     "IncompatibleError",
     "MixqrError",
     "MixqrWarning",
+    "Pooled",
     "QuantileResults",
     "Result",
     "compare",
@@ -39,6 +41,7 @@ __all__ = [
     "fit",
     "hookimpl",
     "load",
+    "pool",
     "register",
 ]
 
@@ -47,6 +50,8 @@ _LAZY = {
     "compare": "mixqr.api",
     "fit": "mixqr.api",
     "load": "mixqr.api",
+    "pool": "mixqr.result._pooled",
+    "Pooled": "mixqr.result._pooled",
     "register": "mixqr.registry._discovery",
     "Result": "mixqr.result",
     "QuantileResults": "mixqr.result",

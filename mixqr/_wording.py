@@ -1,5 +1,6 @@
 """Phrases that messages are built from."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -25,3 +26,8 @@ def suggestion(name: object, known: Iterable[str], most: int = 12) -> str:
     return (
         f"the choices are {listing(choices.values(), most)}" if choices else "there are none to choose from"
     )
+
+
+def without_numbers(text: str) -> str:
+    """What two messages share if they differ in their figures alone. A name in quotes keeps its digits."""
+    return re.sub(r"((?<!\w)'[^']*')|(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?", r"\1", text)

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from scipy.special import fdtrc, stdtrit
 
 from mixqr.errors import MixqrError
-from mixqr.inference._wald import NORMAL_DF
+from mixqr.inference._wald import NORMAL_DF, critical_values
 from mixqr.numerics._arrays import FloatArray
 
 _MOST_FOR_MAX_T = 2000
@@ -50,7 +50,7 @@ def check_family_size(rows: int) -> None:
 
 def _with_family(table: pd.DataFrame, p: FloatArray, alpha: float) -> pd.DataFrame:
     """`alpha` is the chance that one interval misses. It lies too far out for a bootstrap's percentiles."""
-    reach = -stdtrit(np.minimum(table["df"], NORMAL_DF), alpha / 2) * table["std_error"]
+    reach = critical_values(table["df"].to_numpy(), 1 - alpha) * table["std_error"]
     return table.assign(p_value=p, lower=table["estimate"] - reach, upper=table["estimate"] + reach)
 
 

@@ -20,10 +20,14 @@ def check_level(level: float) -> None:
         raise MixqrError(f"level must be strictly between 0 and 1, such as 0.95, not {level!r}")
 
 
-def critical_value(known: Uncertainty | None, level: float) -> float:
+def critical_values(df: FloatArray | float, level: float) -> FloatArray:
     """How many standard errors an interval reaches to each side."""
     check_level(level)
-    return float(-stdtrit(NORMAL_DF if known is None else min(known.df, NORMAL_DF), (1 - level) / 2))
+    return -stdtrit(np.minimum(df, NORMAL_DF), (1 - level) / 2)
+
+
+def critical_value(known: Uncertainty | None, level: float) -> float:
+    return float(critical_values(np.inf if known is None else known.df, level))
 
 
 def require_uncertainty(record: Record, purpose: str) -> Uncertainty:
@@ -42,7 +46,8 @@ def coefficient_table(record: Record, level: float = 0.95) -> pd.DataFrame:
     beta, known = record.beta, record.uncertainty
     variances = np.full(beta.size, np.nan) if known is None else np.diag(known.cov)
     samples = None if known is None else known.samples
-    return wald_table(record.labels.columns, beta, variances, samples, known, level)
+    df = None if known is None else known.coefficient_df
+    return wald_table(record.labels.columns, beta, variances, samples, known, level, df)
 
 
 def scale_table(record: Record, level: float = 0.95) -> pd.DataFrame | None:
@@ -63,10 +68,13 @@ def wald_table(
     samples: FloatArray | None,
     known: Uncertainty | None,
     level: float,
+    df: FloatArray | None = None,
 ) -> pd.DataFrame:
-    """Tests of zero, with intervals from the `samples` if there are any. `known` gives the degrees of freedom."""
+    """Tests of zero, with intervals from any `samples`. Without their own `df`, rows have the fit's."""
+    if df is None:
+        df = np.full(len(estimates), np.nan if known is None else known.df, float)
     se = np.sqrt(np.maximum(variances, 0))
-    reach = critical_value(known, level) * se
+    reach = critical_values(df, level) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = np.where((estimates == 0) & (se == 0), 0.0, estimates / se)
     if known is not None and not known.testable:
@@ -75,10 +83,10 @@ def wald_table(
         "estimate": estimates,
         "std_error": se,
         "statistic": statistic,
-        "p_value": 2 * stdtr(NORMAL_DF if known is None else min(known.df, NORMAL_DF), -np.abs(statistic)),
+        "p_value": 2 * stdtr(np.minimum(df, NORMAL_DF), -np.abs(statistic)),
         "lower": estimates - reach,
         "upper": estimates + reach,
-        "df": np.full(se.size, np.nan if known is None else float(known.df)),
+        "df": np.where(np.isnan(estimates), np.nan, df),
     }
     if samples is not None:
         columns["lower"], columns["upper"] = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)

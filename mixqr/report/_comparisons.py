@@ -14,11 +14,12 @@ import pandas as pd
 from mixqr.errors import MixqrError
 from mixqr.inference._contrasts import contrast, contrast_cov, names_tau
 from mixqr.inference._multiplicity import check_family_size, holm, max_t
-from mixqr.inference._wald import exponentiated
+from mixqr.inference._pooling import between_cov, rubins_rules
+from mixqr.inference._wald import exponentiated, wald_table
 from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
-from mixqr.report._numbers import aligned, p_value, places, written
+from mixqr.report._cells import aligned, df_cell, interval, p_value, places, statistic_cell, written
 from mixqr.report._summary import Summary
 
 _NUMBERS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper", "df")
@@ -44,17 +45,17 @@ def comparisons(
         raise MixqrError(f"exponentiate must be True or False, not {exponentiate!r}")
     if adjust is not None and str(adjust) not in _ADJUSTMENTS:
         raise MixqrError(f"adjust must be 'holm', 'max-t' or None, not {adjust!r}")
-    # A covariate in `at` may have the name of one of these columns. It then comes first.
-    is_number = table.columns.isin(_NUMBERS) & ~table.columns.duplicated(keep="last")
-    numbers, legend = table.loc[:, is_number], []
+    (labels, numbers), legend = _labels_and_numbers(table), []
     if adjust is not None:
         numbers = _adjusted(numbers, cov, level, adjust)
         legend.append(f"{_ADJUSTMENTS[adjust]}, for a family of {numbers['p_value'].count():,}.")
     if exponentiate:
         numbers = exponentiated(numbers)
         legend.append("Estimates are exponentiated, and are tested against a ratio of 1.")
-    result = Comparisons(pd.concat([table.loc[:, ~is_number], numbers], axis=1))
-    result._level, result._legend = level, tuple(legend)
+    result = Comparisons(pd.concat([labels, numbers], axis=1))
+    result._level = level
+    result._legend = tuple(legend)
+    result._cov = cov
     return result
 
 
@@ -74,6 +75,42 @@ def contrasts(
     else:
         table = contrast(records, hypotheses, level, by_tau)
     return comparisons(table, lambda: contrast_cov(records, hypotheses, by_tau), level, exponentiate, adjust)
+
+
+def pooled_comparisons(
+    tables: Sequence[Comparisons], level: float, exponentiate: bool, adjust: str | None
+) -> Comparisons:
+    """Rubin's rules, for what each imputation's fit gave with the same `exponentiate` and no adjustment."""
+    labels, numbers = zip(*map(_labels_and_numbers, tables), strict=True)
+    if not all(labels[0].equals(each) for each in labels):
+        raise MixqrError("the imputations give different rows, as when a level occurs in only some of them")
+    estimates, errors, df = (
+        np.array([each[name] for each in numbers]) for name in ("estimate", "std_error", "df")
+    )
+    if exponentiate:
+        estimates, errors = np.log(estimates), errors / estimates
+    found = rubins_rules(estimates, errors**2, df)
+    pooled = wald_table([""] * len(found.df), found.estimates, found.variances, None, None, level, found.df)
+    pooled = pooled[numbers[0].columns].set_axis(numbers[0].index)
+    untested = [name for name, values in numbers[0].items() if values.isna().all()]
+    pooled[untested] = np.nan
+
+    def cov() -> FloatArray:
+        within = [_rescaled(table._cov(), se) for table, se in zip(tables, errors, strict=True)]
+        return np.mean(within, axis=0) + between_cov(estimates)
+
+    return comparisons(pd.concat([labels[0], pooled], axis=1), cov, level, exponentiate, adjust)
+
+
+def _rescaled(cov: FloatArray, se: FloatArray) -> FloatArray:
+    ratios = se / np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    return ratios[:, None] * cov * ratios
+
+
+def _labels_and_numbers(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A covariate in `at` may have the name of a column of numbers. It then comes first."""
+    is_number = table.columns.isin(_NUMBERS) & ~table.columns.duplicated(keep="last")
+    return pd.DataFrame(table.loc[:, ~is_number]), pd.DataFrame(table.loc[:, is_number])
 
 
 def _adjusted(table: pd.DataFrame, cov: Callable[[], FloatArray], level: float, adjust: str) -> pd.DataFrame:
@@ -96,6 +133,7 @@ class Comparisons(pd.DataFrame):
     _metadata = ["_level", "_legend"]  # noqa: RUF012  (pandas carries these over to slices and pickles)
     _level: float | None = None
     _legend: tuple[str, ...] = ()
+    _cov: Callable[[], FloatArray]  # of the whole table alone
 
     @property
     def _constructor(self) -> type[Comparisons]:
@@ -166,15 +204,14 @@ def _rounded(table: pd.DataFrame, level: float | None) -> TextTable:
             case "std_error":
                 columns.append(("SE", rounded("std_error")))
             case "statistic":
-                columns.append(("Statistic", [written(value, 2) for value in values]))
+                columns.append(("Statistic", list(map(statistic_cell, values))))
             case "p_value":
                 columns.append(("p", list(map(p_value, values))))
             case "df":
-                columns.append(("df", [f"{value:.1f}" if math.isfinite(value) else "" for value in values]))
+                columns.append(("df", list(map(df_cell, values)) if np.isfinite(values).any() else []))
             case "lower" if "upper" in numbers:
-                ends = zip(rounded("lower"), rounded("upper"), strict=True)
                 head = "Interval" if level is None else f"{100 * level:g}% interval"
-                columns.append((head, [f"[{low}, {high}]" if low else "" for low, high in ends]))
+                columns.append((head, list(map(interval, values, numbers["upper"], decimals))))
             case "upper" if "lower" in numbers:
                 pass
             case _:

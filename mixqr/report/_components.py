@@ -1,12 +1,96 @@
-"""The installed components, and the combinations that they refuse."""
+"""The installed components, and which work together: found by asking each about a few tiny models."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
 from rich import box
 from rich.console import Group
 from rich.table import Table
 
+from mixqr.errors import IncompatibleError
+from mixqr.fitting.assemble._checks import check_law
+from mixqr.model._design import Design, RandomTerm
+from mixqr.model._problem import Problem
 from mixqr.registry._discovery import HOOKS, Registry
-from mixqr.report._combinations import Refusal, partners, refusals, verdicts
+from mixqr.registry._quantiles import components_by_tau
+from mixqr.registry._resolve import Named, obstacles_to, with_defaults
 from mixqr.report._summary import plain
+
+_AXES = ("formula", "family", "law", "penalty", "engine")
+NO_PENALTY = "none"
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why some combinations cannot work. `when` lists the components of each kind that are not just any."""
+
+    when: dict[str, list[str]]
+    reason: str
+
+
+def _designs() -> dict[str, Design]:
+    rows = np.arange(12)
+    X, Z = np.column_stack([np.ones(12), rows]).astype(float), np.ones((12, 1))
+    level, other = (
+        RandomTerm("g", ("Intercept",), Z, rows % 4, 4),
+        RandomTerm("h", ("Intercept",), Z, rows % 3, 3),
+    )
+    shapes = {
+        "no bar term": (),
+        "(1|g)": (level,),
+        "(x||g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4, correlated=False),),
+        "(x|g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4),),
+        "(1|g) + (1|h)": (level, other),
+    }
+    names = ("Intercept", "x")
+    return {
+        name: Design(X[:, 1] % 2, X, 0 * Z[:, 0], Z[:, 0], names, names, terms)
+        for name, terms in shapes.items()
+    }
+
+
+def verdicts() -> dict[tuple[str, ...], list[str]]:
+    """The obstacles to each (formula, family, law, penalty, engine), all with their default options."""
+    penalties = [Named(None, NO_PENALTY, NO_PENALTY), *with_defaults("penalty")]
+    engines = with_defaults("engine")
+    found: dict[tuple[str, ...], list[str]] = {}
+    for (shape, design), family, law in product(
+        _designs().items(), with_defaults("family"), with_defaults("law")
+    ):
+        try:
+            (pair,) = components_by_tau(None, family, law)
+            check_law(Problem(design, *pair))
+            shared = []
+        except IncompatibleError as error:
+            shared = [str(error)]
+        for penalty, engine in product(penalties, engines):
+            key = (shape, family.label, law.label, penalty.label, engine.label)
+            found[key] = shared or obstacles_to(engine, Problem(design, *pair, penalty.component))
+    return found
+
+
+def refusals(found: dict[tuple[str, ...], list[str]]) -> Iterator[Refusal]:
+    """One for each reason. A kind is named only if changing it alone can remove that reason."""
+    for reason in dict.fromkeys(reason for reasons in found.values() for reason in reasons):
+        cells, when = [key for key, reasons in found.items() if reason in reasons], {}
+        for at, axis in enumerate(_AXES):
+            others = {key[:at] + key[at + 1 :] for key in cells}
+            if any(not reasons and key[:at] + key[at + 1 :] in others for key, reasons in found.items()):
+                when[axis] = list(dict.fromkeys(key[at] for key in cells))
+        yield Refusal(when, reason)
+
+
+def partners(found: dict[tuple[str, ...], list[str]], kind: str, name: str) -> str:
+    """In a few words, what the component works with in some model."""
+    at = _AXES.index(kind)
+    working = [key for key, reasons in found.items() if key[at] == name and not reasons]
+    exceptions = []
+    for other, axis in enumerate(_AXES):
+        if other != at and (missing := {key[other] for key in found} - {key[other] for key in working}):
+            exceptions.append(f"{axis} {', '.join(sorted(missing))}")
+    return f"with all but {'; '.join(exceptions)}" if exceptions else "with all"
 
 
 def components_table(registry: Registry) -> Group:

@@ -68,6 +68,7 @@ def random_cov(record: Record) -> dict[str, pd.DataFrame]:
 
 
 def _by_group(record: Record, values: Callable[[TermRecord], FloatArray]) -> dict[str, pd.DataFrame]:
+    record.labels.coding.require_groups("a table of the effects")
     return {
         name: pd.DataFrame(np.hstack(list(map(values, terms))), groups, list(names))
         for name, groups, names, terms in _with_spread(record)

@@ -9,26 +9,35 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mixqr._wording import listing, suggestion
+from mixqr._wording import count, listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.inference._wald import coefficient_table, exponentiated
 from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
-from mixqr.report._frames import stacked
-from mixqr.report._journal_options import JournalOptions
-from mixqr.report._numbers import fixed, places, written
-from mixqr.report._smooths import smooth_cells, smooth_of
-from mixqr.report._summarize import (
+from mixqr.report._cells import (
     NOT_ESTIMABLE,
-    dropped_by_all,
-    heading,
+    cell_places,
+    component_cell,
+    criteria,
+    fixed,
     measures,
-    merged_notes,
-    remarks,
+    places,
     shared_places,
     shown_components,
-    spread,
+    smooth_cells,
+    smooth_of,
+    written,
+)
+from mixqr.report._frames import stacked
+from mixqr.report._journal_options import JournalOptions
+from mixqr.report._summarize import (
+    dropped_by_all,
+    dropped_in_list,
+    heading,
+    inference_lines,
+    merged_notes,
+    method_lines,
     title,
 )
 from mixqr.report._summary import Summary
@@ -44,13 +53,13 @@ def journal_summary(records: Sequence[Record], level: float, options: JournalOpt
         ratio = _ratio(records[0]) if options.exponentiate else None
         heads = [ratio.capitalize() if ratio else "exp(estimate)" if options.exponentiate else "Estimate"]
     table = Journal(records, level, options)
+    footing = [*table.legend(heads), *dropped_in_list(records), *inference_lines(records)]
+    grids, numbers = [table.grid(heads)], stacked(records, table.numbers())
+    if not options.notes:
+        return Summary("", [], grids, footing, table.notes(heads), numbers)
+    notes = [*(note.text for note in merged_notes(records)), *table.notes(heads)]
     return Summary(
-        title(records),
-        [heading(records[0])],
-        [table.grid(heads)],
-        [*table.legend(heads), *remarks(records)],
-        [*(note.text for note in merged_notes(records)), *table.notes()],
-        stacked(records, table.numbers()),
+        title(records), [heading(records[0])], grids, footing + method_lines(records), notes, numbers
     )
 
 
@@ -62,7 +71,7 @@ def row_names(records: Sequence[Record]) -> list[str]:
             *record.edf,
             *_components(record),
             *_counts(record),
-            *measures(record),
+            *_measures(record),
         )
         for record in records
     ]
@@ -74,7 +83,7 @@ class _Chosen:
     """The names of the rows to show, block by block."""
 
     coefficients: list[str]
-    spreads: list[str]
+    components: list[str]
     measures: list[str]
 
 
@@ -119,8 +128,10 @@ class Journal:
         counts = list(map(_counts, records))
         blocks = [
             self._block(chosen.coefficients, coefficients),
-            self._block(chosen.spreads, list(map(self._spreads, records))),
-            self._block(_union(counts), counts) + self._block(chosen.measures, list(map(measures, records))),
+            self._block(chosen.components, list(map(self._component_cells, records))),
+            self._own_rows()
+            + self._block(_union(counts), counts)
+            + self._block(chosen.measures, list(map(_measures, records))),
         ]
         rows = [row for block in blocks for row in block]
         return TextTable(["", *heads], rows, [len(block) for block in blocks if block])
@@ -157,18 +168,35 @@ class Journal:
             lines.append(f"Fitted but not shown: {listing(labelled, 12)}.")
         return lines
 
-    def notes(self) -> list[str]:
-        if (digits := self._options.digits) is None:
-            return []
+    def notes(self, heads: Sequence[str]) -> list[str]:
+        """What would make the table mislead, and is said even without `notes=True`."""
+        notes, digits = [], self._options.digits
+        failed = [head for head, record in zip(heads, self._records, strict=True) if not record.converged]
+        if failed and not self._options.notes:
+            notes.append(f"{_whose(failed, heads)}The fit did not converge.")
         lost = [
             self._options.labels.get(name, name)
             for name in self._chosen.coefficients
-            if any(_rounds_away(rows[name], digits) for rows in self._rows if name in rows)
+            if digits is not None
+            and any(_rounds_away(rows[name], digits) for rows in self._rows if name in rows)
         ]
-        advice = "ask for more digits, or change the covariate's units"
-        return (
-            [f"With digits={digits}, rounding hides the size of {listing(lost)}; {advice}."] if lost else []
-        )
+        if lost:
+            notes.append(
+                f"With digits={digits}, rounding hides the size of {listing(lost)}; ask for more digits, or change "
+                "the covariate's units."
+            )
+        return notes
+
+    def _own_rows(self) -> list[list[str]]:
+        rows, size = [], len(self._records)
+        for name, cells in self._options.rows.items():
+            if len(cells) not in (1, size):
+                raise MixqrError(
+                    f"rows: '{name}' has {len(cells)} values, and the table {count(size, 'column')} (each tau has "
+                    "one); give a value for each, or one for all"
+                )
+            rows.append([name, *(cells * size)[:size]])
+        return rows
 
     def _block(self, names: Sequence[str], columns: Sequence[_Column]) -> list[list[str]]:
         labels = self._options.labels
@@ -181,12 +209,12 @@ class Journal:
         if math.isnan(row.estimate):
             return NOT_ESTIMABLE
         options = self._options
-        needed, shared = places(row.estimate, row.std_error), self._places[row.Index]
+        decimals = cell_places(row, self._rows, self._places[row.Index])
 
         def number(value: float) -> str:
             if options.digits is not None:
                 return fixed(value, options.digits)
-            return written(value, needed if needed >= shared + 2 else shared)
+            return written(value, decimals)
 
         estimate = number(row.estimate) + "*" * sum(row.p_value < cut for cut in options.stars)
         if math.isnan(row.std_error):
@@ -195,14 +223,14 @@ class Journal:
             return f"{estimate}\n({number(row.std_error)})"
         return f"{estimate}\n[{number(row.lower)}, {number(row.upper)}]"
 
-    def _spreads(self, record: Record) -> _Column:
+    def _component_cells(self, record: Record) -> _Column:
         digits, known = self._options.digits, record.uncertainty
         errors = known.component_errors if known is not None and self._options.below == "se" else {}
         cells = {}
         for name, value in _components(record).items():
             se = errors.get(name, math.nan)
             if not math.isfinite(se):
-                cells[name] = spread(name, value) if digits is None else fixed(value, digits)
+                cells[name] = component_cell(name, value) if digits is None else fixed(value, digits)
             elif digits is None:
                 cells[name] = f"{written(value, places(value, se))}\n({written(se, places(value, se))})"
             else:
@@ -218,6 +246,11 @@ def _counts(record: Record) -> _Column:
     groups = {f"Groups ({name})": f"{len(labels):,}" for name, labels in record.labels.groups.items()}
     kinds = {f"Rows, {kind}": f"{rows:,}" for kind, rows in record.labels.row_kinds.items() if rows}
     return {"Rows": f"{record.nobs:,}", **kinds, **groups}
+
+
+def _measures(record: Record) -> _Column:
+    """With a working model's criteria, which `keep` may ask for."""
+    return criteria(record) | measures(record)
 
 
 def _components(record: Record) -> Mapping[str, float]:
@@ -247,9 +280,13 @@ def _chosen(records: Sequence[Record], keep: Sequence[str] | None) -> _Chosen:
         if name not in known:
             raise MixqrError(f"keep: the table has no row or term '{name}'; {suggestion(name, known)}")
     rest = [name for name in dict.fromkeys(keep) if name not in meanings]
+    possible = [others[0], _union(map(_measures, records))]
     return _Chosen(
         _union(meanings.get(name, ()) for name in keep),
-        *([name for name in rest if name in block] or block for block in others),
+        *(
+            [name for name in rest if name in every] or usual
+            for every, usual in zip(possible, others, strict=True)
+        ),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr.errors import MixqrError
+from mixqr.report._cells import significant
 
 _USUAL_STARS = (0.05, 0.01, 0.001)
 _MOST_STARS = 4
@@ -24,20 +25,37 @@ class JournalOptions:
     exponentiate: bool
     labels: Mapping[str, str]
     keep: tuple[str, ...] | None
+    rows: Mapping[str, tuple[str, ...]]
+    notes: bool
 
 
 def journal_options(
-    digits: object, stars: object, below: object, exponentiate: object, labels: object, keep: object
+    digits: object,
+    stars: object,
+    below: object,
+    exponentiate: object,
+    labels: object,
+    keep: object,
+    rows: object = None,
+    notes: object = False,
 ) -> JournalOptions | None:
     """None if nothing is asked for, which means the ordinary summary."""
-    if not isinstance(exponentiate, bool | np.bool_ | None):
-        raise MixqrError(f"exponentiate must be True or False, not {exponentiate!r}")
+    for name, value in {"exponentiate": exponentiate, "notes": notes}.items():
+        if not isinstance(value, bool | np.bool_ | None):
+            raise MixqrError(f"{name} must be True or False, not {value!r}")
     if below is not None and not (isinstance(below, str) and below in ("interval", "se")):
         raise MixqrError(f"below must be 'interval' or 'se', not {below!r}")
     options = JournalOptions(
-        _digits(digits), _stars(stars), below or "interval", bool(exponentiate), _labels(labels), _keep(keep)
+        _digits(digits),
+        _stars(stars),
+        below or "interval",
+        bool(exponentiate),
+        _labels(labels),
+        _keep(keep),
+        _rows(rows),
+        bool(notes),
     )
-    given = any(value is not None for value in (digits, below, labels, keep))
+    given = any(value is not None for value in (digits, below, labels, keep, rows))
     return options if given or options.stars or options.exponentiate else None
 
 
@@ -84,3 +102,25 @@ def _keep(keep: object) -> tuple[str, ...] | None:
     if not names or not all(isinstance(name, str) for name in names):
         raise MixqrError(f"keep must name one or more rows, as in ['age', 'sex'], not {keep!r}")
     return tuple(map(str, names))
+
+
+def _rows(rows: object) -> dict[str, tuple[str, ...]]:
+    if not isinstance(rows, Mapping | None):
+        raise MixqrError(
+            f"rows must map each row's name to its cells, as in {{'Controls': ['No', 'Yes']}}, not {rows!r}"
+        )
+    return {_text(name): _row(cells) for name, cells in (rows or {}).items()}
+
+
+def _row(cells: object) -> tuple[str, ...]:
+    if isinstance(cells, Iterable) and not isinstance(cells, str):
+        return tuple(map(_text, cells))
+    return (_text(cells),)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return significant(float(value))
+    return "" if value is None else " ".join(str(value).splitlines())

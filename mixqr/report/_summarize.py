@@ -1,78 +1,104 @@
 """What a summary says, for one fit or for several quantiles side by side."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import combinations
-from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mixqr._wording import count, listing
+from mixqr._wording import count, listing, without_numbers
 from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.io._export import TextTable
 from mixqr.model._note import Note
-from mixqr.model._record import Record
+from mixqr.model._record import Record, Uncertainty
+from mixqr.report._cells import (
+    MANY_FITS,
+    NOT_ESTIMABLE,
+    aligned,
+    cell_places,
+    component_cell,
+    df_cell,
+    interval,
+    is_long,
+    measures,
+    p_value,
+    places,
+    shared_places,
+    shown_components,
+    shows_criteria,
+    smooth_cells,
+    smooth_of,
+    smooths_grid,
+    statistic_cell,
+    written,
+)
 from mixqr.report._frames import tidy
-from mixqr.report._numbers import aligned, p_value, places, significant, written
-from mixqr.report._smooths import smooth_cells, smooth_of, smooths_grid
 from mixqr.report._summary import Summary
 
-NOT_ESTIMABLE = "not estimable"
 _PATTERNS = {
     "ar1": "all times have the sd shown, and the correlation falls as a power of the steps between them",
     "cs": "all pairs of effects have the correlation shown",
 }
-_LONGEST_CELL = 24  # a longer detail gets a line of its own
 
 
 def summarize(records: Sequence[Record], level: float) -> Summary:
-    first = records[0]
+    first, footing = records[0], dropped_in_list(records)
     if len(records) == 1:
-        grids = [
-            _coefficients(first, level),
-            smooths_grid(first),
-            *_scale_alone(first, level),
-            _variances(first),
-        ]
-        footing = ["   ".join(f"{name} {value}" for name, value in measures(first).items())]
+        grids = [_coefficients(first, level), smooths_grid(first)]
+    elif len(records) >= MANY_FITS:
+        grids = [_coefficients_below(records, level), _below(records, "Smooth", smooth_cells)]
     else:
-        taus = [str(record.setting) for record in records]
-        grids = grids_beside(records, taus, level)
-        footing = [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
-    footing[:0] = _dropped(records)
-    footing += _methods(records)
+        grids = _estimates_of_each(records, [str(record.setting) for record in records], level)
+        footing += [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
+    if all(record.variance_components == first.variance_components for record in records):
+        grids += [*_scale_alone(first, level), _variances(first)]
+    else:
+        grids += _scales_beside(records, [str(record.setting) for record in records], level)
+        grids.append(_across(records, "Variance components", _components))
+    if any(measures(record) != measures(first) for record in records):
+        grids.append(_across(records, "Fit", measures))
+    elif cells := measures(first):
+        footing.append("   ".join(f"{name} {value}" for name, value in cells.items()))
+    footing += [*method_lines(records), *inference_lines(records)]
     notes = [note.text for note in merged_notes(records)]
     grids = [grid for grid in grids if grid.rows]
     return Summary(title(records), [heading(first)], grids, footing, notes, tidy(records, level))
 
 
-def remarks(records: Sequence[Record]) -> list[str]:
-    """What is said below the tables, however they are laid out."""
-    return [*_dropped(records), *_methods(records)]
-
-
-def _dropped(records: Sequence[Record]) -> list[str]:
+def dropped_in_list(records: Sequence[Record]) -> list[str]:
     return dropped_line(records, "" if len(records) == 1 else f" at every {records[0].setting.name}")
 
 
-def _methods(records: Sequence[Record]) -> list[str]:
-    lines = []
-    for sentences in (list(map(long_details, records)), [[inference(record)] for record in records]):
-        lines += [note.text for note in _merged(records, [list(map(Note, each)) for each in sentences])]
-    if methods := {record.approximation for record in records if record.loglik is not None} - {None}:
-        lines.append(f"The log-likelihood is an approximation, by {min(map(str, methods))}.")
-    return lines
+def method_lines(records: Sequence[Record]) -> list[str]:
+    return _said_once(records, list(map(methods, records)))
+
+
+def inference_lines(records: Sequence[Record]) -> list[str]:
+    return _said_once(records, [[inference(record, records)] for record in records])
+
+
+def _said_once(records: Sequence[Record], sentences: Sequence[Sequence[str]]) -> list[str]:
+    return [note.text for note in _merged(records, [list(map(Note, each)) for each in sentences])]
 
 
 def grids_beside(records: Sequence[Record], names: Sequence[str], level: float) -> list[TextTable]:
     return [
-        _coefficients_beside(records, names, level),
-        _beside(["Smooth", *names], [smooth_cells(record) for record in records]),
+        *_estimates_of_each(records, names, level),
         *_scales_beside(records, names, level),
-        _beside(["Variance components", *names], [_spreads(record) for record in records]),
-        _beside(["Fit", *names], [measures(record) for record in records]),
+        _beside(["Variance components", *names], list(map(_components, records))),
+        _beside(["Fit", *names], list(map(measures, records))),
+    ]
+
+
+def _estimates_of_each(records: Sequence[Record], names: Sequence[str], level: float) -> list[TextTable]:
+    frames = [coefficient_table(record, level) for record in records]
+    hidden = {*dropped_by_all(records), *smooth_of(records)}
+    return [
+        _estimates_beside(frames, records, ["Coefficient", *names], hidden),
+        _beside(["Smooth", *names], list(map(smooth_cells, records))),
     ]
 
 
@@ -95,15 +121,15 @@ def dropped_line(records: Sequence[Record], where: str) -> list[str]:
     )
 
 
-def long_details(record: Record) -> list[str]:
-    lines = [f"{name}: {value}" for name, value in record.details.items() if _is_long(value)]
-    return lines + [
+def methods(record: Record) -> list[str]:
+    """The details that are too long for a cell, and whatever else must be known to read the tables."""
+    lines = [f"{name}: {value}" for name, value in record.details.items() if is_long(value)]
+    lines += [
         f"{term.pattern}({term.group}): {_PATTERNS[term.pattern]}." for term in record.terms if term.pattern
     ]
-
-
-def _is_long(value: object) -> bool:
-    return isinstance(value, str) and (len(value) > _LONGEST_CELL or "\n" in value)
+    if record.approximation and shows_criteria(record):
+        lines.append(f"The log-likelihood is an approximation, by {record.approximation}.")
+    return lines
 
 
 def merged_notes(records: Sequence[Record]) -> list[Note]:
@@ -112,16 +138,21 @@ def merged_notes(records: Sequence[Record]) -> list[Note]:
 
 
 def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[Note]:
-    taus: dict[Note, list[str]] = {}
+    """Notes that differ from one tau to the next in their figures alone are given once, with the first's."""
+    kinds: dict[tuple[object, ...], dict[str, Note]] = {}
     for record, said in zip(records, notes, strict=True):
+        seen: Counter[str] = Counter()
         for note in dict.fromkeys(said):
-            taus.setdefault(note, []).append(f"{record.setting.value:g}")
-    return [
-        note
-        if len(where) == len(records)
-        else replace(note, text=f"At {records[0].setting.name} = {', '.join(where)}: {note.text}")
-        for note, where in taus.items()
-    ]
+            seen[words := without_numbers(note.text)] += 1
+            kinds.setdefault((words, seen[words], note.warning), {})[f"{record.setting.value:g}"] = note
+    merged = []
+    for by_tau in kinds.values():
+        first = next(iter(by_tau.values()))
+        same = [tau for tau, note in by_tau.items() if note == first]
+        alike = ", ".join(tau for tau in by_tau if tau not in same)
+        where = f"At {records[0].setting.name} = {', '.join(same)}{alike and f' (and alike at {alike})'}: "
+        merged.append(first if len(same) == len(records) else replace(first, text=where + first.text))
+    return merged
 
 
 def title(records: Sequence[Record]) -> str:
@@ -144,7 +175,8 @@ def heading(record: Record) -> str:
     return f"{', '.join([rows, *groups])}; {', '.join(parts)}"
 
 
-def inference(record: Record) -> str:
+def inference(record: Record, beside: Sequence[Record] = ()) -> str:
+    """Which standard errors are shown. The degrees of freedom are given as a range, over the fits `beside` it too."""
     if (known := record.uncertainty) is None:
         if "failed_replicates" in record.details:
             return "No standard errors: too few replicates could be fitted."
@@ -156,12 +188,18 @@ def inference(record: Record) -> str:
         return "Standard errors were not asked for."
     if not known.testable:
         return f"Standard errors: {known.method}; no p-values, which would ignore the selection."
-    quantiles = "normal quantiles" if math.isinf(known.df) else f"t with {known.df:,.0f} df"
+    quantiles = _quantiles([each.uncertainty for each in beside or [record] if each.uncertainty])
     return f"Standard errors: {known.method}; {'' if known.samples is None else 'p from '}{quantiles}."
 
 
-def _interval(lower: float, upper: float, decimals: int) -> str:
-    return f"[{written(lower, decimals)}, {written(upper, decimals)}]"
+def _quantiles(known: Sequence[Uncertainty]) -> str:
+    df = np.concatenate([each.coefficient_df for each in known])
+    if not np.isfinite(df).any():
+        return "normal quantiles"
+    least, most = (f"{value:,.0f}" for value in (np.nanmin(df), np.nanmax(df)))
+    if least == most:
+        return f"t with {least} df"
+    return f"t with {least} {'or more' if np.nanmax(df) > 1e6 else f'to {most}'} df"
 
 
 def _coefficients(record: Record, level: float) -> TextTable:
@@ -189,50 +227,54 @@ def _plain_scale_table(record: Record, level: float) -> pd.DataFrame | None:
 
 
 def _scale_title(record: Record) -> str:
-    return "Log scale" if record.model.working is None else "Spread"
+    return "Log scale" if record.model.working is None else "Scale"
 
 
-def _tests(table: pd.DataFrame, record: Record, title: str, level: float) -> TextTable:
-    estimable = table.dropna(subset="estimate")
-    decimals = aligned(list(map(places, estimable.estimate, estimable.std_error)))
-    rows, remaining = [], iter(decimals)
-    for name, estimate, se, statistic, p, lower, upper, _ in table.itertuples():
-        if math.isnan(estimate):
-            rows.append([name, NOT_ESTIMABLE, "", "", "", ""])
-            continue
-        d = next(remaining)
-        test = [written(statistic, 2) if abs(statistic) < 1e5 else f"{statistic:.2e}", p_value(p)]
-        rows.append([name, written(estimate, d), written(se, d), _interval(lower, upper, d), *test])
-    known = record.uncertainty
-    statistic_name = "z" if known is None or math.isinf(known.df) else "t"
-    width = 2 if known is None else 6 if known.testable else 4
-    header = [title, "Estimate", "SE", f"{100 * level:g}% interval", statistic_name, "p"][:width]
-    return TextTable(header, [row[:width] for row in rows])
+def _tests(
+    table: pd.DataFrame, record: Record, title: str, level: float, decimals: Sequence[int] | None = None
+) -> TextTable:
+    """The degrees of freedom get a column where they differ between the rows."""
+    if decimals is None:
+        estimable = table.dropna(subset="estimate")
+        own = iter(aligned(list(map(places, estimable.estimate, estimable.std_error))))
+        decimals = [0 if math.isnan(estimate) else next(own) for estimate in table.estimate]
+    columns = {
+        title: list(table.index),
+        "Estimate": [text or NOT_ESTIMABLE for text in map(written, table.estimate, decimals)],
+    }
+    if (known := record.uncertainty) is not None:
+        columns["SE"] = list(map(written, table.std_error, decimals))
+        columns[f"{100 * level:g}% interval"] = list(map(interval, table.lower, table.upper, decimals))
+    if known is not None and known.testable:
+        columns["t" if np.isfinite(table.df).any() else "z"] = list(map(statistic_cell, table.statistic))
+        if table.df.round().nunique() > 1:
+            columns["df"] = list(map(df_cell, table.df))
+        columns["p"] = list(map(p_value, table.p_value))
+    return TextTable(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _coefficients_below(records: Sequence[Record], level: float) -> TextTable:
+    """Many quantiles do not fit side by side. Each coefficient has a row for each."""
+    hidden = [*dropped_by_all(records), *smooth_of(records)]
+    frames = [coefficient_table(record, level).drop(hidden, errors="ignore") for record in records]
+    names = list(frames[0].index)
+    tables: list[dict[Any, Any]] = [{row.Index: row for row in frame.itertuples()} for frame in frames]
+    shared = shared_places(tables, names)
+    rows = [table[name] for name in names for table in tables]
+    if not rows:
+        return TextTable([], [])
+    decimals = [cell_places(row, tables, shared[row.Index]) for row in rows]
+    tests = _tests(pd.DataFrame(rows), records[0], "Coefficient", level, decimals)
+    cells, lines = iter(tests.rows), list[Sequence[str]]()
+    for name in names:
+        lines.append([name, *[""] * len(tests.header[1:])])
+        lines += [[f"  {record.setting}", *next(cells)[1:]] for record in records]
+    return TextTable(tests.header, lines)
 
 
 def _brief(value: float) -> str:
     """Two decimals; more for a small value, and none for a large one."""
     return written(value, places(value, math.nan) - 2 if abs(value) < 0.1 else 2 if abs(value) < 100 else 0)
-
-
-def shared_places(tables: Sequence[dict[Any, Any]], names: Sequence[str]) -> dict[str, int]:
-    """The decimals of each row of several fits, whose coefficients' rows are given by name."""
-
-    def usual_places(name: str) -> int:
-        rows = [table[name] for table in tables if name in table]
-        wanted = sorted(
-            places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
-        )
-        return wanted[len(wanted) // 2] if wanted else 99  # so far out that it sets no one's decimals
-
-    return dict(zip(names, aligned(list(map(usual_places, names))), strict=True))
-
-
-def _coefficients_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> TextTable:
-    frames = [coefficient_table(record, level) for record in records]
-    return _estimates_beside(
-        frames, records, ["Coefficient", *heads], {*dropped_by_all(records), *smooth_of(records)}
-    )
 
 
 def _scales_beside(records: Sequence[Record], heads: Sequence[str], level: float) -> list[TextTable]:
@@ -268,10 +310,9 @@ def _estimates_beside(
             return ""
         if math.isnan(row.estimate):
             return NOT_ESTIMABLE
-        needed = places(row.estimate, row.std_error)  # a fit on a smaller scale must not round to zero
-        shown = needed if needed >= decimals[name] + 2 else decimals[name]
-        interval = [_interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
-        return "\n".join([written(row.estimate, shown), *interval])
+        shown = cell_places(row, tables, decimals[name])
+        below = [interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
+        return "\n".join([written(row.estimate, shown), *below])
 
     return TextTable(header, [[name, *(cell(name, at) for at in range(len(records)))] for name in names])
 
@@ -281,46 +322,28 @@ def _beside(header: Sequence[str], columns: Sequence[dict[str, str]]) -> TextTab
     return TextTable(header, [[name, *(column.get(name, "") for column in columns)] for name in names])
 
 
-def _spreads(record: Record) -> dict[str, str]:
-    return {name: spread(name, value) for name, value in shown_components(record).items()}
+def _across(records: Sequence[Record], title: str, cells: Callable[[Record], dict[str, str]]) -> TextTable:
+    if len(records) >= MANY_FITS:
+        return _below(records, title, cells)
+    return _beside([title, *(str(record.setting) for record in records)], list(map(cells, records)))
 
 
-def shown_components(record: Record, with_scale: bool = False) -> dict[str, float]:
-    """The variance components, less those that a term's pattern implies."""
-    implied: set[str] = set()
-    for term in (term for term in record.terms if term.pattern):
-        implied.update(f"cor({term.group}:{a},{b})" for a, b in list(combinations(term.names, 2))[1:])
-        if term.pattern == "ar1":
-            implied.update(f"sd({term.group}:{name})" for name in term.names[1:])
-    components = record.variance_components if with_scale else record.plain_components
-    return {name: value for name, value in components.items() if name not in implied}
+def _below(records: Sequence[Record], title: str, cells: Callable[[Record], dict[str, str]]) -> TextTable:
+    """`_beside`, turned so that each fit has a row."""
+    turned = _beside([title, *(str(record.setting) for record in records)], list(map(cells, records)))
+    header, *rows = zip(turned.header, *turned.rows, strict=True)
+    return TextTable(header, rows if turned.rows else [])
 
 
-def spread(name: str, value: float) -> str:
-    return written(value, 3) if name.startswith("cor(") else significant(value)
+def _components(record: Record) -> dict[str, str]:
+    return {name: component_cell(name, value) for name, value in shown_components(record).items()}
 
 
 def _variances(record: Record) -> TextTable:
     if (known := record.uncertainty) is None:
-        return _beside(["Variance components", "Estimate"], [_spreads(record)])
+        return _beside(["Variance components", "Estimate"], [_components(record)])
     shown = shown_components(record)
     errors = {
         name: written(se, places(se, se)) for name, se in known.component_errors.items() if name in shown
     }
-    return _beside(["Variance components", "Estimate", "SE"], [_spreads(record), errors])
-
-
-def measures(record: Record) -> dict[str, str]:
-    criteria = {"Log-likelihood": record.loglik, "AIC": record.aic, "BIC": record.bic}
-    whose = "" if record.model.working is None else " (working model)"
-    cells = {name + whose: f"{value:.2f}" for name, value in criteria.items() if value is not None}
-    if not cells and not math.isnan(record.objective):
-        cells = {"Objective": significant(record.objective)}
-    for name, value in record.details.items():
-        if name in record.variance_components or name == "joint_loglik":
-            continue
-        if isinstance(value, str | Integral) and not _is_long(value):
-            cells[name] = str(value)
-        elif isinstance(value, Real):
-            cells[name] = significant(float(value))
-    return cells
+    return _beside(["Variance components", "Estimate", "SE"], [_components(record), errors])

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from html import escape
@@ -19,6 +20,7 @@ from mixqr.io import _export
 from mixqr.io._export import TextTable
 
 _GAP = 2
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _RULE = box.Box("    \n    \n ── \n    \n ── \n    \n    \n    \n")
 _PLAIN_RULE = box.Box("    \n    \n -- \n    \n -- \n    \n    \n    \n", ascii=True)
 _JOURNAL_STYLES = (
@@ -68,13 +70,11 @@ class Summary:
         return self._title, self._heading, self._grids, [*self._footing, *notes]
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        yield plain(self._title, "bold")
-        yield from map(plain, self._heading)
+        if self._title:
+            yield from (plain(self._title, "bold"), *map(plain, self._heading), Text())
         for grid in self._grids:
             for table in _tables(grid, options):
-                yield Text()
-                yield table
-        yield Text()
+                yield from (table, Text())
         yield from map(plain, self._footing)
         if self._notes:
             notes = Table.grid(padding=(0, 1))
@@ -86,6 +86,12 @@ class Summary:
 
     def __repr__(self) -> str:
         console = Console(file=(text := io.StringIO()), color_system=None, force_jupyter=False)
+        if (
+            sys.stdout is None or not sys.stdout.isatty()
+        ):  # a file has no edge, so a journal's table stays whole
+            console.width = max(
+                [console.width, *(_natural_width(grid) for grid in self._grids if grid.blocks)]
+            )
         console.print(self)
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
@@ -125,16 +131,22 @@ class Summary:
 
 def plain(text: str, style: str = "") -> Text:
     """Text that rich will not read as markup or emoji, nor a terminal as a command."""
-    return Text(text.replace("\x1b", "?").replace("\x9b", "?"), style=style, overflow="fold")
+    return Text(_CONTROLS.sub("?", text), style=style, overflow="fold")
+
+
+def _widths(grid: TextTable) -> list[int]:
+    columns = zip(grid.header, *grid.rows, strict=True)
+    return [max(cell_len(line) for cell in column for line in cell.split("\n")) for column in columns]
+
+
+def _natural_width(grid: TextTable) -> int:
+    return sum(width + _GAP for width in _widths(_on_points(grid)))
 
 
 def _tables(grid: TextTable, options: ConsoleOptions) -> Iterator[Table]:
     """The grid as one table, or as several with the names repeated, so that no number is ever cut."""
     grid = _on_points(grid) if grid.blocks else grid
-    rows, ends = [grid.header, *grid.rows], set(accumulate(grid.blocks))
-    widths = [
-        max(cell_len(line) for row in rows for line in row[at].split("\n")) for at in range(len(grid.header))
-    ]
+    widths, ends = _widths(grid), set(accumulate(grid.blocks))
     room = options.max_width
     names = min(widths[0], max(room - sum(widths[1:]) - _GAP * len(widths[1:]), room // 2))
     names = max(min(names, room - max(widths[1:]) - _GAP), 1)

@@ -30,7 +30,7 @@ def test_a_least_squares_wald_test_is_statsmodels_f_test(orthodont, ours, theirs
     formula = "distance ~ C(age) + Sex"
     expected, found = (
         smf.ols(formula, orthodont).fit().f_test(theirs),
-        mixqr.fit(formula, orthodont, family="gaussian").wald(ours),
+        mixqr.fit(formula, orthodont, family="gaussian", se="model").wald(ours),
     )
     assert found.tolist()[:3] == pytest.approx(
         [expected.fvalue, expected.df_num, expected.df_denom], rel=1e-6
@@ -118,7 +118,7 @@ def test_estimates_and_effects_on_a_grid_are_contrasts_in_a_linear_model(pain):
 def test_an_average_slope_is_statsmodels_marginal_effect():
     data = simulate.counts(40)
     expected = smf.poisson("y ~ x1 + x2", data).fit(disp=0).get_margeff()
-    found = mixqr.fit("y ~ x1 + x2", data, family="poisson").average_effects("x1").iloc[0]
+    found = mixqr.fit("y ~ x1 + x2", data, family="poisson", se="model").average_effects("x1").iloc[0]
     assert [found.estimate, found.std_error] == pytest.approx(
         [expected.margeff[0], expected.margeff_se[0]], rel=1e-4
     )

@@ -220,7 +220,12 @@ def test_the_command_line_and_a_saved_fit_give_the_same_table(fits, tmp_path, ca
     flags = ["--digits", "1", "--stars", "--below", "se", "--labels", "R=R = 1", "--keep", "T", "R"]
     flags += ["--format", "latex"]
     saved = str(tmp_path / "fit.mixqr")
-    assert main(["fit", PAIN, "example:pain", "--tau", "0.25", "0.75", "--save", saved, *flags]) == 0
+    assert (
+        main(
+            ["fit", PAIN, "example:pain", "--tau", "0.25", "0.75", "--family", "ald", "--save", saved, *flags]
+        )
+        == 0
+    )
     assert capsys.readouterr().out == fits.summary(**options).to_latex()
     assert main(["compare", saved, "--names", "a", "b", *flags]) == 0
     assert capsys.readouterr().out == mixqr.compare(fits, names=["a", "b"], **options).to_latex()

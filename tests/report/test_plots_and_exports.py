@@ -53,7 +53,7 @@ def test_marginal_curves_are_marginal_predictions_with_the_slopes_covariate_held
 
 def test_curves_are_the_population_lines_over_each_arms_rows(pain, draw):
     result = mixqr.fit(PAIN, pain, family="ald")
-    _, _, points, curve = draw(result, "curves")[0].lines
+    _, points, _, curve = draw(result, "curves")[0].lines
     np.testing.assert_allclose(points.get_xydata(), pain.loc[pain.R == 1, ["T", "pain"]], atol=1e-9)
     b = result.coef
     np.testing.assert_allclose(curve.get_ydata(), b.Intercept + b.R + (b["T"] + b["R:T"]) * curve.get_xdata())
@@ -107,7 +107,8 @@ def test_odd_names_stay_text_in_every_format(odd, draw):
     for escaped in (r"a\_b", r"\textless{}b", r"\$\textbackslash{}oops\{\$", r"x\textbar{}y \& 5\%"):
         assert escaped in summary.to_latex()
     rows = [line for line in summary.to_latex().splitlines() if line.startswith("f{[}")]
-    assert [len(re.findall(r"(?<!\\)&", row)) for row in rows] == [5] * 6
+    header = next(line for line in summary.to_latex().splitlines() if line.startswith("Coefficient"))
+    assert [len(re.findall(r"(?<!\\)&", row)) for row in rows] == [header.count("&")] * 6
 
 
 def test_a_long_detail_gets_a_line_of_its_own(odd):

@@ -21,7 +21,7 @@ def shown(renderable, width):
 
 
 def numbers(text):
-    return sorted(re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", text))
+    return sorted(re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", re.sub(r"tau = \S+", "", text)))
 
 
 @pytest.mark.parametrize("width", [40, 60, 80, 120])

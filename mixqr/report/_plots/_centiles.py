@@ -1,14 +1,15 @@
-"""A reference chart, and how often ranges hold. The record is the one that gives the ranges."""
+"""A reference chart, and how often prediction intervals cover. The record is the one that gives them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from mixqr._wording import count, listing
@@ -18,15 +19,24 @@ from mixqr.formula._matching import match_labels
 from mixqr.formula._new_rows import NewRows, has_group_columns, needed_columns, parsed_again, used_columns
 from mixqr.inference._wald import check_level
 from mixqr.model._record import Record
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import BoolArray, FloatArray
 from mixqr.predict.ranges import _tables
 from mixqr.predict.ranges._tables import Question
-from mixqr.report._plots._curves import axis_and_arms, held_text, typical
-from mixqr.report._plots._layout import ACCENT, GREY, INK, Request, literal, panels, scatter
+from mixqr.report._plots._canvas import Canvas, literal
+from mixqr.report._plots._curves import arms_of, axis_and_arms, held_text, typical
+from mixqr.report._plots._layout import (
+    ACCENT,
+    GREY,
+    INK,
+    Along,
+    Request,
+    key,
+    scatter,
+    without_outliers,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _CENTILES, _MOST_CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97), 21
 _TRACKS = (ACCENT, "#009e73", "#e69f00", "#7b3294", "#000000", "#cc79a7")
@@ -53,7 +63,7 @@ def _covariates(record: Record, data: Any, rows: NewRows) -> pd.DataFrame:
     return used_columns(record.labels, data, names, rows)
 
 
-def chart(figure: Figure, records: Sequence[Record], request: Request) -> None:
+def chart(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
     """The marginal centiles along one covariate, with the others at their medians or commonest levels."""
     (record,), shares = records, _shares(request.centiles)
     labels, type = record.labels, request.type or _tables.natural_type(record)
@@ -62,53 +72,52 @@ def chart(figure: Figure, records: Sequence[Record], request: Request) -> None:
     if request.data is None:
         labels.require_rows("without data, the plot 'centiles'")
     seen = _Observed(record, request.data, type, request.groups is not None)
-    x, by = axis_and_arms(seen.table, labels.coding.numeric, request)
+    x, by = axis_and_arms(seen.table, labels, request)
+    if x not in labels.coding.numeric:
+        raise MixqrError("a centile chart needs a numeric covariate as x, other than by")
     tracks = _tracks(record, seen, request, type)
-    parsed = parsed_again(labels)
-    is_factor = any(x in f.columns and f.label in labels.coding.levels for t in parsed.fixed for f in t)
     held = {str(name): typical(values) for name, values in seen.table.items() if name not in (x, by)}
-    levels = [None] if by is None else list(as_factor(seen.table[by]).cat.categories)
-    all_axes = panels(figure, ["" if by is None else f"{by} = {level}" for level in levels], 4.0, share=True)
-    figure.set_size_inches(max(1.25 * figure.get_figwidth(), 8.0), max(figure.get_figheight(), 5.5))
-    ends = []
-    for axes, level in zip(all_axes, levels, strict=True):
-        inside = _inside(seen.table, by, level)
-        places = seen.table[x].to_numpy(float)[inside]
-        grid = np.unique(places) if is_factor else np.linspace(places.min(), places.max(), 150)
-        data = pd.DataFrame({x: grid, **held, **({} if by is None else {by: level})})
-        lines = _tables.quantiles(record, Question(data, "marginal", type=type), ndtri(shares), shares)[0]
-        scatter(axes, places, seen.y[inside])
-        _draw_centiles(axes, grid, lines.to_numpy().T, shares)
+    arms = arms_of(canvas, seen.table, by)
+    all_axes = canvas.panels(list(arms), 5.0, share=True)
+    canvas.widen(2.0)
+    members = [_inside(seen.table, arm) for arm in arms.values()]
+    ends, drawn = [], [y for _, _, y in tracks]
+    for axes, arm, inside in zip(all_axes, arms.values(), members, strict=True):
+        along = Along.of(labels, seen.table[x][inside], points=150)
+        question = Question(pd.DataFrame({x: along.values, **held, **arm}), "marginal", type=type)
+        lines = _tables.quantiles(record, question, ndtri(shares), shares)[0].to_numpy()
+        scatter(axes, along.place(seen.table[x][inside]), seen.y[inside])
+        _draw_centiles(axes, along.places, lines.T, shares)
         for at, (name, table, y) in enumerate(tracks):
-            if (mine := np.flatnonzero(_inside(table, by, level))).size:
-                mine = mine[np.argsort(table[x].to_numpy(float)[mine], kind="stable")]
-                look: dict[str, Any] = {
-                    "color": _TRACKS[at % len(_TRACKS)],
-                    "marker": _MARKS[at // len(_TRACKS)],
-                }
-                axes.plot(
-                    table[x].to_numpy(float)[mine], y[mine], **look, markersize=4, label=f" {literal(name)}"
-                )
-        axes.set_xlabel(literal(x))
-        ends.append((grid[-1], lines.to_numpy()[-1]))
-    low, high = all_axes[0].get_xlim()
-    all_axes[0].set_xlim(low, high + 0.07 * (high - low))
+            if (mine := np.flatnonzero(_inside(table, arm))).size:
+                mine = mine[np.argsort(along.place(table[x])[mine], kind="stable")]
+                axes.plot(along.place(table[x])[mine], y[mine], **_track_look(at), label=f" {literal(name)}")
+        along.mark(canvas, axes, seen.table[x])
+        ends.append((along.places[-1], lines[-1]))
+        drawn.append(lines.ravel())
+    without_outliers(all_axes, [seen.y[inside] for inside in members], np.concatenate(drawn))
+    for axes, (low, high) in [(axes, axes.get_xlim()) for axes in all_axes]:
+        axes.set_xlim(low, high + 0.1 * (high - low))
     for axes, (place, heights) in zip(all_axes, ends, strict=True):
         _name_lines(axes, place, heights, shares)
-        if any(line.get_label()[0] == " " for line in axes.lines):  # type: ignore[index]
-            axes.legend(frameon=False, fontsize="small", loc="upper left")
-    figure.supylabel(literal(Question(type=type).inverse(record).name), fontsize="medium")
-    figure.suptitle(
-        f"{'Calibrated centiles' if record.calibration else 'Centiles'}{held_text(held)}", fontsize="medium"
-    )
+    canvas.legend({name: key(**_track_look(at)) for at, (name, _, _) in enumerate(tracks)})
+    canvas.ylabel(canvas.text(Question(type=type).inverse(record).name))
+    canvas.title(f"{'Calibrated centiles' if record.calibration else 'Centiles'}{held_text(held)}")
 
 
-def _inside(table: pd.DataFrame, by: str | None, level: object) -> np.ndarray:
-    return (
-        np.ones(len(table), bool)
-        if by is None
-        else match_labels(table[by], pd.Index([level]), f"'{by}'") == 0
-    )
+def _track_look(at: int) -> dict[str, Any]:
+    return {
+        "color": _TRACKS[at % len(_TRACKS)],
+        "marker": _MARKS[at // len(_TRACKS) % len(_MARKS)],
+        "markersize": 4,
+    }
+
+
+def _inside(table: pd.DataFrame, arm: Mapping[str, object]) -> BoolArray:
+    inside = np.ones(len(table), bool)
+    for name, level in arm.items():
+        inside &= match_labels(table[name], pd.Index([level]), f"'{name}'") == 0
+    return inside
 
 
 def _shares(given: Any) -> list[float]:
@@ -129,7 +138,7 @@ def _tracks(
     if request.groups is None and request.history is None:
         return []
     if not record.terms:
-        raise MixqrError("a track is a group's, and this model has no bar term such as (1|id)")
+        raise MixqrError("a track is a group's, and this model has no random-effects term such as (1|id)")
     term = max(range(len(record.terms)), key=lambda at: len(record.terms[at].means))
     group, found = record.terms[term].group, []
     if request.groups is not None:
@@ -162,33 +171,39 @@ def _draw_centiles(axes: Axes, grid: FloatArray, lines: FloatArray, shares: Sequ
 
 
 def _name_lines(axes: Axes, place: float, heights: FloatArray, shares: Sequence[float]) -> None:
-    """At the lines' ends, and pushed apart from the middle one where those are close."""
-    (low, high), middle = axes.get_ylim(), len(shares) // 2
-    gap, heights = 0.038 * (high - low), np.clip(np.nan_to_num(heights), low, high)
-    for at in range(middle + 1, len(shares)):
-        heights[at] = max(heights[at], heights[at - 1] + gap)
-    for at in range(middle - 1, -1, -1):
-        heights[at] = min(heights[at], heights[at + 1] - gap)
-    for height, share in zip(heights, shares, strict=True):
-        number = f"{100 * share:g}"
-        ending = (
-            "th"
-            if "." in number or number[-2:-1] == "1"
-            else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
-        )
+    """At the lines' ends. Where those are close the names move apart, and a stroke leads from each to its line."""
+    low, high = axes.get_ylim()
+    ends, steps = np.clip(np.nan_to_num(heights), low, high), 0.032 * (high - low) * np.arange(len(shares))
+    spaced = isotonic_regression(ends - steps).x + steps  # the least moves that leave room
+    stroke = {
+        "arrowstyle": "-",
+        "color": INK,
+        "linewidth": 0.5,
+        "shrinkA": 0,
+        "shrinkB": 1,
+        "relpos": (0, 0.5),
+    }
+    for end, height, share in zip(ends, spaced, shares, strict=True):
+        at = place + 0.035 * np.ptp(axes.get_xlim()), height
         axes.annotate(
-            number + ending, (place, height), (4, 0), textcoords="offset points", va="center", color=INK,
-            fontsize="small", annotation_clip=False,
-        )  # fmt: skip
+            _ordinal(share), (place, end), at, va="center", color=INK, fontsize="small", arrowprops=stroke
+        )
 
 
-def calibration(figure: Figure, records: Sequence[Record], request: Request) -> None:
-    """The share of rows that ranges hold, by level; and at one level, along each covariate."""
+def _ordinal(share: float) -> str:
+    number = f"{100 * share:g}"
+    if "." in number or number[-2:-1] == "1":
+        return f"{number}th"
+    return number + {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+
+
+def calibration(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
+    """The share of rows that prediction intervals cover, by level; and at one level, along each covariate."""
     (record,), data, level = records, request.data, request.level
     check_level(level)
-    kinds = {"marginal": ("marginal ranges", INK)}
+    kinds = {"marginal": ("marginal", INK)}
     if record.terms and has_group_columns(record.labels, data):
-        kinds["group"] = ("ranges given the group", ACCENT)
+        kinds["group"] = ("given the group", ACCENT)
     all_axes, levels = list["Axes"](), np.append(np.arange(0.05, 0.96, 0.05), 0.99)
     for effects, (label, colour) in kinds.items():
         steps, rows, _ = _tables.steps(record, Question(data, effects))
@@ -207,25 +222,25 @@ def calibration(figure: Figure, records: Sequence[Record], request: Request) -> 
                     f"'{request.x}' is not a covariate of the model; they are {listing(table.columns)}"
                 )
             names = names[:_MOST_COVARIATES]
-            all_axes = panels(figure, ["By level", *[f"{100 * level:g}% ranges"] * len(names)], 3.2)
-        shares = [100 * np.average(_held(chances, each), weights=weights) for each in levels]
+            all_axes = canvas.panels(["By level", *[f"{100 * level:g}% intervals"] * len(names)], 3.2)
+        shares = [100 * np.average(_covered(chances, each), weights=weights) for each in levels]
         all_axes[0].plot(100 * levels, shares, "o-", color=colour, markersize=3, label=label)
         for axes, name in zip(all_axes[1:], names, strict=True):
             is_number = name in record.labels.coding.numeric
-            _along(axes, table[name], is_number, _held(chances, level), weights, colour)
+            _along(axes, table[name], is_number, _covered(chances, level), weights, colour)
     all_axes[0].plot([0, 100], [0, 100], color=GREY, linewidth=0.8, zorder=0)
     all_axes[0].set(xlabel="level (%)", xlim=(0, 100), ylim=(0, 100))
-    all_axes[0].legend(frameon=False, fontsize="small", loc="upper left")
+    canvas.legend({label: key(color=colour, marker="o", markersize=3) for label, colour in kinds.values()})
     bottom = min([100 * level - 10, *(axes.get_ylim()[0] for axes in all_axes[1:])])
     for axes, name in zip(all_axes[1:], names, strict=True):
         axes.axhline(100 * level, color=GREY, linewidth=0.8, zorder=0)
-        axes.set(xlabel=literal(name), ylim=(max(bottom, -1), 101))
-    figure.supylabel("rows held (%)", fontsize="medium")
+        axes.set(xlabel=canvas.text(name), ylim=(max(bottom, -1), 101))
+    canvas.ylabel("rows covered (%)")
     whose = "the fitted rows, each left out of its group" if len(kinds) > 1 else "the fitted rows"
-    figure.suptitle(f"How often ranges hold {whose if data is None else 'the given rows'}", fontsize="medium")
+    canvas.title(f"How often prediction intervals cover {whose if data is None else 'the given rows'}")
 
 
-def _held(chances: FloatArray, level: float) -> FloatArray:
+def _covered(chances: FloatArray, level: float) -> FloatArray:
     """The share of each row's step that lies in the central range; 0 or 1 if it has no height."""
     (low, high), first, last = chances, (1 - level) / 2, (1 + level) / 2
     overlap = np.maximum(np.minimum(high, last) - np.maximum(low, first), 0)
@@ -235,7 +250,7 @@ def _held(chances: FloatArray, level: float) -> FloatArray:
 
 
 def _along(
-    axes: Axes, values: pd.Series, is_number: bool, held: FloatArray, weights: FloatArray, colour: str
+    axes: Axes, values: pd.Series, is_number: bool, covered: FloatArray, weights: FloatArray, colour: str
 ) -> None:
     """For a number, in bins of about equal size that keep ties together; for a factor, at its commonest levels."""
     if is_number:
@@ -248,7 +263,7 @@ def _along(
         bins = np.asarray(as_factor(values).cat.codes, np.intp)
         places = np.array(list(map(literal, as_factor(values).cat.categories)))
     shown = np.sort(np.argsort(-np.bincount(bins), kind="stable")[:12])
-    shares = 100 * np.bincount(bins, weights * held) / np.bincount(bins, weights)
+    shares = 100 * np.bincount(bins, weights * covered) / np.bincount(bins, weights)
     axes.plot(places[shown], shares[shown], "o-" if is_number else "o", color=colour, markersize=4)
     if not is_number and sum(map(len, places[shown])) > 30:
         axes.tick_params("x", labelrotation=90)
