@@ -41,6 +41,7 @@ from mixqr.report._summary import Summary
 _PATTERNS = {
     "ar1": "all times have the sd shown, and the correlation falls as a power of the steps between them",
     "cs": "all pairs of effects have the correlation shown",
+    "us": "with one row for each level, the errors' variance is part of this covariance",
 }
 
 
