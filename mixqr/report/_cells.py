@@ -148,7 +148,7 @@ def smooth_cells(record: Record, stars: Sequence[float] = ()) -> dict[str, str]:
 def shown_components(record: Record, with_scale: bool = False) -> dict[str, float]:
     """The variance components, less those that a term's pattern implies."""
     implied: set[str] = set()
-    for term in (term for term in record.terms if term.pattern):
+    for term in (term for term in record.terms if term.pattern in ("ar1", "cs")):
         implied.update(f"cor({term.group}:{a},{b})" for a, b in list(combinations(term.names, 2))[1:])
         if term.pattern == "ar1":
             implied.update(f"sd({term.group}:{name})" for name in term.names[1:])

@@ -60,9 +60,18 @@ def _with_spread(record: Record) -> Iterator[tuple[str, pd.Index, Sequence[str],
         yield own.name, record.labels.groups[own.group], term.names, [term]
 
 
+def _whole_cov(record: Record, term: TermRecord) -> FloatArray:
+    """Where each group has one row for each effect, the errors' variance is part of their covariance."""
+    if term.pattern == "us" and "scale" not in record.variance_components:
+        return term.Psi + record.model.scale**2 * np.eye(len(term.Psi))
+    return term.Psi
+
+
 def random_cov(record: Record) -> dict[str, pd.DataFrame]:
     return {
-        name: pd.DataFrame(block_diag(*(term.Psi for term in terms)), index=list(names), columns=list(names))
+        name: pd.DataFrame(
+            block_diag(*(_whole_cov(record, term) for term in terms)), index=list(names), columns=list(names)
+        )
         for name, _, names, terms in _with_spread(record)
     }
 

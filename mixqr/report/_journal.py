@@ -32,6 +32,7 @@ from mixqr.report._cells import (
 from mixqr.report._frames import stacked
 from mixqr.report._journal_options import JournalOptions
 from mixqr.report._summarize import (
+    absorbed,
     dropped_by_all,
     dropped_in_list,
     heading,
@@ -75,7 +76,7 @@ def row_names(records: Sequence[Record]) -> list[str]:
         )
         for record in records
     ]
-    return _union(parts)
+    return _union([*parts, *_absorbed_effects(records)])
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,12 @@ class Journal:
             for rows, record in zip(self._rows, records, strict=True)
         ]
         counts = list(map(_counts, records))
+        effects = _absorbed_effects(records)
         blocks = [
             self._block(chosen.coefficients, coefficients),
             self._block(chosen.components, list(map(self._component_cells, records))),
-            self._own_rows()
+            self._block(list(effects[0]), effects)
+            + self._own_rows()
             + self._block(_union(counts), counts)
             + self._block(chosen.measures, list(map(_measures, records))),
         ]
@@ -240,6 +243,15 @@ class Journal:
 
 def _union(parts: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for part in parts for name in part))
+
+
+def _absorbed_effects(records: Sequence[Record]) -> list[_Column]:
+    """A row for each factor that any of the fits absorbs."""
+    factors = _union(map(absorbed, records))
+    return [
+        {f"Absorbed effects ({name})": "Yes" if name in absorbed(record) else "No" for name in factors}
+        for record in records
+    ]
 
 
 def _counts(record: Record) -> _Column:

@@ -126,7 +126,9 @@ def methods(record: Record) -> list[str]:
     """The details that are too long for a cell, and whatever else must be known to read the tables."""
     lines = [f"{name}: {value}" for name, value in record.details.items() if is_long(value)]
     lines += [
-        f"{term.pattern}({term.group}): {_PATTERNS[term.pattern]}." for term in record.terms if term.pattern
+        f"{term.pattern}({term.group}): {_PATTERNS[term.pattern]}."
+        for term in record.terms
+        if term.pattern in _PATTERNS
     ]
     if record.approximation and shows_criteria(record):
         lines.append(f"The log-likelihood is an approximation, by {record.approximation}.")
@@ -156,19 +158,33 @@ def _merged(records: Sequence[Record], notes: Sequence[Sequence[Note]]) -> list[
     return merged
 
 
+def absorbed(record: Record) -> list[str]:
+    """The factors whose effects are fixed ones."""
+    return list(dict.fromkeys(term.group for term in record.terms if term.pattern == "flat"))
+
+
+def is_mixed(record: Record) -> bool:
+    return any(term.pattern != "flat" for term in record.terms)
+
+
 def title(records: Sequence[Record]) -> str:
     first = records[0]
     if first.tau is None:
-        kind = "Mixed model" if first.terms else "Regression"
+        kind = "Mixed model" if is_mixed(first) else "Regression"
     else:
-        kind = "Quantile mixed model" if first.terms else "Quantile regression"
+        kind = "Quantile mixed model" if is_mixed(first) else "Quantile regression"
         kind += f" at tau = {first.tau:g}" if len(records) == 1 else ""
     return f"{kind}: {first.labels.formula}"
 
 
 def heading(record: Record) -> str:
-    groups = [f"{count(len(labels), 'group')} ({name})" for name, labels in record.labels.groups.items()]
-    parts = [f"{kind} {label}" for kind, label in record.components.items() if kind != "law" or record.terms]
+    groups = [
+        f"{count(len(labels), 'group')} ({name}{', absorbed' if name in absorbed(record) else ''})"
+        for name, labels in record.labels.groups.items()
+    ]
+    parts = [
+        f"{kind} {label}" for kind, label in record.components.items() if kind != "law" or is_mixed(record)
+    ]
     if record.labels.scale is not None:
         parts.append(f"scale {record.labels.scale}")
     kinds = ", ".join(f"{rows:,} {kind}" for kind, rows in record.labels.row_kinds.items() if rows)
