@@ -106,7 +106,7 @@ def leverage_notes(
     names, notes = np.array(columns, object), []
 
     moves = np.abs(found.lone.directions @ units)
-    if (is_lone := (moves > 0.5 * moves.max(axis=1, keepdims=True)).any(axis=0)).any():
+    if (is_lone := (moves > 0.5 * moves.max(axis=1, keepdims=True, initial=0)).any(axis=0)).any():
         text = (
             f"One group of '{way.name}' alone determines {listing(names[is_lone])}, so the standard error assumes "
             "that this group varies as much as the others do."

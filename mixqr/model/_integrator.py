@@ -23,6 +23,8 @@ class Effects:
 
     def mapped(self, A: FloatArray) -> "Effects":
         """The moments of `A b`."""
+        if np.array_equal(A, A[0, 0] * np.eye(len(A))):  # as for a long series, whose `cov` stays deferred
+            return Effects(self.mean * A[0, 0], self.cov * A[0, 0] ** 2)
         flat = self.cov.reshape(len(self.cov), -1) @ np.kron(A, A).T
         return Effects(self.mean @ A.T, flat.reshape(self.cov.shape))
 
