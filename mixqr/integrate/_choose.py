@@ -13,7 +13,7 @@ from mixqr.integrate.mixture._grid import MixtureGridIntegrator
 from mixqr.integrate.mixture._integrator import MixtureIntegrator
 from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
-from mixqr.integrate.mode._fixed import fixed_integrator
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
@@ -43,7 +43,7 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         own.refine(own.coordinates.pack(parameters))
         return own
     if not terms or (problem.rows.linear and not any(Psi.any() for Psi in parameters.Psi)):
-        return fixed_integrator(problem)
+        return FixedIntegrator(problem)
     if not ExactIntegrator.obstacles(problem):
         return ExactIntegrator(problem)
     is_gaussian = problem.rows.normal and normal_form(problem.law)
@@ -77,7 +77,9 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
     """Whichever integrator gives the information, the pieces of a model with effects are expectation propagation's."""
     found = _steady(problem, integrator, parameters)
     return (
-        replace(found, pieces=partial(score_pieces, problem, parameters)) if problem.design.terms else found
+        replace(found, pieces=partial(score_pieces, problem, parameters, integrator))
+        if problem.design.terms
+        else found
     )
 
 

@@ -29,8 +29,8 @@ from mixqr.model._capabilities import (
     offered,
     stated,
 )
-from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._note import Note
+from mixqr.model._observations import parameter_slopes
 from mixqr.model._response import Response
 from mixqr.model._scale import scale_of, with_scale
 from mixqr.model._traits import (

@@ -108,10 +108,10 @@ def test_groups_are_called_alike_only_where_they_are():
 )
 def test_a_floor_a_ceiling_or_ties_get_a_note_and_no_warning(y, text):
     (note,) = mixqr.fit("y ~ t + x", PANEL.assign(y=y)).notes
-    assert (
-        text in note
-        and ("censored(y, " if "floor" in note or "ceiling" in note else "rounded(y, step=") in note
+    advice = (
+        "code for missing" if "30%" in text else "rounded(y, step=1)" if "ties" in text else "censored(y, "
     )
+    assert text in note and advice in note
 
 
 @pytest.mark.parametrize(

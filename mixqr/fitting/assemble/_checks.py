@@ -46,7 +46,7 @@ def check_data(problem: Problem, response: str) -> list[Note]:
         if each.n_groups < _FEW_GROUPS
     ]
     notes += check_censored_design(design, problem.penalty is not None)
-    return notes + check_ties(problem.design, family)
+    return notes + check_ties(design, family, response)
 
 
 def check_estimate(

@@ -5,10 +5,10 @@ from scipy.special import ndtri
 
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._traits import has_bounded_loss, has_location_scale, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 

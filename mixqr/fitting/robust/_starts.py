@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.integrate.mode._smooth import SmoothIntegrator
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -45,9 +45,9 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
     sample = replace(problem, design=replace(design, terms=(), group_weights=None).with_rows(rows))
 
     plain = replace(start, beta=design.X.T @ target / target.size)
-    likelihood = SmoothIntegrator(replace(sample, family=likelihood_of(problem.family)))
+    likelihood = FixedIntegrator(replace(sample, family=likelihood_of(problem.family)))
     starts = [start, plain, likelihood.unpack(likelihood.climb(plain, 30, 1e-3).theta)]
-    integrator = SmoothIntegrator(sample)
+    integrator = FixedIntegrator(sample)
     ends: list[Maximum] = []
 
     def climb_from(starts: list[Parameters]) -> None:
@@ -63,7 +63,7 @@ def best_of_many(problem: Problem, start: Parameters, target: FloatArray) -> Par
         for end in ends
         if end.converged and not has_collapsed(problem.family, integrator.unpack(end.theta).family)
     ]
-    found, whole = [integrator.unpack(end.theta) for end in sound or ends[:1]], SmoothIntegrator(problem)
+    found, whole = [integrator.unpack(end.theta) for end in sound or ends[:1]], FixedIntegrator(problem)
     return replace(max(found, key=whole.loglik), law=start.law)
 
 

@@ -12,7 +12,7 @@ from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
-from mixqr.integrate.mode._smooth import SmoothIntegrator
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._design import Design
 from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
@@ -45,7 +45,7 @@ def default_start(problem: Problem) -> Parameters:
         return _with_row_scales(problem, start, target)
     if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
         # Two values say little of the size of beta, or of the effects.
-        beta = SmoothIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
+        beta = FixedIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
         size = np.ptp(target) ** 2 / 5 / len(start.Psi)
         return replace(start, beta=beta, Psi=tuple(size * np.eye(len(cov)) / len(cov) for cov in start.Psi))
     return start

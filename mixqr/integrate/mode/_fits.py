@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.integrate._choose import best_integrator, steady_information
-from mixqr.integrate.mode._fixed import FixedIntegrator, fixed_integrator
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.mode._joint import joint_mode
-from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._integrator import Effects, Information, Integrator
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._problem import Estimate, Problem
@@ -38,7 +37,7 @@ def fit_without_effects(
         )
     if form is not None:
         return _in_turns(problem, start, max_iter, tol)
-    smooth = SmoothIntegrator(problem)
+    smooth = FixedIntegrator(problem)
     found = smooth.climb(start, max_iter, tol)
     best = replace(smooth.unpack(found.theta), law=start.law)
     row_loss = _row_loss(problem, design.X @ best.beta + design.offset)
@@ -47,7 +46,7 @@ def fit_without_effects(
 
 def _in_turns(problem: Problem, start: Parameters, max_iter: int, tol: float) -> Estimate:
     """The linear program at the rows' scales, and the scales at its residuals, until the plane stands still."""
-    design, integrator, value = problem.design, fixed_integrator(problem), -np.inf
+    design, integrator, value = problem.design, FixedIntegrator(problem), -np.inf
     for turn in range(1, max_iter + 1):
         plane = fit_without_effects(problem.at_held_scales(start.family), start, max_iter=max_iter, tol=tol)
         beta = plane.parameters.beta
@@ -117,7 +116,7 @@ def _best_family(problem: Problem, start: Parameters, eta: FloatArray) -> FloatA
     if (loss := _row_loss(problem, eta)) is not None:
         mean = loss / design.total_weights.sum()
         return np.array([max(mean if linear_form(problem.family) else np.sqrt(2 * mean), SMALLEST_SCALE)])
-    smooth = SmoothIntegrator(replace(problem, design=replace(design, X=design.X[:, :0], offset=eta)))
+    smooth = FixedIntegrator(replace(problem, design=replace(design, X=design.X[:, :0], offset=eta)))
     return smooth.unpack(smooth.climb(replace(start, beta=np.zeros(0)), 100, 1e-12).theta).family
 
 
