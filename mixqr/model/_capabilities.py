@@ -229,6 +229,13 @@ class Restricted(Protocol):
     def reml(self) -> bool: ...
 
 
+class AbsorbsByTotals(Protocol):
+    """If so, the likelihood given each group's total is that at its best intercept, so fixed effects bias nothing."""
+
+    @property
+    def absorbs_by_totals(self) -> bool: ...
+
+
 class Candidates(Protocol):
     """Families to choose among by their estimated error, from the most efficient to the most robust."""
 
@@ -297,6 +304,13 @@ class Drift(Protocol):
 
     @property
     def drift(self) -> float | None: ...
+
+
+class IsFlat(Protocol):
+    """If so, every term's effects are absorbed as fixed ones. The law itself is then the standard normal."""
+
+    @property
+    def is_flat(self) -> bool: ...
 
 
 class HasVariance(Protocol):
@@ -372,8 +386,18 @@ FAMILY_CAPABILITIES = (
     LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
     Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
     Cumulative, StandIn, Unidentified, LogTail,
-    Restricted, ParameterScores,
+    Restricted, ParameterScores, AbsorbsByTotals,
 )  # fmt: skip
-LAW_CAPABILITIES = (Piecewise, AtTau, Tau, Correlated, Drift, HasVariance, ScaleMixture, FiniteMixture)
+LAW_CAPABILITIES = (
+    Piecewise,
+    AtTau,
+    Tau,
+    Correlated,
+    Drift,
+    IsFlat,
+    HasVariance,
+    ScaleMixture,
+    FiniteMixture,
+)
 PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)
 BOUND_PENALTY_CAPABILITIES = (Tangent, WithPilot)

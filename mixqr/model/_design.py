@@ -12,8 +12,9 @@ from mixqr.model._smooth import FAINT, Smooth
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._columns import independent_columns, triangular_factor, whitening
+from mixqr.numerics._deferred import Indicators
 from mixqr.numerics._groups import group_parents
-from mixqr.numerics._structures import STRUCTURES, Structure
+from mixqr.numerics._structures import STRUCTURES, Flat, Structure
 
 SCALE_PREFIX = "scale:"
 """Among the variance components, it marks the coefficients of the scale's formula."""
@@ -66,6 +67,17 @@ class RandomTerm:
     @property
     def n_effects(self) -> int:
         return self.n_groups * len(self.names)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the effects are absorbed, as fixed effects."""
+        return isinstance(self.fixed_structure, Flat)
+
+    def predicted(self, b: FloatArray) -> FloatArray:
+        """What the effects b, (groups, q), add to each row's eta."""
+        if isinstance(self.Z, Indicators):
+            return self.Z.values * b[self.codes, self.Z.columns]
+        return np.einsum("ja,ja->j", self.Z, b.take(self.codes, axis=0))
 
     def is_within(self, outer: "RandomTerm") -> bool:
         """Whether each group of this term lies in one group of `outer`."""
@@ -207,6 +219,11 @@ class Design:
         if not self.is_nested:
             factors.sort(key=lambda terms: -sum(term.n_effects for term in terms))
         return factors
+
+    @property
+    def absorbed(self) -> list[RandomTerm]:
+        """The terms of fixed effects, as they were written."""
+        return [term for term in self.terms if term.is_flat]
 
     @property
     def total_weights(self) -> FloatArray:

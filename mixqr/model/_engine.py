@@ -143,6 +143,13 @@ class UsesRows(Protocol):
     def uses_rows(self) -> bool: ...
 
 
+class FitsFlat(Protocol):
+    """Whether the engine takes each term's L from `Coordinates`, and so holds that of absorbed effects."""
+
+    @property
+    def fits_flat(self) -> bool: ...
+
+
 class DefaultFamily(Protocol):
     """The engine is a published method for the family of this name, which `family="auto"` then stands for."""
 
@@ -177,6 +184,7 @@ ENGINE_CAPABILITIES = (
     HasPriors,
     FitsMixtures,
     FitsOwnSpread,
+    FitsFlat,
     FindsKinks,
     DefaultFamily,
     Tuning,
@@ -196,6 +204,8 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
         return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
     if problem.design.has_own_spread and not stated(engine, FitsOwnSpread, False):
         return ["it does not integrate over a group's own spread"]
+    if problem.design.absorbed and not stated(engine, FitsFlat, False):
+        return ["it estimates a variance for every term, and absorbed effects have none"]
     declared = offered(engine, Needs)
     reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))
     if reasons or problem.penalty is not None or not (problem.design.smooths or problem.design.scale_smooths):

@@ -21,10 +21,11 @@ from mixqr.model._scale import scale_index
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
-from mixqr.model._traits import likelihood_of, linear_form, working_model
+from mixqr.model._traits import absorbs_by_totals, likelihood_of, linear_form, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation
+from mixqr.numerics._structures import Flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +116,31 @@ class Problem:
 
     @property
     def log_jacobian(self) -> float:
-        """How much higher the log-likelihood is here than in the caller's units."""
-        return float(self.design.total_weights @ self.rows.has_density * np.log(self.units.spread))
+        """How much higher the log-likelihood is here than in the caller's units, where a flat law has density 1."""
+        of_rows = self.design.total_weights @ self.rows.has_density * np.log(self.units.spread)
+        return float(of_rows - self._flat_volume)
+
+    @property
+    def is_profiled(self) -> bool:
+        """Whether the effects are all absorbed, and are maximised out and not integrated."""
+        return absorbs_by_totals(self.family) and 0 < len(self.design.absorbed) == len(self.design.terms)
+
+    @property
+    def _flat_volume(self) -> float:
+        """Minus the log density of the wide normal laws that stand for flat ones. The terms share one constant."""
+        design, units = self.design, self.units
+        if self.is_profiled or not design.absorbed:
+            return 0.0
+        width, volume = np.sqrt(2 * np.pi) * Flat.sd * units.spread, 0.0
+        for term, A in zip(design.terms, units.Z_maps, strict=True):
+            if term.is_flat:
+                groups = term.n_groups
+                if design.group_weights is not None:
+                    groups = np.sum(
+                        design.total_weights / design.weights / np.bincount(term.codes)[term.codes]
+                    )
+                volume += groups * np.linalg.slogdet(width * A)[1]
+        return float(volume - (len(design.absorbed) - 1) * np.log(width))
 
     @property
     def roughness(self) -> Roughness | None:

@@ -35,6 +35,16 @@ def allows_correlation(law: Law) -> bool:
     return stated(law, can.Correlated, True)
 
 
+def is_flat(law: Law) -> bool:
+    """Whether the law makes fixed effects of every term's."""
+    return stated(law, can.IsFlat, False)
+
+
+def absorbs_by_totals(family: Family) -> bool:
+    """Whether a group's total frees its rows of their intercept, as it does Poisson counts."""
+    return stated(family, can.AbsorbsByTotals, False) and not is_robust(family)
+
+
 def has_location_scale(family: Family) -> bool:
     """Whether `y = eta + scale * error`, so that units can be changed. Several columns must say which of them move."""
     if offered(family, can.Observed) and not offered(family, can.MeasuredColumns):

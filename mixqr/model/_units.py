@@ -9,6 +9,7 @@ from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._structures import congruent
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Units:
 
     The family's scale, which is its parameter number `scale_index`, is `spread` times its standardised value.
     `effect_weights` has, by their number, the terms whose groups' weights were taken into Z.
+    `effect_origins` has the part of the absorbed terms' b that was taken into the offset.
     """
 
     origin: FloatArray
@@ -25,12 +27,13 @@ class Units:
     Z_maps: tuple[FloatArray, ...]
     scale_index: int = 0
     effect_weights: Mapping[int, EffectWeights] = field(default_factory=dict)
+    effect_origins: Mapping[int, FloatArray] = field(default_factory=dict)
 
     def restore(self, standard: Parameters) -> Parameters:
         return Parameters(
             self.origin + self.spread * self.X_map @ standard.beta,
             self.restore_family(standard.family),
-            tuple(self.spread**2 * A @ Psi @ A.T for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
+            tuple(congruent(self.spread * A, Psi) for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
             standard.working,
             spread=standard.spread and standard.spread.mapped(self.Z_maps, self.spread),
@@ -52,7 +55,8 @@ class Units:
 
     def restore_effects(self, term: int, standard: Effects) -> Effects:
         weights, effects = self.effect_weights.get(term), standard.mapped(self.spread * self.Z_maps[term])
-        return effects if weights is None else weights.moments(effects)
+        effects = effects if weights is None else weights.moments(effects)
+        return Effects(effects.mean + self.effect_origins.get(term, 0.0), effects.cov)
 
     def restore_effect_draws(self, term: int, standard: FloatArray) -> FloatArray:
         """The last axes are (groups, q)."""

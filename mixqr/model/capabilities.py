@@ -1,6 +1,7 @@
 """The optional protocols of components, for plugins to ask about and to be type-checked against."""
 
 from mixqr.model._capabilities import (
+    AbsorbsByTotals,
     AtTau,
     BoundedLoss,
     Candidates,
@@ -14,6 +15,7 @@ from mixqr.model._capabilities import (
     Exclude,
     FiniteMixture,
     HasVariance,
+    IsFlat,
     IsPrior,
     Lam,
     LatentError,
@@ -53,6 +55,7 @@ from mixqr.model._engine import (
     Brief,
     DefaultFamily,
     FindsKinks,
+    FitsFlat,
     FitsMixtures,
     FitsOwnSpread,
     HasPriors,
@@ -65,6 +68,7 @@ from mixqr.model._engine import (
 )
 
 __all__ = [
+    "AbsorbsByTotals",
     "AtTau",
     "BoundedLoss",
     "Brief",
@@ -80,10 +84,12 @@ __all__ = [
     "Exclude",
     "FindsKinks",
     "FiniteMixture",
+    "FitsFlat",
     "FitsMixtures",
     "FitsOwnSpread",
     "HasPriors",
     "HasVariance",
+    "IsFlat",
     "IsPrior",
     "Lam",
     "LatentError",

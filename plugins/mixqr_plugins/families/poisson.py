@@ -19,6 +19,7 @@ class Poisson:
 
     parameters: ClassVar = ()
     name: ClassVar = "poisson"
+    absorbs_by_totals: ClassVar = True
     eta_range: ClassVar = (-40.0, 40.0)  # beyond, floats cannot resolve the counts around the mean
 
     def check_response(self, y: FloatArray) -> list[Note]:
