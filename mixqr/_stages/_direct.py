@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -21,11 +22,11 @@ from mixqr.inference._history import trace_details
 from mixqr.inference._joint import joint_loglik
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
-from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate._restricted import restriction_term
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
 from mixqr.model._group_spread import SpreadRecord
+from mixqr.model._integrator import Effects
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -34,6 +35,10 @@ from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index
 from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
 from mixqr.model._variance_components import variance_components
+
+
+class _RandomScales(Protocol):
+    def log_spreads(self, parameters: Parameters) -> Effects: ...
 
 
 def fit_directly(job: Job, progress: Progress) -> Record:
@@ -85,8 +90,8 @@ def _recorded(job: Job, solution: Solution) -> Record:
 
 
 def _own_spread(solution: Solution, parameters: Parameters) -> SpreadRecord | None:
-    integrator, outer = solution.integrator, solution.problem.design.outermost
-    if not (isinstance(integrator, SpreadIntegrator) and parameters.spread and outer):
+    integrator, outer = offered(solution.integrator, _RandomScales), solution.problem.design.outermost
+    if not (integrator and parameters.spread and outer):
         return None
     logs = integrator.log_spreads(solution.estimate.parameters)
     return SpreadRecord(outer.group, parameters.spread.positive, logs.mean[:, 0], logs.cov[:, 0, 0])

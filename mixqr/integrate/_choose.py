@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate.ep._information import is_sharp
@@ -15,6 +16,7 @@ from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
+from mixqr.model._capabilities import stated
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
@@ -23,6 +25,11 @@ from mixqr.model._traits import linear_form, normal_form
 
 _MOST_ADAPTIVE_EFFECTS = 2
 _FEW_ROWS = 1000
+
+
+class _Propagated(Protocol):
+    @property
+    def is_propagated(self) -> bool: ...
 
 
 def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
@@ -85,21 +92,28 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
 
 def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
     """The integrator's information; or expectation propagation's, where a kink would make that erratic."""
-    is_kinked = problem.design.bounds is not None and linear_form(problem.family)
-    if is_kinked and isinstance(integrator, AdaptiveIntegrator):
+    design = problem.design
+    is_propagated = stated(integrator, _Propagated, False)
+    if (
+        design.terms
+        and not (is_propagated or design.has_own_spread)
+        and _is_kinked(problem, integrator, parameters)
+    ):
         smoother = PropagationIntegrator(problem, parameters)
         smoother.loglik(parameters)
-        return (smoother if smoother.is_settled else integrator).information(parameters)
-    if (
-        problem.design.terms
-        and (form := linear_form(problem.law))
-        and not isinstance(integrator, PropagationIntegrator | SpreadIntegrator)
-    ):
-        for effects in integrator.effects(parameters):
-            if any(
-                is_sharp(means, effects.cov[:, at, at], form.tau) for at, means in enumerate(effects.mean.T)
-            ):
-                smoother = PropagationIntegrator(problem, parameters)
-                smoother.loglik(parameters)
-                return (smoother if smoother.is_settled else integrator).information(parameters)
+        if smoother.is_settled:
+            return smoother.information(parameters)
     return integrator.information(parameters)
+
+
+def _is_kinked(problem: Problem, integrator: Integrator, parameters: Parameters) -> bool:
+    """Whether exact rows of a censored check loss, or effects at the cusp of their law, sit on kinks."""
+    if problem.design.bounds is not None and linear_form(problem.family):
+        return True
+    if (form := linear_form(problem.law)) is None:
+        return False
+    return any(
+        is_sharp(means, effects.cov[:, at, at], form.tau)
+        for effects in integrator.effects(parameters)
+        for at, means in enumerate(effects.mean.T)
+    )

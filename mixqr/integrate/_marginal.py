@@ -62,6 +62,7 @@ class MarginalIntegrator:
         self._settled: tuple[FloatArray, list[tuple[FloatArray, FloatArray]]] | None = None
         self._columns: tuple[FloatArray, FloatArray] | None = None
         self._age = 0
+        self.is_propagated = methods is propagations
 
     @property
     def is_settled(self) -> bool:

@@ -134,7 +134,7 @@ class Problem:
         width, volume = np.sqrt(2 * np.pi) * Flat.sd * units.spread, 0.0
         for term, A in zip(design.terms, units.Z_maps, strict=True):
             if term.is_flat:
-                groups = term.n_groups
+                groups: float = term.n_groups
                 if design.group_weights is not None:
                     groups = np.sum(
                         design.total_weights / design.weights / np.bincount(term.codes)[term.codes]

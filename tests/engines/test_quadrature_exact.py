@@ -115,8 +115,8 @@ def test_groups_of_one_row_beside_one_of_a_hundred_thousand_are_fitted():
     ids = np.r_[np.zeros(100_000, int), np.arange(1, 201)]
     rng = np.random.default_rng(0)
     x, b = rng.normal(size=ids.size), rng.normal(size=201)
-    result = mixqr.fit(
-        "y ~ x + (1|id)", {"y": x + b[ids] + rng.laplace(size=ids.size), "x": x, "id": ids}, family="ald"
-    )
+    data = {"y": x + b[ids] + rng.laplace(size=ids.size), "x": x, "id": ids}
+    with pytest.warns(mixqr.MixqrWarning, match="One group of 'id' alone determines 'x'"):
+        result = mixqr.fit("y ~ x + (1|id)", data, family="ald")
     assert result.converged
     assert result.group_coef["id"].loc[0].to_numpy() == pytest.approx([b[0], 1], abs=0.015)

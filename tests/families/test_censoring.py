@@ -51,7 +51,7 @@ def cut(y):
 def test_a_fit_without_groups_is_survregs(sleepstudy, formula, family, expected):
     y = sleepstudy.Reaction
     data = sleepstudy.assign(seen=y.index % 3 > 0, score=(y / 50).round() * 50, k=y // 60 - 3)
-    result = mixqr.fit(formula, data, family=family)
+    result = mixqr.fit(formula, data, family=family, se="model")
     assert [*result.coef, *result.se, result.scale] == pytest.approx(expected[:5], rel=1e-4, abs=1e-6)
     assert result.loglik == pytest.approx(expected[5], abs=1e-5)
 

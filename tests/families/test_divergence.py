@@ -62,7 +62,7 @@ def test_gaussian_estimates_and_efficiency_follow_the_closed_forms():
         y=lambda d: 100 * d.y + 5000 * (d.index % 10 == 0)
     )
     result, X = (
-        mixqr.fit("y ~ x1", data, family="gaussian_mdpde(alpha=0.5)"),
+        mixqr.fit("y ~ x1", data, family="gaussian_mdpde(alpha=0.5)", se="model"),
         np.column_stack([np.ones(300), data.x1]),
     )
 

@@ -52,7 +52,7 @@ def test_a_random_intercept_agrees_with_glmmtmb_and_a_dense_grid(kind, coef, val
 @pytest.mark.parametrize(("kind", "method"), [("nbinom2", "nb2"), ("nbinom1", "nb1")])
 def test_without_groups_it_equals_statsmodels(kind, method):
     data = simulate.overdispersed(40, kind=kind)
-    result = mixqr.fit("y ~ x1 + x2 + offset(b)", data, family=kind)
+    result = mixqr.fit("y ~ x1 + x2 + offset(b)", data, family=kind, se="model")
     peer = sm.NegativeBinomial(data.y, sm.add_constant(data[["x1", "x2"]]), method, offset=data.b)
     peer = peer.fit(method="bfgs", gtol=1e-8, maxiter=500, disp=False)
     assert result.loglik == pytest.approx(peer.llf, abs=1e-6)

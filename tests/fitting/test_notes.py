@@ -146,7 +146,7 @@ def test_an_effect_for_each_row_is_identified_for_counts_but_not_for_a_yes_or_no
 def test_the_dispersion_is_pearsons(link):
     data = simulate.counts(40, sd=0.8).assign(m=lambda d: 5 + d.index % 7)
     counts = smf.glm("y ~ x1", data, family=sm.families.Poisson()).fit()
-    said = notes("y ~ x1", data, family="poisson")
+    said = notes("y ~ x1", data, family="poisson", se="model")
     assert f"{counts.pearson_chi2 / counts.df_resid:.1f} times" in said and "se='sandwich'" in said
     assert "se='sandwich'" not in notes("y ~ x1", data, family="poisson", se="sandwich")
     shares = smf.glm(

@@ -1,6 +1,7 @@
 """Where an engine starts when the caller does not say. The problem is standardised, so X is orthonormal."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -8,9 +9,8 @@ from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
 from mixqr.fitting.robust._weights import with_working_weights
-from mixqr.fitting.search._maximum import maximize_likelihood
+from mixqr.fitting.search._maximum import Climbable, maximize_likelihood
 from mixqr.integrate._choose import best_integrator
-from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._design import Design
@@ -126,8 +126,7 @@ def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -
 def _height(problem: Problem, start: Parameters) -> float:
     """Roughly, the log-likelihood at the top of the start's hill. A grid for several effects would take too long."""
     is_scalar = sum(len(term.names) for term in problem.design.terms) == 1
-    integrator = (best_integrator if is_scalar else PropagationIntegrator)(problem, start)
-    assert isinstance(integrator, MarginalIntegrator)
+    integrator = cast(Climbable, (best_integrator if is_scalar else PropagationIntegrator)(problem, start))
     found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)
     return float(np.nan_to_num(integrator.loglik(found.parameters), nan=-np.inf))
 
