@@ -38,6 +38,7 @@ from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
 from mixqr.report._summary import Summary
 from mixqr.result import QuantileResults, Result
+from mixqr.result._pooled import Pooled
 from mixqr.result._quantiles import several
 
 __all__ = ["compare", "fit", "load"]
@@ -245,7 +246,7 @@ def load(path: str | os.PathLike[str]) -> Result | QuantileResults:
 
 
 def compare(
-    *results: Result | QuantileResults,
+    *results: Result | QuantileResults | Pooled,
     names: Sequence[str] | None = None,
     level: float = 0.95,
     digits: int | None = None,
@@ -254,6 +255,8 @@ def compare(
     exponentiate: bool = False,
     labels: Mapping[str, str] | None = None,
     keep: str | Sequence[str] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    notes: bool = False,
 ) -> Summary:
     """Fits side by side, each headed by its name, or else by what sets it apart. `tidy()` gives the numbers.
 
@@ -262,9 +265,9 @@ def compare(
     from mixqr.report._compare import side_by_side
     from mixqr.report._journal_options import journal_options
 
-    if not results or not all(isinstance(result, Result | QuantileResults) for result in results):
+    if not results or not all(isinstance(result, Result | QuantileResults | Pooled) for result in results):
         raise MixqrError("compare takes one or more results of fit, as in compare(a, b) or compare(*fits)")
-    options = journal_options(digits, stars, below, exponentiate, labels, keep)
+    options = journal_options(digits, stars, below, exponentiate, labels, keep, rows, notes)
     return side_by_side([record for result in results for record in result._records], names, level, options)
 
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,10 @@ DATA = mixqr.datasets.load("Orthodont")
 
 @pytest.fixture
 def run(capsys):
-    def run(*arguments):
+    def run(*arguments, family="ald"):
+        """The family that is quickest to compile, unless the test is about the family."""
+        if family and arguments[:1] == ("fit",) and len(arguments) > 2:
+            arguments = (*arguments, "--family", family)
         try:
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
@@ -63,15 +67,32 @@ def test_csv_and_json_hold_the_tidy_table(run, path, tau, name, parse):
 
 
 def test_model_options_reach_the_fit(run, path):
-    _, out, _ = run(
-        "fit", FORMULA, path, "--law", "laplace", "--weights", "age", "--se", "none", "--format", "json"
-    )
+    weights = ["--weights", "age", "--weight-type", "frequency"]
+    _, out, _ = run("fit", FORMULA, path, "--law", "laplace", *weights, "--se", "none", "--format", "json")
     rows, expected = (
         json.loads(out),
-        mixqr.fit(FORMULA, DATA, family="ald", law="laplace", weights="age", se=None),
+        mixqr.fit(
+            FORMULA, DATA, family="ald", law="laplace", weights="age", weight_type="frequency", se=None
+        ),
     )
     assert [row["estimate"] for row in rows] == pytest.approx(expected.coef.tolist())
     assert [(row["tau"], row["std_error"]) for row in rows] == [(0.5, None)] * 3
+
+
+def test_a_fit_and_a_prediction_without_options_are_those_of_python(run, path, tmp_path):
+    _, out, _ = run(
+        "fit", FORMULA, path, "--format", "csv", "--seed", 0, "--save", tmp_path / "fit", family=None
+    )
+    with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
+        fit = mixqr.fit(FORMULA, DATA, seed=0)
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), fit.tidy(), rtol=1e-10)
+    predicted = pd.read_csv(io.StringIO(run("predict", tmp_path / "fit", path)[1]))
+    np.testing.assert_allclose(predicted.prediction, fit.predict(DATA))
+
+
+def test_weights_that_may_be_counts_or_a_surveys_are_refused(run, path):
+    status, _, err = run("fit", FORMULA, path, "--weights", "age")
+    assert status == 2 and "frequency" in err and "sampling" in err
 
 
 def test_csv_defuses_a_name_that_a_spreadsheet_would_run(run, path):
@@ -215,7 +236,7 @@ def test_help_needs_no_heavy_import():
 @pytest.mark.parametrize(("name", "term"), [("table", "Sex[T.\\u0645"), ("csv", "Sex[T.مرد]")])
 def test_under_an_ascii_locale_a_summary_has_escapes_and_csv_is_utf8(name, term):
     done = subprocess.run(
-        [sys.executable, "-m", "mixqr", "fit", FORMULA, "-", "--format", name],
+        [sys.executable, "-m", "mixqr", "fit", FORMULA, "-", "--family", "gaussian", "--format", name],
         input=DATA.replace({"Male": "مرد"}).to_csv(index=False).encode(),
         capture_output=True,
         env={**os.environ, "PYTHONIOENCODING": "ascii"},
@@ -230,7 +251,7 @@ def test_a_saved_fit_predicts_for_a_file_in_which_ids_keep_their_zeros(run, tmp_
     data.iloc[:4].drop(columns="distance").to_csv(new := tmp_path / "new.csv", index=False)
     saved = tmp_path / "fit.mixqr"
     assert run("fit", FORMULA, old, "--save", saved)[0] == 0
-    status, out, _ = run("predict", saved, new, "--keep", "Subject")
+    status, out, _ = run("predict", saved, new, "--keep", "Subject", "--effects", "group")
     assert (status, out.splitlines()[1][:4]) == (0, "007,")
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(out)).prediction, mixqr.fit(FORMULA, data, family="ald").fitted[:4]
@@ -275,6 +296,14 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_fit(run, path, f
     status, out, err = run("fit", FORMULA, path, flag, path.parent / name)
     assert (status, out, message in err) == (2, "", True)
     assert pd.read_csv(path).shape == DATA.shape
+
+
+def test_another_table_is_replaced_only_with_overwrite(run, path):
+    (other := path.with_name("other.csv")).write_text("id,y\n1,2\n")
+    status, out, err = run("fit", FORMULA, path, "--save", other)
+    assert (status, out, "--overwrite" in err, other.read_text()) == (2, "", True, "id,y\n1,2\n")
+    assert run("fit", FORMULA, path, "--save", other, "--overwrite", "--save-no-groups")[0] == 0
+    assert "M01" not in other.read_text() and mixqr.load(other).nobs == 108
 
 
 def test_a_repeated_flag_adds_to_the_first(run, path):

@@ -154,7 +154,8 @@ def _with_hausman(summary: Any, result: Any, progress: bool | None) -> Any:
 
 def compare(arguments: argparse.Namespace) -> int:
     with _warnings_said() as warned:
-        results = [mixqr.load(path) for path in arguments.fits]
+        loaded = [mixqr.load(path) for path in arguments.fits]
+    results: list[Any] = [mixqr.pool(loaded)] if arguments.pool else loaded
     options = _journal(arguments, results)
     summary = mixqr.compare(*results, names=arguments.names, level=arguments.level, **options)
     _report(summary, arguments.format, warned)
@@ -165,7 +166,10 @@ def _journal(arguments: argparse.Namespace, results: Sequence[Any]) -> dict[str,
     """The arguments of `summary` that make a table for a journal."""
     from mixqr.report._journal import row_names
 
-    options = {name: getattr(arguments, name) for name in ("digits", "below", "exponentiate", "keep")}
+    options = {
+        name: getattr(arguments, name) for name in ("digits", "below", "exponentiate", "keep", "notes")
+    }
+    options["rows"] = arguments.row and {name: cells for name, *cells in arguments.row}
     options["stars"] = arguments.stars or arguments.stars is not None
     if arguments.labels is None:
         return options | {"labels": None}

@@ -204,6 +204,7 @@ def _add_compare(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     compare.set_defaults(run=_commands.compare)
     compare.add_argument("fits", nargs="+", metavar="FIT", help="a saved fit")
+    compare.add_argument("--pool", action="store_true", help="combine fits to several imputations into one")
     output = compare.add_argument_group("output")
     output.add_argument(
         "--names", nargs="+", action="extend", metavar="NAME", help="a heading for each fit and tau"
@@ -247,6 +248,14 @@ def _add_journal_options(command: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the coefficients or terms to show, in order",
     )
+    table.add_argument(
+        "--row",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "CELL"),
+        help="a row of your own; may be repeated",
+    )
+    table.add_argument("--notes", action="store_true", help="keep the formula and the notes around the table")
 
 
 def _add_file_options(command: argparse.ArgumentParser) -> None:

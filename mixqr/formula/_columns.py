@@ -1,5 +1,6 @@
 """One column read as numbers or as a factor."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -38,6 +39,18 @@ def as_factor(values: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
 
 
+def natural_order(levels: pd.Index) -> pd.Index:
+    """Text sorted by the numbers in it: "V2" before "V10", and "day -7" before "day 1"."""
+    if levels.inferred_type != "string":
+        return levels
+
+    def key(at: int) -> list[object]:
+        parts = re.split(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)", levels[at])
+        return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+
+    return levels[sorted(range(len(levels)), key=key)]
+
+
 def spelt(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
@@ -61,7 +74,8 @@ def check_lookalikes(levels: pd.Index, name: str) -> list[Note]:
     keys = ["".join(unicodedata.normalize("NFC", label).casefold().split()) for label in levels.tolist()]
     if len(set(keys)) == len(keys):
         return []
-    sets = [list(alike) for alike in levels.groupby(np.array(keys, object)).values() if len(alike) > 1]
+    by_key = pd.Series(levels, keys)
+    sets = by_key[by_key.index.duplicated(keep=False)].groupby(level=0).agg(list).tolist()
     shown = "; ".join(listing(alike, 3) for alike in sets[:3]) + "; and others" * (len(sets) > 3)
     text = (
         f"In '{name}', labels that differ only in case or spaces are kept apart: {shown}. "

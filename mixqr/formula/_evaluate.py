@@ -14,7 +14,14 @@ from formulaic import FactorValues
 from mixqr._wording import count
 from mixqr.errors import DataError, FormulaError, MixqrError, MixqrWarning
 from mixqr.formula._by_group import BY_GROUP
-from mixqr.formula._columns import as_factor, as_numbers, check_text_is_factor, has_numerals, is_factor
+from mixqr.formula._columns import (
+    as_factor,
+    as_numbers,
+    check_text_is_factor,
+    has_numerals,
+    is_factor,
+    natural_order,
+)
 from mixqr.formula._expressions import OPERATORS, Expression
 from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
 from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS, sequence
@@ -51,6 +58,7 @@ class Evaluator:
         self.levels = {} if coding is None else dict(coding.levels)
         self.own_functions = OwnFunctions()
         self.pooled: set[str] = set()
+        self.in_natural_order: set[Expression] = set()
 
     def numbers(self, expression: Expression) -> FloatArray:
         """Finite floats, for a response or an offset."""
@@ -116,7 +124,10 @@ class Evaluator:
                     f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
                 )
             if not self.is_fitted:
-                value = Categorised(as_factor(value.values), value.contrasts)
+                factor = as_factor(value.values)
+                if expression in self.in_natural_order and not self.is_arranged(expression):
+                    factor = factor.cat.reorder_categories(natural_order(factor.cat.categories))
+                value = Categorised(factor, value.contrasts)
             self.levels[expression.label] = value.values.cat.categories
             return value, len(value.values.cat.categories)
         if isinstance(value, pd.Series):

@@ -50,7 +50,7 @@ def test_a_file_without_rows_is_the_same_whichever_twin_has_which_covariates(tmp
             del term["means"]  # an effect is what the covariates leave of the person's mean
         del content["fits"][0]["details"]["blp"], content["fits"][0]["uncertainty"]["influence"]
         found.append(np.concatenate([each.ravel() for each in arrays(content)]))
-    np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(*np.abs(found), rtol=1e-4, atol=1e-6)  # a principal component has either sign
 
 
 @pytest.mark.parametrize(

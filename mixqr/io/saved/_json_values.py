@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mixqr.numerics._deferred import Deferred
+
 FORMAT, VERSION = "mixqr fit", 3
 _DTYPES = {"b": "bool", "i": "int64", "u": "uint64", "f": "float64"}
 _LAYOUTS = ("|b1", "|i1", "<i2", "<i4", "<i8", "|u1", "<u2", "<u4", "<u8", "<f8")
@@ -56,8 +58,8 @@ def encode(value: Any) -> Any:
         return list(value) if _is_plain(value) else [encode(item) for item in value]
     if isinstance(value, Mapping):
         return {"type": "mapping", "items": [[encode(key), encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray) and value.dtype.kind in _DTYPES:
-        return _encode_array(value)
+    if isinstance(value, np.ndarray | Deferred) and value.dtype.kind in _DTYPES:
+        return _encode_array(np.asarray(value))
     if isinstance(value, pd.Timestamp):
         return {"type": "time", "value": value.isoformat()}
     if isinstance(value, pd.Timedelta):

@@ -332,7 +332,7 @@ def _term(term: _Part, labels: Labels) -> TermRecord:
     else:
         arrays = Psi, np.zeros((groups, q)), np.broadcast_to(Psi, (groups, q, q))
     pattern = term.get("pattern", str) if "pattern" in term.raw else ""
-    _require(pattern in ("", "ar1", "cs"), "pattern")
+    _require(pattern in ("", "ar1", "cs", "us", "flat"), "pattern")
     return TermRecord(group, names, *arrays, term.get("correlated", bool), pattern)
 
 
