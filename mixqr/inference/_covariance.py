@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mixqr.inference._leverages import reduced_freedom
 from mixqr.inference._one_step import inverse_root
 from mixqr.inference._sandwich import Bread, Sandwich, sandwich, with_smoothing_bias
+from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.model._contributions import counted_ways
+from mixqr.model._freedom import Freedom
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
@@ -23,6 +26,8 @@ from mixqr.model._traits import (
 from mixqr.model._units import Units
 from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
+
+_STEP = 1e-4  # standard errors
 
 
 def uncertainty(
@@ -96,8 +101,31 @@ def _model_based(information: Information, problem: Problem, beta_map: FloatArra
         cov = cov if problem.is_restricted else cov * design.weights.sum() / df
     mapped = beta_map @ cov[:p, :p] @ beta_map.T
     known = Uncertainty((mapped + mapped.T) / 2, df, "model-based, so right only if the family is")
+    if design.terms and problem.rows.normal and normal_form(problem.law) and not design.has_own_spread:
+        known = replace(known, freedom=_gaussian_freedom(information, problem, T, beta_map))
     known = with_smoothing_bias(known, information.smoothing, information.curvature[:p, :p], beta_map)
     return Sandwich(known, [], cov, cov[:0])
+
+
+def _gaussian_freedom(
+    information: Information, problem: Problem, T: FloatArray, beta_map: FloatArray
+) -> Freedom | None:
+    """Satterthwaite's: how far `(X' V^-1 X)^-1` moves with a standard error of the variances, in each direction."""
+    p, parameters = len(beta_map), information.unpack(information.theta)
+    if not p or not (directions := T[:, p:].T).size:
+        return None
+    integrator, root = PropagationIntegrator(problem, parameters), T[:p, :p]
+
+    def whitened(theta: FloatArray) -> FloatArray:
+        methods = integrator.settled_propagations(information.unpack(theta))
+        return root.T @ np.sum([method.beta_curvature(False) for method in methods], axis=0) @ root
+
+    here, loadings = whitened(information.theta), beta_map @ root
+    parts = np.array([whitened(information.theta + _STEP * each) - here for each in directions])
+    parts /= _STEP * np.sqrt(2)
+    squares = sum(np.sum(loadings @ part * loadings, axis=1) ** 2 for part in parts)
+    total = loadings @ loadings.T
+    return reduced_freedom(np.diag(total) ** 2 / np.maximum(squares, 1e-300), total, parts, loadings)
 
 
 def variance_component_slopes(

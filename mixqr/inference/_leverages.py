@@ -46,7 +46,12 @@ def satterthwaite(
             parts += [group_products(starts, turned, turned, weights), light[None]]
     total = loadings @ total @ loadings.T
     df = np.divide(np.diag(total) ** 2, squares, out=np.full(p, np.inf), where=squares > 0)
-    if not is_small or (reduced := _principal(np.concatenate(parts))).size > _MOST_KEPT:
+    return reduced_freedom(df, total, np.concatenate(parts), loadings) if is_small else Freedom(df)
+
+
+def reduced_freedom(df: FloatArray, total: FloatArray, parts: FloatArray, loadings: FloatArray) -> Freedom:
+    """`df` and `total` are of the caller's coefficients, and the `parts` are not yet."""
+    if (reduced := _principal(parts)).size > _MOST_KEPT:
         return Freedom(df)
     return Freedom(df, total, loadings @ reduced @ loadings.T)
 

@@ -134,8 +134,13 @@ class _Equations:
         covariance is then at least the one that treats its effects and the rows as independent.
         """
         design, p = self.design, self._p
-        found = [self._jackknife([each]) for each in ways]
-        added, cells = np.vstack([each.steps for each in found]), self._jackknife(ways).steps
+        found, cells = [self._jackknife([each]) for each in ways], self._jackknife(ways).steps
+        added, is_crossed = (
+            np.vstack([each.steps for each in found]),
+            design.terms and design.outermost is None,
+        )
+        if is_crossed and self.bread is None:  # the contributions move beta alone, and the rest is rounding
+            added[:, p:] = cells[:, p:] = 0
         overlap = cells * np.sqrt(len(ways) - 1)
         lone = [self._lone_steps(each) for each in found]
         cov, raised = two_way(np.vstack([added, *lone]), overlap)
@@ -147,9 +152,7 @@ class _Equations:
                 f"multiway jackknife sandwich for crossed groups of {listing([each.name for each in ways])}"
             )
             cov = at_least(cov, self._independent())
-        if (
-            design.terms and design.outermost is None
-        ):  # the parameters beyond beta get the model's own variance
+        if is_crossed:  # the parameters beyond beta get the model's own variance
             rest = self._T[:, p:]
             rest = rest if self.bread is None else self.bread.matrix.T @ self.information.curvature @ rest
             cov = cov + rest @ rest.T

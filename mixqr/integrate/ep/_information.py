@@ -78,18 +78,23 @@ def is_sharp(means: FloatArray, variances: FloatArray, tau: float) -> bool:
 
 
 def crossed_score_variance(
-    method: Propagation, sites: Sites | None, curvature: FloatArray, weights: Sequence[FloatArray | None] = ()
+    method: Propagation,
+    sites: Sites | None,
+    curvature: FloatArray,
+    weights: Sequence[FloatArray | None] = (),
+    is_sampled: bool = True,
 ) -> FloatArray:
     """The variance of the score where no groups are independent.
 
     For beta it is `R' S R + B' B`: the rows' part, from their squared scores S, and the effects'. The
     other parameters, once they are made orthogonal to beta, get the model's own. `weights` are those of each
-    factor's groups, whose standardised effects have that variance.
+    factor's groups, whose standardised effects have that variance. The rows' weights count rows, unless `is_sampled`.
     """
     fitted, posterior = method.posterior, method.with_sites(sites)
     (B, R), p = posterior.explained(), method.part.X.shape[1]
     # The effects absorb a share of each row's variance, as leverage does in a regression.
-    squares = fitted.score**2 / np.maximum(1 - posterior.sites.precision * posterior.variance, 1e-14)
+    counts = 1 if is_sampled else np.maximum(method.part.rows.weights, 1)
+    squares = fitted.score**2 / np.maximum(counts - posterior.sites.precision * posterior.variance, 1e-14)
     pulls = B.copy()
     if (law := posterior.sites.law_precision) is not None:
         for column in pulls.T:
