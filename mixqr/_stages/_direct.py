@@ -60,7 +60,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
     loglik, objective = _measures(job, solution, parameters, terms)
     details = {
         **_shape_parameters(problem, parameters),
-        **stated(problem.family, Details, {}),
+        **stated(problem.family, Details),
         **estimate.details,
         **smooth_details(problem.design.smooths, problem.design.scale_smooths),
         **_effect_weights(problem, parameters),

@@ -27,7 +27,7 @@ def fit_at_likeliest_tau(job: Job, law: Named, display: Display) -> Record:
 
     family: Any = job.problem.family
     engine, profile = job.engine.component, dict[float, float]()
-    is_steady = offered(engine, Priority) and stated(engine, MaximizesLikelihood, False)
+    is_steady = offered(engine, Priority) and stated(engine, MaximizesLikelihood)
     trial = replace(job, se=None, engine=job.engine if is_steady else choose_engine("auto", job.problem))
 
     def at(job: Job, tau: float) -> Record:

@@ -76,7 +76,7 @@ def count_parameters(problem: Problem, parameters: Parameters) -> float:
     if parameters.spread is not None:
         variances += 1 + sum(int(np.count_nonzero(link)) for link in parameters.spread.links)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
-    own = parameters.family.size - len(stated(problem.family, Unidentified, ()))
+    own = parameters.family.size - len(stated(problem.family, Unidentified))
     total = coefficients + own + variances + (parameters.law.size if variances else 0)
     if not ((design := problem.design).smooths or design.scale_smooths):
         return total

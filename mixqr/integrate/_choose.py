@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate.ep._information import is_sharp
@@ -16,7 +15,7 @@ from mixqr.integrate.mixture._own_spread import working_integrator
 from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
-from mixqr.model._capabilities import stated
+from mixqr.model._capabilities import Trait, stated
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
@@ -27,9 +26,7 @@ _MOST_ADAPTIVE_EFFECTS = 2
 _FEW_ROWS = 1000
 
 
-class _Propagated(Protocol):
-    @property
-    def is_propagated(self) -> bool: ...
+_Propagated = Trait("is_propagated", False, "integrator")
 
 
 def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
@@ -93,7 +90,7 @@ def steady_information(problem: Problem, integrator: Integrator, parameters: Par
 def _steady(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:
     """The integrator's information; or expectation propagation's, where a kink would make that erratic."""
     design = problem.design
-    is_propagated = stated(integrator, _Propagated, False)
+    is_propagated = stated(integrator, _Propagated)
     if (
         design.terms
         and not (is_propagated or design.has_own_spread)

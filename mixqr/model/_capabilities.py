@@ -1,11 +1,13 @@
 """What a family, a law or a penalty may offer beyond its required interface, and the one way to ask for it.
 
-A capability is a small protocol. A component has it if it has every member, and none of them is None.
+A capability is a trait, which states a fact, or a small protocol. A component has it if it has every member, and none
+of them is None.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import Any, Generic, Protocol, Self, TypeVar, overload
 
 import numpy as np
 
@@ -16,27 +18,49 @@ from mixqr.numerics._arrays import BoolArray, FloatArray
 from mixqr.numerics._variance_mixture import VarianceMixture
 
 Capability = TypeVar("Capability")
+Value = TypeVar("Value")
 _Pair = tuple[FloatArray, FloatArray]
 
 
+@dataclass(frozen=True, eq=False)
+class Trait(Generic[Value]):
+    """An attribute that only states a fact about a component of these `kinds`."""
+
+    name: str
+    default: Value
+    kinds: str
+
+
 @cache
-def members(protocol: type) -> tuple[str, ...]:
-    """The names that a protocol asks for."""
-    return tuple(name for name in vars(protocol) if not name.startswith("_"))
+def members(capability: type | Trait[Any]) -> tuple[str, ...]:
+    """The names that a protocol or a trait asks for."""
+    if isinstance(capability, Trait):
+        return (capability.name,)
+    return tuple(name for name in vars(capability) if not name.startswith("_"))
 
 
-def offered(component: object, capability: type[Capability]) -> Capability | None:
+@overload
+def offered(component: object, capability: type[Capability]) -> Capability | None: ...
+@overload
+def offered(component: object, capability: Trait[Any]) -> Any: ...
+def offered(component: object, capability: Any) -> Any:
     """The component, typed as the capability, if it has it."""
-    for name in members(cast(type, capability)):
+    for name in members(capability):
         if getattr(component, name, None) is None:
             return None
-    return cast(Capability, component)
+    return component
 
 
-def stated(component: object, capability: type, default: Any) -> Any:
-    """The value of a capability that is one attribute, or `default` if the component does not say."""
-    (name,) = members(capability)
-    return default if (value := getattr(component, name, None)) is None else value
+@overload
+def stated(component: object, trait: Trait[Value]) -> Value: ...
+@overload
+def stated(component: object, trait: type | Trait[Any], default: Any) -> Any: ...
+def stated(component: object, trait: Any, default: Any = ...) -> Any:
+    """What the component says of the trait; if nothing, the `default`, or else the trait's own."""
+    (name,) = members(trait)
+    if (value := getattr(component, name, None)) is not None:
+        return value
+    return trait.default if default is ... else default
 
 
 def lacking(component: object, interface: type) -> list[str]:
@@ -44,18 +68,93 @@ def lacking(component: object, interface: type) -> list[str]:
     return [name for name in members(interface) if not hasattr(component, name)]
 
 
-class Name(Protocol):
-    """What a summary calls a component that was passed as an object."""
+# The traits. Each is one attribute, which a component leaves out or sets to None if the default holds.
 
-    @property
-    def name(self) -> str: ...
+Name = Trait[str | None]("name", None, "any")
+"""What a summary calls a component that was passed as an object."""
+Piecewise = Trait[PiecewiseForm | None]("piecewise", None, "family law")
+"""The log density of a family's error, or of one effect, is a parabola or a check loss."""
+Tau = Trait[float | None]("tau", None, "family law")
+"""The quantile that the component is set to."""
+
+LocationScale = Trait("location_scale", False, "family")
+"""`y = eta + scale * error`, so the response's units may be changed."""
+EtaRange = Trait("eta_range", (-np.inf, np.inf), "family")
+"""Where eta may be clipped before `support` is asked."""
+LatentError = Trait[PiecewiseForm | None]("latent_error", None, "family")
+"""The distribution of e in `y = [eta + e > 0]`, or of `e / scale` if that is the family's one parameter."""
+Unidentified = Trait[Sequence[str]]("unidentified", (), "family")
+"""The names of the parameters that no data can tell, so that only an engine with priors can fit the family."""
+TwoLevels = Trait("two_levels", False, "family")
+"""Any two labels are coded as 0 and 1."""
+MeasuredColumns = Trait[Sequence[int] | None]("measured_columns", None, "family")
+"""The columns of a location-scale family's response that move with its location and its scale."""
+Predictors = Trait[Sequence[Predictor]]("predictors", (), "family")
+"""The parameters that follow the covariates, when the family is a working model."""
+NormalMixture = Trait[MixtureForm | None]("normal_mixture", None, "family")
+"""The errors are a normal mixture, which opens the compiled integrators for those."""
+WorkingModel = Trait[Family | None]("working_model", None, "family")
+"""The family is fitted in two stages: this one once, and then each quantile."""
+StandIn = Trait[str | None]("stand_in", None, "family")
+"""The density is only a working likelihood, so prediction intervals come from a fit by the family of this name."""
+Details = Trait[Mapping[str, object]]("details", {}, "family")
+"""What the family adds to `Result.details`."""
+Restricted = Trait("reml", False, "family")
+"""The variances of a normal family maximise the restricted likelihood."""
+AbsorbsByTotals = Trait("absorbs_by_totals", False, "family")
+"""The likelihood given each group's total is that at its best intercept, so fixed effects bias nothing."""
+EachAlpha = Trait[Sequence[Family] | None]("each_alpha", None, "family")
+"""The families of a list of alpha. They are fitted side by side, each with its `alpha` in its details."""
+Likelihood = Trait[Family | None]("likelihood", None, "family")
+"""The family whose likelihood this one's `log_density` stands in for."""
+Robust = Trait("is_robust", False, "family")
+"""`log_density` is no likelihood: the fit has no AIC, and its intervals come from a sandwich."""
+BoundedLoss = Trait[bool | None]("bounded_loss", None, "family")
+"""`log_density` is flat far from a row, so searches take several resistant starts. By default, `is_robust`."""
+
+Correlated = Trait("correlated", True, "law")
+"""The law has a form for correlated effects."""
+Drift = Trait[float | None]("drift", None, "law")
+"""The mean of one asymmetric Laplace effect. Correlated ones then share its exponential mixing variable."""
+IsFlat = Trait("is_flat", False, "law")
+"""Every term's effects are absorbed as fixed ones. The law itself is then the standard normal."""
+HasVariance = Trait("has_variance", True, "law")
+"""The law's variance is finite. If not, L is only a scale."""
+ScaleMixture = Trait[VarianceMixture | None]("variance_mixture", None, "law")
+"""The law as a normal one whose variance is random, for a compiled sampler."""
+
+Lam = Trait[object]("lam", "bic", "penalty")
+"""The penalty's weight, a list of them, "bic" or "cv"."""
+Standardize = Trait("standardize", True, "penalty")
+"""The penalty sees the coefficients per sd of their columns, and not in the caller's units."""
+Exclude = Trait[Sequence[str]]("exclude", (), "penalty")
+"""The terms and coefficients that the penalty leaves alone."""
+IsPrior = Trait("is_prior", True, "penalty")
+"""`exp(-penalty)` is a proper prior."""
+
+UsesRows = Trait("uses_rows", False, "engine")
+"""The engine takes the likelihood from `problem.rows`, and so minds bounds and the scale's formula."""
+FitsFlat = Trait("fits_flat", False, "engine")
+"""It takes each term's L from `Coordinates`, and so holds that of absorbed effects."""
+FitsOwnSpread = Trait("fits_own_spread", False, "engine")
+"""It integrates over random scales, and so takes a `(1|g)` in the scale's formula."""
+MaximizesLikelihood = Trait("maximizes_likelihood", False, "engine")
+"""A path may hand it only the columns that are near entering."""
+SamplesLam = Trait("samples_lam", False, "engine")
+"""It deals with the penalty's `lam` itself, and needs no path."""
+HasPriors = Trait("has_priors", False, "engine")
+"""It can fit a family with parameters that the data cannot tell."""
+FindsKinks = Trait("finds_kinks", False, "engine")
+"""It gains so much from a family's `piecewise` form that one should be looked for."""
+DefaultFamily = Trait[str | None]("default_family", None, "engine")
+"""It is a published method for the family of this name, which `family="auto"` then stands for."""
+
+_TRAITS = [each for each in list(globals().values()) if isinstance(each, Trait)]
 
 
-class Piecewise(Protocol):
-    """The log density of a family's error, or of one effect, is a parabola or a check loss."""
-
-    @property
-    def piecewise(self) -> PiecewiseForm: ...
+def traits_of(kind: str) -> list[Trait[Any]]:
+    """The traits of a family, a law, a penalty or an engine."""
+    return [trait for trait in _TRAITS if kind in trait.kinds.split()]
 
 
 class AtTau(Protocol):
@@ -64,24 +163,10 @@ class AtTau(Protocol):
     def at_tau(self, tau: float) -> Self: ...
 
 
-class Tau(Protocol):
-    """The quantile that the component is set to."""
-
-    @property
-    def tau(self) -> float: ...
-
-
 class Derivatives(Protocol):
     """The log density's first derivative in eta, and minus its second."""
 
     def derivatives(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair: ...
-
-
-class LocationScale(Protocol):
-    """If so, `y = eta + scale * error`, and the response's units may be changed."""
-
-    @property
-    def location_scale(self) -> bool: ...
 
 
 class Tilted(Protocol):
@@ -124,34 +209,6 @@ class Support(Protocol):
     def support(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> _Pair: ...
 
 
-class EtaRange(Protocol):
-    """Where eta may be clipped before `support` is asked."""
-
-    @property
-    def eta_range(self) -> tuple[float, float]: ...
-
-
-class LatentError(Protocol):
-    """The law of e in `y = [eta + e > 0]`, or of `e / scale` if that is the family's one parameter."""
-
-    @property
-    def latent_error(self) -> PiecewiseForm: ...
-
-
-class Unidentified(Protocol):
-    """The names of the parameters that no data can tell, so that only an engine with priors can fit the family."""
-
-    @property
-    def unidentified(self) -> tuple[str, ...]: ...
-
-
-class TwoLevels(Protocol):
-    """If so, any two labels are coded as 0 and 1."""
-
-    @property
-    def two_levels(self) -> bool: ...
-
-
 class WithColumns(Protocol):
     """The family for a `cbind` response."""
 
@@ -172,13 +229,6 @@ class SampleLike(Protocol):
     ) -> FloatArray: ...
 
 
-class MeasuredColumns(Protocol):
-    """The columns of a location-scale family's response that move with its location and its scale."""
-
-    @property
-    def measured_columns(self) -> Sequence[int]: ...
-
-
 class ParameterScores(Protocol):
     """The log density's derivative in each parameter's unbounded coordinate. They are otherwise numerical."""
 
@@ -187,87 +237,10 @@ class ParameterScores(Protocol):
     ) -> Sequence[FloatArray]: ...
 
 
-class Predictors(Protocol):
-    """The parameters that follow the covariates, when the family is a working model."""
-
-    @property
-    def predictors(self) -> Sequence[Predictor]: ...
-
-
-class NormalMixture(Protocol):
-    """The errors are a mixture of normal laws, which opens the compiled integrators for those."""
-
-    @property
-    def normal_mixture(self) -> MixtureForm: ...
-
-
-class WorkingModel(Protocol):
-    """The family is fitted in two stages: this one, which offers `normal_mixture`, once; then each quantile."""
-
-    @property
-    def working_model(self) -> Family: ...
-
-
-class StandIn(Protocol):
-    """The density is only a working likelihood, so ranges and centiles come from a fit by the family of this name."""
-
-    @property
-    def stand_in(self) -> str: ...
-
-
-class Details(Protocol):
-    """What the family adds to `Result.details`."""
-
-    @property
-    def details(self) -> Mapping[str, object]: ...
-
-
-class Restricted(Protocol):
-    """If so, the variances of a normal family maximise the restricted likelihood."""
-
-    @property
-    def reml(self) -> bool: ...
-
-
-class AbsorbsByTotals(Protocol):
-    """If so, the likelihood given each group's total is that at its best intercept, so fixed effects bias nothing."""
-
-    @property
-    def absorbs_by_totals(self) -> bool: ...
-
-
 class Candidates(Protocol):
     """Families to choose among by their estimated error, from the most efficient to the most robust."""
 
     def candidates(self) -> Sequence[Family]: ...
-
-
-class EachAlpha(Protocol):
-    """The family was given a list of alpha. These are fitted side by side, each with its `alpha` in its details."""
-
-    @property
-    def each_alpha(self) -> Sequence[Family] | None: ...
-
-
-class Likelihood(Protocol):
-    """The family whose likelihood this one's `log_density` stands in for."""
-
-    @property
-    def likelihood(self) -> Family: ...
-
-
-class Robust(Protocol):
-    """If so, `log_density` is no likelihood: the fit has no AIC, and its intervals come from a sandwich."""
-
-    @property
-    def is_robust(self) -> bool: ...
-
-
-class BoundedLoss(Protocol):
-    """If so, `log_density` is flat far from a row, so searches take several starts that outliers cannot pull."""
-
-    @property
-    def bounded_loss(self) -> bool: ...
 
 
 class WorkingWeights(Protocol):
@@ -292,73 +265,10 @@ class PowerDivergence(Protocol):
     def constant(self) -> float: ...
 
 
-class Correlated(Protocol):
-    """If not, the law has no form for correlated effects."""
-
-    @property
-    def correlated(self) -> bool: ...
-
-
-class Drift(Protocol):
-    """The mean of one asymmetric Laplace effect. Correlated ones then share its exponential mixing variable."""
-
-    @property
-    def drift(self) -> float | None: ...
-
-
-class IsFlat(Protocol):
-    """If so, every term's effects are absorbed as fixed ones. The law itself is then the standard normal."""
-
-    @property
-    def is_flat(self) -> bool: ...
-
-
-class HasVariance(Protocol):
-    """If not, the law's variance is infinite, and L is only a scale."""
-
-    @property
-    def has_variance(self) -> bool: ...
-
-
-class ScaleMixture(Protocol):
-    """The law as a normal one whose variance is random, for a compiled sampler."""
-
-    @property
-    def variance_mixture(self) -> VarianceMixture: ...
-
-
 class FiniteMixture(Protocol):
     """The log weights and variances w for which the law is, closely, a mixture of `N(0, w I)`."""
 
     def mixture(self, params: FloatArray) -> _Pair: ...
-
-
-class Lam(Protocol):
-    """The penalty's weight, a list of them, "bic" or "cv"."""
-
-    @property
-    def lam(self) -> float | str | Sequence[float]: ...
-
-
-class Standardize(Protocol):
-    """If not, the penalty sees the coefficients in the caller's units, and not per sd of their columns."""
-
-    @property
-    def standardize(self) -> bool: ...
-
-
-class Exclude(Protocol):
-    """The terms and coefficients that the penalty leaves alone."""
-
-    @property
-    def exclude(self) -> Sequence[str]: ...
-
-
-class IsPrior(Protocol):
-    """If not, `exp(-penalty)` is no proper prior."""
-
-    @property
-    def is_prior(self) -> bool: ...
 
 
 class Pilot(Protocol):
@@ -381,23 +291,9 @@ class WithPilot(Protocol):
 
 
 FAMILY_CAPABILITIES = (
-    EachAlpha,
-    Piecewise, AtTau, Tau, Derivatives, LocationScale, Tilted, RowInformation, RoughEta, Support, EtaRange,
-    LatentError, TwoLevels, WithColumns, Observed, SampleLike, MeasuredColumns, Details, Candidates, Likelihood,
-    Robust, BoundedLoss, WorkingWeights, RobustWeights, PowerDivergence, Predictors, NormalMixture, WorkingModel,
-    Cumulative, StandIn, Unidentified, LogTail,
-    Restricted, ParameterScores, AbsorbsByTotals,
+    *traits_of("family"), AtTau, Derivatives, ParameterScores, Tilted, Cumulative, LogTail, RowInformation, RoughEta,
+    Support, WithColumns, Observed, SampleLike, Candidates, WorkingWeights, RobustWeights, PowerDivergence,
 )  # fmt: skip
-LAW_CAPABILITIES = (
-    Piecewise,
-    AtTau,
-    Tau,
-    Correlated,
-    Drift,
-    IsFlat,
-    HasVariance,
-    ScaleMixture,
-    FiniteMixture,
-)
-PENALTY_CAPABILITIES = (Lam, Standardize, Exclude, IsPrior, Pilot)
+LAW_CAPABILITIES = (*traits_of("law"), AtTau, FiniteMixture)
+PENALTY_CAPABILITIES = (*traits_of("penalty"), Pilot)
 BOUND_PENALTY_CAPABILITIES = (Tangent, WithPilot)

@@ -170,7 +170,7 @@ class Divergence:
         return np.exp(self.alpha * np.clip(log_f - np.concatenate(tops), -1e300, 0))
 
     def _within_range(self, eta: FloatArray) -> FloatArray:
-        return np.clip(eta, *stated(self.base, EtaRange, (-np.inf, np.inf)))
+        return np.clip(eta, *stated(self.base, EtaRange))
 
     def _base(
         self, y: FloatArray, eta: FloatArray, params: FloatArray

@@ -3,13 +3,28 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
-from mixqr.model._capabilities import Unidentified, members, offered, stated
+from mixqr.model._capabilities import DefaultFamily as DefaultFamily
+from mixqr.model._capabilities import FindsKinks as FindsKinks
+from mixqr.model._capabilities import (
+    FitsFlat,
+    FitsOwnSpread,
+    HasPriors,
+    Trait,
+    Unidentified,
+    UsesRows,
+    members,
+    offered,
+    stated,
+    traits_of,
+)
+from mixqr.model._capabilities import MaximizesLikelihood as MaximizesLikelihood
+from mixqr.model._capabilities import SamplesLam as SamplesLam
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import working_family
 from mixqr.model._problem import Estimate, Problem
@@ -52,7 +67,7 @@ class Need:
     refusal: str
 
     @staticmethod
-    def of(kind: Literal["family", "law", "penalty"], capability: type) -> "Need":
+    def of(kind: Literal["family", "law", "penalty"], capability: type | Trait[Any]) -> "Need":
         """The need for a capability of one component. A model without a penalty meets any need of a penalty."""
         refusal = f"the {kind} does not offer {listing(members(capability))}"
         return Need(_Offers(kind, capability), refusal)
@@ -61,7 +76,7 @@ class Need:
 @dataclass(frozen=True)
 class _Offers:
     kind: str
-    capability: type
+    capability: type | Trait[Any]
 
     def __call__(self, problem: Problem) -> bool:
         component = getattr(problem, self.kind)
@@ -95,13 +110,6 @@ class Priority(Protocol):
     def priority(self, problem: Problem) -> float | None: ...
 
 
-class MaximizesLikelihood(Protocol):
-    """If so, a path may hand the engine only the columns that are near entering."""
-
-    @property
-    def maximizes_likelihood(self) -> bool: ...
-
-
 class Brief(Protocol):
     """A quicker copy of an engine with Monte Carlo error, to set working weights before the real run."""
 
@@ -109,52 +117,10 @@ class Brief(Protocol):
     def brief(self) -> Engine: ...
 
 
-class SamplesLam(Protocol):
-    """If so, the engine deals with the penalty's `lam` itself, and needs no path."""
-
-    @property
-    def samples_lam(self) -> bool: ...
-
-
-class HasPriors(Protocol):
-    """If so, the engine can fit a family with parameters that the data cannot tell."""
-
-    @property
-    def has_priors(self) -> bool: ...
-
-
 class FitsMixtures(Protocol):
     """Whether the engine estimates the shape of a working model. If not, it is given one with its shape held."""
 
     def fits_mixture(self, problem: Problem) -> bool: ...
-
-
-class FitsOwnSpread(Protocol):
-    """Whether the engine integrates over the groups' own spreads, and so takes a `(1|g)` in the scale's formula."""
-
-    @property
-    def fits_own_spread(self) -> bool: ...
-
-
-class UsesRows(Protocol):
-    """If so, the engine takes the likelihood from `problem.rows`, and so minds bounds and the scale's formula."""
-
-    @property
-    def uses_rows(self) -> bool: ...
-
-
-class FitsFlat(Protocol):
-    """Whether the engine takes each term's L from `Coordinates`, and so holds that of absorbed effects."""
-
-    @property
-    def fits_flat(self) -> bool: ...
-
-
-class DefaultFamily(Protocol):
-    """The engine is a published method for the family of this name, which `family="auto"` then stands for."""
-
-    @property
-    def default_family(self) -> str | None: ...
 
 
 class Tuning(Protocol):
@@ -168,43 +134,22 @@ class Tuning(Protocol):
     ) -> Engine: ...
 
 
-class FindsKinks(Protocol):
-    """Whether the engine gains so much from a family's `piecewise` form that one should be looked for."""
-
-    @property
-    def finds_kinks(self) -> bool: ...
-
-
-ENGINE_CAPABILITIES = (
-    Needs,
-    Priority,
-    MaximizesLikelihood,
-    Brief,
-    SamplesLam,
-    HasPriors,
-    FitsMixtures,
-    FitsOwnSpread,
-    FitsFlat,
-    FindsKinks,
-    DefaultFamily,
-    Tuning,
-    UsesRows,
-)
+ENGINE_CAPABILITIES = (*traits_of("engine"), Needs, Priority, Brief, FitsMixtures, Tuning)
 
 
 def obstacles(engine: Engine, problem: Problem) -> list[str]:
     """Every reason why the engine cannot solve the problem. Of two stages, it is given the first."""
     if working_model(problem.family):
         problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
-    elif not (problem.rows.is_plain or stated(engine, UsesRows, False)):
+    elif not (problem.rows.is_plain or stated(engine, UsesRows)):
         return [
             "it does not say `uses_rows = True`, so it might overlook the response's bounds or the scale's formula"
         ]
-    if (names := stated(problem.family, Unidentified, ())) and not stated(engine, HasPriors, False):
+    if (names := stated(problem.family, Unidentified)) and not stated(engine, HasPriors):
         return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
-    if problem.design.has_own_spread and not stated(engine, FitsOwnSpread, False):
+    if problem.design.has_own_spread and not stated(engine, FitsOwnSpread):
         return ["it does not integrate over a group's own spread"]
-    if problem.design.absorbed and not stated(engine, FitsFlat, False):
+    if problem.design.absorbed and not stated(engine, FitsFlat):
         return ["it estimates a variance for every term, and absorbed effects have none"]
     declared = offered(engine, Needs)
     reasons = unmet(declared.needs if declared else (), problem) or list(engine.check(problem))

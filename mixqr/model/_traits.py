@@ -15,7 +15,7 @@ def name_of(component: object) -> str:
 
 def piecewise_form(component: Family | Law) -> PiecewiseForm | None:
     """The component's `piecewise` attribute, if it has one."""
-    return stated(component, can.Piecewise, None)
+    return stated(component, can.Piecewise)
 
 
 def linear_form(component: Family | Law) -> PiecewiseForm | None:
@@ -32,29 +32,29 @@ def normal_form(component: Family | Law) -> PiecewiseForm | None:
 
 def allows_correlation(law: Law) -> bool:
     """Whether the law has a form for correlated effects. That form must depend on the length of u alone."""
-    return stated(law, can.Correlated, True)
+    return stated(law, can.Correlated)
 
 
 def is_flat(law: Law) -> bool:
     """Whether the law makes fixed effects of every term's."""
-    return stated(law, can.IsFlat, False)
+    return stated(law, can.IsFlat)
 
 
 def absorbs_by_totals(family: Family) -> bool:
     """Whether a group's total frees its rows of their intercept, as it does Poisson counts."""
-    return stated(family, can.AbsorbsByTotals, False) and not is_robust(family)
+    return stated(family, can.AbsorbsByTotals) and not is_robust(family)
 
 
 def has_location_scale(family: Family) -> bool:
     """Whether `y = eta + scale * error`, so that units can be changed. Several columns must say which of them move."""
     if offered(family, can.Observed) and not offered(family, can.MeasuredColumns):
         return False
-    return stated(family, can.LocationScale, False) or piecewise_form(family) is not None
+    return stated(family, can.LocationScale) or piecewise_form(family) is not None
 
 
 def has_two_levels(family: Family) -> bool:
     """Whether the response is a yes or a no."""
-    return stated(family, can.TwoLevels, False)
+    return stated(family, can.TwoLevels)
 
 
 def takes_trials(family: Family) -> bool:
@@ -64,7 +64,7 @@ def takes_trials(family: Family) -> bool:
 
 def is_robust(family: Family) -> bool:
     """Whether the log density is a bounded stand-in for a likelihood's, as that of a `Divergence` is."""
-    return stated(family, can.Robust, False)
+    return stated(family, can.Robust)
 
 
 def has_likelihood(family: Family) -> bool:
@@ -89,12 +89,12 @@ def reweighting(family: Family) -> can.WorkingWeights | None:
 
 def working_model(family: Family) -> Family | None:
     """The family of the first stage, if the fit has two."""
-    return stated(family, can.WorkingModel, None)
+    return stated(family, can.WorkingModel)
 
 
 def stand_in_of(family: Family) -> str | None:
     """The name of the family whose fit gives this one's ranges. A working model serves without one."""
-    return None if working_model(family) else stated(family, can.StandIn, None)
+    return None if working_model(family) else stated(family, can.StandIn)
 
 
 def shares_ranges(family: Family) -> bool:
@@ -104,7 +104,7 @@ def shares_ranges(family: Family) -> bool:
 
 def lam_of(penalty: object) -> float | str | list[float]:
     """The penalty's `lam`, checked; "bic" if it has none."""
-    return check_lam(stated(penalty, can.Lam, "bic"))
+    return check_lam(stated(penalty, can.Lam))
 
 
 def takes_quantile(component: object) -> bool:
@@ -114,7 +114,7 @@ def takes_quantile(component: object) -> bool:
 
 def quantile_of(component: object) -> float | None:
     """The quantile that the component is set to, if it takes one."""
-    return stated(component, can.Tau, None) if takes_quantile(component) else None
+    return stated(component, can.Tau) if takes_quantile(component) else None
 
 
 def check_tau(tau: object) -> float:

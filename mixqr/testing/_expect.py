@@ -47,7 +47,7 @@ def component(kind: str, spec: object) -> Any:
     return found
 
 
-def expect_spelt_right(found: object, capabilities: Sequence[type]) -> None:
+def expect_spelt_right(found: object, capabilities: Sequence[Any]) -> None:
     """mixqr would pass over a misspelt optional member in silence, and take a slower or a wrong way."""
     known = {name for capability in capabilities for name in members(capability)}
     present = {name for name in dir(found) if not name.startswith("_")}

@@ -182,7 +182,7 @@ def _check_capabilities(family: Any, y: FloatArray, eta: FloatArray, params: Flo
         expect_close(
             moved + np.log(3) * is_density, values, "location_scale must mean that y = eta + scale * error"
         )
-    if latent := stated(family, LatentError, None):
+    if latent := stated(family, LatentError):
         errors, sizes = line(0.0, 1.0)
         unit = scale_of(family, params) if [each.name for each in family.parameters] == ["scale"] else 1.0
         one = 1 - np.interp(-eta / unit, errors, np.cumsum(np.exp(piecewise_density(latent, errors)) * sizes))

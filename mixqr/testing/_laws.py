@@ -51,7 +51,7 @@ def check_law(law: object) -> None:
 def _mixtures(law: Any, params: FloatArray) -> dict[str, tuple[FloatArray, FloatArray]]:
     """The log weights and the variances of each mixture of normal laws that the law claims to be."""
     mixtures = {"mixture": law.mixture(params)} if offered(law, FiniteMixture) else {}
-    if mixture := stated(law, ScaleMixture, None):
+    if mixture := stated(law, ScaleMixture):
         log_w, step = np.linspace(-20, 30, 500, retstep=True)
         x = mixture.rate * np.exp(log_w)
         decay = x if np.isinf(mixture.shape) else (mixture.shape + 1) * np.log1p(x / mixture.shape)
@@ -64,10 +64,10 @@ def _check_one(law: Any, params: FloatArray, draws: FloatArray) -> None:
     values = law.log_density(u[:, None], params)
     masses = np.exp(values) * weights
     expect_law(u, masses, draws[:, 0], "for one effect")
-    if stated(law, HasVariance, True):
+    if stated(law, HasVariance):
         what = "an effect must have variance 1, unless the law says has_variance = False"
         expect_close(masses @ (u - masses @ u) ** 2, 1, what, 5e-3)
-    if (drift := stated(law, Drift, None)) is not None:
+    if (drift := stated(law, Drift)) is not None:
         up, down = (np.sqrt(2 - drift**2) + np.array([drift, -drift])) / 2
         expected = -np.maximum(u / up, -u / down) - np.log(up + down)
         expect_close(expected, values, "drift must be the mean of an asymmetric Laplace log_density")

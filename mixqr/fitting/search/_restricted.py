@@ -20,7 +20,7 @@ _MOST_STEPS, _TOLERANCE = 300, 1e-9
 
 def with_restriction(problem: Problem, family: Family) -> Problem:
     """The problem as the caller's `family` asks for it. Raise `IncompatibleError` if it has no REML."""
-    if not stated(family, Restricted, False):
+    if not stated(family, Restricted):
         return problem
     design = problem.design
     reasons = {

@@ -75,11 +75,11 @@ class StructuredMCMC:
 
     def priority(self, problem: Problem) -> float | None:
         """It runs unasked only where nothing but a prior can settle a parameter."""
-        return 1.0 if stated(problem.family, Unidentified, ()) else None
+        return 1.0 if stated(problem.family, Unidentified) else None
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)
-        if design.smooths and stated(problem.family, Unidentified, ()):
+        if design.smooths and stated(problem.family, Unidentified):
             obstacles.append(
                 "a smooth's smoothness is estimated from the likelihood, which cannot tell a sampled scale; "
                 "fix the scale, or write bs(x, df=5)"

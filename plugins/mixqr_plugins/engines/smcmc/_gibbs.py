@@ -50,7 +50,7 @@ def _mixture(problem: Problem) -> Mixture | None:
         return Mixture(1.0, 0.0, 0.0, math.inf)
     if problem.law.parameters:
         return None
-    if (mixture := stated(problem.law, ScaleMixture, None)) is not None:
+    if (mixture := stated(problem.law, ScaleMixture)) is not None:
         return Mixture(0.0, 0.0, math.sqrt(2 * mixture.rate), float(mixture.shape))
     form = piecewise_form(problem.law)
     is_tied = any(term.structure(problem.covariance).correlated for term in problem.design.terms)

@@ -36,7 +36,7 @@ _WEAK_DF, _WEAK_SIZE, _WEAK_COEFFICIENT = 3, 2.5, 10.0  # the last two in units 
 
 def latent_form(family: Family) -> PiecewiseForm | None:
     """The law of a yes-or-no family's latent error, if that is a check loss with at most a `scale` to multiply it."""
-    form, names = stated(family, LatentError, None), [parameter.name for parameter in family.parameters]
+    form, names = stated(family, LatentError), [parameter.name for parameter in family.parameters]
     return form if form is not None and not form.precision and names in ([], ["scale"]) else None
 
 
@@ -115,7 +115,7 @@ def _yardstick(problem: Problem) -> tuple[FloatArray, float]:
     design, family, centre = problem.design, problem.family, np.zeros(problem.design.X.shape[1])
     if has_location_scale(family):
         return centre, 1.0
-    if (form := stated(family, LatentError, None)) is not None and not form.precision:
+    if (form := stated(family, LatentError)) is not None and not form.precision:
         return centre, float(np.hypot(1 / form.right, 1 / form.left) / 2)
     params, probe = (
         np.array([parameter.start for parameter in family.parameters], dtype=float),
@@ -288,7 +288,7 @@ class _Chooser:
     def _sd(self, length: float) -> Size:
         if self._base == "weak":
             return prior_laws.half_t(_WEAK_DF, _WEAK_SIZE * self.unit * length)
-        if (mixture := stated(self._problem.law, ScaleMixture, None)) is None:
+        if (mixture := stated(self._problem.law, ScaleMixture)) is None:
             return prior_laws.precision_gamma(_VAGUE, _VAGUE)
         if np.isinf(mixture.shape):
             return prior_laws.lasso_hierarchy(_VAGUE, _VAGUE, 2 * mixture.rate)

@@ -15,7 +15,7 @@ _LARGEST_WEIGHT = 1e12  # an adaptive lasso's weight is infinite where its pilot
 def penalty_obstacles(penalty: Penalty | None) -> list[str]:
     lam = None if penalty is None else lam_of(penalty)
     checks = {
-        "the penalty is not the logarithm of a proper prior": not stated(penalty, IsPrior, True),
+        "the penalty is not the logarithm of a proper prior": not stated(penalty, IsPrior),
         "it samples lam, and does not cross-validate it": lam == "cv",
         "lam = 0 is no proper prior, so it cannot be one of a list": isinstance(lam, list) and 0 in lam,
     }
