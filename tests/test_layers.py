@@ -58,8 +58,6 @@ def test_a_layer_imports_only_from_those_before_it_and_never_a_plugin():
     assert found
     for path, name in found:
         assert name[0] == "mixqr", path
-        if path.as_posix() == "mixqr/numerics/__init__.py" and name[1] == "linalg":  # released names
-            continue
         assert HEIGHT[name[1] if name[1:] else "__init__"] <= HEIGHT[path.parts[1].removesuffix(".py")], path
 
 

@@ -78,8 +78,6 @@ class MarginalIntegrator:
         for propagation in self._propagations:
             propagation.soften()
 
-    take_care = soften_kinks  # its released name
-
     def value_and_score(self, theta: FloatArray, fully: bool = True) -> tuple[float, FloatArray]:
         found = self._settle(theta, fully)
         return float(self._total([values for values, _ in found])), self._total(

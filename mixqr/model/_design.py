@@ -268,6 +268,12 @@ class Design:
         return float(np.sum(~self.in_smooth) + np.nansum([smooth.edf for smooth in self.smooths]))
 
     @property
+    def unpenalized_map(self) -> FloatArray | None:
+        """The units' `X_map`, unless most columns are a smooth's, whose penalty steadies what few rows inform."""
+        is_free = self.units is not None and 2 * self.is_bent.sum() < max(len(self.columns), 1)
+        return self.units.X_map if self.units is not None and is_free else None
+
+    @property
     def scale_smooths(self) -> tuple[Smooth, ...]:
         return self.scale.smooths if self.scale else ()
 

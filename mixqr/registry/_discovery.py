@@ -1,7 +1,7 @@
 """The installed plugins, and the components that they register."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
@@ -23,7 +23,6 @@ HOOKS = {
     "engine": "mixqr_engines",
 }
 _KIND_AND_NAME = attrgetter("kind", "name")
-_ONCE_FREE = ("flexible", "t", "nbinom2", "nbinom1", "nbinom2_mdpde", "nbinom1_mdpde")
 
 
 @dataclass(frozen=True)
@@ -49,16 +48,6 @@ class Entry:
         ]
 
 
-def _gives_way(entry: Entry) -> bool:
-    """Whether it is a built-in whose name was once free for plugins. One that has taken the name keeps it."""
-    return entry.package == "mixqr" and entry.name in _ONCE_FREE
-
-
-def _claimants(rivals: Iterable[Entry]) -> list[Entry]:
-    found = list(rivals)
-    return [entry for entry in found if not _gives_way(entry)] or found
-
-
 @dataclass(frozen=True)
 class Registry:
     """All components, and a sentence for each plugin that could not be loaded or name that is claimed twice."""
@@ -71,12 +60,12 @@ class Registry:
 
     def label(self, entry: Entry) -> str:
         """What to write to get this entry."""
-        rivals = _claimants(other for other in self.of_kind(entry.kind) if other.name == entry.name)
+        rivals = [other for other in self.of_kind(entry.kind) if other.name == entry.name]
         return entry.name if rivals == [entry] else _qualified(entry)
 
     def find(self, kind: str, name: str) -> Entry:
         """The entry called `name`, or `package.name` where two packages claim one name."""
-        found = _claimants(self._matches(kind, name))
+        found = self._matches(kind, name)
         if len(found) == 1:
             return found[0]
         if found:
@@ -127,11 +116,7 @@ def register(kind: str, name: str, factory: Callable[..., object]) -> None:
         raise MixqrError(
             "register takes a kind, a name such as 'my_law', and a class or function that makes it"
         )
-    if taken := [
-        entry.package
-        for entry in _from_entry_points().of_kind(kind)
-        if entry.name == name and not _gives_way(entry)
-    ]:
+    if taken := [entry.package for entry in _from_entry_points().of_kind(kind) if entry.name == name]:
         raise MixqrError(
             f"the {kind} '{name}' is already registered by {listing(taken)}; choose another name"
         )
@@ -157,7 +142,7 @@ def _from_entry_points() -> Registry:
         except Exception as error:
             failures.append(f"(The plugin '{package}' failed to load: {type(error).__name__}: {error})")
     for (kind, name), rivals in groupby(sorted(entries, key=_KIND_AND_NAME), _KIND_AND_NAME):
-        if len(labels := [_qualified(entry) for entry in _claimants(rivals)]) > 1:
+        if len(labels := [_qualified(entry) for entry in rivals]) > 1:
             failures.append(
                 f"(Several packages register the {kind} '{name}'; write one of {listing(labels)}.)"
             )

@@ -91,7 +91,6 @@ def mixqr_engines() -> dict[str, Callable[..., Engine]]:
 
     return {
         "quadrature": Quadrature,
-        "gauss_quadrature": Quadrature,
         "ep": ExpectationPropagation,
         "mcem": MonteCarloEM,
         "saem": StochasticEM,

@@ -124,13 +124,13 @@ def test_a_factory_under_two_names_is_one_component_with_an_alias(install, pain,
         assert mixqr.fit(PAIN, pain, family="ald", engine=name).engine == "echo"
     names = [entry.name for entry in installed().of_kind("engine")]
     assert (names.count("echo"), names.count("quadrature")) == (1, 1)
-    assert not {"parrot", "gauss_quadrature"} & set(names)
+    assert "parrot" not in names
     assert main(["plugins"]) == 0
     assert "also called parrot" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["Quadrature", "gauss_quadrature", "gauss-quadrature"])
-def test_a_strangers_exact_name_wins_over_another_spelling_or_an_alias(install, name):
+@pytest.mark.parametrize("name", ["Quadrature", "QUADRATURE"])
+def test_a_strangers_exact_name_wins_over_another_spelling(install, name):
     install("stranger", ECHO.replace('"echo": Echo', f'"{name}": Echo'))
     assert type(resolve("engine", name).component).__name__ == "Echo"
     assert type(resolve("engine", "quadrature").component).__name__ == "Quadrature"

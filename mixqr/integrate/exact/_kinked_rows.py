@@ -7,7 +7,7 @@ import numpy as np
 from mixqr.model._forms import PiecewiseForm
 from mixqr.model._row_curvatures import RowCurvatures
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._density import kernel_density, on_the_plane
+from mixqr.numerics._density import kernel_density, on_the_plane, steady_densities
 from mixqr.numerics._groups import group_products, group_sums
 from mixqr.numerics._newton import Evaluation
 from mixqr.numerics._quantile_lp import check_loss
@@ -21,6 +21,8 @@ class RowDerivatives:
     scores: FloatArray
     curvatures: FloatArray
     losses: FloatArray
+    variance: float = 1.0
+    """That of a row's score, as a multiple of what it is in a large sample."""
 
     def add_by_group(self, starts: IntArray, scores: FloatArray, curvatures: FloatArray) -> None:
         """Add to groups' scores and curvatures, whose coordinates begin with beta and log sigma."""
@@ -70,11 +72,14 @@ class KinkedRows:
         curvature[-1] = curvature[:, -1] = score
         return Evaluation(-loss, score, curvature)
 
-    def derivatives(self, beta: FloatArray, sigma: float, other_score: FloatArray) -> RowDerivatives:
+    def derivatives(
+        self, beta: FloatArray, sigma: float, other_score: FloatArray, X_map: FloatArray | None = None
+    ) -> RowDerivatives:
         """For standard errors at an optimum, where the rest of the model has the score `other_score` in beta.
 
         The curvature is a kernel estimate. A row on the kink may take any slope between the two sides;
-        it gets the one nearest the middle that makes the total score zero.
+        it gets the one nearest the middle that makes the total score zero. If these rows are all that the fit rests
+        on, the units' `X_map` lets the estimate be pooled where it would rest on too few of them.
         """
         r, weights, tau = self.y - self.X @ beta, self.weights * (self.form.kink / sigma), self.form.tau
         tied = on_the_plane(r)
@@ -84,5 +89,10 @@ class KinkedRows:
         if tied.any() and beta.size:
             balance = np.linalg.lstsq(self.X[tied].T * root, -imbalance, rcond=1e-10)[0]
             slopes[tied] = np.clip(balance / root, tau - 1, tau)
-        density = kernel_density(r, self.weights, tau, min(beta.size, int(tied.sum())))
-        return RowDerivatives(self.X, weights * slopes, weights * density, weights * check_loss(r, tau))
+        if X_map is None:
+            density, variance = kernel_density(r, self.weights, tau, min(beta.size, int(tied.sum()))), 1.0
+        else:
+            density, variance = steady_densities(self.X, r, slopes, self.weights, tau, X_map)
+        return RowDerivatives(
+            self.X, weights * slopes, weights * density, weights * check_loss(r, tau), variance
+        )

@@ -89,7 +89,10 @@ class FixedIntegrator:
 
     def information(self, parameters: Parameters) -> Information:
         form = self._rows.linear
-        scores, curvatures = self._by_kinked_row(parameters, form) if form else self._by_row(parameters)
+        if form is None:
+            (scores, curvatures), inflation = self._by_row(parameters), 1.0
+        else:
+            scores, curvatures, inflation = self._by_kinked_row(parameters, form)
         self._blur_exact_rows(curvatures[0, 0], parameters)
 
         def unpack(theta: FloatArray) -> Parameters:
@@ -110,7 +113,7 @@ class FixedIntegrator:
             return replace(found, clusters=RowClusters.of(groups.some, chunks, found.theta.size))
         if not (form and self._rows.is_plain):
             return replace(found, score_variance=self._summed(scores[:, None] * scores), pieces=pieces)
-        variance = self._quantile_score_variance(parameters, form, scores[1])
+        variance = self._quantile_score_variance(parameters, form, scores[1], inflation)
         # A survey's weights may follow the response, and so the side of the quantile that a row is on.
         return replace(found, score_variance=variance, pieces=pieces, is_bridged=not self._design.is_sampled)
 
@@ -128,12 +131,12 @@ class FixedIntegrator:
         return replace(found, expected=J, expected_variance=K)
 
     def _quantile_score_variance(
-        self, parameters: Parameters, form: PiecewiseForm, scale_scores: FloatArray
+        self, parameters: Parameters, form: PiecewiseForm, scale_scores: FloatArray, inflation: float
     ) -> FloatArray:
         """In beta it is the same for any distribution of the errors. A frequency weight stands for so many rows."""
         X, weights = self._design.X, self._rows.weights
         counts = np.maximum(weights, 1)
-        of_row = form.right * form.left / self._rows.scales(parameters.family) ** 2
+        of_row = inflation * form.right * form.left / self._rows.scales(parameters.family) ** 2
         return block_diag(of_row * (X.T * (weights**2 / counts)) @ X, np.sum(scale_scores**2 / counts))
 
     def _with_idle_held(self, found: Evaluation) -> Evaluation:
@@ -155,16 +158,19 @@ class FixedIntegrator:
         factors = self._rows.at(parameters.family).factors
         return KinkedRows(X / factors[:, None], y / factors, self._rows.weights, form)
 
-    def _by_kinked_row(self, parameters: Parameters, form: PiecewiseForm) -> Pair:
-        """For a check loss, whose curvature in eta is a kernel estimate."""
+    def _by_kinked_row(
+        self, parameters: Parameters, form: PiecewiseForm
+    ) -> tuple[FloatArray, FloatArray, float]:
+        """For a check loss, whose curvature in eta is a kernel estimate. The last is the score variance's inflation."""
         rows, beta = self._rows, parameters.beta
         sigma, factors = scale_of(rows.family, parameters.family), rows.factors(parameters.family)
-        found = self._kinked_rows(parameters, form).derivatives(beta, sigma, np.zeros(beta.size))
+        kinked = self._kinked_rows(parameters, form)
+        found = kinked.derivatives(beta, sigma, np.zeros(beta.size), self._design.unpenalized_map)
         curvatures = np.zeros((2, 2, len(rows.y)))
         curvatures[0, 0] = found.curvatures / factors**2
         curvatures[1, 1] = found.losses
         scores = np.array([found.scores / factors, *rows.scale_scores(found.losses - rows.weights)])
-        return scores, rows.with_slopes(curvatures)
+        return scores, rows.with_slopes(curvatures), found.variance
 
     def _blur_exact_rows(self, curvatures: FloatArray, parameters: Parameters) -> None:
         """Among censored rows, an exact one of a check loss takes its curvature from a kernel, as it always does."""
