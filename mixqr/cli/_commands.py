@@ -132,7 +132,10 @@ def fit(arguments: argparse.Namespace) -> int:
             groups=not arguments.save_no_groups,
             overwrite=arguments.overwrite,
         )
-    summary = result.summary(arguments.level, **_journal(arguments, [result]))
+    asked = {
+        name: value for name, value in _journal(arguments, [result]).items() if value or name == "digits"
+    }
+    summary = result.summary(arguments.level, **asked)
     if arguments.hausman:
         summary = _with_hausman(summary, result, False if arguments.no_progress else None)
     _report(summary, arguments.format, warned)

@@ -2,10 +2,10 @@
 
 from importlib.resources import files
 
+import numpy as np
 import pandas as pd
 
 from mixqr._wording import suggestion
-from mixqr.datasets._pain import simulate_pain
 from mixqr.errors import DataError
 
 __all__ = ["describe", "load", "names"]
@@ -47,7 +47,7 @@ def describe(name: str) -> str:
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of an example table."""
     if (name := _known(name)) == "pain":
-        return simulate_pain()
+        return _simulated_pain()
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)
 
@@ -57,3 +57,18 @@ def _known(name: str) -> str:
         if known.casefold() == str(name).casefold():
             return known
     raise DataError(f"there is no example table '{name}'; {suggestion(name, _DESCRIPTIONS)}")
+
+
+def _simulated_pain() -> pd.DataFrame:
+    """Pain climbs under placebo and hardly under medication, and spreads as it climbs. Some women leave early."""
+    rng = np.random.RandomState(0)  # the one generator whose stream NumPy promises never to change
+    women, readings = 90, 6
+    woman, T = np.repeat(np.arange(women), readings), np.tile(np.arange(1, readings + 1), women)
+    R = woman % 2
+    trend = (8.0 - 6.5 * R) * T
+    pain = (
+        22 + trend + 11 * rng.standard_normal(women)[woman] + (4 + 0.25 * trend) * rng.standard_normal(T.size)
+    )
+    last = np.minimum(rng.randint(2, 9, women), readings)
+    trial = pd.DataFrame({"id": woman + 1, "R": R, "T": T, "pain": pain.clip(0, 100).round(1)})
+    return trial[last[woman] >= T].reset_index(drop=True)

@@ -16,11 +16,10 @@ from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import Grouping, build_groupings, build_terms
-from mixqr.formula._matrices import build_matrix, build_offset
+from mixqr.formula._matrices import build_matrix, build_offset, build_scale
 from mixqr.formula._parse import ParsedFormula, parse_formula, term_name
 from mixqr.formula._response import response_ends, rows_without_trials, trials_response, two_level_response
 from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, are_sampled, as_sampled, doubts_on_counts
-from mixqr.formula._scale import build_scale
 from mixqr.formula._smooths import curves_of, prepare_smooths, smooth_notes
 from mixqr.formula._table import Rows, Table
 from mixqr.formula._weights import (

@@ -23,10 +23,9 @@ from mixqr.formula._columns import (
     natural_order,
 )
 from mixqr.formula._expressions import OPERATORS, Expression
-from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain
+from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain, positions, ranks_to_compare
 from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS, sequence
 from mixqr.formula._matching import known_labels
-from mixqr.formula._order import positions, ranks_to_compare
 from mixqr.formula._splines import SMOOTHS
 from mixqr.formula._table import Rows
 from mixqr.model._coding import Coding, OwnFunctions

@@ -1,4 +1,4 @@
-"""Terms turned into a matrix.
+"""Terms turned into a matrix, for the linear predictor or for the scale.
 
 formulaic says which factors lose a column in each term, and gives their contrasts. It sees only stand-ins, so no name
 or level can be taken for one of its own marks. The columns are written straight into their places.
@@ -25,11 +25,15 @@ from mixqr.formula._contrasts import coding_of
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression
 from mixqr.formula._factors import Categorised
-from mixqr.formula._parse import Term, term_name
+from mixqr.formula._parse import ScaleFormula, Term, term_name
+from mixqr.formula._smooths import curves_of, smooth_notes
+from mixqr.model._design import ScaleTerms
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._columns import independent_columns
 
 MOST_COLUMNS = 5000
+MOST_SCALE_COLUMNS = 200
 MOST_CELLS = 2_000_000_000
 
 _Block = tuple[tuple[int, bool], ...]
@@ -171,3 +175,38 @@ def _check_size(widths: dict[str, int], rows: int) -> None:
             f"the limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. "
             f"If '{widest}' is an id, it belongs in a bar term: (1|{widest})"
         )
+
+
+def build_scale(parsed: ScaleFormula, evaluator: Evaluator) -> tuple[ScaleTerms, list[Note]]:
+    """Columns that earlier ones determine are left out."""
+    matrix = build_matrix(parsed.terms, evaluator)
+    rows, width = matrix.values.shape
+    curves = list(curves_of(parsed.terms, evaluator.states))
+    smooths = tuple(curve.smooth for curve in curves)
+    if any(smooth.rises is not None for smooth in smooths):
+        raise FormulaError("a smooth in the scale's formula cannot be held monotone; leave that option out")
+    is_bent = np.isin(matrix.columns, [name for smooth in smooths for name in smooth.bent])
+    free = np.flatnonzero(~is_bent)
+    if width > MOST_SCALE_COLUMNS or 2 * free.size > rows:
+        raise DataError(
+            f"the scale's formula has {count(width, 'column')} for {count(rows, 'row')}; the limit is "
+            f"{MOST_SCALE_COLUMNS}, or half the rows. For each group's own spread, write (1|id) in it"
+        )
+    try:
+        kept = free[independent_columns(matrix.values[:, free])] if free.size else free
+        kept = np.union1d(kept, np.flatnonzero(is_bent))
+        has_constant = free.size not in independent_columns(
+            np.column_stack([matrix.values[:, free], np.ones(rows)])
+        )
+    except FloatingPointError:
+        largest = matrix.columns[np.abs(matrix.values).max(axis=0).argmax()]
+        raise DataError(f"'{largest}' is too large for the scale's formula; give it smaller units") from None
+    if not has_constant:
+        raise FormulaError(
+            "the scale's formula needs an intercept, or the model would change with the response's units"
+        )
+    lost = [name for at, name in enumerate(matrix.columns) if at not in kept]
+    text = f"Not estimable, and left out of the scale's formula: {listing(lost)}."
+    columns, group = tuple(matrix.columns[at] for at in kept), parsed.grouping and term_name(parsed.grouping)
+    notes = smooth_notes(parsed.terms, curves) + [Note(text, MixqrWarning)] * bool(lost)
+    return ScaleTerms(matrix.values[:, kept], columns, group or None, smooths), notes

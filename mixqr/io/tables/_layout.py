@@ -8,10 +8,8 @@ from statistics import median_low
 import numpy as np
 
 from mixqr._wording import count, listing
-from mixqr.io.tables._cells import Cells, Column, cell_text, is_empty
-from mixqr.io.tables._numerals import is_numeral
 from mixqr.io.tables._reading import Reading, remedy
-from mixqr.io.tables._values import missing_codes
+from mixqr.io.tables._values import Cells, Column, cell_text, is_empty, is_numeral, missing_codes
 
 SAMPLE_ROWS = 200
 _MOST_FOOTER_ROWS = 10

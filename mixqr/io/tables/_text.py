@@ -1,35 +1,51 @@
-"""Delimited text.
+"""Delimited text: its encoding, its delimiter and its columns.
 
 The first rows show the layout and which columns hold plain numbers. pandas reads those at full speed; the
 others are read as text, and so is any column that turns out to hold more than its first rows promised.
+
+The delimiter is not left to a sniffer. clevercsv splits a single column at its decimal commas, and finds no dialect
+where every line also has a semicolon inside a field; the standard library's is misled by titles and footnotes.
 """
 
+import codecs
 import csv
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+import chardet
 import numpy as np
 import pandas as pd
 
 from mixqr._wording import count
 from mixqr.errors import DataError
-from mixqr.io.tables._cells import Cells, Column, is_empty
-from mixqr.io.tables._delimiters import choose_delimiter, rows_of
-from mixqr.io.tables._encoding import as_utf8
-from mixqr.io.tables._layout import SAMPLE_ROWS, Row, locate, trim
-from mixqr.io.tables._numerals import NUMBERED, NUMERALS
-from mixqr.io.tables._reading import Reading, remedy
-from mixqr.io.tables._values import missing_codes, typed_table
+from mixqr.io.tables._layout import SAMPLE_ROWS, Row, likely_header, locate, trim
+from mixqr.io.tables._reading import DELIMITERS, Reading, remedy
+from mixqr.io.tables._values import (
+    NUMBERED,
+    NUMERALS,
+    Cells,
+    Column,
+    is_empty,
+    is_numeral,
+    missing_codes,
+    tidy,
+    typed_table,
+)
 
+_EXCEL_HINT = re.compile(rb'"?sep=([,;\t|])"?[,;\t]*\r?\n', re.IGNORECASE)
 _INTEGER = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _BLOCK = 1 << 18
 # Before 3.1, pandas keeps 17 digits of a number, among them the zeros after the point.
 _COUNTS_ZEROS_AS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# A table has few words to go by. Given any other code page to choose, the detector takes Western labels for it.
+_WESTERN = "cp1252"
+_FOREIGN_WORD = re.compile(r"\w{0,15}[^\0-\x7f]\w{0,15}")
 
 
 def read_text(content: bytes, reading: Reading) -> pd.DataFrame:
@@ -50,6 +66,91 @@ def read_text(content: bytes, reading: Reading) -> pd.DataFrame:
     except csv.Error:
         raise reading.error('a field is too long; is a quote (") never closed?') from None
     return typed_table(trim(body.names, columns, reading), delimiter, reading)
+
+
+def as_utf8(content: bytes, reading: Reading) -> bytes:
+    """Also free of a byte-order mark, of padding NULs and of bare carriage returns."""
+    encoding = reading.options.encoding or _detected(content, reading)
+    try:
+        text = content.decode(encoding)
+    except UnicodeError:
+        raise reading.error(f"it is not {encoding} text; set {remedy('encoding')}") from None
+    if reading.options.encoding is None and encoding not in _UNICODE and (word := _FOREIGN_WORD.search(text)):
+        reading.doubt(
+            f"the text is not UTF-8 and was read as {encoding}, which gives '{word[0]}'", "encoding"
+        )
+    content = text.encode().removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\0", b"")
+    if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
+        content = re.sub(rb"\r+\n|\r", b"\n", content)
+    return content
+
+
+def _detected(content: bytes, reading: Reading) -> str:
+    found = chardet.detect(
+        content.rstrip(b"\0\x1a"), max_bytes=len(content) + 1, include_encodings=(*_UNICODE, _WESTERN)
+    )["encoding"]
+    if found is None:
+        raise reading.error(
+            "it is not text in Unicode or cp1252, nor an Excel, Parquet, SAS, Stata or SPSS file; "
+            f"set {remedy('encoding')}, or save it as CSV"
+        )
+    return codecs.lookup(found).name
+
+
+def rows_of(content: bytes, delimiter: str) -> Iterator[Row]:
+    """Raises csv.Error at a field of more than 128 kB, which as a rule is an unclosed quote."""
+    lines: Iterator[str] = (line.decode() for line in io.BytesIO(content))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    for cells in reader:
+        if any(cells := [tidy(cell) for cell in cells]):
+            yield Row(number, cells)
+        number = reader.line_num + 1
+
+
+def choose_delimiter(content: bytes, reading: Reading) -> tuple[bytes, str]:
+    """Also blanks a first line such as `sep=;`, with which Excel is told the delimiter."""
+    if hint := _EXCEL_HINT.match(content):
+        return b"\n" + content[hint.end() :], reading.options.separator or hint[1].decode()
+    if reading.options.separator is not None:
+        return content, reading.options.separator
+    ranks = {name: rank for name, mark in DELIMITERS.items() if (rank := _rank(content, mark, reading))}
+    if not ranks:
+        return content, "\t"  # a single column, whose commas may be decimal marks
+    best = min(ranks, key=ranks.__getitem__)
+    if best != "comma":
+        reading.chose(f"{best}s between fields", "delimiter")
+    return content, DELIMITERS[best]
+
+
+def _rank(content: bytes, delimiter: str, reading: Reading) -> tuple[bool, int, bool] | None:
+    """Lower is better: a header that the next rows follow, then an early one, then numbers below it."""
+    first = reading.options.header_row
+    try:
+        rows = list(
+            islice((row for row in rows_of(content, delimiter) if row.number >= (first or 1)), SAMPLE_ROWS)
+        )
+    except csv.Error:
+        return None
+    if not rows:
+        return None
+    at = 0 if first else likely_header(rows)
+    header, widths = rows[at], [len(row.cells) for row in rows[at + 1 :]]
+    if len(header.cells) < 2 or 2 * widths.count(1) > len(widths):
+        return None
+    if at > 0 and all(map(is_numeral, header.filled)):
+        return None
+    lacks_numbers = not any(is_numeral(cell) for row in rows[at + 1 :] for cell in row.cells)
+    if delimiter == " ":
+        # Spaces also stand between words, so they must do better than any other mark.
+        has_marks = any(mark in cell for cell in header.cells for mark in ",;|")
+        if has_marks or any(cell.endswith((",", ";")) for row in rows[at + 1 : at + 3] for cell in row.cells):
+            return None
+        is_ragged = len(set(widths)) > 1
+        return at > 0 or is_ragged, header.number + SAMPLE_ROWS * is_ragged, lacks_numbers
+    return 1 in widths[:-1][:3], header.number, lacks_numbers
 
 
 def _names(header: Row, sample: Sequence[Row], delimiter: str, is_quoted: bool) -> list[str]:

@@ -1,22 +1,108 @@
-"""From cells to numbers, truth values or text. A column changes type only if all its values agree."""
+"""From a file's cells to numbers, truth values or text. A column changes type only if all its values agree."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from mixqr.io.tables._cells import Cells, Column
-from mixqr.io.tables._numerals import NUMBERED, NUMERALS, in_ascii, in_python
 from mixqr.io.tables._reading import Reading, remedy
-from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 
+_ASCII = {zero + digit: str(digit) for zero in (0x0660, 0x06F0, 0x0966, 0xFF10) for digit in range(10)}
+_ASCII |= dict.fromkeys((0x2212, 0x2013, 0xFF0D), "-") | {0xFF0E: ".", 0xFF0C: ",", 0x060C: ","}
+_ASCII |= dict.fromkeys((0xA0, 0x202F, 0x2009, 0x066C, 0x2019), " ")
+_ASCII |= dict.fromkeys((0x200E, 0x200F, 0x061C), "")  # marks of writing direction
+_PERSIAN_POINT = "\u066b"
 # Not pandas' own list, which would take a level called "None" or "null" for a blank.
 _MISSING = (".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>")
 _MISSING_AMONG_NUMBERS = frozenset(["NULL", "null", "\\N", "na", "n.a.", "#NULL!"])
 _TRUTH = {"true": True, "false": False}
 _EXACT_BELOW = 2.0**53
 _GROUPED = {".": re.compile(r"[, ']"), ",": re.compile(r"[. ']")}
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Row j holds `values[codes[j]]`: text, or a float that a workbook stores as one."""
+
+    codes: IntArray
+    values: list[str | float]
+
+    @classmethod
+    def of(cls, cells: NDArray[np.object_]) -> "Cells":
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        return cls(
+            codes,
+            [tidy(cell) if isinstance(cell, str) else cell if cell == cell else "" for cell in distinct],
+        )
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: BoolArray) -> "Cells":
+        codes, kept = pd.factorize(self.codes[rows])
+        return Cells(codes, [self.values[at] for at in kept])
+
+
+Column = Cells | FloatArray | IntArray
+"""An array where the parser has already read plain numbers."""
+
+
+def tidy(text: str) -> str:
+    """Without the spaces and invisible marks around it, and with accents in their composed form."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b\u200e\u200f").strip())
+
+
+def is_empty(column: Column) -> BoolArray:
+    if isinstance(column, Cells):
+        return np.array([value == "" for value in column.values], dtype=bool)[column.codes]
+    return np.isnan(column)
+
+
+def cell_text(column: Column, row: int) -> str:
+    if isinstance(column, Cells):
+        return str(column.values[column.codes[row]])
+    return "" if np.isnan(column[row]) else str(column[row])
+
+
+def _numeral(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    mark = f"[{decimal}{_PERSIAN_POINT}]"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE
+    )
+
+
+NUMERALS = {".": _numeral(".", ","), ",": _numeral(",", ".")}
+"""What a number looks like, for each decimal mark."""
+
+_TO_PYTHON = {
+    ".": str.maketrans(_PERSIAN_POINT, ".", ", '"),
+    ",": str.maketrans(_PERSIAN_POINT + ",", "..", ". '"),
+}
+
+NUMBERED = re.compile(r"\d+\.[1-9]\d*|\d+[eE]\d+", re.ASCII)
+"""Ids that look like numbers: member 10 of family 1 is `1.10`, and a well on a plate is `1E2`."""
+
+
+def in_ascii(text: str) -> str:
+    return text if text.isascii() else text.translate(_ASCII)
+
+
+def is_numeral(text: str) -> bool:
+    text = in_ascii(text)
+    return any(pattern.fullmatch(text) for pattern in NUMERALS.values())
+
+
+def in_python(numeral: str, decimal: str) -> str:
+    """The spelling that `float` takes."""
+    return numeral.translate(_TO_PYTHON[decimal])
 
 
 def missing_codes(reading: Reading) -> frozenset[str]:
