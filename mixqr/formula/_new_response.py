@@ -41,8 +41,7 @@ class ResponseReader:
         censoring = self._parsed.censoring
         if not (self._is_observed and censoring and censoring.form == "interval"):
             return filled(self.columns)
-        low, high = (filled(end.columns) for end in censoring.arguments.values())
-        return (low | high) & filled(self._weights.columns if self._weights else ())
+        return ~censoring.lacking_rows(table) & filled(self._weights.columns if self._weights else ())
 
     def weights(self, rows: Rows) -> FloatArray:
         if self._weights is None:

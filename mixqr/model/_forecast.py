@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from mixqr.numerics._arrays import FloatArray, IntArray
 
@@ -65,6 +66,9 @@ class Correction:
     """A rising map from the `model`'s z-scores to the `actual` ones: straight between knots, and a shift beyond.
 
     With a `trend`, a score first loses its row's `centre` and is divided by its `width`.
+
+    The parameters' error has two parts. The coefficients' adds `x' cov x` to the variance of eta, for the estimable
+    columns; and the variances' gives the mapped scores a t distribution on `df` degrees of freedom.
     """
 
     model: FloatArray
@@ -72,18 +76,34 @@ class Correction:
     trend: Trend | None = None
     centre: FloatArray | float = 0.0
     width: FloatArray | float = 1.0
+    cov: FloatArray | None = None
+    df: float = np.inf
 
     def at(self, X: FloatArray, fixed: FloatArray, random: FloatArray) -> "Correction":
-        """The map for some rows, if it has a trend."""
-        assert self.trend is not None
-        return Correction(self.model, self.actual, None, *self.trend.at(X, fixed, random))
+        """The map for some rows."""
+        if self.trend is None:
+            return self
+        centre, width = self.trend.at(X, fixed, random)
+        return replace(self, trend=None, centre=centre, width=width)
 
     def corrected(self, z: FloatArray) -> FloatArray:
         z = (z - self.centre) / self.width
-        return z + np.interp(z, self.model, self.actual - self.model)
+        z = z + np.interp(z, self.model, self.actual - self.model)
+        if np.isinf(self.df):
+            return z
+        return np.copysign(np.minimum(np.abs(ndtri(stdtr(self.df, -np.abs(z)))), np.abs(z)), z)
 
-    def undone(self, z: float) -> FloatArray | float:
-        return self.centre + self.width * float(z + np.interp(z, self.actual, self.model - self.actual))
+    def undone(self, z: FloatArray | float, tilt: FloatArray | float = 0.0) -> FloatArray:
+        """The model's score at which a corrected one is z, with a `tilt` added to the mapped one."""
+        if np.isfinite(self.df):
+            z = np.copysign(stdtrit(self.df, ndtr(-np.abs(z))), z)
+        z = z + tilt
+        return np.asarray(
+            self.centre + self.width * (z + np.interp(z, self.actual, self.model - self.actual))
+        )
+
+
+AS_IT_IS = Correction(np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +119,13 @@ class Calibration:
 class Shift:
     """What the data add to the model's marginal quantile: `x' coef`, for the estimable columns.
 
-    The corrected quantile errs by `x' influence`, with a row for each independent unit; and by as much of the model's
-    slopes in the variance components as `x' absorbed`, (p, components), leaves over.
+    The corrected quantile errs by `influence x`, whose rows are independent units with the products `cov`; and by as
+    much of the model's slopes in beta and in the variance components as `x' absorbed`, (p, p + components), leaves.
     """
 
     coef: FloatArray
     influence: FloatArray
+    cov: FloatArray
     absorbed: FloatArray
     df: float
 
@@ -113,14 +134,15 @@ class Shift:
 class Corrections:
     """What the fitted rows say of a fit's predictions. Each part is found when it is first needed, and is then saved.
 
-    `covs` and `maps` are for rows of "known" groups and of "new" ones: the covariance of the coefficients' error, and
-    the correction of z-scores. For each of those and each tau, `tilts` has what is left at that one quantile.
+    `maps` correct the z-scores of rows of "known" groups and of "new" ones. For each of those and each tau, `tilts`
+    has any trend that is left at that one quantile. `shifts` correct the marginal quantiles. What is `kept` only
+    spares computing it again.
     """
 
-    covs: dict[str, FloatArray] = field(default_factory=dict)
     maps: dict[str, Correction] = field(default_factory=dict)
-    tilts: dict[tuple[str, float], Trend] = field(default_factory=dict)
+    tilts: dict[tuple[str, float], Trend | None] = field(default_factory=dict)
     shifts: dict[float, Shift] = field(default_factory=dict)
+    kept: dict[str, Any] = field(default_factory=dict)
 
     def as_plain(self) -> dict[str, Any]:
         """As dicts of arrays. The influences are turned so that they keep their products and lose their units."""
@@ -129,7 +151,7 @@ class Corrections:
             turned = np.linalg.qr(np.hstack([each.influence for each in shifts.values()]), mode="r")
             for tau, influence in zip(self.shifts, np.hsplit(turned, len(shifts)), strict=True):
                 shifts[tau] = replace(shifts[tau], influence=influence)
-        return asdict(replace(self, shifts=shifts))
+        return asdict(replace(self, shifts=shifts, kept={}))
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], beta: FloatArray) -> "Corrections":
@@ -145,20 +167,21 @@ class Corrections:
 
         def correction(parts: dict[str, Any]) -> Correction:
             model, actual = _shaped([parts["model"], parts["actual"]], 2, -1)
-            return Correction(model, actual, parts["trend"] and trend(parts["trend"]))
+            cov, df = _shaped(parts["cov"], p, p), float(parts["df"])
+            return Correction(model, actual, parts["trend"] and trend(parts["trend"]), cov=cov, df=df)
 
         def shift(parts: dict[str, Any]) -> Shift:
             arrays = (
                 _shaped(parts["coef"], p),
                 _shaped(parts["influence"], -1, p),
+                _shaped(parts["cov"], p, p),
                 _shaped(parts["absorbed"], p, -1),
             )
             return Shift(*arrays, float(parts["df"]))
 
         return cls(
-            {kind: _shaped(cov, p, p) for kind, cov in plain["covs"].items()},
             {kind: correction(parts) for kind, parts in plain["maps"].items()},
-            {key: trend(parts) for key, parts in plain["tilts"].items()},
+            {key: parts and trend(parts) for key, parts in plain["tilts"].items()},
             {tau: shift(parts) for tau, parts in plain["shifts"].items()},
         )
 

@@ -3,8 +3,8 @@
 The group's fit of X on Z, `M = (Z'Z)^-1 Z'X`, is absorbed in proportion `I - C Psi^-1`, where C is the effects'
 conditional covariance. That is exact for a Gaussian model.
 
-M holds the group's mean covariates, so a fit that is saved without its rows has only the regression of M on a row's
-X. That gives M exactly for a covariate that is constant in each group, or the same in all of them.
+M holds the group's mean covariates, which a saved fit must not, so it is replaced by its regression on a row's X.
+That gives M exactly for a covariate that is constant in each group, or the same in all of them.
 """
 
 import numpy as np
@@ -18,9 +18,9 @@ from mixqr.numerics._arrays import FloatArray, IntArray, padded
 def effect_moves(record: Record, X: FloatArray, Z: FloatArray, codes: IntArray) -> FloatArray:
     """The derivatives of each row's `z' b` in beta, (rows, p). They are zero for a new group."""
     Z = Z * (codes >= 0)[:, None]
-    if (slopes := effect_slopes(record)) is not None:
-        return np.einsum("ja,jap->jp", Z, slopes[codes])
-    if (regression := record.labels.coding.group_fits) is None:
+    if record.effect_slopes is not None:  # as in a file of format 1 or 2
+        return np.einsum("ja,jap->jp", Z, record.effect_slopes[codes])
+    if (regression := group_fit_regression(record)) is None:
         return np.zeros_like(X)
     absorbed = np.einsum("ja,jab->jb", Z, _absorbed(record.terms[0])[codes])
     with_constant = np.column_stack([np.ones(len(X)), X])
@@ -34,12 +34,7 @@ def effect_moves(record: Record, X: FloatArray, Z: FloatArray, codes: IntArray) 
 
 
 def effect_slopes(record: Record) -> FloatArray | None:
-    """The derivatives of each group's effects, (groups, q, p)."""
-    if (design := _design(record)) is None:
-        return record.effect_slopes
-    slopes = np.zeros((*record.terms[0].means.shape, record.beta.size))
-    slopes[:, :, ~np.isnan(record.beta)] = _absorbed(record.terms[0]) @ _group_fits(design)
-    return slopes
+    return record.effect_slopes
 
 
 def group_fit_regression(record: Record) -> FloatArray | None:

@@ -1,4 +1,11 @@
-"""What is not known of a row's random part: the effects of new groups, and any random scale."""
+"""What is not known of a row's random part: the effects of new groups, and any random scale.
+
+A row's random part is `sum_k l_k u_k` with independent standardised `u_k`: one for each uncorrelated effect, and one
+for each correlated term, whose law depends on length alone. `l` is called the row's loadings. A correlated term
+whose law drifts gives an asymmetric Laplace variable, and so the difference of two exponential ones.
+
+With a random scale, a group's errors are stretched by `exp(sd c)`, and its effects are `link c + u`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,13 +15,14 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
+from mixqr.formula._new_rows import NewRows
 from mixqr.model._components import Law
 from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._traits import normal_form
-from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
@@ -58,44 +66,6 @@ def law_line(model: FittedModel, size: int) -> tuple[FloatArray, FloatArray]:
     weights = density * _WIDTHS
     kept = weights > 1e-100 * weights.max()
     return _GRID[kept], weights[kept] / weights[kept].sum()
-
-
-class NewGroups:
-    """A law that is not normal is cut into strata, and each becomes a normal law with its mean and variance."""
-
-    def __init__(self, record: Record) -> None:
-        self._record = record
-        self.size = 1 if normal_form(record.model.law) or not record.terms else _STRATA
-
-    def added_to(self, mean: FloatArray, variance: FloatArray, Z: Sequence[FloatArray]) -> NormalMixtures:
-        """The law of eta, from the moments of its other parts. Z is zero where a group is known, or is empty."""
-        one = np.ones((1, mean.size))
-        if not Z:
-            return NormalMixtures(one, mean[None], np.sqrt(variance)[None])
-        loadings = loadings_of(self._record.terms, Z, self._record.model.law)[0]
-        if self.size == 1:
-            return NormalMixtures(one, mean[None], np.sqrt(variance + np.sum(loadings**2, axis=1))[None])
-        distinct, where = np.unique(loadings, axis=0, return_inverse=True)
-        parts = [
-            NormalMixtures(line.shares * np.ones(len(distinct)), line.means * size, line.sds * np.abs(size))
-            for line, size in zip(self._lines, distinct.T, strict=True)
-        ]
-        total, where = reduce(_sum, parts), where.ravel()
-        return NormalMixtures(
-            total.shares[:, where], mean + total.means[:, where], np.sqrt(variance + total.sds[:, where] ** 2)
-        )
-
-    @cached_property
-    def _lines(self) -> list[NormalMixtures]:
-        terms = self._record.terms
-        sizes, lines = (
-            loadings_of(terms, [np.zeros((0, len(term.names))) for term in terms], self._record.model.law)[1],
-            {},
-        )
-        for size in set(sizes):
-            nodes, weights = law_line(self._record.model, size)
-            lines[size] = _in_strata(weights[:, None], nodes[:, None], np.zeros((nodes.size, 1)))
-        return [lines[size] for size in sizes]
 
 
 def _sum(a: NormalMixtures, b: NormalMixtures) -> NormalMixtures:
@@ -156,34 +126,85 @@ def _not_negative(Psi: FloatArray) -> FloatArray:
     return Psi if np.linalg.eigvalsh(Psi)[0] >= 0 else clipped_power(Psi, 1)
 
 
-def node_count(record: Record, is_known: bool) -> int:
-    return _RULES[is_known][0].size if spread_of(record) else 1
+class RandomPart:
+    """The distribution of eta about its mean, and of the errors' stretch, for rows of known groups or for others.
 
-
-def over_spreads(
-    record: Record, Z: Sequence[FloatArray], groups: Sequence[IntArray], etas: NormalMixtures, is_known: bool
-) -> tuple[NormalMixtures, FloatArray]:
-    """The laws of eta given u's, with components for the nodes of c; and each component's stretch of the errors.
-
-    `groups` has the rows' codes in each term, or nothing if all are new.
+    It follows from a few `features` of each row: the mean and the sd of its log stretch; and then, in eta's units, the
+    sd of a normal part, the link with c, and any loadings of a law that is not normal. Such a law is cut into strata,
+    and each becomes a normal distribution with its mean and variance.
     """
-    spread, (nodes, weights), size = record.spread, _RULES[is_known], len(Z[0])
-    assert spread is not None
-    codes = groups[outer_term(record)] if groups else np.full(size, -1)
-    is_new = codes < 0
-    sds = np.where(is_new, spread.law.sd, np.sqrt(spread.variances[codes]))
-    stretches = np.exp(np.where(is_new, 0, spread.means[codes]) + nodes[:, None] * sds)
-    links = is_new * sum(z @ link for z, link in zip(Z, spread.law.links, strict=True))
-    added = np.maximum((_SMOOTH * links) ** 2 - etas.variance, 0)
-    moves = nodes[:, None] * np.sign(links) * np.sqrt(links**2 - added)
-    shape = (nodes.size, *etas.means.shape)
-    shares, means, sds, stretches = (
-        np.broadcast_to(each, shape).reshape(-1, size)
-        for each in (
-            (weights / weights.sum())[:, None, None] * etas.shares,
-            etas.means + moves[:, None],
-            np.sqrt(etas.sds**2 + added),
-            stretches[:, None],
+
+    def __init__(self, record: Record, is_known: bool) -> None:
+        self._record, self._is_known = given_spreads(record), is_known
+        self._is_normal = is_known or bool(normal_form(record.model.law)) or not record.terms
+        self._spread = spread_of(record)
+        nodes, weights = _RULES[is_known] if self._spread else (np.zeros(1), np.ones(1))
+        self._nodes: FloatArray = nodes
+        self._weights = weights / weights.sum()
+        self.size = self._nodes.size * (1 if self._is_normal else _STRATA)
+
+    def features(self, rows: NewRows, variance: FloatArray) -> FloatArray:
+        """(features, rows), given the variance that known groups and anything else add to eta."""
+        found, loadings = np.zeros((4, variance.size)), np.zeros((0, variance.size))
+        Z = [] if self._is_known else new_groups_columns(self._record, rows)
+        if Z:
+            loadings = loadings_of(self._record.terms, Z, self._record.model.law)[0].T
+        if self._spread is not None:
+            codes = rows.codes[outer_term(self._record)] if rows.codes else np.full(variance.size, -1)
+            is_new = codes < 0
+            found[0] = np.where(is_new, 0, self._spread.means[codes])
+            found[1] = np.where(is_new, self._spread.law.sd, np.sqrt(self._spread.variances[codes]))
+            found[3] = is_new * sum(z @ link for z, link in zip(Z, self._spread.law.links, strict=False))
+        if self._is_normal:
+            found[2] = np.sqrt(variance + np.sum(loadings**2, axis=0))
+            return found
+        found[2] = np.sqrt(variance)
+        return np.vstack([found, loadings])
+
+    def about(self, mean: FloatArray, features: FloatArray) -> tuple[NormalMixtures, FloatArray | None]:
+        """The distributions of eta, and any stretch of the errors with each component."""
+        log_stretch, stretch_sd, sd, links = features[:4]
+        etas = NormalMixtures(np.ones((1, mean.size)), mean[None], sd[None])
+        if features[4:].any():
+            strata = self._strata(features[4:])
+            etas = NormalMixtures(strata.shares, mean + strata.means, np.hypot(sd, strata.sds))
+        if self._spread is None:
+            return etas, None
+        nodes, means, sds = self._nodes[:, None, None], etas.means, etas.sds
+        if links.any():
+            added = np.maximum((_SMOOTH * links) ** 2 - etas.variance, 0)
+            means, sds = means + nodes * np.sign(links) * np.sqrt(links**2 - added), np.sqrt(sds**2 + added)
+        parts = (
+            self._weights[:, None, None] * etas.shares,
+            means,
+            sds,
+            np.exp(log_stretch + nodes * stretch_sd),
         )
-    )
-    return NormalMixtures(shares, means, sds), stretches
+        shares, means, sds, stretches = (each.reshape(-1, mean.size) for each in np.broadcast_arrays(*parts))
+        return NormalMixtures(shares, means, sds), stretches
+
+    def _strata(self, loadings: FloatArray) -> NormalMixtures:
+        distinct, where = np.unique(loadings, axis=1, return_inverse=True)
+        parts = [
+            NormalMixtures(line.shares * np.ones(size.size), line.means * size, line.sds * np.abs(size))
+            for line, size in zip(self._lines, distinct, strict=True)
+        ]
+        total, where = reduce(_sum, parts), where.ravel()
+        return NormalMixtures(total.shares[:, where], total.means[:, where], total.sds[:, where])
+
+    @cached_property
+    def _lines(self) -> list[NormalMixtures]:
+        terms = self._record.terms
+        sizes, lines = (
+            loadings_of(terms, [np.zeros((0, len(term.names))) for term in terms], self._record.model.law)[1],
+            {},
+        )
+        for size in set(sizes):
+            nodes, weights = law_line(self._record.model, size)
+            lines[size] = _in_strata(weights[:, None], nodes[:, None], np.zeros((nodes.size, 1)))
+        return [lines[size] for size in sizes]
+
+
+def new_groups_columns(record: Record, rows: NewRows) -> list[FloatArray]:
+    """Each term's Z for the rows whose groups are new, and zero for the others."""
+    return [Z * (rows.codes[at] < 0)[:, None] if rows.codes else Z for at, Z in enumerate(rows.Z)]

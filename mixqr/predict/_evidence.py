@@ -219,6 +219,14 @@ class Joint:
             for mean, place, root in zip(means, self._places, self._roots, strict=True)
         ]
 
+    def mimicked(self, columns: FloatArray) -> FloatArray:
+        """The effects' fit of each column, if it were the links' response."""
+        pattern, found = self._pattern, np.empty(columns.shape)
+        for at, column in enumerate(columns.T):
+            pulls = pattern.to_effects(self._Z, np.ascontiguousarray(column))
+            found[:, at] = pattern.to_rows(self._Z, self._cholesky.solve(pulls))
+        return found
+
     def drawn(self, rng: np.random.Generator) -> list[FloatArray]:
         """Each term's effects less their means, as (groups, q)."""
         return self._by_term(self._cholesky.correlate(rng.standard_normal(self._pattern.size)))

@@ -1,27 +1,24 @@
-"""Predictions with the effects integrated out.
+"""Predictions with the effects integrated out, as the model has them."""
 
-A row's random part is `sum_k c_k u_k` with independent standardised `u_k`: one for each uncorrelated effect, and one
-for each correlated term, whose law depends on length alone. `c` is called the row's loadings. A correlated term
-whose law drifts gives an asymmetric Laplace variable, and so the difference of two exponential ones.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from mixqr.errors import MixqrError
-from mixqr.model._forms import NormalMixtures, PiecewiseForm
-from mixqr.model._group_spread import GroupSpread
+from mixqr.formula._new_rows import NewRows
+from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._record import Record
 from mixqr.model._row_scales import prediction_follows_scale
-from mixqr.model._traits import has_two_levels, linear_form, normal_form
-from mixqr.model._working import WorkingFit
+from mixqr.model._traits import has_location_scale, has_two_levels, normal_form
 from mixqr.numerics._arrays import FloatArray
-from mixqr.predict._effects import given_spreads, law_line, loadings_of, over_spreads, spread_of
+from mixqr.predict._effects import given_spreads, law_line, loadings_of, spread_of
+from mixqr.predict._predictive import Predictive
+from mixqr.predict._responses import fixed_part
 
 _SPREADS = np.linspace(-6, 6, 25)
-_POINTS, _CELLS, _KNOTS = 2**14, 2_000_000, 200
+_POINTS, _CELLS = 2**14, 2_000_000
 
 
 def predicts_quantile(record: Record) -> bool:
@@ -34,35 +31,60 @@ def reads_scale(record: Record, effects: str) -> bool:
     model = record.model
     if record.labels.scale is None:
         return False
-    if effects == "marginal" and record.terms and predicts_quantile(record):
+    if effects in ("marginal", "predictive") and record.terms and predicts_quantile(record):
         return True
     return model.working is None and prediction_follows_scale(model.family, model.family_params)
 
 
-class Marginal:
-    """The marginal prediction for some rows, as a function of their fixed predictor. X has the estimable columns.
+def marginal_predictions(record: Record, rows: NewRows) -> Callable[[FloatArray], FloatArray]:
+    """As a function of the rows' fixed predictor."""
+    return marginal_quantiles(record, rows) if predicts_quantile(record) else MarginalMeans(record, rows)
 
-    W has those of the scale's formula, if there is one and it counts.
+
+def marginal_quantiles(record: Record, rows: NewRows) -> Callable[[FloatArray], FloatArray]:
+    """The rows' marginal quantiles as a function of their fixed predictor. Their `codes` are not read.
+
+    After a working model, that predictor is the errors' quantile, and moves as the working model's does.
     """
+    rows, z = replace(rows, codes=(), group_labels=()), [ndtri(record.tau or 0.5)]
+    if not has_location_scale(record.model.family):
+        fixed = fixed_part(record, rows)
+        return lambda eta: Predictive(record, replace(rows, offset=rows.offset + eta - fixed)).quantiles(z)[0]
+    if (
+        record.model.working
+        and record.spread
+        and record.source is None
+        and not record.memo.corrections.shifts
+    ):
+        record = _as_in_format_2(record, record.spread)
+    centred = replace(rows, offset=-fixed_part(record, replace(rows, offset=0 * rows.offset)))
+    shifts = Predictive(record, centred).quantiles(z)[0]
+    if record.model.working is not None:
+        shifts -= Predictive(record, replace(centred, Z=tuple(0 * Z for Z in rows.Z))).quantiles(z)[0]
+    return lambda eta: eta + shifts
 
-    def __init__(
-        self, record: Record, X: FloatArray, Z: Sequence[FloatArray], W: FloatArray | None = None
-    ) -> None:
+
+def _as_in_format_2(record: Record, spread: SpreadRecord) -> Record:
+    """Files without corrections keep their marginal quantiles, whose rule freed 9% of the linked variance from c."""
+    links = tuple(np.sqrt(0.91) * link for link in spread.law.links)
+    return replace(record, spread=replace(spread, law=replace(spread.law, links=links)))
+
+
+class MarginalMeans:
+    """The rows' marginal means or probabilities, as a function of their fixed predictor."""
+
+    def __init__(self, record: Record, rows: NewRows) -> None:
         self._record, model = record, record.model
-        self._loadings, sizes = loadings_of(given_spreads(record).terms, Z, model.law)
-        self._scales = model.row_scales(W)
-        self._factors = self._scales.factors if self._scales else np.ones(len(X))
+        self._loadings, sizes = loadings_of(given_spreads(record).terms, rows.Z, model.law)
+        self._scales = model.row_scales(rows.W)
+        self._factors = self._scales.factors if self._scales else np.ones(len(rows.X))
         if normal_form(model.law):
             self._loadings, sizes = np.linalg.norm(self._loadings, axis=1, keepdims=True), [1]
         self._lines = [law_line(model, size) for size in sizes]
         self._nodes, self._weights = _rule(self._lines)
-        self._shift, self._stretches = None, np.ones(self._weights.size)
-        if model.working is None and (spread := spread_of(record)):
-            self._add_spreads(spread.law, Z)
-        if model.working is not None:
-            self._shift = self._working_shift(model.working, X if W is None else W, Z)
-        elif (form := linear_form(model.family)) and predicts_quantile(record):
-            self._shift = self._factors * self._shifts(self._loadings / self._factors[:, None], form)
+        self._stretches = np.ones(self._weights.size)
+        if spread := spread_of(record):
+            self._add_spreads(spread.law, rows.Z)
 
     def _add_spreads(self, law: GroupSpread, Z: Sequence[FloatArray]) -> None:
         """The groups' c is one more effect, which also stretches the errors. The other nodes are thinned for it."""
@@ -76,12 +98,7 @@ class Marginal:
         self._stretches = np.exp(law.sd * c)
 
     def __call__(self, eta: FloatArray) -> FloatArray:
-        if self._shift is not None:
-            return eta + self._shift
         values, known = np.full(eta.size, np.nan), np.flatnonzero(np.isfinite(eta))
-        if predicts_quantile(self._record):
-            values[known] = [self._simulated_quantile(eta[at], int(at)) for at in known]
-            return values
         self._check_tails(eta[known], self._loadings[known])
         for some in _batches(known.size, self._weights.size):
             rows = known[some]
@@ -107,91 +124,6 @@ class Marginal:
                         "the marginal mean is infinite: the law of the effects has tails too heavy for this family; "
                         "use effects='population', or law='normal'"
                     )
-
-    def _simulated_quantile(self, eta: float, row: int) -> float:
-        model, rng = self._record.model, np.random.default_rng(0)
-        chosen = rng.choice(self._weights.size, 100_000, p=self._weights)
-        etas = eta + (self._nodes @ self._loadings[row])[chosen]
-        if self._scales is None:
-            drawn = model.family.sample(etas, model.family_params, rng)
-        else:
-            drawn = replace(self._scales, factors=self._factors[row] * self._stretches[chosen]).sample(
-                etas, rng
-            )
-        return float(np.quantile(drawn, self._record.tau or 0.5))
-
-    def _working_shift(self, working: WorkingFit, W: FloatArray, Z: Sequence[FloatArray]) -> FloatArray:
-        """With spreads of their own, the groups' errors are pooled, and part of their effects goes with the spread."""
-        if spread_of(self._record) is None:
-            return self._widening(working.errors(W), self._loadings)
-        tau, found = self._record.tau or 0.5, np.empty(len(W))
-        for some in _batches(len(W), 100):
-            errors, zero = working.errors(W[some]), np.zeros((1, len(W[some])))
-            pooled, linked = (
-                errors.plus(
-                    *over_spreads(
-                        self._record,
-                        [share * z[some] for z in Z],
-                        (),
-                        NormalMixtures(zero + 1, zero, zero),
-                        False,
-                    ),
-                    working.floor,
-                )
-                for share in (0, 1)
-            )
-            found[some] = (
-                self._widening(linked, self._loadings[some]) + linked.quantile(tau) - pooled.quantile(tau)
-            )
-        return found
-
-    def _widening(self, errors: NormalMixtures, loadings: FloatArray) -> FloatArray:
-        """How far the random part moves each row's quantile, under the working model."""
-        tau, (size, rows) = self._record.tau or 0.5, errors.means.shape
-        if normal_form(self._record.model.law):
-            wider = NormalMixtures(errors.shares, errors.means, np.hypot(errors.sds, loadings[:, 0]))
-            return wider.quantile(tau) - errors.quantile(tau)
-        found, kept = np.empty(rows), self._weights > 1e-12
-        nodes, weights = self._nodes[kept], self._weights[kept, None, None] / self._weights[kept].sum()
-        for some in _batches(rows, size * len(nodes)):
-            means = errors.means[:, some] + (nodes @ loadings[some].T)[:, None]
-            parts = np.broadcast_arrays(weights * errors.shares[:, some], means, errors.sds[:, some])
-            found[some] = NormalMixtures(*(part.reshape(size * len(nodes), -1) for part in parts)).quantile(
-                tau
-            )
-        return found - errors.quantile(tau)
-
-    def _shifts(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
-        """The quantile of each row's random part plus its error."""
-        distinct, where = np.unique(loadings, axis=0, return_inverse=True)
-        if distinct.shape[1] > 1 or len(distinct) <= _KNOTS:
-            return self._quantiles(distinct, form)[where.ravel()]
-        from scipy.interpolate import CubicSpline
-
-        scale = self._record.model.scale
-        ends = np.arcsinh(distinct[[0, -1], 0] / scale)
-        knots = np.unique(scale * np.sinh(np.linspace(ends[0], ends[1] + 1e-6, _KNOTS)))
-        return CubicSpline(knots, self._quantiles(knots[:, None], form))(loadings[:, 0])
-
-    def _quantiles(self, loadings: FloatArray, form: PiecewiseForm) -> FloatArray:
-        """Newton's method on the distribution function, kept within a bracket."""
-        scale, tau, found = self._record.model.scale, form.tau, np.empty(len(loadings))
-        for some in _batches(len(loadings), self._weights.size):
-            random = loadings[some] @ self._nodes.T / scale
-            low, high, point = random.min(axis=1), random.max(axis=1), random @ self._weights
-            for _ in range(200):
-                gap = (point[:, None] - random) / self._stretches
-                tail = np.exp(np.where(gap > 0, -form.right, form.left) * gap)
-                excess = np.where(gap > 0, 1 - (1 - tau) * tail, tau * tail) @ self._weights - tau
-                if np.abs(excess).max() < 1e-11:
-                    break
-                low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
-                step = point - excess / (
-                    tau * form.left * (tail @ (self._weights / self._stretches)) + 1e-200
-                )
-                point = np.where((low <= step) & (step <= high), step, (low + high) / 2)
-            found[some] = scale * point
-        return found
 
 
 def _batches(rows: int, width: int) -> Iterator[slice]:

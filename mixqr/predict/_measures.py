@@ -1,25 +1,26 @@
-"""How well a model fits its own rows, and groups that it has not seen."""
+"""How well a model fits its own rows, and others."""
 
 from dataclasses import replace
-from functools import partial
-from numbers import Integral
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mixqr.errors import MixqrError
-from mixqr.fitting._jobs import map_fits
-from mixqr.fitting.penalized import _tuning as tuning
-from mixqr.inference._refitting import estimate_again
+from mixqr._wording import count
+from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._new_rows import NewRows, code_rows
+from mixqr.formula._table import Table
 from mixqr.inference._simulation import draw_effects
-from mixqr.model._bounds import whole_counts
+from mixqr.model._bounds import Bounds, whole_counts
 from mixqr.model._design import Design
-from mixqr.model._engine import Progress
-from mixqr.model._record import FittedModel, Record, Source, model_at
+from mixqr.model._note import Note
+from mixqr.model._record import FittedModel, Record, Source
+from mixqr.model._response import Response
 from mixqr.model._traits import has_two_levels, likelihood_of, linear_form, normal_form
-from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss
-from mixqr.predict._marginal import Marginal, predicts_quantile
+from mixqr.predict._grid import weights_in
+from mixqr.predict._marginal import predicts_quantile
+from mixqr.predict._responses import check_observed, fitted_family
 
 
 def require_source(record: Record, purpose: str) -> Source:
@@ -31,49 +32,87 @@ def require_source(record: Record, purpose: str) -> Source:
 
 
 def measures(record: Record) -> dict[str, float]:
+    """Of the fitted rows, with their groups' effects taken as known."""
     if record.source is None:
         return dict(record.measures or {})
     design, model = record.source.problem.design, record.model
-    y, weights = _observed(record), design.total_weights
-
-    def mean_loss(predicted: FloatArray | float) -> float:
-        return float(np.average(_losses(record, _misses(record, predicted, slice(None))), weights=weights))
-
-    is_quantile = predicts_quantile(record)
-    if is_quantile:
-        constant = np.quantile(y, record.tau or 0.5, weights=weights, method="inverted_cdf")
-    else:
-        constant = np.average(y, weights=weights)
-    loss, null = mean_loss(record.fitted), mean_loss(float(constant)) or np.nan
-    found = {_loss_name(record): loss, "pseudo_r2": 1 - loss / null}
-    fixed = design.X @ record.beta[~np.isnan(record.beta)] + design.offset
+    y, weights = _reported(record, record.source.problem.response.numbers), design.total_weights
+    found = _scored(record, y, design.bounds, weights, record.fitted)
+    fixed, share = (
+        design.X @ record.beta[~np.isnan(record.beta)] + design.offset,
+        found.pop("share_below", None),
+    )
     if record.terms:
-        found["pseudo_r2_population"] = (
-            1 - mean_loss(_reported(record, _predicted(model, fixed, design))) / null
-        )
-    if is_quantile and design.bounds is None:
-        # A linear program passes through some rows, to rounding; each of those counts as half.
-        sides = np.sign(record.residuals) * (np.abs(record.residuals) > 1e-8 * loss)
-        found["share_below"] = float(np.average((1 - sides) / 2, weights=weights))
+        population = _reported(record, _predicted(model, fixed, design))
+        found["pseudo_r2_population"] = _scored(record, y, design.bounds, weights, population)["pseudo_r2"]
+    found |= {} if share is None else {"share_below": share}
     if has_two_levels(model.family):
-        found |= _classified(record, design, fixed)
+        pairs = zip(design.terms, record.terms, strict=True)
+        eta = fixed + sum(np.einsum("ja,ja->j", term.Z, fit.means[term.codes]) for term, fit in pairs)
+        found |= _classified(design.y, weights, eta)
     if record.terms:
         found["icc"] = _intraclass(record, design, fixed)
     return found
 
 
-def _classified(record: Record, design: Design, fixed: FloatArray) -> dict[str, float]:
-    """How many answers fall on the side of zero that their predictor does, and their share. Each trial counts."""
-    pairs = zip(design.terms, record.terms, strict=True)
-    eta = fixed + sum(np.einsum("ja,ja->j", term.Z, fit.means[term.codes]) for term, fit in pairs)
-    yes, no = design.y.T if design.y.ndim == 2 else (design.y, 1 - design.y)
-    right = float(design.total_weights @ np.where(eta > 0, yes, no))
-    return {"classified_right": right, "accuracy": right / float(design.total_weights @ (yes + no))}
+def measures_of_rows(
+    record: Record, data: Any, predicted: FloatArray, eta: FloatArray | None
+) -> tuple[dict[str, float], list[Note]]:
+    """Of a table's rows, given their predictions, and for a response with two levels their predictors."""
+    rows = code_rows(record.labels, data, slopes=False, groups=False, widths=(), response="observed")
+    weights = weights_in(Table(data), record.labels.coding)
+    is_scored = rows.used & np.isfinite(predicted) & (weights > 0)
+    if not is_scored.any():
+        raise DataError(
+            "no row of the data has a response, a prediction and a weight, so there is nothing to score"
+        )
+    rows, weights = rows.take(np.flatnonzero(is_scored[rows.used])), weights[is_scored]
+    check_observed(record, rows)
+    assert rows.y is not None
+    found = _scored(record, _observed(record, rows), rows.bounds, weights, predicted[is_scored])
+    found |= {} if eta is None else _classified(rows.y, weights, eta[is_scored])
+    text = f"The measures leave out {count(int(np.sum(~is_scored)), 'row')} with a blank or no weight."
+    return found, [] if is_scored.all() else [Note(text, MixqrWarning)]
 
 
-def _observed(record: Record) -> FloatArray:
-    assert record.source is not None
-    return _reported(record, record.source.problem.response.numbers)
+def losses_of(record: Record, rows: NewRows, predicted: FloatArray) -> FloatArray:
+    return _losses(record, _observed(record, rows), rows.bounds, predicted)
+
+
+def loss_name(record: Record) -> str:
+    return "check_loss" if predicts_quantile(record) else "squared_error"
+
+
+def _scored(
+    record: Record, y: FloatArray, bounds: Bounds | None, weights: FloatArray, predicted: FloatArray
+) -> dict[str, float]:
+    """The mean loss, its gain over that of the best constant, and the share of rows below a quantile."""
+    if is_quantile := predicts_quantile(record):
+        constant = np.quantile(y, record.tau or 0.5, weights=weights, method="inverted_cdf")
+    else:
+        constant = np.average(y, weights=weights)
+    loss, null = (
+        float(np.average(_losses(record, y, bounds, each), weights=weights))
+        for each in (predicted, float(constant))
+    )
+    found = {loss_name(record): loss, "pseudo_r2": 1 - loss / (null or np.nan)}
+    if is_quantile and (bounds is None or bounds.is_exact.all()):
+        # A linear program passes through some rows, to rounding; each of those counts as half.
+        sides = np.sign(y - predicted) * (np.abs(y - predicted) > 1e-8 * loss)
+        found["share_below"] = float(np.average((1 - sides) / 2, weights=weights))
+    return found
+
+
+def _classified(y: FloatArray, weights: FloatArray, eta: FloatArray) -> dict[str, float]:
+    """How many responses fall on the side of zero that their predictor does, and their share. Each trial counts."""
+    yes, no = y.T if y.ndim == 2 else (y, 1 - y)
+    right = float(weights @ np.where(eta > 0, yes, no))
+    return {"classified_right": right, "accuracy": right / float(weights @ (yes + no))}
+
+
+def _observed(record: Record, rows: NewRows) -> FloatArray:
+    assert rows.y is not None
+    return _reported(record, Response(fitted_family(record, rows.y.ndim > 1), rows.y).numbers)
 
 
 def _predicted(model: FittedModel, eta: FloatArray, design: Design) -> FloatArray:
@@ -86,21 +125,13 @@ def _reported(record: Record, values: FloatArray) -> FloatArray:
     return whole_counts(values) if record.labels.form == "counts" else values
 
 
-def _misses(record: Record, predicted: FloatArray | float, rows: BoolArray | slice) -> FloatArray:
+def _losses(
+    record: Record, y: FloatArray, bounds: Bounds | None, predicted: FloatArray | float
+) -> FloatArray:
     """A censored row misses a prediction only by as much as it is known to."""
-    assert record.source is not None
-    misses, bounds = _observed(record)[rows] - predicted, record.source.problem.design.bounds
-    if bounds is None or bounds.form in ("rounded", "counts"):
-        return misses
-    return np.clip(predicted, bounds.lower[rows], bounds.upper[rows]) - predicted
-
-
-def _loss_name(record: Record) -> str:
-    return "check_loss" if predicts_quantile(record) else "squared_error"
-
-
-def _losses(record: Record, residuals: FloatArray) -> FloatArray:
-    return check_loss(residuals, record.tau or 0.5) if predicts_quantile(record) else residuals**2
+    if bounds is not None and bounds.form not in ("rounded", "counts"):
+        y = np.clip(predicted, bounds.lower, bounds.upper)
+    return check_loss(y - predicted, record.tau or 0.5) if predicts_quantile(record) else (y - predicted) ** 2
 
 
 def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
@@ -146,60 +177,3 @@ def _intraclass(record: Record, design: Design, fixed: FloatArray) -> float:
     except (ValueError, FloatingPointError):  # effects so heavy-tailed that the response has no variance
         return np.nan
     return float(between / (between + within))
-
-
-def cross_validate(record: Record, folds: int, effects: str, seed: int, progress: Progress) -> pd.Series:
-    """The mean loss on whole groups that are left out in turn. With crossed factors, those of the largest."""
-    design = require_source(record, "cross-validation").problem.design
-    if effects not in ("marginal", "population"):
-        raise MixqrError(
-            f"a group that is left out has no effects; choose 'marginal' or 'population', not {effects!r}"
-        )
-    if len(design.clusterings) == 1:
-        design = replace(design, clusters=design.clusterings[0])
-    codes = tuning.independent_units(design)
-    units = int(codes.max()) + 1
-    if not isinstance(folds, Integral) or not 2 <= folds <= units:
-        raise MixqrError(f"folds must be a whole number from 2 to {units:,}, not {folds!r}")
-    fold = tuning.folds(design, seed, folds)
-    assert record.source is not None
-    parts = map_fits(
-        partial(_held_out, record, fold, effects, seed),
-        range(folds),
-        record.source.problem,
-        lambda done: progress("folds", done, folds),
-    )
-    losses = np.empty(codes.size)
-    for number, part in enumerate(parts):
-        if isinstance(part, str):
-            raise MixqrError(
-                f"without fold {number + 1} of {folds}, {part}; use more folds or a simpler model"
-            )
-        losses[fold == number] = part
-    weights = design.total_weights / design.total_weights.sum()
-    mean = float(weights @ losses)
-    error = np.sqrt(np.sum(np.bincount(codes, weights * (losses - mean)) ** 2) * units / (units - 1))
-    return pd.Series({"loss": mean, "std_error": float(error)}, name=_loss_name(record))
-
-
-def _held_out(
-    record: Record, fold: IntArray, effects: str, seed: int, threads: int, number: int
-) -> FloatArray | str:
-    assert record.source is not None
-    problem, model, is_out = record.source.problem, record.model, fold == number
-    design = problem.design
-    rest = design.with_rows(np.flatnonzero(~is_out))
-    (fit,) = estimate_again(
-        record.source.engine, [replace(problem, design=rest, threads=threads)], [record.parameters], seed
-    )
-    if isinstance(fit, str):
-        return fit
-    held = design.with_rows(np.flatnonzero(is_out))
-    eta, model = held.X @ fit.beta + held.offset, model_at(model, problem, fit)
-    if effects == "marginal" and design.terms:
-        terms = tuple(replace(term, Psi=Psi) for term, Psi in zip(record.terms, fit.Psi, strict=True))
-        refitted, W = replace(record, terms=terms, model=model), held.scale.W if held.scale else None
-        predicted = Marginal(refitted, held.X, [term.Z for term in held.terms], W)(eta)
-    else:
-        predicted = _predicted(model, eta, held)
-    return _losses(record, _misses(record, _reported(record, predicted), is_out))

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -23,12 +24,17 @@ from mixqr.predict._effects import given_spreads, outer_term, spread_of
 from mixqr.predict._evidence import Evidence, Joint
 
 
-def fitted_rows(record: Record) -> NewRows:
-    """The rows in use, with their responses and their weights."""
+def coded(record: Record, data: Any, *, groups: bool, response: str | None = None) -> NewRows:
+    """With all that the distribution of their responses reads."""
     widths = [len(term.names) for term in record.terms]
     return code_rows(
-        record.labels, None, slopes=True, groups=True, widths=widths, scale=True, response="observed"
+        record.labels, data, slopes=True, groups=groups, widths=widths, scale=True, response=response
     )
+
+
+def fitted_rows(record: Record) -> NewRows:
+    """The rows in use, with their responses and their weights."""
+    return coded(record, None, groups=True, response="observed")
 
 
 def _with_blank_groups(record: Record, rows: NewRows, keeps_its_own: bool) -> Record:

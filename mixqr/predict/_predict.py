@@ -2,24 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
 from mixqr.formula._new_rows import NewRows, code_rows
-from mixqr.inference._wald import check_level, critical_value, require_uncertainty
+from mixqr.inference._wald import check_level, critical_values, require_uncertainty
 from mixqr.model._bounds import whole_counts
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.predict._corrections import as_marginal, own_correction, tilt
 from mixqr.predict._effect_slopes import effect_moves
 from mixqr.predict._history import check_history, read_history
-from mixqr.predict._marginal import Marginal, predicts_quantile, reads_scale
+from mixqr.predict._marginal import marginal_predictions, predicts_quantile, reads_scale
+from mixqr.predict._predictive import Predictive
 from mixqr.predict._variance_error import (
     added_variance,
     component_slopes,
@@ -28,7 +32,7 @@ from mixqr.predict._variance_error import (
 )
 
 _CHOICES = {
-    "effects": ("group", "population", "marginal"),
+    "effects": ("predictive", "group", "population", "marginal"),
     "new_groups": ("warn", "population", "raise"),
     "type": ("response", "link", "class", "original"),
 }
@@ -47,6 +51,23 @@ class Target:
             if not isinstance(value := getattr(self, name), str) or value not in choices:
                 raise MixqrError(f"{name}={value!r} is not known; {suggestion(value, choices)}")
 
+    @property
+    def reads_groups(self) -> bool:
+        return self.effects in ("predictive", "group")
+
+
+def target_of(record: Record, effects: str, type: str, new_groups: str) -> Target:
+    """Without effects, or of a mean, the prediction of a new response is the group's own.
+
+    So is the default of a fit that was saved without its corrections, which predicts as it did.
+    """
+    if effects in ("auto", "predictive") and not (record.terms and predicts_quantile(record)):
+        effects = "group"
+    elif effects == "auto":
+        is_corrected = record.source is not None or (record.memo.stand_in or record).memo.corrections.maps
+        effects = "predictive" if is_corrected else "group"
+    return Target(effects, type, new_groups)
+
 
 def rows_for(record: Record, data: Any, target: Target) -> tuple[NewRows, list[Note]]:
     """The coded rows, and what to warn of."""
@@ -58,7 +79,7 @@ def with_history(
     records: Sequence[Record], data: Any, target: Target, history: Any
 ) -> tuple[Sequence[Record], NewRows, list[Note]]:
     """`rows_for`, and the records with the groups of any `history`."""
-    check_history(history, data, target.effects)
+    check_history(history, data, "group" if target.reads_groups else target.effects)
     if history is None:
         return records, *rows_for(records[0], data, target)
     if (found := read_history(first := records[0], history)) is None:
@@ -66,11 +87,12 @@ def with_history(
         return records, rows, _doubts(first, rows, target, "Neither the fit nor the history has")
     rows = found.matched(first, _coded(replace(first, labels=found.labels), data, target, any_labels=True))
     notes = [*found.notes, *_doubts(first, rows, target, "Neither the fit nor the history has")]
-    learnt = {}  # the quantiles of one working model share their effects
+    learnt: dict[int, dict[str, Any]] = {}  # the quantiles of one working model share their effects
     for record in records:
         if id(record.terms) not in learnt:
-            learnt[id(record.terms)] = found.added_to(record, stand_in_of(record.model.family) is None).terms
-    return [replace(record, terms=learnt[id(record.terms)]) for record in records], rows, notes
+            after = found.added_to(record, stand_in_of(record.model.family) is None)
+            learnt[id(record.terms)] = {"terms": after.terms, "spread": after.spread, "memo": after.memo}
+    return [replace(record, **learnt[id(record.terms)]) for record in records], rows, notes
 
 
 def _coded(record: Record, data: Any, target: Target, any_labels: bool = False) -> NewRows:
@@ -82,7 +104,7 @@ def _coded(record: Record, data: Any, target: Target, any_labels: bool = False) 
         record.labels,
         data,
         slopes=target.effects != "population",
-        groups=target.effects == "group",
+        groups=target.reads_groups,
         widths=[len(term.names) for term in record.terms],
         any_labels=any_labels,
         scale=reads_scale(record, target.effects),
@@ -103,9 +125,11 @@ def _doubts(record: Record, rows: NewRows, target: Target, subject: str) -> list
                 f"{text[0].lower()}{text[1:]}; remove those rows, or let new_groups be 'population'"
             )
         if target.new_groups == "warn":
-            notes.append(
-                Note(f"{text}. They get the population value, with those effects at zero.", MixqrWarning)
+            is_predictive = target.effects == "predictive"
+            value = (
+                "quantile of a new group" if is_predictive else "population value, with those effects at zero"
             )
+            notes.append(Note(f"{text}. They get the {value}.", MixqrWarning))
     return notes
 
 
@@ -120,9 +144,7 @@ class Predictor:
             self.eta += np.einsum("jk,jk->j", Z, term.means[codes]) * (codes >= 0)
         is_marginal = target.effects == "marginal" and record.terms and self.eta.size
         self._inverse = inverse_of(record.labels) if target.type == "original" else Inverse("")
-        self._marginal = (
-            Marginal(record, rows.X[:, ~np.isnan(record.beta)], rows.Z, rows.W) if is_marginal else None
-        )
+        self._marginal = marginal_predictions(record, rows) if is_marginal else None
         self._scales = record.model.row_scales(rows.W)
         self._is_count = record.labels.form == "counts" and target.type in ("response", "original")
 
@@ -184,7 +206,34 @@ class Predictor:
         return np.where(np.isnan(response), np.nan, np.sinh(low))
 
 
+def for_target(record: Record, target: Target) -> Record:
+    """The record whose coefficients and covariance this prediction has."""
+    return as_marginal(record) if target.effects == "marginal" else record
+
+
+def predictive_quantiles(
+    basis: Record, taus: Sequence[float], data: Any, target: Target, history: Any
+) -> tuple[FloatArray, NewRows, list[Note]]:
+    """The quantiles of new responses, (taus, rows in use), from the record that has their distribution."""
+    (learnt,), rows, notes = with_history([basis], data, target, history)
+    return reported_quantiles(basis, quantiles_given(basis, learnt, rows, taus), target), rows, notes
+
+
+def quantiles_given(basis: Record, learnt: Record, rows: NewRows, taus: Sequence[float]) -> FloatArray:
+    """On the family's scale. `learnt` is the basis with any history."""
+    predictive = Predictive(learnt, rows, partial(own_correction, basis))
+    tilts = [{kind: tilt(basis, kind, tau) for kind in predictive.kinds} for tau in taus]
+    return predictive.quantiles(ndtri(taus), tilts)
+
+
+def reported_quantiles(record: Record, values: FloatArray, target: Target) -> FloatArray:
+    if record.labels.form == "counts" and target.type != "link":
+        values = whole_counts(values)
+    return inverse_of(record.labels)(values) if target.type == "original" else values
+
+
 def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
+    record = for_target(record, target)
     predictor = Predictor(record, rows, target)
     return pd.Series(padded(predictor.reported(predictor.eta), rows.used), rows.index, name="prediction")
 
@@ -192,24 +241,28 @@ def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
 def predict_quantiles(
     records: Sequence[Record], rows: NewRows, target: Target, noncrossing: bool
 ) -> pd.DataFrame:
-    """A column for each tau. Quantiles are rearranged by sorting each row; probabilities have no order to restore."""
-    taus, name = np.array([record.setting.value for record in records]), records[0].setting.name
+    """A column for each tau."""
     values = np.column_stack([predict(record, rows, target) for record in records])
+    return quantile_table(records, values, rows, target, noncrossing)
+
+
+def quantile_table(
+    records: Sequence[Record], values: FloatArray, rows: NewRows, target: Target, noncrossing: bool
+) -> pd.DataFrame:
+    """Quantiles are rearranged by sorting each row; probabilities have no order to restore."""
+    taus, name = np.array([record.setting.value for record in records]), records[0].setting.name
     if noncrossing and name == "tau" and (predicts_quantile(records[0]) or target.type != "response"):
         is_reversed = target.type == "original" and not inverse_of(records[0].labels).is_rising
         values[:, np.argsort(-taus if is_reversed else taus)] = np.sort(values, axis=1)
     return pd.DataFrame(values, rows.index, pd.Index(taus, name=name))
 
 
-def response_interval(
-    records: Sequence[Record], rows: NewRows, target: Target, level: float | None
-) -> pd.DataFrame:
-    """The range of a new response: the fitted quantiles that leave `1 - level` outside, around the median."""
-    if not predicts_quantile(records[0]):
+def response_interval(record: Record, table: pd.DataFrame, level: float | None) -> pd.DataFrame:
+    """The predicted quantiles that leave `1 - level` outside, around the median."""
+    if not predicts_quantile(record):
         raise MixqrError(
             "a response with two levels has no range to predict; ask the fit at one tau for an interval"
         )
-    table = predict_quantiles(records, rows, target, noncrossing=True)
     taus = table.columns.to_numpy(float)
     if level is None:
         low, high = min(taus), max(taus)
@@ -224,7 +277,10 @@ def response_interval(
             f"this prediction interval needs fits at tau = {needed}, and these are at "
             f"{', '.join(f'{tau:g}' for tau in table)}"
         )
-    return pd.DataFrame({name: table[tau].to_numpy() for name, tau in found.items()}, rows.index)
+    lower, upper = np.sort(table[[found["lower"], found["upper"]]], axis=1).T  # a transform may reverse them
+    return pd.DataFrame(
+        {"estimate": table[found["estimate"]].to_numpy(), "lower": lower, "upper": upper}, table.index
+    )
 
 
 def interval_notes(record: Record, target: Target) -> list[Note]:
@@ -234,10 +290,17 @@ def interval_notes(record: Record, target: Target) -> list[Note]:
 
 def confidence_interval(record: Record, rows: NewRows, target: Target, level: float) -> pd.DataFrame:
     """An interval for what is predicted, made on the scale of eta."""
+    if target.effects == "predictive":
+        raise MixqrError(
+            "a predictive quantile has no confidence interval, since it already includes what is not known; choose "
+            "effects='group' or 'marginal', or use predict_range"
+        )
+    record = for_target(record, target)
     known = require_uncertainty(record, "an interval")
     if target.type == "class":
         raise MixqrError("a class has no interval; ask for type='response', the probability")
-    critical, predictor = critical_value(known, level), Predictor(record, rows, target)
+    check_level(level)
+    predictor = Predictor(record, rows, target)
     X, variance = rows.X, np.zeros(len(rows.X))
     for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
         covs = np.where((codes >= 0)[:, None, None], term.covs[codes], term.Psi)
@@ -256,7 +319,7 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
         ) * widening(in_beta, added)
     else:
         variance += in_beta + added
-        reach = np.outer([-critical, critical], np.sqrt(np.maximum(variance, 0)))
+        reach = np.outer([-1, 1], critical_values(known.df_of(X), level) * np.sqrt(np.maximum(variance, 0)))
     lower, upper = np.sort([predictor.reported(predictor.eta + side) for side in reach], axis=0)
     columns = {"estimate": predictor.reported(predictor.eta), "lower": lower, "upper": upper}
     return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)

@@ -1,14 +1,16 @@
 """The predictive distribution of new responses: its distribution function, its quantiles and its draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtri_exp
 
 from mixqr.formula._new_rows import NewRows
 from mixqr.inference._simulation import draw_effects
-from mixqr.model._forecast import Correction
+from mixqr.model._forecast import AS_IT_IS, Correction, Trend
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import Record
@@ -16,110 +18,211 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import map_threads, usable_cores
 from mixqr.numerics._rules import lower_roots
-from mixqr.predict._distributions import Laws
-from mixqr.predict._effects import NewGroups, given_spreads, node_count, outer_term, over_spreads, spread_of
+from mixqr.predict._distributions import Distributions, Integrated, tabulated
+from mixqr.predict._effects import (
+    RandomPart,
+    given_spreads,
+    outer_term,
+    spread_of,
+)
 from mixqr.predict._evidence import Joint, joint_variances
 from mixqr.predict._history import numbered_groups
 from mixqr.predict._posteriors import left_out, links_in
-from mixqr.predict._responses import Responses, fixed_part
+from mixqr.predict._responses import Responses, estimable_columns, fixed_part
 
-_CELLS = 64_000  # in a batch of rows, which then stays in the processor's cache
-_AS_IT_IS = Correction(np.zeros(1), np.zeros(1))
+_CELLS = 32_000  # in a batch of rows, which then stays in the processor's cache
+_PRECISION = (
+    1e-4  # of a quantile that is read from a table, in the errors' scales or relative to its distance
+)
+
+KINDS = ("known", "new")
+"""A row is of the first kind if all its groups are known, and the model has some."""
+
+Corrector = Callable[[str], Correction | None]
+"""The correction for a kind of row."""
 
 
-class Forecast:
-    """Rows without `codes` are of new groups. With `is_left_out` they are the fit's, each taken from its groups.
+class Predictive:
+    """The model's distribution of each row's response, with any `corrector` of its z-scores.
 
-    `random` is the mean of what each row's known groups add to eta.
+    Rows without `codes` are of new groups. With `is_left_out` they are the fit's, each taken from its groups.
+    `blur` is the sd of normal noise that is added to eta.
+
+    `random` and `variance` are the moments of what each row's known groups add to eta.
     """
 
-    def __init__(self, record: Record, rows: NewRows, is_left_out: bool = False) -> None:
-        self._record, self._rows, self._new = (
-            record,
-            replace(rows, group_labels=()),
-            NewGroups(given_spreads(record)),
-        )
-        self._responses = Responses(record)
-        self._fixed, size = fixed_part(record, rows), len(rows.X)
-        self._is_known = np.full(size, bool(rows.codes))
+    def __init__(
+        self,
+        record: Record,
+        rows: NewRows,
+        corrector: Corrector | None = None,
+        *,
+        is_left_out: bool = False,
+        blur: FloatArray | None = None,
+    ) -> None:
+        self._record, self._rows, self._blur = record, replace(rows, group_labels=()), blur
+        self._responses, self._fixed = Responses(record), fixed_part(record, rows)
+        is_known = np.full(len(rows.X), bool(rows.codes))
         for codes in rows.codes:
-            self._is_known &= codes >= 0
+            is_known &= codes >= 0
+        is_usable = np.isfinite(self._fixed)
+        both = zip(KINDS, (is_known & is_usable, ~is_known & is_usable), strict=True)
+        self._kinds = {kind: is_in for kind, is_in in both if is_in.any()}
+        self._parts = {kind: RandomPart(record, kind == "known") for kind in self._kinds}
+        self._corrections = {kind: (corrector and corrector(kind)) or AS_IT_IS for kind in self._kinds}
         self._left_out = left_out(record, rows) if is_left_out and record.terms else None
-        if self._left_out is not None:
-            self.random = np.sum(self._left_out[0] * self._left_out[1], axis=0)
+        if self._left_out is None:
+            self.random, self.variance = _known_parts(record, rows)
         else:
-            self.random, self._variance = _known_parts(record, rows)
+            shares, means, variances, _ = self._left_out
+            moments = NormalMixtures(shares, means, np.sqrt(variances))
+            self.random, self.variance = moments.mean, moments.variance
 
-    def quantiles(self, z: Sequence[float] | FloatArray) -> FloatArray:
-        """For each of these z-scores, every row's quantile."""
+    @property
+    def kinds(self) -> list[str]:
+        """Those that the rows are of."""
+        return list(self._kinds)
 
-        def of_batch(rows: NewRows, laws: Laws, correction: Correction) -> list[FloatArray]:
-            return [self._responses.reported(laws.quantiles(correction.undone(each)), rows) for each in z]
+    def quantiles(self, z: ArrayLike, tilts: Sequence[Mapping[str, Trend | None]] = ()) -> FloatArray:
+        """Every row's quantiles, (levels, rows), at z-scores (levels,) or (levels, rows). A level may have `tilts`."""
+        z = np.asarray(z, float)
 
-        return self._gathered(of_batch, len(z))
+        def of_batch(kind: str, some: IntArray | slice) -> FloatArray:
+            rows = self._rows.take(some)
+            correction = self._correction(kind, rows, some)
+            wanted = list(z if z.ndim == 1 else z[:, some])
+            for level, each in enumerate(wanted):
+                tilt = tilts[level][kind] if tilts else None
+                move = tilt.at(rows.X, self._responses.centres(rows), self.random[some])[0] if tilt else 0.0
+                wanted[level] = correction.undone(each, move)
+            scores = np.reshape(np.broadcast_arrays(*wanted), (len(z), -1))
+            scores = np.broadcast_to(scores, (len(z), len(rows.X)))
+            if self._is_tabulated:
+                return self._from_tables(kind, rows, some, scores)
+            return self._distributions(kind, rows, some).quantiles(scores)
+
+        return self._gathered(of_batch, len(z), self._is_tabulated)
+
+    def scores(self, values: FloatArray) -> FloatArray:
+        """The z-scores of lying at or below some values. Both are (values, rows)."""
+
+        def of_batch(kind: str, some: IntArray | slice) -> FloatArray:
+            rows = self._rows.take(some)
+            distributions, correction = (
+                self._distributions(kind, rows, some),
+                self._correction(kind, rows, some),
+            )
+            return np.array([correction.corrected(distributions.scores(each)) for each in values[:, some]])
+
+        return self._gathered(of_batch, len(values), False)
 
     def steps(self) -> FloatArray:
         """The z-scores at the foot and at the top of each observed response's step, as (2, rows)."""
-
-        def of_batch(rows: NewRows, laws: Laws, correction: Correction) -> list[FloatArray]:
-            low, high = self._responses.steps(rows)
-            top = correction.corrected(laws.scores(high))
-            return [top if np.array_equal(low, high) else correction.corrected(laws.scores(low)), top]
-
-        return self._gathered(of_batch, 2)
+        if not self._kinds:
+            return np.full((2, self._fixed.size), np.nan)
+        low, high = self._responses.steps(self._rows)
+        return (
+            self.scores(high[None])[[0, 0]]
+            if np.array_equal(low, high)
+            else self.scores(np.array([low, high]))
+        )
 
     def _gathered(
-        self, function: Callable[[NewRows, Laws, Correction], list[FloatArray]], size: int
+        self, function: Callable[[str, IntArray | slice], FloatArray], size: int, is_whole: bool
     ) -> FloatArray:
-        record, found = self._record, np.full((size, self._fixed.size), np.nan)
-        calibration = record.calibration
+        found, source = np.full((size, self._fixed.size), np.nan), self._record.source
 
-        def run(batch: tuple[IntArray | slice, bool]) -> None:
-            some, is_known = batch
-            rows = self._rows.take(some)
-            correction = (
-                _AS_IT_IS if calibration is None else calibration.known if is_known else calibration.new
-            )
-            if correction.trend:
-                correction = correction.at(rows.X, self._responses.centres(rows), self.random[some])
-            found[:, some] = function(
-                rows, self._responses.laws(rows, *self._etas(rows, some, is_known)), correction
-            )
+        def run(batch: tuple[str, IntArray | slice]) -> None:
+            found[:, batch[1]] = function(*batch)
 
-        batches = [(some, is_known) for is_known in (True, False) for some in self._batches(is_known)]
+        batches = [(kind, some) for kind in self._kinds for some in self._batches(kind, is_whole)]
         if len(batches) < 3:
             map_threads(run, batches, 1)
             return found
         with serial_blas():
-            map_threads(run, batches, record.source.problem.threads if record.source else usable_cores())
+            map_threads(run, batches, source.problem.threads if source else usable_cores())
         return found
 
-    def _etas(
-        self, rows: NewRows, some: IntArray | slice, is_known: bool
-    ) -> tuple[NormalMixtures, FloatArray | None]:
-        """The laws of some rows' etas, and any stretch of the errors with each component."""
-        if self._left_out is not None:
-            shares, means, variances, stretches = self._left_out[..., some]
-            return NormalMixtures(
-                shares, self._fixed[some] + means, np.sqrt(variances)
-            ), stretches if spread_of(self._record) else None
-        Z = [
-            z * (rows.codes[at] < 0)[:, None] if rows.codes else z
-            for at, z in enumerate(() if is_known else rows.Z)
-        ]
-        etas = self._new.added_to(self._fixed[some] + self.random[some], self._variance[some], Z)
-        if spread_of(self._record) is None:
-            return etas, None
-        return over_spreads(self._record, rows.Z, rows.codes, etas, is_known)
+    def _batch_size(self, kind: str) -> int:
+        return max(_CELLS // (self._responses.cells * self._parts[kind].size), 8)
 
-    def _batches(self, is_known: bool) -> list[IntArray] | list[slice]:
-        components = node_count(self._record, is_known) * (1 if is_known else self._new.size)
-        size = max(_CELLS // (self._responses.cells * components), 8)
-        is_in = (self._is_known == is_known) & np.isfinite(self._fixed)
+    def _batches(self, kind: str, is_whole: bool) -> list[IntArray] | list[slice]:
+        is_in = self._kinds[kind]
+        size = is_in.size if is_whole else self._batch_size(kind)
         if is_in.all():
             return [slice(at, at + size) for at in range(0, is_in.size, size)]
         chosen = np.flatnonzero(is_in)
         return [chosen[at : at + size] for at in range(0, chosen.size, size)]
+
+    def _correction(self, kind: str, rows: NewRows, some: IntArray | slice) -> Correction:
+        correction = self._corrections[kind]
+        if correction.trend is None:
+            return correction
+        return correction.at(rows.X, self._responses.centres(rows), self.random[some])
+
+    def _added_variance(self, kind: str, rows: NewRows, some: IntArray | slice) -> FloatArray | float:
+        """That of the blur, and of the coefficients' error."""
+        added = 0.0 if self._blur is None else self._blur[some] ** 2
+        if (cov := self._corrections[kind].cov) is None:
+            return added
+        return added + quadratic_forms(estimable_columns(self._record, rows), cov)
+
+    def _features(self, kind: str, rows: NewRows, some: IntArray | slice) -> FloatArray:
+        return self._parts[kind].features(rows, self.variance[some] + self._added_variance(kind, rows, some))
+
+    def _distributions(self, kind: str, rows: NewRows, some: IntArray | slice) -> Distributions:
+        if self._left_out is None:
+            mean = self._fixed[some] + self.random[some]
+            return self._responses.given(
+                rows, *self._parts[kind].about(mean, self._features(kind, rows, some))
+            )
+        shares, means, variances, stretches = self._left_out[..., some]
+        sds = np.sqrt(variances + self._added_variance(kind, rows, some))
+        etas = NormalMixtures(shares, self._fixed[some] + means, sds)
+        return self._responses.given(rows, etas, stretches if spread_of(self._record) else None)
+
+    @property
+    def _is_tabulated(self) -> bool:
+        """Whether a quantile takes many integrals, and follows from few numbers."""
+        responses = self._responses
+        return responses.way in ("errors", "counts") and not responses.has_trials and self._left_out is None
+
+    def _from_tables(self, kind: str, rows: NewRows, some: IntArray | slice, z: FloatArray) -> FloatArray:
+        """Rows whose quantiles the table leaves in doubt are solved one by one."""
+        mean, features = self._fixed[some] + self.random[some], self._features(kind, rows, some)
+        are_counts, found = self._responses.way == "counts", np.empty(z.shape)
+        scales = np.ones(mean.size) if are_counts else self._responses.scales(rows)
+        features[2:] = np.arcsinh(features[2:] / scales)
+        solved = partial(self._solved, kind, rows.take(slice(1)), scales[0])
+        for level, scores in zip(found, z, strict=True):
+            table = np.vstack([mean if are_counts else 0 * mean, scores, features])
+            values, bounds = tabulated(solved, table)
+            if are_counts:
+                is_unsure = np.not_equal(*self._responses.whole(np.sinh([values - bounds, values + bounds])))
+            else:
+                is_unsure = bounds > _PRECISION
+            if is_unsure.any():
+                values[is_unsure] = solved(table[:, is_unsure])
+            values = np.sinh(values)
+            level[:] = self._responses.whole(values) if are_counts else mean + scales * values
+        return found
+
+    def _solved(self, kind: str, row: NewRows, scale: float, table: FloatArray) -> FloatArray:
+        """The asinh of the quantile, in scales, for each column of eta's mean, z and the features; like this `row`."""
+        found, size = np.empty(table.shape[1]), self._batch_size(kind)
+        for some in (slice(at, at + size) for at in range(0, found.size, size)):
+            mean, z, features = table[0, some], table[1, some], table[2:, some]
+            features = np.vstack([features[:2], scale * np.sinh(features[2:])])
+            copies = row.take(np.zeros(z.size, np.intp))
+            distributions = self._responses.given(copies, *self._parts[kind].about(mean, features))
+            assert isinstance(distributions, Integrated)
+            found[some] = np.arcsinh(distributions.smooth_quantiles(z) / scale)
+        return found
+
+
+def quadratic_forms(X: FloatArray, cov: FloatArray) -> FloatArray:
+    """`x' cov x` for each row."""
+    return np.maximum(np.einsum("jp,jp->j", X @ cov, X), 0)
 
 
 def _known_parts(record: Record, rows: NewRows) -> tuple[FloatArray, FloatArray]:

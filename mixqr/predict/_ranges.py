@@ -12,14 +12,15 @@ from scipy.special import ndtr, ndtri
 from mixqr._wording import count, listing, suggestion
 from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._inverse import Inverse, inverse_of
-from mixqr.formula._new_rows import NewRows, code_rows, has_group_columns
+from mixqr.formula._new_rows import NewRows, has_group_columns
 from mixqr.inference._wald import check_level
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.numerics._arrays import FloatArray, IntArray, padded
+from mixqr.predict._corrections import corrector
 from mixqr.predict._history import check_history, read_history
-from mixqr.predict._posteriors import links_in
-from mixqr.predict._predictive import Forecast, simulate, within_steps
+from mixqr.predict._posteriors import coded, fitted_rows, links_in
+from mixqr.predict._predictive import Predictive, simulate, within_steps
 from mixqr.predict._responses import Responses, check_observed
 
 _CHOICES = {
@@ -28,6 +29,7 @@ _CHOICES = {
     "new_groups": ("marginal", "warn", "raise"),
 }
 _MOST_DRAWS = 500_000_000
+_DISTINCT = 0.9  # the share of distinct responses beyond which none comes again by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +61,9 @@ def natural_type(record: Record) -> str:
     return "original"
 
 
-def _coded(record: Record, data: Any, groups: bool, response: str) -> NewRows:
-    widths = [len(term.names) for term in record.terms]
-    return code_rows(
-        record.labels, data, slopes=True, groups=groups, widths=widths, scale=True, response=response
-    )
-
-
 def observed(record: Record, question: Question, groups: bool) -> tuple[FloatArray, NewRows]:
     """The responses of the rows in use, on the scale of the ranges."""
-    rows = _coded(record, question.data, groups, "observed")
+    rows = coded(record, question.data, groups=groups, response="observed")
     y = np.zeros(0) if rows.y is None else rows.y
     return question.inverse(record)(Responses(record).reported(y, rows)), rows
 
@@ -79,8 +74,11 @@ def _prepared(
     """The record with any history, and the coded rows."""
     history = read_history(record, question.history)
     labels = history.labels if history else record.labels
-    rows = _coded(
-        replace(record, labels=labels), question.data, groups or question.effects == "group", response
+    rows = coded(
+        replace(record, labels=labels),
+        question.data,
+        groups=groups or question.effects == "group",
+        response=response,
     )
     notes = list(rows.notes)
     if not record.converged:
@@ -119,9 +117,11 @@ def quantiles(
 ) -> tuple[pd.DataFrame, list[Note]]:
     """A column for each z-score."""
     inverse = question.inverse(record)
-    record, rows, notes = _prepared(record, question, "trials")
-    values = Forecast(record, rows).quantiles(np.array(z) * (1 if inverse.is_rising else -1))
-    return _frame(inverse(values), rows, names), notes
+    learnt, rows, notes = _prepared(record, question, "trials")
+    values = Predictive(learnt, rows, corrector(record)).quantiles(
+        np.array(z) * (1 if inverse.is_rising else -1)
+    )
+    return _frame(inverse(Responses(record).reported(values, rows)), rows, names), notes
 
 
 def ranges(record: Record, question: Question, level: float) -> tuple[pd.DataFrame, list[Note]]:
@@ -131,11 +131,56 @@ def ranges(record: Record, question: Question, level: float) -> tuple[pd.DataFra
 
 
 def steps(record: Record, question: Question) -> tuple[FloatArray, NewRows, list[Note]]:
-    """`Forecast.steps` for the rows in use."""
-    record, rows, notes = _prepared(record, question, "observed")
+    """`Predictive.steps` for the rows in use. A fitted row is left out of its groups, even if it is passed again."""
+    learnt, rows, notes = _prepared(record, question, "observed")
     check_observed(record, rows)
     is_left_out = question.data is None and question.effects == "group"
-    return Forecast(record, rows, is_left_out).steps(), rows, notes
+    found = Predictive(learnt, rows, corrector(record), is_left_out=is_left_out).steps()
+    if (
+        not is_left_out
+        and record.labels.variables is not None
+        and any((codes >= 0).any() for codes in rows.codes)
+    ):
+        twins = _fitted_twins(rows, fitted := fitted_rows(record))
+        if (again := np.flatnonzero(twins >= 0)).size:
+            found[:, again] = _left_out_steps(record, fitted, twins[again])
+    return found, rows, notes
+
+
+def _fitted_twins(rows: NewRows, fitted: NewRows) -> IntArray:
+    """The place of each row among the fitted ones, or -1.
+
+    A twin has the same groups, covariates and response. Where fitted responses tie, as counts do, a new row can have
+    those by chance; so it must also have its label in the index, unless its group's rows have all come again.
+    """
+
+    def keys(of: NewRows) -> np.ndarray:
+        assert of.y is not None
+        columns = np.column_stack([of.X, of.offset, *of.Z, of.y, *of.codes])
+        return pd.util.hash_pandas_object(
+            pd.DataFrame(columns.astype(np.float32) + 0.0), index=False
+        ).to_numpy()
+
+    known, firsts, counts = np.unique(keys(fitted), return_index=True, return_counts=True)
+    twins = pd.Index(known).get_indexer(pd.Index(given := keys(rows)))
+    assert fitted.y is not None
+    if len(np.unique(fitted.y, axis=0)) < _DISTINCT * len(fitted.y):
+        passed = np.bincount(twins[twins >= 0], minlength=known.size)
+        inner = max(fitted.codes, key=np.max)[firsts]
+        is_whole = np.bincount(inner, passed < counts)[inner] == 0
+        is_whole &= np.bincount(inner, counts)[inner] > 1
+        labelled = pd.MultiIndex.from_arrays([fitted.index[fitted.used].to_flat_index(), keys(fitted)])
+        is_same = pd.MultiIndex.from_arrays([rows.index[rows.used].to_flat_index(), given]).isin(labelled)
+        twins = np.where(is_same | is_whole[twins], twins, -1)
+    return np.where(twins < 0, -1, firsts[twins])
+
+
+def _left_out_steps(record: Record, fitted: NewRows, wanted: IntArray) -> FloatArray:
+    """Of some fitted rows. One grouping factor needs only their own groups' rows."""
+    codes = fitted.codes[0] if len(record.labels.groups) == 1 else np.zeros(len(fitted.X), np.intp)
+    needed = np.flatnonzero(np.isin(codes, codes[wanted]))
+    found = Predictive(record, fitted.take(needed), corrector(record), is_left_out=True).steps()
+    return found[:, np.searchsorted(needed, wanted)]
 
 
 def centiles(record: Record, question: Question) -> tuple[pd.DataFrame, list[Note]]:

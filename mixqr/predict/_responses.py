@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
@@ -19,10 +20,19 @@ from mixqr.model._row_scales import RowScales
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.predict._distributions import IntegratedLaws, Laws, MixtureLaws, SampledLaws
+from mixqr.predict._distributions import Distributions, Integrated, Mixtures, Sampled
 
+_MOVE = 1e-2  # of eta, in a second difference
 _DRAWS, _LONGEST_SUM = 40_000, 20_000
 _ENDS, _STEP, _UNIT = 24.0, 1e-3, 0.02  # an error's table is even in asinh(error / unit)
+
+
+Way = Literal["mixture", "errors", "counts", "draws"]
+"""As a normal mixture; or by integrating over eta a table of the errors' distribution, or a count's; or from draws."""
+
+
+def point_masses(values: FloatArray) -> NormalMixtures:
+    return NormalMixtures(np.ones((1, values.size)), values[None], np.zeros((1, values.size)))
 
 
 def fitted_family(record: Record, has_columns: bool) -> Family:
@@ -90,32 +100,61 @@ class Responses:
     def are_counts(self) -> bool:
         return self._least_count is not None
 
+    @cached_property
+    def way(self) -> Way:
+        """How the distribution function is found."""
+        if self.record.model.working or normal_form(self._family):
+            return "mixture"
+        if has_location_scale(self._family):
+            return "errors"
+        return "counts" if self.are_counts and self.record.model.scale_coef is None else "draws"
+
     @property
     def cells(self) -> int:
-        """Roughly how many numbers a row's law takes, for each component of its eta."""
-        is_quick = self.record.model.working or has_location_scale(self._family) or self.are_counts
-        return 4 if is_quick else _DRAWS // 4
+        """Roughly how many numbers a row's distribution takes, for each component of its eta."""
+        return {"mixture": 1, "draws": _DRAWS // 4}.get(self.way, 4)
 
-    def laws(self, rows: NewRows, etas: NormalMixtures, stretches: FloatArray | None) -> Laws:
+    def given(self, rows: NewRows, etas: NormalMixtures, stretches: FloatArray | None) -> Distributions:
         """With each of eta's components, the errors may have a stretch."""
         if (errors := self._normal_errors(rows)) is not None:
             working = self.record.model.working
-            return MixtureLaws(errors.plus(etas, stretches, working.floor if working else 0.0))
-        if has_location_scale(self._family):
-            scales = self._scales(rows) * (np.ones(etas.means.shape) if stretches is None else stretches)
+            return Mixtures(errors, etas, stretches, working.floor if working else 0.0)
+        if self.way == "errors":
+            scales = self.scales(rows) * (np.ones(etas.means.shape) if stretches is None else stretches)
             scale, below = scales.ravel(), self._error_table
             width = np.hypot(np.sum(etas.shares * scales, axis=0), etas.width)
-            return IntegratedLaws(
+            return Integrated(
                 etas,
                 lambda values, eta, which: below((values - eta) / scale[which]),
                 lambda z: (etas.mean + z * width, width),
             )
-        if self._least_count is not None and self.record.model.scale_coef is None:
+        if self.way == "counts":
             trials = self._trials(rows)
-            return IntegratedLaws(
-                etas, partial(self._counts_below, trials), partial(self._rough_counts, etas, trials), True
+            return Integrated(
+                etas,
+                partial(self._counts_below, trials),
+                partial(self._rough_counts, etas, trials),
+                self._least_count,
             )
-        return SampledLaws(self._sorted_draws(etas, self._row_params(rows), stretches))
+        return Sampled(self._sorted_draws(etas, self._row_params(rows), stretches))
+
+    def precisions(self, rows: NewRows, eta: FloatArray) -> FloatArray:
+        """Roughly what each row says of its eta: by the errors' width, or else the curvature of its log density."""
+        if (errors := self._normal_errors(rows)) is not None:
+            return errors.width**-2
+        if self.way == "errors":
+            unit = Integrated(
+                point_masses(np.zeros(1)), lambda v, *_: self._error_table(v)[None], lambda z: (z, z * z)
+            )
+            low, high = unit.quantiles(np.array([[-1.0], [1.0]]))
+            return ((high - low) / 2 * self.scales(rows)) ** -2
+        assert rows.y is not None
+        params, eta = self.record.model.family_params, self._within_range(eta)
+        with np.errstate(all="ignore"):
+            down, here, up = (
+                self._family.log_density(rows.y, eta + move, params) for move in (-_MOVE, 0, _MOVE)
+            )
+        return np.maximum(np.nan_to_num((2 * here - down - up) / _MOVE**2, posinf=0), 1e-12)
 
     def centres(self, rows: NewRows) -> FloatArray:
         """The fixed part of eta, and the errors' mean where that follows the covariates."""
@@ -133,6 +172,10 @@ class Responses:
         y = rows.y[:, 0] if self.has_trials else rows.y
         return (y, y) if self._least_count is None else (y - 1, y)
 
+    def whole(self, values: FloatArray) -> FloatArray:
+        """The counts that smooth quantiles stand for."""
+        return np.maximum(np.ceil(values), self._least_count or 0) + 0.0
+
     def reported(self, values: FloatArray, rows: NewRows) -> FloatArray:
         """Values of the laws on the scale of the predictions."""
         if self.record.labels.form == "counts":
@@ -145,7 +188,7 @@ class Responses:
         """A new response for each row, on the scale of the predictions."""
         model = self.record.model
         if model.working:
-            at_eta = NormalMixtures(np.ones((1, 1)), eta[None], np.zeros((1, 1)))
+            at_eta = point_masses(eta)
             errors = model.working.errors(spread_columns(self.record, rows))
             return self.reported(errors.plus(at_eta, stretches, model.working.floor).sample(rng), rows)
         if scales := model.row_scales(rows.W):
@@ -155,7 +198,7 @@ class Responses:
         drawn = Response(self._family, like).drawn(self._within_range(eta), model.family_params, rng)
         return self.reported(drawn, rows) if drawn.ndim == 1 else Response(self._family, drawn).numbers
 
-    def _scales(self, rows: NewRows) -> FloatArray:
+    def scales(self, rows: NewRows) -> FloatArray:
         scales = self.record.model.row_scales(rows.W)
         return self.record.model.scale * (scales.factors if scales else np.ones(len(rows.X)))
 
@@ -163,7 +206,7 @@ class Responses:
         params = self.record.model.family_params
         if self.record.model.scale_coef is None:
             return [params] * len(rows.X)
-        return [with_scale(self._family, params, scale) for scale in self._scales(rows)]
+        return [with_scale(self._family, params, scale) for scale in self.scales(rows)]
 
     def _trials(self, rows: NewRows) -> FloatArray | None:
         return rows.y.sum(axis=1) if self.has_trials and rows.y is not None else None
@@ -177,7 +220,7 @@ class Responses:
             return model.working.errors(spread_columns(self.record, rows))
         if form := normal_form(self._family):
             one = np.ones((1, 1))
-            return NormalMixtures(one, 0 * one, one * self._scales(rows) / np.sqrt(form.precision))
+            return NormalMixtures(one, 0 * one, one * self.scales(rows) / np.sqrt(form.precision))
         return None
 
     @cached_property

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from mixqr.model._forecast import Correction, Trend, trend_features
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -15,11 +15,32 @@ _FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
 _MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
+_SHAPELESS = 0.75  # Anderson and Darling's statistic, which a normal sample passes once in twenty times
+_FARTHEST, _FEWEST_DF, _MOST_STEPS = 40.0, 2.0, 100
+
+
+@dataclass(frozen=True)
+class InSample:
+    """Of scores that come from the fitted rows.
+
+    The coefficients have taken `lost` degrees of freedom, and other parameters add `optimism` to the inverse of those
+    that are left. `has_scale` says that the model has estimated one, and `has_own_width` that these are all the rows
+    that it came from, seen exactly.
+    """
+
+    are_independent: bool
+    lost: float
+    optimism: float
+    has_scale: bool
+    has_own_width: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Left-out rows: `z`, weights that sum to 1, independent `units` from 0, and what a trend may follow."""
+    """Left-out rows: `z`, weights that sum to 1, independent `units` from 0, and what a trend may follow.
+
+    With their frequencies, they are `count` rows.
+    """
 
     z: FloatArray
     weights: FloatArray
@@ -27,37 +48,163 @@ class Scores:
     X: FloatArray
     fixed: FloatArray
     random: FloatArray
+    count: float
+    in_sample: InSample | None = None
 
     def correction(self) -> Correction:
-        # The rows of a small group weigh most, and one or two of them must not decide on a trend or a tail.
-        capped = np.minimum(
-            self.weights, np.quantile(self.weights, 0.95, weights=self.weights, method="inverted_cdf")
-        )
-        scores = replace(self, weights=capped / capped.sum())
-        trend, errors = _TrendSearch(scores).best()
-        return replace(scores._law(errors, trend is None), trend=trend)
+        trend, errors = _TrendSearch(self._capped).best()
+        return replace(self._capped._distribution(errors, trend is None), trend=trend)
 
-    def _law(self, errors: FloatArray, is_near_standard: bool) -> Correction:
+    def tilt(self, correction: Correction, tau: float) -> Trend | None:
+        """A regression of the corrected scores' tau-quantile, shrunk by the evidence for it; None if that is weak."""
+        features, level = _Features(self), ndtri(tau)
+        F = features.values @ (axes := whitening(features.values * np.sqrt(self._capped.weights)[:, None]))
+        errors = replace(correction.at(self.X, self.fixed, self.random), df=np.inf).corrected(self.z)
+        bandwidth = min(F.shape[1] / self.count, 0.3) ** 0.25
+        target = ndtr(level / np.hypot(1, bandwidth))
+        fit = SmoothedQuantile(F, errors - level, self._capped.weights, target, bandwidth, 1 / self.count)
+        slopes = fit.parts(np.zeros(F.shape[1]))[0] * fit.weights
+        sums = unit_sums(self.units, slopes[:, None] * F)
+        statistic = np.sum((sums.sum(axis=0) @ whitening(sums)) ** 2)
+        if not (say := _evidence(statistic, chdtri(F.shape[1], 0.01))):
+            return None
+        return features.trend(np.outer([np.sqrt(say), 0], axes @ fit.solved()))
+
+    @cached_property
+    def _capped(self) -> "Scores":
+        """The rows of a small group weigh most, and one or two of them must not decide on a trend or a tail."""
+        most = np.quantile(self.weights, 0.95, weights=self.weights, method="inverted_cdf")
+        capped = np.minimum(self.weights, most)
+        return replace(self, weights=capped / capped.sum())
+
+    def _distribution(self, errors: FloatArray, is_near_standard: bool) -> Correction:
         """Of n equally weighted errors, the i-th is given the chance `i / (n + 1)`.
 
-        A few groups say little of the tails, so those quantiles are drawn toward a normal law's.
+        A few groups say little of the tails, so those quantiles are drawn toward a normal distribution's. The fitted
+        rows move them only as far as they show that distribution to be wrong.
         """
-        n, (model, places) = errors.size, np.unique(errors.round(9), return_inverse=True)
+        n, (model, places) = self.count, np.unique(errors.round(9), return_inverse=True)
         shares = np.bincount(places, self.weights)
-        actual = ndtri((n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1))
-        ranks = actual[places]
-        moves = (
-            np.bincount(self.units, self.weights * ranks),
-            np.bincount(self.units, self.weights * (ranks**2 - 1)),
-        )
-        size = 1 / max(moves[0] @ moves[0] / 2 + moves[1] @ moves[1] / 4, self.weights @ self.weights)
+        chances = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
+        actual = ndtri(chances)
+        size, df = self._size(actual[places]), np.inf
+        say = size / (size + _FOR_SHAPE)
         body = np.clip(model, *np.interp([-2.3, 2.3], actual, model))
         centre = shares @ body
         width = np.sqrt(shares @ (body - centre) ** 2 / (shares @ np.clip(actual, -2.3, 2.3) ** 2 + 1e-300))
-        trust = size / (size + _FOR_MOMENTS) if is_near_standard else 1.0
-        normal = trust * centre + max(width, 1e-3) ** trust * actual
+        width = max(width, 1e-3)
+        if (fitted := self.in_sample) is None:
+            trust = size / (size + _FOR_MOMENTS) if is_near_standard else 1.0
+            centre, width = trust * centre, width**trust
+        else:
+            centre *= _evidence(size * (centre / width) ** 2, 4.0) if is_near_standard else 1
+            width = max(np.sqrt(shares @ np.minimum(np.abs(model - centre), 3.5 * width) ** 2), 1e-3)
+            if is_near_standard and not fitted.has_own_width:
+                width **= _evidence(2 * size * np.log(width) ** 2, 4.0)
+            gaps = chances - ndtr((model - centre) / width)
+            say *= _evidence(size * (shares @ (gaps**2 / (chances * (1 - chances)))), _SHAPELESS)
+            if fitted.has_scale:
+                df = max(1 / (1 / max(size * (1 - fitted.lost / n), 1) + fitted.optimism), _FEWEST_DF)
         kept = np.unique(np.floor(actual / _KNOT_STEP), return_index=True)[1]
-        return Correction(((size * model + _FOR_SHAPE * normal) / (size + _FOR_SHAPE))[kept], actual[kept])
+        model, actual = (say * model + (1 - say) * (centre + width * actual))[kept], actual[kept]
+        beyond = _FARTHEST * np.array([-1, 1])
+        ends = model[[0, -1]] + width * (beyond - actual[[0, -1]])
+        return Correction(
+            np.insert(model, [0, kept.size], ends), np.insert(actual, [0, kept.size], beyond), df=df
+        )
+
+    def _size(self, ranks: FloatArray) -> float:
+        """As many independent rows would say as much of the centre and of the width."""
+        if self.in_sample and self.in_sample.are_independent:
+            return self.count
+        centre, width = (np.bincount(self.units, self.weights * each) for each in (ranks, ranks**2 - 1))
+        least = self.weights @ self.weights * min(self.weights.size / self.count, 1)
+        return float(1 / max(centre @ centre / 2 + width @ width / 4, least))
+
+
+def _evidence(statistic: float, critical: float) -> float:
+    """The share of an estimate to keep: none until its test passes the critical value, and nearly all far beyond."""
+    return 1 - critical / max(statistic, critical)
+
+
+def unit_sums(codes: IntArray, values: FloatArray) -> FloatArray:
+    """Each unit's sums of the columns."""
+    return np.array([np.bincount(codes, column) for column in values.T], float).T
+
+
+def whitening(X: FloatArray) -> FloatArray:
+    """The A for which `X A` is orthonormal, with a column for each direction that the rows inform."""
+    sizes = np.sqrt(np.einsum("jp,jp->p", X, X))
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh((X / sizes).T @ (X / sizes))
+    kept = values > 1e-13 * values.max(initial=0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothedQuantile:
+    """The equations `sum_j w_j x_j (target_j - Phi((x_j' coef - y_j) / bandwidth_j)) = ridge coef`."""
+
+    X: FloatArray
+    y: FloatArray
+    weights: FloatArray
+    targets: FloatArray | float
+    bandwidths: FloatArray | float
+    ridge: float
+
+    def parts(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's term in brackets, and its fall with `x' coef`."""
+        t = (self.X @ coef - self.y) / self.bandwidths
+        return self.targets - ndtr(t), np.exp(-t * t / 2) / (np.sqrt(2 * np.pi) * self.bandwidths)
+
+    def curvature(self, coef: FloatArray) -> FloatArray:
+        return (self.X.T * (self.weights * self.parts(coef)[1])) @ self.X + self.ridge * np.eye(coef.size)
+
+    def solved(self) -> FloatArray:
+        """By Newton's method. They are a convex loss's gradient, so a step is halved until it no longer overshoots."""
+        coef = np.zeros(self.X.shape[1])
+        for _ in range(_MOST_STEPS):
+            step = np.linalg.solve(self.curvature(coef), pull := self._pull(coef))
+            if (gain := pull @ step) < 1e-16 * np.sum(self.weights * self.bandwidths):
+                break
+            while self._pull(coef + step) @ step < -gain / 2:
+                step, gain = step / 2, gain / 2
+            coef = coef + step
+        return coef
+
+    def _pull(self, coef: FloatArray) -> FloatArray:
+        return self.X.T @ (self.weights * self.parts(coef)[0]) - self.ridge * coef
+
+
+class _Features:
+    """The `values` of what a trend may follow: a constant, and then each feature standardised."""
+
+    def __init__(self, scores: Scores) -> None:
+        self._knots = _knots(scores.fixed)
+        self._has_columns = bool(
+            np.count_nonzero(scores.X.any(axis=0)) <= _MOST_COLUMNS and scores.X.shape[1] <= 200
+        )
+        raw = trend_features(
+            scores.X if self._has_columns else None, scores.fixed, scores.random, self._knots
+        )
+        self._ends, self._means = np.array([raw.min(axis=0), raw.max(axis=0)]), raw.mean(axis=0)
+        varies = self._ends[1] - self._ends[0] > 1e-9 * np.abs(self._ends).max(axis=0)
+        sds = raw.std(axis=0)
+        self._sds = np.where(varies & (sds > 1e-100), sds, np.inf)
+        self.values = np.column_stack([np.ones(len(raw)), (raw - self._means) / self._sds])
+
+    def trend(self, table: FloatArray) -> Trend:
+        """With these coefficients, (2, features)."""
+        slopes = table[:, 1:] / self._sds
+        raw = np.column_stack([table[:, 0] - slopes @ self._means, slopes])
+        return Trend(self._has_columns, self._knots, self._ends, raw, _limits(self.values @ table.T))
+
+
+def _limits(values: FloatArray) -> FloatArray:
+    """Of some rows' centres and log widths. One that a curve met between the rows would put a corner in it."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    margin = 0.1 * (high - low)
+    return np.clip([low - margin, high + margin], [-np.inf, -7], [np.inf, 7])
 
 
 class _TrendSearch:
@@ -68,17 +215,8 @@ class _TrendSearch:
 
     def __init__(self, scores: Scores) -> None:
         self._scores, self._folds = scores, scores.units % _FOLDS
-        self._knots = _knots(scores.fixed)
-        self._has_columns = bool(
-            np.count_nonzero(scores.X.any(axis=0)) <= _MOST_COLUMNS and scores.X.shape[1] <= 200
-        )
-        raw = trend_features(
-            scores.X if self._has_columns else None, scores.fixed, scores.random, self._knots
-        )
-        self._ends, self._means = np.array([raw.min(axis=0), raw.max(axis=0)]), raw.mean(axis=0)
-        varies = self._ends[1] - self._ends[0] > 1e-9 * np.abs(self._ends).max(axis=0)
-        self._sds = np.where(varies, raw.std(axis=0), np.inf)
-        self._F = np.column_stack([np.ones(len(raw)), (raw - self._means) / self._sds])
+        self._features = _Features(scores)
+        self._F = self._features.values
 
     def best(self) -> tuple[Trend | None, FloatArray]:
         """The trend, and each row's error about it.
@@ -96,12 +234,10 @@ class _TrendSearch:
                     best, gain = ridges, sure
         if not gain:
             return None, self._scores.z
-        table, limits = self._fit(self._sample, best)
-        centres, log_widths = np.clip(self._F @ table.T, *limits).T
+        table = self._fit(self._sample, best)[0]
+        centres, log_widths = np.clip(self._F @ table.T, *_limits(self._F @ table.T)).T
         errors = ((self._scores.z - centres) * np.exp(-log_widths) + self._left_out(best)[0]) / 2
-        slopes = table[:, 1:] / self._sds
-        table = np.column_stack([table[:, 0] - slopes @ self._means, slopes])
-        return Trend(self._has_columns, self._knots, self._ends, table, limits), errors
+        return self._features.trend(table), errors
 
     @cached_property
     def _sample(self) -> IntArray:
@@ -131,9 +267,7 @@ class _TrendSearch:
             table[1] += inverse @ (
                 F.T @ (weights * ((_DF + 1) * squares / (_DF + squares) - 1)) - on_width @ table[1]
             )
-        low, high = np.quantile(F @ table.T, [0, 1], axis=0)
-        margin = 0.1 * (high - low)  # a limit that a curve met between the rows would put a corner in it
-        return table, np.clip([low - margin, high + margin], [-np.inf, -7], [np.inf, 7])
+        return table, _limits(F @ table.T)
 
 
 def _knots(values: FloatArray) -> FloatArray:

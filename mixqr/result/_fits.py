@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from mixqr._stages._again import forecaster
+from mixqr._stages._again import forecaster, source_of
 from mixqr._stages._hausman import hausman
+from mixqr.errors import MixqrError
 from mixqr.formula._new_rows import NewRows
+from mixqr.inference._wald import check_level
 from mixqr.model._record import Record
+from mixqr.model._traits import shares_ranges, stand_in_of
+from mixqr.numerics._arrays import padded
 from mixqr.numerics._blas import serial_blas
-from mixqr.predict import _predict
+from mixqr.predict import _corrections, _predict
+from mixqr.predict._averages import Averages
 from mixqr.predict._grid import Grid
-from mixqr.report._comparisons import contrasts
+from mixqr.predict._marginal import predicts_quantile
+from mixqr.predict._quantile_effects import quantile_effects
+from mixqr.predict._sample import sample_of
+from mixqr.report._comparisons import comparisons, contrasts
 from mixqr.report._journal import journal_summary
 from mixqr.report._journal_options import journal_options
 from mixqr.report._progress import progress_display
@@ -41,6 +52,8 @@ class Fits(Ranges):
         exponentiate: bool = False,
         labels: Mapping[str, str] | None = None,
         keep: str | Sequence[str] | None = None,
+        rows: Mapping[str, Any] | None = None,
+        notes: bool = False,
     ) -> Summary:
         """The report. `print` it for plain text, hand it to rich for colour, or let a notebook show it.
 
@@ -53,8 +66,12 @@ class Fits(Ranges):
             exponentiate: Show the coefficients as rate or odds ratios.
             labels: Text to show for the names of rows, such as `{"age": "Age (years)"}`.
             keep: The coefficients to show, in order. A factor's name stands for all its coefficients.
+            rows: Rows of your own, with a value for each column or one for all, such as `{"Controls": "Yes"}`.
+            notes: Keep the formula and the fit's notes around the table.
         """
-        if (options := journal_options(digits, stars, below, exponentiate, labels, keep)) is None:
+        if (
+            options := journal_options(digits, stars, below, exponentiate, labels, keep, rows, notes)
+        ) is None:
             return summarize(self._records, level)
         return journal_summary(self._records, level, options)
 
@@ -116,11 +133,12 @@ class Fits(Ranges):
 
         It is averaged over the other covariates: those of `data`, or else of the fitted rows.
         """
-        rows = as_table(data, self._records[0])
-        grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
-        table = self._stacked([grid.estimates(level) for grid in grids])
-        warn(grids[0].notes)
-        return table
+        first = self._records[0]
+        grid = Grid(first, at, as_table(data, first), _predict.Target(effects, type))
+        averages = Averages(self._records, grid)
+        table = self._stacked(averages.estimates(level))
+        warn([*_predict.interval_notes(first, grid.target), *grid.notes])
+        return comparisons(table, averages.cov, level)
 
     def average_effects(
         self,
@@ -131,13 +149,68 @@ class Fits(Ranges):
         effects: str = "population",
         type: str = "response",
         level: float = 0.95,
+        compare: str = "reference",
+        exponentiate: bool = False,
+        adjust: str | None = None,
     ) -> pd.DataFrame:
-        """How `estimates` changes with a covariate: its slope, or each level's difference from the first."""
-        rows = as_table(data, self._records[0])
-        grids = [Grid(record, at, rows, _predict.Target(effects, type)) for record in self._records]
-        table = self._stacked([grid.effects(variable, level) for grid in grids])
-        warn(grids[0].notes)
-        return table
+        """How `estimates` changes with a covariate: its slope, or the differences between its levels.
+
+        Args:
+            compare: Each level with the first (`"reference"`), with every other (`"pairwise"`), or with the one before
+                it (`"sequential"`).
+            exponentiate: Give ratios. A difference on the scale of the linear predictor is exponentiated; rates,
+                probabilities and original units are divided.
+            adjust: `"holm"` or `"max-t"` makes the p-values and intervals keep their level for all rows at once.
+        """
+        first = self._records[0]
+        grid = Grid(first, at, as_table(data, first), _predict.Target(effects, type), exponentiate)
+        averages = Averages(self._records, grid)
+        table = self._stacked(averages.effects(grid.effects(variable, compare), level))
+        warn([*_predict.interval_notes(first, grid.target), *grid.notes])
+        return comparisons(table, averages.cov, level, exponentiate, adjust)
+
+    def quantile_effects(
+        self,
+        variable: str,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        level: float = 0.95,
+        *,
+        type: str = "response",
+        compare: str = "reference",
+        exponentiate: bool = False,
+        adjust: str | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """How the tau-quantile of the whole population's response moves with a variable: its unconditional effect.
+
+        The population is the rows of `data`, or else the fitted rows and those that lack only their response. The
+        arguments and the columns are those of `average_effects`.
+        """
+        first, target = self._records[0], _predict.Target("marginal", type)
+        if not predicts_quantile(first):
+            raise MixqrError(
+                f"quantile_effects needs a fit of a response's quantiles, and '{self.family}' is not one; "
+                "for a mean or a probability, use average_effects(effects='marginal')"
+            )
+        check_level(level)
+        first.labels.require_rows("quantile_effects")
+        data, found = as_table(data, first), []
+        with progress_display(progress) as display, serial_blas():
+            for basis, records in self._bases():
+                basis = replace(basis, source=source_of(basis, "quantile_effects"))
+                grid = Grid(basis, at, data, target, exponentiate, sample := sample_of(basis))
+                taus = np.array([record.tau for record in records])
+                effects, has_errors = grid.effects(variable, compare), first.uncertainty is not None
+                found.append(
+                    quantile_effects(
+                        basis, sample, grid, effects, taus, has_errors=has_errors, progress=display
+                    )
+                )
+        table = self._stacked([table for each in found for table in each.tables(level)])
+        warn([*grid.notes, *found[0].notes])
+        influence = np.hstack([each.influence for each in found])
+        return comparisons(table, partial(np.matmul, influence.T, influence), level, exponentiate, adjust)
 
     def contrast(
         self,
@@ -181,30 +254,58 @@ class Fits(Ranges):
         groups: Any = None,
         history: Any = None,
         data: Any = None,
+        ax: Any = None,
+        beside: Any = None,
+        exponentiate: bool = False,
+        adjust: str | None = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> Figure:
         """A matplotlib figure, which is written to `path` if one is given, and is otherwise left open in pyplot.
 
         Args:
-            kind: `coefficients`, `curves`, `smooths`, `centiles`, `calibration`, `effects`, `qq`, `residuals`,
-                `path`, `trace`, `autocorrelation`, `history` or `weights`; by default, the one that suits the fit.
-            x: For `curves` and `centiles`, the covariate along the axis.
-            by: For those, a covariate whose values are set apart.
+            kind: `coefficients`, `curves`, `differences`, `event`, `smooths`, `centiles`, `calibration`, `effects`,
+                `qq`, `residuals`, `path`, `trace`, `autocorrelation`, `history` or `weights`; by default, the one
+                that suits the fit.
+            x: For `curves`, `differences`, `event` and `centiles`, the covariate along the axis.
+            by: A covariate whose values are set apart, or for `differences` compared.
             terms: The coefficients, smooths or parameters to show.
-            effects: For `curves`, `"population"` (the default) or `"marginal"`, as in `predict`.
+            effects: For `curves` and `differences`, `"population"` (the default) or `"marginal"`, as in `predict`.
             type: `"original"` undoes a transform of the response, as `centiles` does unless this is `"response"`.
             centiles: The lines of a chart, between 0 and 1.
             groups: The labels of groups whose tracks a chart shows.
             history: The rows of further groups to show.
-            data: For `centiles` and `calibration`, rows to show in place of the fitted ones.
+            data: For `centiles`, `calibration` and `differences`, rows in place of the fitted ones.
+            ax: Where to draw: matplotlib's axes, a list with one for each panel, or a figure or subfigure.
+            beside: For `coefficients`, `differences` and `event`, other fits to show, such as the mean's: one, a
+                list, or a dict from names to fits.
+            exponentiate: For those three, show ratios.
+            adjust: For `differences` and `event`, `"max-t"` or `"holm"` gives each fit simultaneous intervals.
+            labels: Text to show for the names of coefficients, columns and levels.
         """
         from mixqr.report._plots import OF_RANGES, Request, check_plot, plot
 
         check_plot(kind, path)
         history, data = as_table(history, self._records[0]), as_table(data, self._records[0])
         records = [forecaster(self._central)] if kind in OF_RANGES else self._records
-        return plot(
-            records, kind, path, Request(x, by, terms, level, effects, type, centiles, groups, history, data)
+        request = Request(
+            x,
+            by,
+            terms,
+            level,
+            effects,
+            type,
+            centiles,
+            groups,
+            history,
+            data,
+            self,
+            ax,
+            beside,
+            exponentiate,
+            adjust,
+            labels,
         )
+        return plot(records, kind, path, request)
 
     def save(
         self,
@@ -224,6 +325,7 @@ class Fits(Ranges):
         """
         from mixqr.io.saved._saving import save_fits
 
+        self._find_corrections()
         save_fits(self._records, isinstance(self, Mapping), path, rows, groups, overwrite)
 
     def _rows(self, data: Any, target: _predict.Target) -> NewRows:
@@ -232,13 +334,37 @@ class Fits(Ranges):
         warn(notes, depth=4)
         return rows
 
-    def _with_history(
-        self, data: Any, target: _predict.Target, history: Any
-    ) -> tuple[Sequence[Record], NewRows]:
+    def _predicted(self, data: Any, target: _predict.Target, history: Any, noncrossing: bool) -> pd.DataFrame:
+        """A column for each fit."""
         data, history = as_table(data, self._records[0]), as_table(history, self._records[0])
-        records, rows, notes = _predict.with_history(self._records, data, target, history)
+        if target.effects == "predictive":
+            columns = []
+            for basis, records in self._bases():
+                taus = [record.setting.value for record in records]
+                values, rows, notes = _predict.predictive_quantiles(basis, taus, data, target, history)
+                columns.append(values if rows.used.all() else padded(values, rows.used))
+            table = _predict.quantile_table(self._records, np.vstack(columns).T, rows, target, noncrossing)
+        else:
+            records, rows, notes = _predict.with_history(self._records, data, target, history)
+            table = _predict.predict_quantiles(records, rows, target, noncrossing)
         warn(notes, depth=4)
-        return records, rows
+        return table
+
+    def _bases(self) -> list[tuple[Record, Sequence[Record]]]:
+        """Each record that has a predictive distribution, with the fits that share it."""
+        if shares_ranges(self._records[0].model.family):
+            return [(forecaster(self._central), self._records)]
+        return [(record, [record]) for record in self._records]
+
+    def _find_corrections(self) -> None:
+        """All that a file needs to predict as this result does. Without effects, no prediction needs a stand-in."""
+        first = self._records[0]
+        for record in self._records:
+            _corrections.as_marginal(record)
+        needs_basis = first.source is not None and first.terms
+        if needs_basis or first.memo.stand_in or not stand_in_of(first.model.family):
+            for basis, records in self._bases():
+                _corrections.find_all(records, basis)
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One table of those of all the records."""

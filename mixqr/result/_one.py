@@ -8,18 +8,20 @@ from typing import Any, Self
 
 import pandas as pd
 
+from mixqr._stages._again import forecaster
 from mixqr._stages._run import refit
 from mixqr.errors import MixqrError
 from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.model._record import Record
+from mixqr.model._traits import has_two_levels
 from mixqr.numerics._blas import serial_blas
-from mixqr.predict import _measures, _predict
+from mixqr.predict import _measures, _predict, _refits
 from mixqr.predict._details import RecordDetails
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
 from mixqr.result._fits import Fits
-from mixqr.result._inputs import warn
+from mixqr.result._inputs import as_table, warn
 
 
 class Result(Fits):
@@ -181,7 +183,7 @@ class Result(Fits):
     def predict(
         self,
         data: Any = None,
-        effects: str = "group",
+        effects: str = "auto",
         new_groups: str = "warn",
         type: str = "response",
         *,
@@ -190,18 +192,18 @@ class Result(Fits):
         """A prediction for each row of `data`, or of the fitted table; NaN for a row with a blank.
 
         Args:
-            effects: `"group"` adds each group's own effects, `"population"` sets them to zero, and `"marginal"`
-                integrates them out.
-            new_groups: A group that the fit has not seen gets effects of zero, with a warning (`"warn"`) or
-                without (`"population"`), unless this is `"raise"`.
+            effects: `"predictive"`, the default of a quantile fit, is the quantile of a new response, given what is
+                known of its groups. `"group"`, the default of other fits, takes each group's effects as known;
+                `"population"` sets them to zero, and `"marginal"` integrates them out.
+            new_groups: A group that the fit has not seen is predicted with a warning (`"warn"`) or without
+                (`"population"`), unless this is `"raise"`.
             type: `"response"` is the quantile, the mean or the probability; `"link"` the linear predictor; and
                 `"class"` is 1 where that is positive, for a response with two levels. `"original"` undoes a transform
                 of the response, such as `log(y)`.
             history: Earlier rows, with their responses, of groups that the fit has not seen.
         """
-        target = _predict.Target(effects, type, new_groups)
-        (record,), rows = self._with_history(data, target, history)
-        return _predict.predict(record, rows, target)
+        target = _predict.target_of(self._record, effects, type, new_groups)
+        return self._predicted(data, target, history, False).iloc[:, 0].rename("prediction")
 
     def predict_interval(
         self,
@@ -211,8 +213,8 @@ class Result(Fits):
         new_groups: str = "warn",
         type: str = "response",
     ) -> pd.DataFrame:
-        """`predict` as `estimate`, with a confidence interval for it. `predict_range` is for a new response."""
-        target = _predict.Target(effects, type, new_groups)
+        """`predict` at these `effects` as `estimate`, with its confidence interval. See also `predict_range`."""
+        target = _predict.target_of(self._record, "group" if effects == "auto" else effects, type, new_groups)
         table = _predict.confidence_interval(self._record, self._rows(data, target), target, level)
         warn(_predict.interval_notes(self._record, target))
         return table
@@ -221,16 +223,41 @@ class Result(Fits):
         """The F test that all the statements hold; without any, that all coefficients but the intercept are zero."""
         return _contrasts.wald(self._records, hypotheses)
 
-    def measures(self) -> pd.Series:
-        """The mean loss, the pseudo-R2, the share of rows below a fitted quantile, and the intraclass correlation.
+    def measures(self, data: Any = None, effects: str = "auto") -> pd.Series:
+        """The mean loss, the pseudo-R2 and the share of rows below a quantile: of `fitted`, or of `predict` on `data`.
 
-        A yes-or-no response adds the number of rows classified rightly, and their share.
+        A yes-or-no response adds the number of rows classified rightly, and their share. The fitted rows add the
+        intraclass correlation.
         """
-        return pd.Series(_measures.measures(self._record), name="measure", dtype=float)
+        if data is None:
+            if effects != "auto":
+                raise MixqrError("effects chooses the prediction of the rows in data; pass those too")
+            return pd.Series(_measures.measures(self._record), name="measure", dtype=float)
+        data = as_table(data, self._record)
+        predicted, eta = self.predict(data, effects, "population").to_numpy(), None
+        if has_two_levels(self._record.model.family):
+            eta = self.predict(data, effects, "population", "link").to_numpy()
+        found, notes = _measures.measures_of_rows(self._record, data, predicted, eta)
+        warn(notes)
+        return pd.Series(found, name="measure", dtype=float)
 
     def cross_validate(
-        self, folds: int = 5, *, effects: str = "marginal", seed: int = 0, progress: bool | None = None
+        self, folds: Any = 5, *, effects: str | None = None, seed: int = 0, progress: bool | None = None
     ) -> pd.Series:
-        """The mean `loss` on whole groups that are left out in turn, and its `std_error`. `seed` draws the folds."""
+        """The mean `loss` on rows that are left out in turn, and its `std_error`.
+
+        Args:
+            folds: Their number, or a scikit-learn splitter of the rows in use.
+            effects: The prediction. With a number of folds, `"marginal"` (the default) and `"population"` leave out
+                whole groups; `"auto"`, `"predictive"` and `"group"` leave out some rows of each group. A splitter's
+                default is `"auto"`.
+            seed: Draws the folds.
+        """
+        default = "auto" if isinstance(folds, _refits.Splitter) else "marginal"
+        target = _predict.target_of(
+            self._record, default if effects is None else effects, "response", "population"
+        )
+        _measures.require_source(self._record, "cross-validation")
+        basis = forecaster(self._record) if target.effects == "predictive" else self._record
         with progress_display(progress) as display:
-            return _measures.cross_validate(self._record, folds, effects, seed, display)
+            return _refits.cross_validate(self._record, basis, folds, target.effects, seed, display)

@@ -116,7 +116,7 @@ class QuantileResults(Fits, Mapping[float, Result]):
     def predict(
         self,
         data: Any = None,
-        effects: str = "group",
+        effects: str = "auto",
         new_groups: str = "warn",
         type: str = "response",
         noncrossing: bool = True,
@@ -124,34 +124,45 @@ class QuantileResults(Fits, Mapping[float, Result]):
         history: Any = None,
     ) -> pd.DataFrame:
         """`Result.predict` with a column for each tau. With `noncrossing`, each row's quantiles are put in order."""
-        target = _predict.Target(effects, type, new_groups)
-        return _predict.predict_quantiles(*self._with_history(data, target, history), target, noncrossing)
+        target = _predict.target_of(self._records[0], effects, type, new_groups)
+        return self._predicted(data, target, history, noncrossing)
 
     def predict_interval(
-        self, data: Any = None, level: float | None = None, effects: str = "group", new_groups: str = "warn"
+        self,
+        data: Any = None,
+        level: float | None = None,
+        effects: str = "auto",
+        new_groups: str = "warn",
+        type: str = "response",
+        *,
+        history: Any = None,
     ) -> pd.DataFrame:
-        """The fitted quantiles that enclose `level`, around the median; `predict_range` is for a new response.
+        """The predicted quantiles that enclose a new response with probability `level`, around the median.
 
-        The fits must include those three quantiles. By default, the range runs from the lowest tau to the highest.
+        The fits must include those three quantiles. By default, the interval runs from the lowest tau to the highest.
         """
-        target = _predict.Target(effects, "response", new_groups)
-        table = _predict.response_interval(self._records, self._rows(data, target), target, level)
-        text = (
-            "These are fitted quantiles, which leave out what is not known of the groups' effects and the errors, so "
-            "they are too narrow for a new response; use predict_range."
-        )
-        warn([Note(text, MixqrWarning)])
+        first = self._records[0]
+        target = _predict.target_of(first, effects, type, new_groups)
+        table = _predict.response_interval(first, self._predicted(data, target, history, True), level)
+        if first.terms and target.effects in ("group", "population"):
+            text = (
+                "These quantiles take the groups' effects as known, so they are too narrow for a new response; use "
+                "predict_range, or effects='predictive'."
+            )
+            warn([Note(text, MixqrWarning)])
         return table
 
     def wald(self, *hypotheses: str | Sequence[str], equal: bool = False) -> pd.Series:
         """The F test that the statements hold at every tau; or with `equal`, that their values are the same at all."""
         return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
 
-    def measures(self) -> pd.DataFrame:
+    def measures(self, data: Any = None, effects: str = "auto") -> pd.DataFrame:
         """`Result.measures`, with a column for each tau."""
-        return pd.concat({tau: result.measures() for tau, result in self.items()}, axis=1, names=[self._axis])
+        return pd.concat(
+            {tau: result.measures(data, effects) for tau, result in self.items()}, axis=1, names=[self._axis]
+        )
 
-    def cross_validate(self, folds: int = 5, **options: Any) -> pd.DataFrame:
+    def cross_validate(self, folds: Any = 5, **options: Any) -> pd.DataFrame:
         """`Result.cross_validate` at each tau, on the same folds."""
         found = {tau: result.cross_validate(folds, **options) for tau, result in self.items()}
         return pd.concat(found, axis=1, names=[self._axis])

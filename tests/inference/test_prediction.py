@@ -11,6 +11,7 @@ from scipy import integrate, interpolate, optimize, special, stats
 import mixqr
 import simulate
 import strangers
+from uncorrected import uncorrected
 
 RICH = (
     "y ~ bs(x1, df=4) + scale(x2) + poly(x3, 2) + ns(x4, 3) + relevel(f, 'c') + C(k, Sum) + I(x1 - mean(x1)):k "
@@ -33,7 +34,9 @@ def rich(study):
 @pytest.mark.parametrize("rows", [[7], [300, 2, 41], slice(None, None, -3)])
 def test_any_rows_get_the_values_that_they_had_in_the_fit(study, rich, rows):
     new = study.iloc[rows, ::-1].drop(columns="y")
-    pd.testing.assert_series_equal(rich.predict(new), rich.fitted.iloc[rows], check_names=False, rtol=1e-10)
+    pd.testing.assert_series_equal(
+        rich.predict(new, "group"), rich.fitted.iloc[rows], check_names=False, rtol=1e-10
+    )
 
 
 def test_without_data_the_prediction_is_the_fitted_value_whatever_the_caller_changes_later(study):
@@ -41,21 +44,21 @@ def test_without_data_the_prediction_is_the_fitted_value_whatever_the_caller_cha
     data["x1"][3] = np.nan
     result = mixqr.fit("y ~ x1 + (1|id)", data, family="ald")
     data["x1"][:] = 0
-    np.testing.assert_allclose(result.predict(), result.fitted)
+    np.testing.assert_allclose(result.predict(effects="group"), result.fitted)
 
 
 @pytest.mark.parametrize("column", ["x1", "f", "o", "id"])
 def test_a_blank_gives_a_blank_prediction_for_its_row_alone(study, rich, column):
     new = study.iloc[:4].copy()
     new[column] = new[column].mask(np.arange(4) == 2)
-    np.testing.assert_allclose(rich.predict(new), rich.fitted.iloc[:4].mask(np.arange(4) == 2))
+    np.testing.assert_allclose(rich.predict(new, "group"), rich.fitted.iloc[:4].mask(np.arange(4) == 2))
     assert rich.predict_interval(new.iloc[[2]]).isna().all(axis=None)
 
 
 def test_a_new_group_gets_the_population_value_with_a_warning(study, rich):
     new = study.iloc[:2].assign(id=[0, 999])
     with pytest.warns(mixqr.MixqrWarning, match="'999'"):
-        predicted = rich.predict(new)
+        predicted = rich.predict(new, "group")
     assert predicted.iloc[1] == rich.predict(new.drop(columns="id"), "population").iloc[1]
     assert predicted.iloc[0] == pytest.approx(rich.fitted.iloc[0])
     with pytest.raises(mixqr.DataError, match="'999'"):
@@ -73,7 +76,7 @@ def test_a_new_room_in_a_known_school_keeps_the_schools_effect():
 
 @pytest.mark.parametrize("recast", [float, str, "category", "Int64"])
 def test_ids_and_levels_are_found_whatever_their_type(study, rich, recast):
-    np.testing.assert_allclose(rich.predict(study.astype({"id": recast, "k": recast})), rich.fitted)
+    np.testing.assert_allclose(rich.predict(study.astype({"id": recast, "k": recast}), "group"), rich.fitted)
 
 
 def test_a_number_that_could_be_two_ids_is_refused(study):
@@ -143,7 +146,7 @@ def test_the_marginal_quantile_is_that_of_the_effect_plus_the_error(law, density
     def below(q):
         return integrate.quad(lambda u: errors.cdf(q - sd * u) * density(u), -20, 20, points=[0, q / sd])[0]
 
-    shift = result.predict(data, "marginal") - result.predict(data, "population")
+    shift = uncorrected(result).predict(data, "marginal") - result.predict(data, "population")
     assert shift[0] == pytest.approx(optimize.brentq(lambda q: below(q) - 0.8, -9, 9), abs=1e-3)
 
 
@@ -152,7 +155,7 @@ def test_independent_laplace_effects_are_integrated_out_one_by_one():
     result, row = mixqr.fit("y ~ x1 + (x1||id)", data, family="ald", tau=0.9, law="laplace"), {"x1": [1.5]}
     b = rng.laplace(0, np.sqrt(np.diag(result.random_cov["id"]) / 2), (10**6, 2))
     drawn = b @ [1, 1.5] + result.scale * simulate.noise(rng, 10**6, "ald", 0.9)
-    shift = result.predict(row, "marginal") - result.predict(row, "population")
+    shift = uncorrected(result).predict(row, "marginal") - result.predict(row, "population")
     assert shift.item() == pytest.approx(np.quantile(drawn, 0.9), abs=0.02)
 
 
@@ -189,14 +192,13 @@ def test_quantiles_do_not_cross_unless_allowed_to(pain):
     raw, ordered = results.predict(new, noncrossing=False), results.predict(new)
     assert raw.loc[0, 0.1] > raw.loc[0, 0.9]
     np.testing.assert_array_equal(ordered[[0.1, 0.5, 0.9]], np.sort(raw))
-    with pytest.warns(mixqr.MixqrWarning, match="predict_range"):
-        np.testing.assert_array_equal(results.predict_interval(new, 0.8), ordered[[0.5, 0.1, 0.9]])
+    np.testing.assert_array_equal(results.predict_interval(new, 0.8), ordered[[0.5, 0.1, 0.9]])
     with pytest.raises(mixqr.MixqrError, match="0.025, 0.5 and 0.975"):
         results.predict_interval(new, 0.95)
 
 
 def test_intervals_without_groups_are_those_of_statsmodels(study):
-    ours = mixqr.fit("y ~ x1 + f", study, family="gaussian").predict_interval(study, 0.9)
+    ours = mixqr.fit("y ~ x1 + f", study, family="gaussian", se="model").predict_interval(study, 0.9)
     np.testing.assert_allclose(
         ours[["lower", "upper"]],
         smf.ols("y ~ x1 + f", study).fit().get_prediction(study).conf_int(alpha=0.1),

@@ -5,7 +5,6 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import mixqr
 from mixqr.cli import main
@@ -40,9 +39,8 @@ def test_a_chart_has_labelled_centiles_in_the_original_units_and_the_chosen_trac
         "97th",
     ]
     (top,) = (line for line in girls.lines if line.get_gid() == "centile 0.97")
-    mean = fit.predict({"age": top.get_xdata(), "Sex": ["Female"] * 150}, effects="population")
-    sd = np.sqrt(fit.scale**2 + fit.random_cov["Subject"].iloc[0, 0])
-    np.testing.assert_allclose(top.get_ydata(), np.exp(stats.norm.ppf(0.97, mean, sd)))
+    ends = fit.predict_range({"age": top.get_xdata(), "Sex": ["Female"] * 150}, 0.94, "marginal")
+    np.testing.assert_allclose(top.get_ydata(), np.exp(ends.upper))
     np.testing.assert_allclose(girls.lines[0].get_ydata(), orthodont.distance[orthodont.Sex == "Female"])
     np.testing.assert_allclose(boys.lines[-1].get_ydata(), orthodont.distance[orthodont.Subject == "M02"])
     np.testing.assert_allclose(girls.lines[-1].get_xydata(), [[8, 20], [10, 21]])
@@ -55,6 +53,7 @@ def test_a_chart_has_labelled_centiles_in_the_original_units_and_the_chosen_trac
 
 def test_the_calibration_plot_shows_the_shares_that_ranges_hold(orthodont, draw):
     fit = mixqr.fit("distance ~ age + (1|Subject)", orthodont, family="gaussian")
+    orthodont = orthodont.eval("distance = distance + 0.01")  # a fitted row would be left out of its group
     by_level, by_age = draw(fit, "calibration", level=0.8, data=orthodont)
     for at, effects in enumerate(["marginal", "group"]):
         table = fit.predict_range(orthodont, 0.8, effects)

@@ -10,7 +10,9 @@ from scipy import integrate, stats
 import mixqr
 import simulate
 from mixqr.model._forms import NormalMixtures
-from mixqr.predict._distributions import MixtureLaws
+from mixqr.predict import _ranges
+from mixqr.predict._distributions import Mixtures
+from mixqr.predict._responses import point_masses
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
 
@@ -22,6 +24,12 @@ BARS = {
     "(1|town) + (1|school) + (1|id)": [("town", 1), ("school", 1), ("id", 1)],
     "(x|id) + (1|item)": [("id", 2), ("item", 1)],
 }
+
+
+@pytest.fixture(autouse=True)
+def without_corrections(monkeypatch):
+    """The closed forms are the model's at its estimates. `test_corrections.py` has what the data add."""
+    monkeypatch.setattr(_ranges, "corrector", lambda record: None)
 
 
 def pupils(ids, size, seed):
@@ -149,8 +157,10 @@ def test_a_mixtures_quantile_is_where_its_tail_has_that_chance(seed, z):
     rng = np.random.default_rng(seed)
     shares, means = rng.dirichlet([0.5] * 3, 20).T, rng.normal(size=(3, 20)) * rng.choice([0.1, 1, 20], 20)
     sds = np.exp(rng.normal(size=(3, 20)))
-    laws = MixtureLaws(NormalMixtures(shares, means, sds))
-    tail = (stats.norm.sf if z > 0 else stats.norm.cdf)(found := laws.quantiles(z), means, sds)
+    laws = Mixtures(NormalMixtures(shares, means, sds), point_masses(np.zeros(20)))
+    tail = (stats.norm.sf if z > 0 else stats.norm.cdf)(
+        found := laws.quantiles(np.full((1, 20), z))[0], means, sds
+    )
     np.testing.assert_allclose(np.sum(shares * tail, axis=0), stats.norm.sf(abs(z)), rtol=1e-6)
     np.testing.assert_allclose(laws.scores(found), z, atol=1e-6)
 
@@ -189,7 +199,7 @@ def test_a_groups_own_spread_gives_the_law_that_draws_and_dense_grids_give():
     ]
     np.testing.assert_allclose(fit.centiles(effects="group").centile[rows.index], others, atol=0.02)
     known = [np.average(F, weights=prior * densities.prod(0)) for F in belows]
-    np.testing.assert_allclose(fit.centiles(rows, "group").centile, known, atol=0.02)
+    np.testing.assert_allclose(fit.centiles(rows.eval("y = y + 1e-4"), "group").centile, known, atol=0.02)
     many = rows[:1].loc[np.repeat(rows.index[0], 20_000)].assign(id=np.arange(100, 20_100))
     share = np.mean(
         fit.simulate(1, many, seed=0)[0] < fit.predict_range(rows[:1], 0.9, "marginal").upper.iloc[0]

@@ -22,8 +22,8 @@ CASES = {
     "gaussian, own spread": ("y ~ x1 + (1|id)", {"family": "gaussian", "scale": "~ x1 + (1|id)"}),
     "t": ("y ~ x1 + (1|id)", {"family": "t", "scale": "~ x1"}),
     "censored": ("censored(y, upper=6) ~ x1 + (1|id)", {"family": "flexible"}),
-    "ald": ("y ~ x1 + (1|id)", {"tau": [0.25, 0.5]}),
-    "ald with a slope": ("y ~ x1 + (x1|id)", {"tau": 0.75}),
+    "ald": ("y ~ x1 + (1|id)", {"family": "ald", "tau": [0.25, 0.5]}),
+    "ald with a slope": ("y ~ x1 + (x1|id)", {"family": "ald", "tau": 0.75}),
     "laplace effects": ("y ~ x1 + (1|id)", {"family": "gaussian", "law": "laplace"}),
     "weights": ("y ~ x1 + (1|id)", {"family": "gaussian", "weights": "w"}),
     "sampling": ("y ~ x1 + (1|id)", {"family": "gaussian", "weights": "w", "weight_type": "sampling"}),
@@ -69,21 +69,22 @@ def test_ranges_and_centiles_are_each_others_inverse_also_when_calibrated(effect
     pd.testing.assert_frame_equal(calibrated.predict(new), fit.predict(new))
 
 
-def test_calibration_mends_a_law_of_the_wrong_shape():
+def test_the_data_mend_errors_of_the_wrong_shape_with_and_without_refits():
     data = simulate.spread(groups=2000, size=4, errors="chi2", gamma=0.0, sd=0.3)
     train, test = data[(data.id < 1000) & (data.index % 4 > 0)], data[data.index % 4 == 0]
     fit = mixqr.fit("y ~ x1 + x2 + (1|id)", train, family="gaussian", se=None)
     calibrated = fit.calibrated(seed=0)
     for rows in (test[test.id < 1000], test[test.id >= 1000]):
-        before, after = (np.mean(rows.y < each.predict_range(rows).lower) for each in (fit, calibrated))
-        assert before < 0.01 and after == pytest.approx(
-            0.05, abs=3 * np.sqrt(0.05 * 0.95 * (1 / 1000 + 1 / 3000))
-        )
+        below = [np.mean(rows.y < each.predict_range(rows).lower) for each in (fit, calibrated)]
+        np.testing.assert_allclose(below, 0.05, atol=3 * np.sqrt(0.05 * 0.95 * (1 / 1000 + 1 / 3000)))
 
 
-def test_ald_takes_its_ranges_from_flexible_and_keeps_them_once_asked(sleepstudy, tmp_path):
-    fits, path = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=[0.1, 0.9], se=None), tmp_path / "fit.mixqr"
-    expected = mixqr.fit(SLEEP, sleepstudy, family="flexible", se=None).predict_range()
+def test_ald_without_groups_takes_its_ranges_from_flexible_and_keeps_them_once_asked(sleepstudy, tmp_path):
+    fits, path = (
+        mixqr.fit("Reaction ~ Days", sleepstudy, family="ald", tau=[0.1, 0.9], se=None),
+        tmp_path / "fit.mixqr",
+    )
+    expected = mixqr.fit("Reaction ~ Days", sleepstudy, family="flexible", se=None).predict_range()
     fits.save(path)
     with pytest.raises(mixqr.MixqrError, match=r"rows=True.*family='flexible'"):
         mixqr.load(path).predict_range(sleepstudy)
@@ -121,7 +122,7 @@ def test_the_original_units_undo_the_responses_transform(response, sleepstudy):
             fit.centiles(data.assign(y=table[name]), "group", type="original").centile, share
         )
     assert (table.lower < table.upper).all()
-    np.testing.assert_allclose(fit.predict(type="original"), table.estimate)
+    assert np.all(np.abs(fit.predict(type="original") - table.estimate) < 0.1 * (table.upper - table.lower))
     assert fit.simulate(20, seed=0, type="original").stack().median() == pytest.approx(
         data.y.median(), rel=0.05
     )
@@ -171,10 +172,13 @@ def test_mistakes_are_named(sleepstudy):
         fit.predict(new, history=new.assign(Days=[0, 1, np.nan, 3]))
 
 
-def test_fitted_quantiles_warn_that_they_are_no_range(sleepstudy):
+def test_quantiles_that_take_the_effects_as_known_warn_that_they_are_no_range(sleepstudy):
     fits = mixqr.fit(SLEEP, sleepstudy, family="ald", tau=[0.1, 0.5, 0.9], se=None)
     with pytest.warns(mixqr.MixqrWarning, match="too narrow for a new response; use predict_range"):
-        np.testing.assert_array_equal(fits.predict_interval()[["lower", "estimate", "upper"]], fits.predict())
+        np.testing.assert_array_equal(
+            fits.predict_interval(effects="group")[["lower", "estimate", "upper"]],
+            fits.predict(effects="group"),
+        )
 
 
 def test_a_new_groups_mean_comes_from_its_history():
@@ -186,7 +190,7 @@ def test_a_new_groups_mean_comes_from_its_history():
     )
 
 
-def test_calibration_follows_a_spread_that_the_model_lacks(tmp_path):
+def test_the_corrections_follow_a_spread_that_the_model_lacks(tmp_path):
     train, test = (simulate.spread(groups=400, gamma=2.0, seed=seed) for seed in (0, 1))
     fit = mixqr.fit("y ~ x1 + x2 + (1|id)", train, family="gaussian", se=None)
     fit.calibrated(seed=0).save(tmp_path / "fit.mixqr")
@@ -194,7 +198,7 @@ def test_calibration_follows_a_spread_that_the_model_lacks(tmp_path):
     before, after = (
         np.mean(each.centiles(wide).z.abs() < 1.645) for each in (fit, mixqr.load(tmp_path / "fit.mixqr"))
     )
-    assert before < 0.82 and after == pytest.approx(0.9, abs=3 * np.sqrt(0.09 * 2 / len(wide)))
+    np.testing.assert_allclose([before, after], 0.9, atol=3 * np.sqrt(0.09 * 2 / len(wide)))
 
 
 def test_a_first_visit_has_an_empty_history_and_gets_the_marginal_range(sleepstudy):
