@@ -25,6 +25,10 @@ def hausman(records: Sequence[Record], display: Display) -> tuple[pd.Series, lis
     first = records[0]
     if not first.terms:
         raise MixqrError("hausman() tests the random effects, and the formula has no bar term such as (1|id)")
+    if any(term.pattern == "flat" for term in first.terms):
+        raise MixqrError(
+            "hausman() tests what absorbed effects need not assume; call it on a fit with (1|id) alone"
+        )
     if "penalty" in first.components:
         raise MixqrError("a penalised fit has no tests, since they would ignore the selection; see refit()")
     if (

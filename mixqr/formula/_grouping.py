@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,13 @@ from mixqr.errors import DataError, FormulaError
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._matrices import build_matrix
-from mixqr.formula._parse import Bar, Term, term_name
-from mixqr.formula._structured import build_structure
+from mixqr.formula._parse import FLAT, Bar, Term, term_name
+from mixqr.formula._structured import build_series, build_structure, order_times
 from mixqr.model._design import RandomTerm
 from mixqr.numerics._arrays import IntArray
+from mixqr.numerics._structures import MOST_CORRELATED, Structure
 
-MOST_EFFECTS, MOST_CORRELATED = 400, 100
+MOST_EFFECTS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +32,24 @@ class Grouping:
 
 
 def build_groupings(bars: Sequence[Bar], evaluator: Evaluator) -> dict[str, Grouping]:
+    order_times(bars, evaluator)
     groupings = {}
     for term in dict.fromkeys(bar.grouping for bar in bars):
-        grouping = groupings[term_name(term)] = _grouping(term, evaluator)
-        if len(grouping.labels) < 2:
+        grouping = groupings[term_name(term)] = build_grouping(term, evaluator)
+        kinds = {bar.structure for bar in bars if bar.grouping == term}
+        if len(grouping.labels) < 2 and kinds != {"ar1"}:  # one series has many effects
             raise DataError(
-                f"'{term_name(term)}' has only one group ({grouping.labels[0]}) among the rows in use, and a "
-                "variance needs at least two; remove its bar term"
+                f"'{term_name(term)}' has only one group ({grouping.labels[0]}) among the rows in use, and "
+                + (
+                    "the intercept is its effect; remove it"
+                    if FLAT in kinds
+                    else "a variance needs at least two; remove its bar term"
+                )
             )
     return groupings
 
 
-def _grouping(term: Term, evaluator: Evaluator) -> Grouping:
+def build_grouping(term: Term, evaluator: Evaluator) -> Grouping:
     first, *others = (factorize(evaluator.labels(factor)) for factor in term)
     codes, labels = first
     parts = [labels]
@@ -70,23 +78,37 @@ def build_terms(
     terms: list[RandomTerm] = []
     for bar in bars:
         group = term_name(bar.grouping)
-        is_free = bar.correlated and (free_correlations or bool(bar.structure))
-        matrix = build_matrix(bar.effects, evaluator, partial(_check_effects, group, is_free))
+        names, Z, structure = _effects(bar, evaluator, free_correlations)
         codes, n_groups = groupings[group].codes, len(groupings[group].labels)
-        structure = build_structure(bar, matrix, evaluator)
-        term = RandomTerm(group, matrix.columns, matrix.values, codes, n_groups, bar.correlated, structure)
+        term = RandomTerm(group, names, Z, codes, n_groups, bar.correlated, structure)
         earlier = {name for other in terms if other.group == group for name in other.names}
         if twice := [name for name in term.names if name in earlier]:
+            if term.is_flat and twice == ["Intercept"]:
+                raise FormulaError(
+                    f"the intercepts of '{group}' cannot be both random and absorbed; for a random slope beside "
+                    f"absorbed ones, write (0 + x|{group})"
+                )
             raise FormulaError(
                 f"'{group}' has the random effect {listing(twice)} twice; a bar term has an intercept "
                 f"unless it says otherwise, as in (0 + x|{group})"
             )
-        if empty := [name for name, z in zip(term.names, term.Z.T, strict=True) if not z.any()]:
-            raise DataError(
-                f"{listing(empty)} is zero in every row, so it can have no random effect by '{group}'"
-            )
         terms.append(term)
     return tuple(terms)
+
+
+def _effects(
+    bar: Bar, evaluator: Evaluator, free_correlations: bool
+) -> tuple[tuple[str, ...], Any, Structure | None]:
+    """A term's names, columns and structure."""
+    if bar.structure == "ar1":
+        return build_series(bar, evaluator)
+    group, is_free = term_name(bar.grouping), bar.correlated and (free_correlations or bool(bar.structure))
+    matrix = build_matrix(bar.effects, evaluator, partial(_check_effects, group, is_free))
+    if empty := [name for name, z in zip(matrix.columns, matrix.values.T, strict=True) if not z.any()]:
+        raise DataError(
+            f"{listing(empty)} is zero in every row, so it can have no random effect by '{group}'"
+        )
+    return matrix.columns, matrix.values, build_structure(bar, len(matrix.columns))
 
 
 def _check_effects(group: str, is_free: bool, widths: dict[str, int]) -> None:

@@ -22,7 +22,9 @@ Term = tuple[Expression, ...]
 """The factors of an interaction. The intercept has none."""
 
 _BARS = ("|", "||")
-_OTHER_STRUCTURES = ("us", "toep", "ou", "mat", "gau", "rr", "homdiag", "homcs", "hetar1", "ar", "ar2", "AR1")
+FLAT = "flat"
+"""The `structure` of an absorbed term."""
+_OTHER_STRUCTURES = ("toep", "ou", "mat", "gau", "rr", "homdiag", "homcs", "hetar1", "ar", "ar2", "AR1")
 
 
 @dataclass(frozen=True)
@@ -96,18 +98,48 @@ def parse_formula(
     left, tokens = tokenize(formula)
     response, censoring = parse_response(left, vocabulary)
     algebra = _Algebra(vocabulary)
+    tokens, absorbed = _split_at_bar(tokens, algebra)
     fixed, offsets, bars = _sorted_out(tokens, algebra, vocabulary)
+    bars += absorbed
 
     taken = {*reserved, *ParsedFormula(response, (), tuple(offsets), ()).columns}
     taken |= {column for bar in bars for factor in bar.grouping for column in factor.columns}
     rest = [name for name in vocabulary.columns if name not in taken]
     terms = algebra.terms(fixed, rest)
+    if absorbed and () not in terms:  # the effects' mean
+        terms = ((), *terms)
     if (response,) in terms:
         raise left.error(f"'{response.label}' is both the response and a covariate")
     if censoring and ((measured := next(iter(censoring.arguments.values()))),) in terms:
         raise left.error(f"'{measured.label}' is both the response and a covariate")
     parsed = ParsedFormula(response, terms, tuple(offsets), _with_one_spelling(bars), censoring)
     return parsed if scale is None else replace(parsed, scale=_parse_scale(scale, vocabulary, parsed, rest))
+
+
+def _split_at_bar(tokens: tuple[Token, ...], algebra: "_Algebra") -> tuple[tuple[Token, ...], list[Bar]]:
+    """What stands before a bar outside all brackets, and the absorbed factors after it."""
+    places = [at for at, token in enumerate(tokens) if token.is_operator("|")]
+    if not places or places[0] in (0, len(tokens) - 1):
+        return tokens, []
+    left, right = tokens[: places[0]], tokens[places[0] + 1 :]
+    if len(left) > 1 and left[-1].span.text == "1" and left[-2].is_operator("+"):
+        return tokens, []  # a random intercept that lacks its brackets
+    if len(places) > 1:
+        raise tokens[places[1]].span.error(
+            "absorbed factors follow one bar, as in y ~ x | firm + year; random effects need brackets, as in (1|id)"
+        )
+    _check_alternation(right)
+    bars = []
+    for signs, summand in _summands(right):
+        if any(sign.is_operator("-") for sign in signs):
+            raise summand[0].span.error("an absorbed factor can only be added, not subtracted")
+        if any(token.is_operator(*_BARS) for token in summand[0].inside):
+            raise summand[0].span.error("random effects stand before the bar, as in y ~ x + (1|id) | firm")
+        # fixest writes the groups of two factors together as a^b.
+        summand = [Token("operator", Span(":", 0, 1)) if each.is_operator("^") else each for each in summand]
+        _check_grouping(summand)
+        bars += [Bar(((),), grouping, True, FLAT) for grouping in algebra.terms(summand) if grouping]
+    return left, list(dict.fromkeys(bars))
 
 
 def _parse_scale(
@@ -178,7 +210,7 @@ def _with_structures(tokens: Sequence[Token], vocabulary: Vocabulary) -> tuple[T
             and "|" in token.span.text
         ):
             raise token.span.error(
-                "a bar term may have the structure diag(), cs() or ar1(), as in ar1(0 + factor(visit)|id); "
+                "a bar term may have the structure us(), diag(), cs() or ar1(), as in ar1(0 + factor(visit)|id); "
                 "without one it is unstructured"
             )
         if not token.inside:
@@ -202,7 +234,7 @@ def _refuse_bare_bar(tokens: Sequence[Token]) -> None:
             raise bar.span.error(
                 f"a bar term needs brackets; for a random intercept write {left} + (1|{group}), "
                 f"for a random slope too {left} + ({left}{bar.span.text}{group}), "
-                f"or for a fixed effect of each group {left} + factor({group})"
+                f"or for a fixed effect of each group {left} | {group} after all other terms"
             )
 
 
@@ -250,7 +282,7 @@ def _read_bar(bracket: Token, algebra: "_Algebra") -> list[Bar]:
     if not effects:
         raise bracket.span.error("this bar term has no effects; for a random intercept write (1|...)")
     is_correlated, structure = bar.span.text == "|", bracket.prefix
-    if structure in ("cs", "ar1") and not is_correlated:
+    if structure in ("cs", "ar1", "us") and not is_correlated:
         raise bar.span.error(f"{structure}() has a correlation, and || takes it out; write one bar")
     return [
         Bar(effects, grouping, is_correlated and structure != "diag", structure)

@@ -19,7 +19,7 @@ _STRUCTURE = re.compile(rf"""{QUOTED}|[][()~`"']""")
 _NESTED = re.compile(rf"{QUOTED}|[(\[]")
 _TEST = re.compile(r"==|[<>!&]")
 _LONGEST, _DEEPEST = 100_000, 40
-_STRUCTURED = ("diag", "cs", "ar1")  # what may stand before a bar term's brackets
+_STRUCTURED = ("diag", "cs", "ar1", "us")  # what may stand before a bar term's brackets
 
 
 @dataclass(frozen=True)

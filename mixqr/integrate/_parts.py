@@ -1,24 +1,33 @@
 """A design laid out for the block Cholesky factor, and cut into parts that share no effect."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from mixqr.errors import IncompatibleError
 from mixqr.linalg._beliefs import pattern_of
-from mixqr.linalg._blocks import Factor
+from mixqr.linalg._blocks import MOST_DENSE_EFFECTS, Factor
+from mixqr.linalg._series import Series
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._design import Design
 from mixqr.model._drift import BlockLaws
+from mixqr.model._integrator import Effects
 from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import row_chunks
 from mixqr.model._scale import scale_of
+from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import group_chunks
+from mixqr.numerics._deferred import Deferred, Indicators
 from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._jit import summing_kernel
+from mixqr.numerics._patterns import Autoregressive
+from mixqr.numerics._structures import MOST_CORRELATED
 
 _FEWEST_ROWS = 15_000  # in a part: with fewer, threads spend their time handing over the GIL
 _COMFORTABLE_DENSE = 200  # effects in the dense block of a part, where groups allow so few
@@ -37,16 +46,24 @@ class Layout:
     """The order of elimination, and each term's place in it.
 
     `blocks` are the sets of effects that the law ties together: a correlated term, or else each single effect.
+    The term numbered `series`, if any, is an autoregression laid out as the first factor, on its own, with one
+    effect for each group and time.
     """
 
-    def __init__(self, design: Design, covariance: str) -> None:
-        self.factors = [
-            Factor(terms[0].codes, terms[0].n_groups, sum(len(term.names) for term in terms))
-            for terms in design.factors
-        ]
-        places, self.blocks, self.size = {}, [], 0
-        for at, terms in enumerate(design.factors):
-            first = self.size
+    def __init__(self, design: Design, covariance: str, series: int | None = None) -> None:
+        self.series = series
+        self.factors: list[Factor] = []
+        self.blocks: list[Place] = []
+        self.size = 0
+        places = {}
+        if series is not None:
+            term, times = design.terms[series], len(design.terms[series].names)
+            cells = term.codes * times + Indicators.of(term.Z).columns
+            self.factors.append(Factor(cells, term.n_groups * times, 1, times))
+            places[id(term)], self.size = Place(0, slice(0, 1), slice(0, 1)), 1
+        for of_factor in design.factors:
+            terms = [term for term in of_factor if id(term) not in places]
+            at, first = len(self.factors), self.size
             for term in terms:
                 q, within = len(term.names), self.size - first
                 places[id(term)] = Place(at, slice(within, within + q), slice(self.size, self.size + q))
@@ -54,9 +71,39 @@ class Layout:
                     Place(at, slice(within + a, within + a + 1), slice(self.size + a, self.size + a + 1))
                     for a in range(q)
                 ]
-                self.blocks += [places[id(term)]] if term.structure(covariance).correlated else singles
+                is_correlated = term.structure(covariance).correlated
+                if is_correlated and q > MOST_CORRELATED:
+                    raise IncompatibleError(
+                        f"ar1() has {q:,} times for '{term.group}'. More than {MOST_CORRELATED} need the engine 'ep' "
+                        "and a normal law, and no factor may have smaller groups"
+                    )
+                self.blocks += [places[id(term)]] if is_correlated else singles
                 self.size += q
+            if terms:
+                is_flat = self.size - first == 1 and terms[0].is_flat and terms[0].names == ("Intercept",)
+                self.factors.append(
+                    Factor(terms[0].codes, terms[0].n_groups, self.size - first, is_flat=is_flat)
+                )
         self.terms = [places[id(term)] for term in design.terms]
+        self.flat = [places[id(term)] for term in design.absorbed]
+
+    @staticmethod
+    def with_series(problem: Problem) -> "Layout":
+        """With a normal autoregression as a series, if it is eliminated first and the rest can be factored."""
+        design = problem.design
+        first, *others = design.factors
+        fits = design.is_nested or (
+            len(first) == 1
+            and sum(term.n_effects for terms in others for term in terms) <= MOST_DENSE_EFFECTS
+        )
+        found = [
+            design.terms.index(term)
+            for term in first
+            if fits
+            and normal_form(problem.law)
+            and isinstance(term.structure(problem.covariance), Autoregressive)
+        ]
+        return Layout(design, problem.covariance, found[0] if found else None)
 
     def joined(self, roots: Sequence[FloatArray]) -> FloatArray:
         """The terms' L as one matrix (Q, Q)."""
@@ -88,7 +135,8 @@ class Point:
     """Parameters as a part needs them: `eta = fixed + Z' u`, with L multiplied into Z, which is (Q, n).
 
     `tangents` (k, Q Q) are the derivatives of L in its entries of theta. `law` has the parameters of the part's
-    `laws`; if those drift, `drift_slopes` (k, Q) are the derivatives of the last Q.
+    `laws`; if those drift, `drift_slopes` (k, Q) are the derivatives of the last Q. u is standard normal under
+    a normal law, but for the times of a `series`.
     """
 
     fixed: FloatArray
@@ -97,6 +145,7 @@ class Point:
     law: FloatArray
     tangents: FloatArray
     drift_slopes: FloatArray | None = None
+    series: Series | None = None
 
 
 class Part:
@@ -123,26 +172,42 @@ class Part:
         self.rows = problem.rows.weighted(design.weights)[rows]
         self.clusters = np.repeat(np.arange(starts.size - 1), np.diff(starts))
         self._Z = np.empty((layout.size, len(self.X)))
-        for term, place in zip(design.terms, layout.terms, strict=True):
-            self._Z[place.columns] = term.Z[rows].T
-        self._basis = layout.stacked(coordinates.bases).reshape(-1, layout.size**2)
+        for at, (term, place) in enumerate(zip(design.terms, layout.terms, strict=True)):
+            self._Z[place.columns] = (Indicators.of(term.Z).values if at == layout.series else term.Z)[rows].T
+        if coordinates.is_linear:
+            self._basis = layout.stacked(coordinates.bases).reshape(-1, layout.size**2)
+            self._held = layout.joined(coordinates.roots(np.zeros(coordinates.size)))
 
-        self.groups, factors = [], []
+        self.groups, factors, self._n_factors = [], [], len(design.factors)
         for factor in layout.factors:
-            codes = factor.codes[rows]
+            codes, time = np.divmod(factor.codes[rows], factor.times)
             seen = np.bincount(codes - (low := codes.min())) > 0
             self.groups.append(np.flatnonzero(seen) + low)
-            factors.append(Factor((np.cumsum(seen) - 1)[codes - low], self.groups[-1].size, factor.size))
+            codes = (np.cumsum(seen) - 1)[codes - low] * factor.times + time
+            factors.append(replace(factor, codes=codes, groups=self.groups[-1].size * factor.times))
         self.pattern = pattern_of(factors)
-        self.owners = np.empty(self.pattern.size, np.intp)
-        self.owners[self.pattern.index] = self.clusters
+        self.owners = self.clusters[self._some_rows()]
+
+    def _some_rows(self) -> IntArray:
+        """For each effect, one of its group's rows."""
+        rows, own = np.empty(self.pattern.size, np.intp), np.arange(len(self.X))
+        for factor, effects in zip(self.pattern.factors, self.pattern.by_factor(rows), strict=True):
+            of_groups = np.empty(factor.groups // factor.times, np.intp)
+            of_groups[factor.series.codes] = own
+            effects.reshape(of_groups.size, -1)[:] = of_groups[:, None]
+        return rows
 
     def at(self, theta: FloatArray) -> Point:
-        where, Q = self.coordinates, self.layout.size
+        where, Q, series = self.coordinates, self.layout.size, None
         if where.is_linear:
-            L, tangents = (theta[where.effects] @ self._basis).reshape(Q, Q), self._basis
+            L, tangents = self._held + (theta[where.effects] @ self._basis).reshape(Q, Q), self._basis
         else:
-            L, tangents = self.layout.joined(where.roots(theta)), self.layout.stacked(where.tangents(theta))
+            roots, by_term = zip(*(self._root(theta, at) for at in range(len(where.terms))), strict=True)
+            L, tangents = self.layout.joined(roots), self.layout.stacked(by_term)
+        if (at := self.layout.series) is not None:
+            structure = where.structures[at]
+            assert isinstance(structure, Autoregressive)
+            series = Series(*structure.steps(where.coefficients(theta, at)[-1]))
         return Point(
             self.X @ theta[where.beta] + self._offset,
             L.T @ self._Z if Q > 1 else L * self._Z,
@@ -150,14 +215,45 @@ class Part:
             self.laws.params(bounded(self.law.parameters, theta[where.law]), L),
             tangents.reshape(-1, Q * Q),
             self.laws.slopes(L, tangents.reshape(-1, Q, Q)) if self.laws.drifting else None,
+            series,
         )
+
+    def _root(self, theta: FloatArray, term: int) -> tuple[FloatArray, FloatArray]:
+        """A term's L and its tangents. That of a series is its sd alone."""
+        where = self.coordinates
+        structure, coefficients = where.structures[term], where.coefficients(theta, term)
+        units = where.coefficients(np.ones(theta.size), term)[:, None, None]
+        if term == self.layout.series:
+            return coefficients[:1, None], units * np.eye(2, 1)[..., None]
+        return structure.factor(coefficients), units * structure.tangents(coefficients)
+
+    def by_time(self, effects: np.ndarray) -> np.ndarray:
+        """A view of the series' part of an array of all effects, as (series, times, ...)."""
+        factor = self.pattern.factors[0]
+        return effects[: factor.groups].reshape(-1, factor.times, *effects.shape[1:])
+
+    def pull(self, point: Point, u: FloatArray) -> FloatArray:
+        """The precision of a normal law times u."""
+        if point.series is None:
+            return u
+        pull = u.copy()
+        self.by_time(pull)[:] = point.series.pull(self.by_time(u))
+        return pull
+
+    def angle_scores(self, by_series: FloatArray) -> FloatArray:
+        """Each series' score in its correlation's angle, as the clusters' scores (clusters, k)."""
+        assert self.layout.series is not None
+        scores = np.zeros((self.starts.size - 1, self.coordinates.size))
+        angle = self.coordinates.terms[self.layout.series].stop - 1
+        scores[:, angle] = np.bincount(self.by_time(self.owners)[:, 0], by_series)
+        return scores
 
     def places(self) -> tuple[IntArray, IntArray]:
         """For the rows and then the effects, the `rows` and the `factors` that `Pieces` have."""
-        own, (rows, factors) = np.arange(len(self.X)), np.empty((2, self.pattern.size), np.intp)
-        rows[self.pattern.index] = own
+        own, rows, factors = np.arange(len(self.X)), self._some_rows(), np.empty(self.pattern.size, np.intp)
+        extra = len(self.pattern.factors) - self._n_factors  # a series may share its factor with other terms
         for at, effects in enumerate(self.pattern.by_factor(np.arange(rows.size))):
-            factors[effects] = at
+            factors[effects] = max(at - extra, 0)
         return np.append(own, rows), np.append(np.full(own.size, -1), factors)
 
     def scale(self, params: FloatArray) -> float:
@@ -212,10 +308,14 @@ def _cluster_sums(
     return beta, L
 
 
-def split(problem: Problem, reference: Parameters, by_row: bool = False) -> list[Part]:
-    """`reference` sets the units of theta. Parts may be larger if their curvatures are kept `by_row`."""
+def split(problem: Problem, reference: Parameters, by_row: bool = False, serial: bool = False) -> list[Part]:
+    """`reference` sets the units of theta. Parts may be larger if their curvatures are kept `by_row`.
+
+    Ask for `serial` parts if the caller can deal with a point's `series`.
+    """
     coordinates = Coordinates(problem, reference)
-    design, layout = problem.design, Layout(problem.design, problem.covariance)
+    design = problem.design
+    layout = Layout.with_series(problem) if serial else Layout(design, problem.covariance)
     if (outer := design.outermost) is None:
         return [Part(problem, layout, coordinates, slice(None), np.array([0, len(design.y)]), np.ones(1))]
     starts = group_starts(outer.codes, outer.n_groups)
@@ -229,3 +329,28 @@ def split(problem: Problem, reference: Parameters, by_row: bool = False) -> list
         rows = slice(bounds[0], bounds[-1]) if isinstance(order, slice) else order[bounds[0] : bounds[-1]]
         parts.append(Part(problem, layout, coordinates, rows, bounds - bounds[0], weights[chunk]))
     return parts
+
+
+def term_effects(
+    parts: Sequence[Part], by_part: Sequence[Sequence[Effects]], theta: FloatArray
+) -> tuple[Effects, ...]:
+    """Each term's b, from the moments of u in each part and factor."""
+    found = []
+    for at, place in enumerate(parts[0].layout.terms):
+        groups = np.concatenate([part.groups[place.factor] for part in parts])
+        order, some = np.argsort(groups), [by_factor[place.factor] for by_factor in by_part]
+        L = parts[0]._root(theta, at)[0]
+        if at == parts[0].layout.series:
+            mean = np.concatenate([each.mean for each in some])[order]
+            whole = partial(_in_order, [each.cov for each in some], order)
+            cov: Any = Deferred((*mean.shape, mean.shape[1]), whole)
+            found.append(Effects(mean * L.item(), cov * L.item() ** 2))
+        else:
+            mean = _in_order([each.mean[:, place.within] for each in some], order)
+            cov = _in_order([each.cov[:, place.within, place.within] for each in some], order)
+            found.append(Effects(mean, cov).mapped(L))
+    return tuple(found)
+
+
+def _in_order(arrays: Sequence[FloatArray], order: IntArray) -> FloatArray:
+    return np.concatenate(arrays).take(order, axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixqr.integrate._parts import Part, split
+from mixqr.integrate._sites import explained
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.mode._smooth import SmoothIntegrator
 from mixqr.model._derivatives import RowLikelihood, parameter_slopes
@@ -54,15 +55,14 @@ class Restriction:
         chunks = [(part.rows, part.X, part.cluster_weights[part.clusters]) for part in self._parts] or pooled
         points = [part.at(theta) for part in self._parts]
         Ws = [_precisions(rows, params) for rows, _, _ in chunks]
-        responses = [
-            _response(*each) for each in zip(self._parts, (point.Z for point in points), Ws, strict=False)
-        ]
+        responses = [explained(*each) for each in zip(self._parts, points, Ws, strict=False)]
         Rs = [R for _, R in responses] or [design.X]
         H = self._prior + sum((X.T * (w * W)) @ R for (_, X, w), W, R in zip(chunks, Ws, Rs, strict=True))
         sign, log_determinant = np.linalg.slogdet(H) if np.isfinite(H).all() else (0, 0)
         if sign <= 0:
             return -np.inf, score
-        spreads = [R @ np.linalg.inv(H) for R in Rs]
+        inverse = np.linalg.inv(H)
+        spreads = [R @ inverse for R in Rs]
         for (rows, _, w), R, spread in zip(chunks, Rs, spreads, strict=True):
             slopes = np.array(parameter_slopes(partial(_precisions, rows), declared, params))
             score[p : p + len(declared)] -= slopes @ (w * np.einsum("jp,jp->j", R, spread)) / 2
@@ -70,6 +70,13 @@ class Restriction:
             G = W * np.array([np.einsum("jp,jp->j", spread, B[index]) for index in part.pattern.index])
             none = [np.zeros(part.cluster_weights.size)] * len(declared)
             score += part.cluster_weights @ part.scores(point, np.zeros(W.size), G, none, [])
+            if point.series is not None:
+                left, right = part.by_time(B), part.by_time(B @ inverse)
+                squares = np.einsum("gtp,gtp->gt", left, right)
+                products = np.einsum("gtp,gtp->gt", left[:, 1:], right[:, :-1])
+                score += part.cluster_weights @ part.angle_scores(
+                    point.series.quadratic_slopes(squares, products)
+                )
         return -float(log_determinant) / 2, score
 
     def curvature(self, theta: FloatArray, reach: float) -> FloatArray:
@@ -102,16 +109,6 @@ class Restriction:
 
 def _precisions(rows: RowLikelihood, params: FloatArray) -> FloatArray:
     return np.array(rows.derivatives(np.zeros(len(rows.y)), params)[1], float)
-
-
-def _response(part: Part, Z: FloatArray, W: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """B and R."""
-    pattern, cholesky = part.pattern, part.pattern.cholesky(Z, W, None)
-    B, R = np.empty((pattern.size, part.X.shape[1])), np.empty(part.X.shape)
-    for at, x in enumerate(part.X.T):
-        B[:, at] = response = cholesky.solve(pattern.to_effects(Z, W * x))
-        R[:, at] = x - pattern.to_rows(Z, response)
-    return B, R
 
 
 def _with_shares(clusters: Clusters, score: FloatArray, bend: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -152,7 +149,7 @@ class RestrictedRows(SmoothIntegrator):
 
 def restriction_term(problem: Problem, parameters: Parameters) -> float:
     """What turns the log-likelihood into the restricted one, for a flat prior on beta in the caller's units."""
-    parts, units = split(problem, parameters) if problem.design.terms else [], problem.units
+    parts, units = split(problem, parameters, serial=True) if problem.design.terms else [], problem.units
     theta = (parts[0].coordinates if parts else SmoothIntegrator(problem)).pack(parameters)
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * units.spread * units.X_map)[1]
     return Restriction(problem, parts, parameters).value_and_score(theta)[0] + float(volume)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mixqr.linalg._blocks import MOST_DENSE_EFFECTS, BlockPattern, Covariances, Factor, Numbering, is_chain
@@ -34,6 +35,15 @@ class BeliefPattern(Numbering):
         pairs, self.edges = np.unique(first.codes * second.groups + second.codes, return_inverse=True)
         self.ends = np.divmod(pairs, second.groups)
         self.starts = np.searchsorted(self.ends[0], np.arange(first.groups + 1))
+        self.anchors = self._anchors() if first.is_flat and second.is_flat else np.zeros(0, np.intp)
+
+    def _anchors(self) -> IntArray:
+        """One second group in each connected set. Flat factors trade a constant there, until that group is held."""
+        first, size = self.factors[0].groups, self.factors[0].groups + self.factors[1].groups
+        graph = sparse.coo_array(
+            (np.ones(self.ends[0].size), (self.ends[0], first + self.ends[1])), (size, size)
+        )
+        return np.unique(connected_components(graph, directed=False)[1][first:], return_index=True)[1]
 
     def cholesky(
         self,
@@ -61,6 +71,7 @@ class Beliefs:
             + (np.eye(factor.size)[..., None] if priors is None else priors[at].transpose(1, 2, 0))
             for at, factor in enumerate(pattern.factors)
         ]
+        self._own[1][0, 0, pattern.anchors] += self._Z[1][0, 0] ** 2
 
     @cached_property
     def _settled(self) -> tuple[list[FloatArray], FloatArray]:

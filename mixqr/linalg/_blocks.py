@@ -31,13 +31,14 @@ class Factor:
     """A grouping factor: row j is in group `codes[j]` of `groups`, and each group has `size` effects.
 
     With several `times`, every run of that many groups is one series, in which each is tied to the next. Only the first
-    factor can have those, with a `size` of 1.
+    factor can have those, with a `size` of 1. It `is_flat` if its prior is so wide that it says nothing.
     """
 
     codes: IntArray
     groups: int
     size: int
     times: int = 1
+    is_flat: bool = False
 
     @property
     def series(self) -> "Factor":

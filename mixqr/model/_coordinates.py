@@ -24,7 +24,8 @@ class Coordinates:
         self._family, self._law = problem.rows.parameters, problem.law.parameters if reference.Psi else ()
         self.structures = [term.structure(problem.covariance) for term in problem.design.terms]
         sds = [np.sqrt(np.diag(Psi)) for Psi in reference.Psi]
-        largest = max((sd.max() for sd in sds), default=0.0) or 1.0
+        free = [sd for sd, term in zip(sds, problem.design.terms, strict=True) if not term.is_flat]
+        largest = max((sd.max() for sd in free), default=0.0) or 1.0
         if has_location_scale(problem.family):
             largest = min(largest, scale_of(problem.family, reference.family))
         least, self._floors = 0.1 * largest, problem.rows.floors
@@ -75,18 +76,17 @@ class Coordinates:
         return Parameters(
             theta[self.beta],
             bounded(self._family, theta[self.family]),
-            tuple(L @ L.T for L in self.roots(theta)),
+            tuple(s.covariance(self.coefficients(theta, at)) for at, s in enumerate(self.structures)),
             bounded(self._law, theta[self.law]),
         )
 
+    def coefficients(self, theta: FloatArray, term: int) -> FloatArray:
+        """The parameters of one term's structure."""
+        return theta[self.terms[term]] * self._units[term]
+
     def roots(self, theta: FloatArray) -> list[FloatArray]:
         """Each term's L."""
-        return [
-            np.tensordot(theta[entries], basis, 1) if s.is_linear else s.factor(theta[entries] * unit)
-            for entries, basis, s, unit in zip(
-                self.terms, self.bases, self.structures, self._units, strict=True
-            )
-        ]
+        return [s.factor(self.coefficients(theta, at)) for at, s in enumerate(self.structures)]
 
     def tangents(self, theta: FloatArray) -> list[FloatArray]:
         """The derivatives of each term's L in its entries of theta. If `is_linear`, they are the `bases`."""

@@ -72,7 +72,7 @@ class Indicators(Deferred):
     def __matmul__(self, A: Any) -> Any:
         if is_diagonal(A):
             return Indicators(self.columns, self.values * np.diag(A)[self.columns], self.shape[1])
-        return (A[self.columns].T * self.values).T
+        return self._whole @ A
 
 
 def is_diagonal(A: FloatArray) -> bool:

@@ -95,7 +95,7 @@ class Autoregressive(Patterned):
     def steps(self, angle: float) -> tuple[FloatArray, FloatArray]:
         """The correlations of neighbouring effects, and their derivatives in the angle."""
         gaps, rho = np.diff(self.times), _HIGHEST * self.correlation(angle)
-        return rho**gaps, gaps * rho ** (gaps - 1) * _HIGHEST * np.cos(angle)
+        return np.asarray(rho**gaps, float), gaps * rho ** (gaps - 1) * _HIGHEST * np.cos(angle)
 
     def root(self, angle: float) -> FloatArray:
         gaps, lags = np.diff(self.times), np.subtract.outer(self.times, self.times)

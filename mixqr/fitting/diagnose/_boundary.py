@@ -15,6 +15,8 @@ from mixqr.model._problem import Problem
 from mixqr.model._scale import has_collapsed, scale_index
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._patterns import Autoregressive
+from mixqr.numerics._structures import BesideErrors
 
 _BY_CHANCE = 1e-3
 _ONWARD, _FLAT = (
@@ -29,7 +31,10 @@ def check_covariances(
     """A variance of 0 says that the groups are alike only if the fit `is_trusted`, and its residuals agree."""
     notes = []
     for term, Psi in zip(problem.design.terms, parameters.Psi, strict=True):
-        values = np.linalg.eigvalsh(Psi)
+        if isinstance(term.fixed_structure, BesideErrors):  # its Psi always lacks a dimension
+            continue
+        # A series is singular if its first times are.
+        values = np.linalg.eigvalsh(Psi[:2, :2] if isinstance(term.fixed_structure, Autoregressive) else Psi)
         if values[0] > 1e-13 * values[-1]:
             continue
         if term.structure(problem.covariance).correlated and Psi.any():

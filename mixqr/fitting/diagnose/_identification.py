@@ -16,8 +16,10 @@ from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._traits import has_location_scale, has_two_levels
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._patterns import Autoregressive
 
 _MOST_EFFECTS = 30  # in a term; the work grows with their fourth power
+_MOST_TIMES = 6  # of an autoregression, whose two parameters more times than these always tell apart
 _NULL = 1e-11
 
 
@@ -40,6 +42,8 @@ def check_identification(problem: Problem) -> Unidentified:
         )
         notes.append(Note(text, MixqrWarning))
     for term in design.terms if problem.penalty is None else ():
+        if term.is_flat:
+            continue
         if absorbed := _absorbed(term, design.X, problem.units.Z_maps[design.terms.index(term)]):
             names += absorbed
             text = (
@@ -50,9 +54,14 @@ def check_identification(problem: Problem) -> Unidentified:
     return Unidentified(frozenset(names), notes)
 
 
+def _is_in_doubt(term: RandomTerm) -> bool:
+    most = _MOST_TIMES if isinstance(term.fixed_structure, Autoregressive) else _MOST_EFFECTS
+    return len(term.names) <= most and not term.is_flat
+
+
 def _confounded(problem: Problem) -> list[str]:
     design, family = problem.design, problem.family
-    terms = [at for at, term in enumerate(design.terms) if len(term.names) <= _MOST_EFFECTS]
+    terms = [at for at, term in enumerate(design.terms) if _is_in_doubt(term)]
     if not terms:
         return []
     directions = [_directions(design.terms[at], problem.covariance) for at in terms]
@@ -73,12 +82,10 @@ def _confounded(problem: Problem) -> list[str]:
         term, A = design.terms[at], problem.units.Z_maps[at]
         A = A * np.linalg.norm(np.linalg.inv(A), axis=0)[:, None]  # to the caller's columns, each of size 1
         moved = np.abs(A @ np.tensordot(part, each, 1) @ A.T) > least
-        names += [
-            f"sd({term.group}:{name})" for name, does in zip(term.names, np.diag(moved), strict=True) if does
-        ]
-        if term.structure(problem.covariance).correlated:
-            pairs = np.argwhere(np.triu(moved | np.diag(moved) | np.diag(moved)[:, None], 1))
-            names += [f"cor({term.group}:{term.names[a]},{term.names[b]})" for a, b in pairs]
+        sds, correlations = term.structure(problem.covariance).n_reported
+        names += [f"sd({term.group}:{term.names[a]})" for a in np.flatnonzero(np.diag(moved))[:sds]]
+        pairs = np.argwhere(np.triu(moved | np.diag(moved) | np.diag(moved)[:, None], 1))[:correlations]
+        names += [f"cor({term.group}:{term.names[a]},{term.names[b]})" for a, b in pairs]
     return names + ["scale"] * int(has_errors and abs(move[-1]) > least)
 
 
@@ -86,6 +93,8 @@ def _directions(term: RandomTerm, covariance: str) -> FloatArray:
     """An orthonormal basis (k, q, q) of the ways in which the term's covariance may change."""
     structure = term.structure(covariance)
     somewhere = structure.is_size + 0.1 * np.cos(np.arange(len(basis := structure.basis))) / len(term.names)
+    if not structure.is_linear:
+        somewhere[-1] = 0.6  # an angle well away from no correlation
     moves = structure.tangents(somewhere) @ structure.factor(somewhere).T
     moves = (moves + moves.swapaxes(1, 2)).reshape(len(basis), -1)
     return np.linalg.qr(moves.T)[0].T.reshape(basis.shape)

@@ -138,8 +138,7 @@ class Propagation:
 
     def effects(self) -> list[Effects]:
         """The moments of u, by factor."""
-        means = self.part.pattern.by_factor(self.posterior.u)
-        return [Effects(*moments) for moments in zip(means, self.posterior.blocks, strict=True)]
+        return self.posterior.effects()
 
     def _first_sites(self, point: Point) -> Sites:
         rows = self.part.rows
@@ -215,7 +214,8 @@ class Propagation:
         by_row = (
             rows.log_z() + (np.log1p(posterior.sites.precision * rows.v) + rows.v * posterior.score**2) / 2
         )
-        by_effect = posterior.cholesky.log_determinants + (0 if self._law_blocks else posterior.u**2)
+        squares = 0 if self._law_blocks else posterior.u * part.pull(posterior.point, posterior.u)
+        by_effect = posterior.cholesky.log_determinants + squares
         values = part.over_rows(by_row) - part.over_effects(by_effect) / 2
         return values + sum(
             self._over_groups(b, law.value) for b, law in zip(self._law_blocks, laws, strict=True)
@@ -227,7 +227,7 @@ class Propagation:
             posterior.score * posterior.u[self.part.pattern.index]
             - posterior.sites.precision * posterior.cross
         )
-        return self.part.scores(
+        return posterior.series_scores() + self.part.scores(
             posterior.point, posterior.score, G, self._family_scores(posterior), self._law_scores(posterior)
         )
 
