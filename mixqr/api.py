@@ -17,16 +17,16 @@ from mixqr.fitting.assemble._checks import check_data, check_law
 from mixqr.fitting.assemble._extensions import check_extensions
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.assemble._terms import with_suited_terms
 from mixqr.fitting.search._restricted import with_restriction
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
-from mixqr.model._extended import extended
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response
-from mixqr.model._traits import has_two_levels, quantile_of, takes_trials
+from mixqr.model._traits import absorbs_by_totals, has_two_levels, is_flat, quantile_of, takes_trials
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
@@ -118,7 +118,8 @@ def fit(
     """Fit a model written as in R, such as `pain ~ R*T + (1|id)`.
 
     Args:
-        formula: The response, `~`, fixed terms, offsets, and bar terms for the random effects.
+        formula: The response, `~`, fixed terms, offsets, and random-effects terms. Factors after a bar, as in
+            `y ~ x | firm + year`, are absorbed as fixed effects.
         data: A pandas or Polars data frame, a dict of arrays, or the path of a file.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
             `"auto"` takes the tau of highest likelihood, for `ald`.
@@ -182,12 +183,15 @@ def fit(
             takes_trials=takes_trials(named_family.component),
             penalized=penalty is not None,
             free_correlations=covariance == "unstructured",
+            is_flat=is_flat(named_law.component),
+            has_counts=absorbs_by_totals(named_family.component),
         )
         if is_auto(family):
             plain = Problem(design, *components[0], penalty, covariance, threads)
             named_family = default_family(plain, labels.form is not None, tau, engine)
             family = written["family"] = named_family.label
             components = components_by_tau(tau, named_family, named_law)
+        design, se = with_suited_terms(design, *components[0], se)
         if design.is_sampled:
             written["weights"] = "sampling"
             se = _design_based(se, "takes weights as numbers of rows, so it is wrong for sampling weights")
@@ -198,7 +202,7 @@ def fit(
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
         ]
         doubts = check_extensions(design, components[0][0], labels.response, labels.form)
-        problems = [extended(Problem(design, *pair, penalty, covariance, threads)) for pair in components]
+        problems = [Problem(design, *pair, penalty, covariance, threads).prepared() for pair in components]
         design = problems[0].design
         labels = replace(labels, notes=(*labels.notes, *doubts, *check_data(problems[0], labels.response)))
         check_law(problems[0])

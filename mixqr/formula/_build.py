@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._absorbed import informative_rows, with_flat_law
 from mixqr.formula._bounds import build_bounds, check_bounds
 from mixqr.formula._censoring import Censoring
 from mixqr.formula._clusters import build_clusterings, cluster_columns
@@ -35,6 +36,7 @@ from mixqr.model._coding import Coding
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
+from mixqr.model._within import absorbed_columns
 from mixqr.numerics._arrays import BoolArray, FloatArray
 from mixqr.numerics._columns import independent_columns, informative_columns
 
@@ -54,12 +56,15 @@ def build_design(
     takes_trials: bool = False,
     penalized: bool = False,
     free_correlations: bool = True,
+    is_flat: bool = False,
+    has_counts: bool = False,
 ) -> tuple[Design, Labels]:
     """The model's arrays, and the names that lead from them back to the caller's table.
 
     With `two_levels`, the response may be any two labels; if the family also `takes_trials`, it may be a proportion
     with its trials as weights. A `penalized` design may have dependent columns. With `free_correlations`, each
-    pair of a bar term's effects has a parameter, so that fewer effects are allowed.
+    pair of a bar term's effects has a parameter, so that fewer effects are allowed. If the law `is_flat`, every
+    term is absorbed; and if the response `has_counts`, an absorbed group of zeros says nothing.
     """
     if missing not in ("drop", "raise"):
         raise MixqrError(f"missing must be 'drop' or 'raise', not {missing!r}")
@@ -71,6 +76,7 @@ def build_design(
     clusters = cluster_columns(cluster, table)
     reserved = [*weight_columns(weights, group_weights, table), *clusters, *table.indexed]
     parsed = parse_formula(formula, Vocabulary(dict.fromkeys(table.names), functions), reserved, scale)
+    parsed = with_flat_law(parsed) if is_flat else parsed
     blanks = _blanks(parsed, table) | {name: table.column(name).isna().to_numpy() for name in clusters}
 
     of_rows, of_groups = np.ones(len(table.index)), {}
@@ -89,6 +95,8 @@ def build_design(
         )
     elif takes_trials:
         used, notes = _rows_with_trials(parsed, Evaluator(Rows(table, used), functions), used, notes)
+    used, idle = informative_rows(parsed, Evaluator(Rows(table, used), functions), used, has_counts)
+    notes += idle
     for name in dict.fromkeys([*parsed.columns, *clusters]):
         if is_factor(values := table.column(name)):
             notes += check_lookalikes(values.cat.categories, name)
@@ -309,6 +317,8 @@ def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
         raise DataError(
             f"'{design.columns[size.argmax()]}' reaches {size.max():.3g}; give it smaller units"
         ) from None
+    absorbed = absorbed_columns(design, penalized)
+    kept = np.setdiff1d(kept, absorbed)
     if len(kept) == width:
         return design, []
     lost = [name for index, name in enumerate(design.columns) if index not in kept]
@@ -322,6 +332,7 @@ def _estimable(design: Design, penalized: bool) -> tuple[Design, list[Note]]:
         )
     text = (
         f"Not estimable, and left out: {listing(lost)}. "
-        "Such a column is empty, or a combination of earlier ones."
+        "Such a column is empty, or a combination of earlier ones"
+        + (" and the absorbed effects." if absorbed.size else ".")
     )
     return design.with_columns(kept), notes + [Note(text, MixqrWarning)] * bool(lost)

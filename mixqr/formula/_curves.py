@@ -7,8 +7,8 @@ from mixqr.formula._matching import known_labels
 from mixqr.formula._new_rows import known_functions, parsed_again, training_table
 from mixqr.formula._smooths import Curve, curves_of
 from mixqr.formula._table import Rows, Table
+from mixqr.model._design import SCALE_PREFIX
 from mixqr.model._record import Labels
-from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 

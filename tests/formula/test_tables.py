@@ -284,7 +284,7 @@ def test_the_named_levels_of_an_index_are_columns(data, clean, levels, drop):
     result = mixqr.fit(FORMULA, panel, family="ald")
     pd.testing.assert_frame_equal(result.tidy(), clean.tidy())
     pd.testing.assert_series_equal(result.fitted, clean.fitted.set_axis(panel.index))
-    np.testing.assert_allclose(result.predict(panel[:7]), clean.fitted[:7])
+    np.testing.assert_allclose(result.predict(panel[:7], "group"), clean.fitted[:7])
     pd.testing.assert_frame_equal(result.average_effects("x"), clean.average_effects("x"))
 
 
@@ -303,4 +303,4 @@ def test_sparse_columns_are_dense_ones(data):
     )
     result, dense = (mixqr.fit(FORMULA, each, family="ald", weights=each.w) for each in (sparse, data))
     pd.testing.assert_frame_equal(result.tidy(), dense.tidy())
-    np.testing.assert_allclose(result.predict(sparse), dense.fitted)
+    np.testing.assert_allclose(result.predict(sparse, "group"), dense.fitted)

@@ -249,7 +249,7 @@ def test_a_wrong_field_under_a_right_checksum_gives_a_result_or_an_error(
 def test_a_model_without_coefficients_is_saved_too(study, tmp_path):
     (result := mixqr.fit("y ~ 0 + (1|id)", study, family="ald")).save(tmp_path / "fit")
     loaded = mixqr.load(tmp_path / "fit")
-    np.testing.assert_allclose(loaded.predict(study), result.fitted)
+    np.testing.assert_allclose(loaded.predict(study, "group"), result.fitted)
     assert loaded.estimates().estimate.item() == 0
 
 

@@ -22,7 +22,7 @@ from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._details import RecordDetails
-from mixqr.predict._effect_slopes import effect_slopes, group_fit_regression
+from mixqr.predict._effect_slopes import group_fit_regression
 from mixqr.predict._measures import measures
 from mixqr.predict._posteriors import links_in
 from mixqr.registry._discovery import installed
@@ -75,7 +75,7 @@ def save_fits(
             "family": _spelling("family", first.model.given["family"]),
             "law": _spelling("law", first.model.given["law"]) if first.terms else "normal",
             "design": _design(labels if groups else anonymous_labels(labels))
-            | {"group_fits": encode(group_fit_regression(first)) if groups and not rows else None},
+            | {"group_fits": encode(group_fit_regression(first)) if groups else None},
             "rows": _rows(labels) if rows else None,
             "options": _options(first) if rows else None,
             "fits": [
@@ -223,7 +223,7 @@ def _fit(
             "freedom": known.freedom
             and _fields(known.freedom, "of_coefficients total parts" if groups else "of_coefficients"),
         },
-        "effect_slopes": encode(effect_slopes(record)) if rows else None,
+        "effect_slopes": encode(record.effect_slopes) if rows else None,
         "row_digests": encode(row_digests(record)),
         "measures": encode(measures(record)),
         "notes": _notes(record.notes if groups else anonymous_notes(record.notes, record.labels)),
