@@ -7,6 +7,7 @@ from scipy import special, stats
 import mixqr
 import oracles
 import simulate
+from uncorrected import uncorrected
 
 LEVEL, SCALE = "Reaction ~ Days + (1|Subject)", "~ Days + (1|Subject)"
 SLEEP = mixqr.datasets.load("sleepstudy")
@@ -119,6 +120,6 @@ def test_a_marginal_quantile_averages_over_the_spreads_too():
         rng.exponential(size=c.size) / 0.8 - rng.exponential(size=c.size) / 0.2
     )
     drawn = level + sd * (rho * c + np.sqrt(1 - rho**2) * u) + errors
-    assert np.mean(drawn < result.predict(SLEEP[:1], effects="marginal").iloc[0]) == pytest.approx(
-        0.8, abs=0.002
-    )
+    assert np.mean(
+        drawn < uncorrected(result).predict(SLEEP[:1], effects="marginal").iloc[0]
+    ) == pytest.approx(0.8, abs=0.002)

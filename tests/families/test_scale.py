@@ -12,6 +12,7 @@ import mixqr
 import oracles
 import simulate
 import strangers
+from uncorrected import uncorrected
 
 LEVEL, SLOPE = "Reaction ~ Days + (1|Subject)", "Reaction ~ Days + (Days|Subject)"
 SLEEP = mixqr.datasets.load("sleepstudy")
@@ -132,7 +133,8 @@ def test_a_saved_fits_ranges_follow_the_scale(tmp_path):
     result = mixqr.fit(LEVEL, SLEEP, family="gaussian", scale="~ Days")
     result.save(tmp_path / "fit")
     loaded, variance = mixqr.load(tmp_path / "fit"), result.random_cov["Subject"].iloc[0, 0]
-    table = loaded.predict_range(SLEEP, effects="marginal")
+    assert loaded.predict_range(SLEEP).equals(result.predict_range(SLEEP))
+    table = uncorrected(loaded).predict_range(SLEEP, effects="marginal")
     np.testing.assert_allclose(
         table.upper - table.estimate, stats.norm.ppf(0.95) * np.sqrt(variance + row_scales(result) ** 2)
     )
@@ -144,7 +146,9 @@ def test_a_marginal_quantile_follows_the_scale():
     b = result.random_cov["Subject"].iloc[0, 0] ** 0.5 * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     laws = [stats.laplace_asymmetric(2, b, scale / 0.4) for scale in row_scales(result, rows)]
     expected = [optimize.brentq(lambda q, law=law: law.cdf(q).mean() - 0.8, -99, 99) for law in laws]
-    shifts = result.predict(rows, effects="marginal") - result.predict(rows, effects="population")
+    shifts = uncorrected(result).predict(rows, effects="marginal") - result.predict(
+        rows, effects="population"
+    )
     np.testing.assert_allclose(shifts, expected, atol=0.01)
 
 
@@ -160,7 +164,7 @@ def test_flexible_reports_the_spread_that_it_is_told_to_follow(tmp_path):
         mixqr.load(tmp_path / "fit").predict_range(data), untold.predict_range(), atol=0.02
     )
     even = mixqr.fit("y ~ x1 + x2 + (1|id)", data, family="flexible", tau=0.9, scale="~ 1")
-    widths = even.predict_range(effects="marginal").eval("upper - lower")
+    widths = uncorrected(even).predict_range(effects="marginal").eval("upper - lower")
     assert np.ptp(widths) < 1e-8 and list(even.scale_coef.index) == ["Intercept"]
 
 
