@@ -65,7 +65,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
         **smooth_details(problem.design.smooths, problem.design.scale_smooths),
         **_effect_weights(problem, parameters),
     }
-    if terms and loglik is not None and parameters.spread is None:
+    if terms and loglik is not None and parameters.spread is None and not problem.design.absorbed:
         predicted = effects if estimate.draws is None else estimate.draws.effects
         details["joint_loglik"] = joint_loglik(problem, estimate.parameters, predicted)
     if _reports_restricted(problem):

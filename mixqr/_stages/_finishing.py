@@ -6,6 +6,7 @@ from mixqr._stages._job import Job
 from mixqr._stages._records import linear_predictor
 from mixqr.fitting.diagnose._censoring import check_hidden_quantile
 from mixqr.fitting.diagnose._row_scales import check_row_scales
+from mixqr.inference._absorbed import with_errors_of_means
 from mixqr.model._bounds import whole_counts
 from mixqr.model._record import Record
 from mixqr.model._rows import RowLikelihood, prediction_follows_scale
@@ -13,6 +14,7 @@ from mixqr.model._rows import RowLikelihood, prediction_follows_scale
 
 def finished(record: Record, job: Job) -> Record:
     design, model = job.design, record.model
+    record = with_errors_of_means(record, job.units)
     if model.extended_params is not None:
         rows = RowLikelihood.of(design, model.family).at(model.extended_params)
         if prediction_follows_scale(model.family, model.family_params):

@@ -17,6 +17,7 @@ from mixqr.model._response import Response
 from mixqr.model._smooth import Smooth
 from mixqr.model._traits import quantile_of
 from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.numerics._structures import clipped_power
 
 
 def term_records(job: Job, parameters: Parameters, standard: Sequence[Effects]) -> tuple[TermRecord, ...]:
@@ -25,7 +26,9 @@ def term_records(job: Job, parameters: Parameters, standard: Sequence[Effects]) 
     for at, (term, Psi) in enumerate(zip(job.design.terms, parameters.Psi, strict=True)):
         effects = job.units.restore_effects(at, standard[at])
         structure = term.structure(job.problem.covariance)
-        form = structure.correlated, "" if structure.is_linear else structure.name
+        if term.is_flat:  # a new group is taken to be like these
+            Psi = clipped_power(np.cov(effects.mean.T) - np.median(effects.cov, axis=0), 1)
+        form = structure.correlated, structure.pattern
         terms.append(TermRecord(term.group, term.names, Psi, effects.mean, effects.cov, *form))
     return tuple(terms)
 
@@ -34,8 +37,7 @@ def linear_predictor(design: Design, beta: FloatArray, terms: Sequence[TermRecor
     """eta, with each group's predicted effects."""
     eta = design.X @ beta + design.offset
     for term, record in zip(design.terms, terms, strict=True):
-        for z, means in zip(term.Z.T, record.means.T, strict=True):
-            eta += z * means[term.codes]
+        eta += term.predicted(record.means)
     return eta
 
 
@@ -75,6 +77,8 @@ def count_parameters(problem: Problem, parameters: Parameters) -> float:
     variances = sum(len(term.structure(problem.covariance).basis) for term in problem.design.terms)
     if parameters.spread is not None:
         variances += 1 + sum(int(np.count_nonzero(link)) for link in parameters.spread.links)
+    if problem.is_profiled:
+        variances += sum(term.n_groups - 1 for term in problem.design.terms)
     coefficients = parameters.beta.size if problem.penalty is None else int(np.count_nonzero(parameters.beta))
     own = parameters.family.size - len(stated(problem.family, Unidentified))
     total = coefficients + own + variances + (parameters.law.size if variances else 0)

@@ -46,6 +46,8 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
         )
         own.refine(own.coordinates.pack(parameters))
         return own
+    if problem.is_profiled:
+        return PropagationIntegrator(problem, parameters)
     if not terms or (problem.rows.linear and not any(Psi.any() for Psi in parameters.Psi)):
         return FixedIntegrator(problem)
     if not ExactIntegrator.obstacles(problem):

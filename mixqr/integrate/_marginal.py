@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from mixqr.integrate._parts import Part
+from mixqr.integrate._parts import Part, term_effects
 from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._information import crossed_score_variance, steadier_sites
 from mixqr.integrate.ep._propagation import Propagation
@@ -118,7 +118,11 @@ class MarginalIntegrator:
             return Evaluation(value, score, (columns + columns.T) / 2)
         p, self._age = self.coordinates.beta.stop, self._age + 1
         beta = np.sum(self._map(lambda method: method.beta_curvature(False)), axis=0)
-        if self._columns is not None and self._age <= 6 and np.abs(theta - self._columns[0])[p:].max() <= 0.1:
+        if (
+            self._columns is not None
+            and self._age <= 6
+            and np.abs(theta - self._columns[0])[p:].max(initial=0) <= 0.1
+        ):
             curvature = joined(beta, self._columns[1])
             if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > -1e-3:
                 return Evaluation(value, score, curvature)
@@ -134,17 +138,8 @@ class MarginalIntegrator:
 
     def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
         self._settle(theta := self.coordinates.pack(parameters), True)
-        by_part, terms = [method.effects() for method in self._methods], []
-        places = self._methods[0].part.layout.terms
-        for term, place, L in zip(
-            self.problem.design.terms, places, self.coordinates.roots(theta), strict=True
-        ):
-            mean, cov = np.empty((term.n_groups, len(L))), np.empty((term.n_groups, len(L), len(L)))
-            for method, by_factor in zip(self._methods, by_part, strict=True):
-                groups, u = method.part.groups[place.factor], by_factor[place.factor]
-                mean[groups], cov[groups] = u.mean[:, place.within], u.cov[:, place.within, place.within]
-            terms.append(Effects(mean, cov).mapped(L))
-        return tuple(terms)
+        parts = [method.part for method in self._methods]
+        return term_effects(parts, [method.effects() for method in self._methods], theta)
 
     def information(self, parameters: Parameters) -> Information:
         theta, p = self.coordinates.pack(parameters), parameters.beta.size
@@ -226,6 +221,8 @@ class MarginalIntegrator:
 
 def _differences(method: Method, theta: FloatArray, first: int, fully: bool) -> FloatArray:
     """The columns of each cluster's curvature from `first` on, as (clusters, k, k - first)."""
+    if first == theta.size:
+        return np.zeros((method.part.starts.size - 1, first, 0))
     length = 100 * _STEP if method.part.rows.is_numerical else _STEP  # numerical scores are noisier
     here, steps = method.scores_near(theta, fully), length * np.eye(theta.size)[first:]
     return np.stack([here - method.scores_near(theta + step, fully) for step in steps], axis=2) / length

@@ -53,6 +53,7 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
 def mixqr_laws() -> dict[str, Callable[..., Law]]:
     from mixqr_plugins.laws.adaptive_laplace import AdaptiveLaplaceLaw
     from mixqr_plugins.laws.ald import ALDLaw
+    from mixqr_plugins.laws.flat import FlatLaw
     from mixqr_plugins.laws.laplace import LaplaceLaw
     from mixqr_plugins.laws.normal import NormalLaw
     from mixqr_plugins.laws.student import StudentTLaw
@@ -63,6 +64,7 @@ def mixqr_laws() -> dict[str, Callable[..., Law]]:
         "ald": ALDLaw,
         "adaptive_laplace": AdaptiveLaplaceLaw,
         "t": StudentTLaw,
+        "flat": FlatLaw,
     }
 
 

@@ -28,7 +28,7 @@ def check_data(problem: Problem, response: str) -> list[Note]:
         raise DataError(f"the response '{response}' does not suit the family: {error}") from None
     if not all(isinstance(note, Note) for note in notes):
         raise MixqrError("the family's check_response must return a list of mixqr.model.Note")
-    for group, n_groups in {term.group: term.n_groups for term in design.terms}.items():
+    for group, n_groups in {term.group: term.n_groups for term in design.terms if not term.is_flat}.items():
         if n_groups == len(design.y) and has_location_scale(family):
             raise DataError(
                 f"every group of '{group}' has one row, so its effects cannot be told from the errors; "

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.fitting.assemble._resistant import resistant_units
+from mixqr.fitting.assemble._terms import effect_origins
 from mixqr.model._components import Law
 from mixqr.model._design import Design
 from mixqr.model._drift import drifts
@@ -14,7 +15,8 @@ from mixqr.model._traits import has_location_scale, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
-from mixqr.numerics._structures import Structure
+from mixqr.numerics._deferred import Indicators
+from mixqr.numerics._structures import Flat, Structure
 
 
 def standardize(problem: Problem) -> tuple[Design, Units]:
@@ -25,6 +27,10 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     A working model has priors and a floor in the units of a typical error, so there wild rows must not set those.
     """
     design, is_plain = problem.design, problem.penalty is None
+    origins, flat_unit = effect_origins(problem)
+    if origins:
+        absorbed = sum(design.terms[at].predicted(b) for at, b in origins.items())
+        design = replace(design, offset=design.offset + absorbed)
     X_map = design.whitening() if is_plain else _column_units(design)
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0
@@ -48,7 +54,9 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         offset, spread = np.zeros(len(y)), size
 
     Z_maps = tuple(
-        _effect_units(term.Z, term.structure(problem.covariance), problem.law) for term in design.terms
+        _effect_units(term.Z, term.structure(problem.covariance), problem.law)
+        * (flat_unit if term.is_flat else 1)
+        for term in design.terms
     )
     terms = tuple(
         replace(term, Z=term.Z @ A if A.size > 1 else term.Z * A)
@@ -61,7 +69,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         replace(term, Z=weighted[at].columns(term.Z, term.codes)) if at in weighted else term
         for at, term in enumerate(terms)
     )
-    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted)
+    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted, origins)
     bounds = design.bounds
     if bounds is not None and (working_model(problem.family) or has_location_scale(problem.family)):
         bounds = bounds.moved(design.offset - offset + design.X @ origin, spread)
@@ -81,11 +89,13 @@ def _column_units(design: Design) -> FloatArray:
 
 def _effect_units(Z: FloatArray, structure: Structure, law: Law) -> FloatArray:
     """A law that drifts is skewed along the caller's own columns, so it keeps them apart."""
+    if isinstance(Z, Indicators):
+        return np.eye(structure.size) / np.sqrt(np.mean(Z.values**2) / structure.size)
     squares = np.mean(Z**2, axis=0)
     if structure.shares_variance:
         return np.eye(structure.size) / np.sqrt(squares.mean())
     if (
-        structure.correlated
+        (structure.correlated or isinstance(structure, Flat))
         and structure.is_linear
         and not drifts(law)
         and len(independent_columns(Z)) == structure.size

@@ -70,6 +70,8 @@ def check_wild_groups(record: Record) -> list[Note]:
     """A group whose rows are all wild leaves no residuals: its effect takes them up."""
     notes = []
     for term in record.terms if normal_form(record.model.law) else ():
+        if term.pattern in ("ar1", "flat"):  # neither has an sd for each effect
+            continue
         for at, name in enumerate(term.names):
             effects = term.means[:, at] - np.median(term.means[:, at])
             distances = _distances(effects, 0, 0.5 * np.sqrt(max(np.median(term.covs[:, at, at]), 0)))

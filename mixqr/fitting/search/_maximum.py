@@ -53,9 +53,11 @@ def maximize_likelihood(
     With a check loss, no variance at all is always a local maximum, so the linear program is a rival.
     """
     problem, where = integrator.problem, integrator.coordinates
+    if problem.is_profiled:  # its scores are exact, and a step more doubles the digits
+        tol = min(tol, 1e-13)
     found = _climb(integrator, _inside(where, start), max_iter, max(tol, integrator.resolution), progress)
     estimate = Estimate(
-        where.unpack(_on_boundary(integrator, found)),
+        _centred(integrator, where.unpack(_on_boundary(integrator, found))),
         found.converged and integrator.is_settled,
         found.iterations,
         integrator=integrator,
@@ -70,6 +72,18 @@ def maximize_likelihood(
         is_beaten = not cut_short and (has_vanished or integrator.is_settled)  # or the value means nothing
         return replace(edge, converged=edge.converged and is_beaten, iterations=found.iterations)
     return estimate
+
+
+def _centred(integrator: Climbable, parameters: Parameters) -> Parameters:
+    """With the absorbed effects' means moved into beta, a way along which the likelihood is too flat to climb."""
+    design, units = integrator.problem.design, integrator.problem.units
+    if not design.absorbed:
+        return parameters
+    means = np.zeros(len(design.columns))
+    for term, effects, A in zip(design.terms, integrator.effects(parameters), units.Z_maps, strict=True):
+        if term.is_flat:
+            means += np.equal.outer(design.columns, term.names) @ A @ effects.mean.mean(axis=0)
+    return replace(parameters, beta=parameters.beta + np.linalg.solve(units.X_map, means))
 
 
 def _has_rival(problem: Problem) -> bool:
@@ -151,7 +165,7 @@ def _climb(
     problem, where = integrator.problem, integrator.coordinates
     units, lower = np.ones(theta.size), where.lower_bounds()
     if problem.shrinkage is None:  # a proximal step has no trust region to shape
-        units[where.beta] = max([1.0, *(np.abs(basis).max() for basis in where.bases)])
+        units[where.beta] = max([1.0, *(np.abs(basis).max(initial=0) for basis in where.bases)])
     for entries, structure in zip(where.terms, where.structures, strict=True):
         if not structure.correlated and normal_form(problem.law) is None:
             lower[entries] = 0.05  # a negative L would mirror a skewed law
@@ -210,5 +224,5 @@ def _on_boundary(integrator: Climbable, found: Maximum) -> FloatArray:
         L = np.tensordot(~idle[entries], structure.basis != 0, 1)
         is_apart = structure.shares_variance or not structure.is_linear
         gone = [is_apart or not L[:, basis.any(axis=0)].any() for basis in structure.basis]
-        theta[entries] = np.where(idle[entries] & gone, edges[entries], theta[entries])
+        theta[entries] = np.where(idle[entries] & np.array(gone, bool), edges[entries], theta[entries])
     return theta

@@ -20,6 +20,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_bounded_loss, has_location_scale
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._deferred import Indicators
 from mixqr.numerics._quantile_lp import check_loss
 
 _SEEN = 0.95  # the rows' share in a direction, beside a faint penalty's
@@ -161,6 +162,8 @@ def _backfit(
     def trusted(values: FloatArray) -> FloatArray:
         return np.clip(values, -(limit := 2.5 * _robust_sd(values)), limit) if robust else values
 
+    if series := [at for at, term in enumerate(design.terms) if isinstance(term.Z, Indicators)]:
+        return _beside_series(design, series[0], beta, residuals, robust)
     Psi = tuple(np.eye(len(term.names)) for term in design.terms)
     effects = [(term, cov, at) for term, cov in zip(design.terms, Psi, strict=True) for at in range(len(cov))]
     effects.sort(key=lambda effect: effect[0].n_groups)
@@ -180,6 +183,21 @@ def _backfit(
         scales = sd / np.sqrt(np.diag(products) + 1e-300)
         cov[:] = 0.9 * products * np.outer(scales, scales) + 0.1 * np.diag(sd**2)
     return beta, residuals, Psi
+
+
+def _beside_series(
+    design: Design, at: int, beta: FloatArray, residuals: FloatArray, robust: bool
+) -> tuple[FloatArray, FloatArray, tuple[FloatArray, ...]]:
+    """The autoregression numbered `at` takes half of what the other terms leave, and its correlation from that."""
+    term, others = design.terms[at], design.terms[:at] + design.terms[at + 1 :]
+    beta, residuals, Psi = _backfit(replace(design, terms=others), beta, residuals, robust)
+    Z, sd = Indicators.of(term.Z), _robust_sd(residuals) if robust else residuals.std()
+    signs = np.zeros((term.n_groups, len(term.names)))
+    signs[term.codes, Z.columns] = np.sign(residuals - np.median(residuals))
+    agreements = signs[:, 1:] * signs[:, :-1]
+    angle = np.clip(2 * agreements.sum() / max(np.count_nonzero(agreements), 1), -1.1, 1.1)
+    cov = term.structure("").covariance(np.array([max(sd, 1e-4) / np.sqrt(2 * np.mean(Z.values**2)), angle]))
+    return beta, residuals / np.sqrt(2), (*Psi[:at], cov, *Psi[at:])
 
 
 def _predict(

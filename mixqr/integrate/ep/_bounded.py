@@ -117,7 +117,7 @@ class BoundedPropagation(Propagation):
     def _heights(self, posterior: Posterior, rows: RowTilt) -> FloatArray:
         """Each cluster's bound, with the law's sites in place of the law."""
         part, sites, u = self.part, posterior.sites, posterior.u
-        pull = u
+        pull = part.pull(posterior.point, u)
         if sites.law_precision is not None and sites.law_shift is not None:
             pairs = zip(sites.law_precision, part.pattern.by_factor(u), strict=True)
             pull = (

@@ -59,6 +59,8 @@ def _heights(posterior: Posterior) -> FloatArray:
     part, point = posterior.part, posterior.point
     heights = part.over_rows(part.rows.log_density(posterior.mean, point.family))
     u, owners = part.pattern.by_factor(posterior.u), part.pattern.by_factor(part.owners)
+    if point.series is not None:  # its law is normal
+        return heights - part.over_effects(posterior.u * part.pull(point, posterior.u)) / 2
     for block in part.layout.blocks:
         log_law = part.laws.log_density(u[block.factor][:, block.within], block.columns, point.law)
         heights += np.bincount(owners[block.factor][:, 0], log_law, heights.size)

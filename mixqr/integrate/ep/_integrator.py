@@ -3,6 +3,7 @@
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate._parts import Layout, split
 from mixqr.integrate.ep._bounded import BoundedPropagation
+from mixqr.integrate.ep._profile import Profile
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.linalg._blocks import MOST_DENSE_EFFECTS
 from mixqr.model._parameters import Parameters
@@ -17,7 +18,7 @@ class PropagationIntegrator(MarginalIntegrator):
     @staticmethod
     def obstacles(problem: Problem, exactly: bool = False) -> list[str]:
         """Why the problem is out of reach; empty if it is not. Ask `exactly` if the precision has to be factored."""
-        layout = Layout(problem.design, problem.covariance)
+        layout = Layout.with_series(problem)
         if (dense := int(layout.dense_effects(problem.design).max())) <= MOST_DENSE_EFFECTS:
             return []
         reason = (
@@ -29,7 +30,12 @@ class PropagationIntegrator(MarginalIntegrator):
         return [reason] * exactly
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
-        kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
-        methods = [kind(part) for part in split(problem, reference, is_wide(reference.beta.size))]
+        # Under a flat law, heavy tails too can give a group's posterior several modes.
+        has_modes = has_bounded_loss(problem.family) or (problem.design.absorbed and not problem.rows.normal)
+        kind = BoundedPropagation if has_modes else Propagation
+        kind = Profile if problem.is_profiled else kind
+        methods = [
+            kind(part) for part in split(problem, reference, is_wide(reference.beta.size), serial=True)
+        ]
         super().__init__(problem, methods, methods)
         self.approximation = methods[0].approximation
