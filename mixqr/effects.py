@@ -4,9 +4,9 @@ from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._own_spread import spread_integrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.exact._integrator import ExactIntegrator
-from mixqr.integrate.mixture._grid import MixtureGridIntegrator
-from mixqr.integrate.mixture._own_spread import working_integrator
-from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
+from mixqr.integrate.mixture._integrator import working_integrator
+from mixqr.integrate.mixture._propagation import MixturePropagation
+from mixqr.integrate.mixture._rule import NodeRule
 from mixqr.integrate.mode._fits import fit_jointly, fit_without_effects, joint_predictor
 from mixqr.integrate.quadrature._integrators import (
     AdaptiveIntegrator,
@@ -22,8 +22,8 @@ __all__ = [
     "ExactIntegrator",
     "ExpandedLikelihood",
     "FixedRuleIntegrator",
-    "MixtureGridIntegrator",
-    "MixturePropagationIntegrator",
+    "MixturePropagation",
+    "NodeRule",
     "PropagationIntegrator",
     "best_integrator",
     "fit_jointly",

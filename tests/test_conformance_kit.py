@@ -5,7 +5,7 @@ from scipy import stats
 import mixqr
 import strangers
 from mixqr import DataError, testing
-from mixqr.model import Estimate, MixtureForm, Parameter, PiecewiseForm, Predictor
+from mixqr.model import Estimate, Parameter, PiecewiseForm, Predictor
 from mixqr.numerics import VarianceMixture
 from mixqr.registry._discovery import installed
 from mixqr_plugins.engines.mode import Mode
@@ -42,10 +42,6 @@ def doubled(method):
 
 def broken_working_model(**members):
     return broken(Flexible, working_model=broken(type(WORKING), **members))
-
-
-class Spreading(strangers.PlainGaussian):
-    predictors = (Predictor("scale", slope_sd=1.0),)
 
 
 class TextbookMCP:
@@ -130,24 +126,8 @@ BREAKS = [
         broken(strangers.Shares, wide=broken(strangers.WideShares, sample_like=lambda _, y, *rest: y)),
         "sample_like does not follow",
     ),
-    ("family", broken(Spreading, predictors=(Predictor("sigma"),)), "the predictor 'sigma' is none of"),
-    (
-        "family",
-        broken(Spreading, log_density=lambda _, y, eta, p: stats.norm.logpdf(y, eta, p.flat[0])),
-        "log_density must take params of shape",
-    ),
-    (
-        "family",
-        broken(Spreading, sample=lambda _, eta, p, rng: rng.normal(eta, p.mean())),
-        "draw each row by its own",
-    ),
-    ("family", broken(Flexible, working_model=Spreading()), "must offer normal_mixture"),
-    ("family", broken_working_model(parameters=WORKING.parameters[1:]), "has 10 parameters"),
-    (
-        "family",
-        broken_working_model(normal_mixture=MixtureForm(wild=1e-3), log_density=WORKING.log_density),
-        "normal_mixture must describe",
-    ),
+    ("family", broken_working_model(predictors=(Predictor("sigma"),)), "the predictor 'sigma' is none of"),
+    ("family", broken_working_model(profiles=lambda _, z: np.ones((3, 7))), "a finite value at each z"),
     ("penalty", TextbookMCP(), "would act as a lasso"),
     ("engine", broken(Mode, fit=lambda _, problem, start, *rest: start), "must return an Estimate"),
     (
@@ -204,7 +184,3 @@ def test_a_default_tau_that_is_a_number_is_pointed_out(monkeypatch):
     mixqr.register("family", "median", lambda tau=0.5: ALD(tau))
     with pytest.warns(mixqr.MixqrWarning, match="should default to None"):
         testing.check_family("median")
-
-
-def test_a_plain_family_whose_scale_has_a_predictor_passes():
-    assert testing.check_family(Spreading()) is None

@@ -10,7 +10,7 @@ from mixqr.model._capabilities import Unidentified, stated
 from mixqr.model._design import SCALE_PREFIX, Design
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import Regressed
+from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._response import Response
@@ -85,7 +85,7 @@ def count_parameters(problem: Problem, parameters: Parameters) -> float:
     if not ((design := problem.design).smooths or design.scale_smooths):
         return total
     counted = design.in_smooth & ((parameters.beta != 0) | (problem.penalty is None))
-    if isinstance(problem.family, Regressed):
+    if isinstance(problem.family, WorkingFamily):
         shrunk = problem.family.shrunk
     else:
         columns = design.scale.columns if design.scale else ()

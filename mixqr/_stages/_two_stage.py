@@ -12,17 +12,16 @@ from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
 from mixqr.fitting.diagnose._identification import check_identification
 from mixqr.fitting.diagnose._working_model import describe_errors, error_shape, judge_working_model
+from mixqr.fitting.quantiles._second_stage import Expansion, solve_quantiles
 from mixqr.fitting.quantiles._two_stages import TwoStages
 from mixqr.inference._history import trace_details
 from mixqr.inference._posterior import working_draws
-from mixqr.inference._two_stage import plane_uncertainties
+from mixqr.inference._two_stage import quantile_uncertainties
 from mixqr.model._engine import Progress
 from mixqr.model._note import Note
 from mixqr.model._record import FittedModel, Record
 from mixqr.model._traits import quantile_of
 from mixqr.model._variance_components import variance_components
-
-_REDUNDANT = 2  # the components' common shift and common logit, which only the priors settle
 
 
 def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
@@ -31,11 +30,18 @@ def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
     for each in jobs:
         each.check_start()
     stages = TwoStages(job.engine.component, job.problem, job.design, job.seed, progress)
-    solutions = stages.solve([quantile_of(each.problem.family) or 0.5 for each in jobs], progress)
+    taus = [quantile_of(each.problem.family) or 0.5 for each in jobs]
+    solutions = stages.solve(taus, progress)
     records, unidentified = _recorded(jobs, stages, solutions), check_identification(job.problem)
     if job.method is not None and job.problem.penalty is None:
         progress("standard errors")
-        found = plane_uncertainties(stages.first, job.problem, solutions, job.labels.groups)
+        if (
+            maximum := stages.first.maximum
+        ) is not None:  # the expansion is about it, wherever the engine ended
+            solutions = solve_quantiles(maximum, taus, progress)
+        found = quantile_uncertainties(
+            Expansion(maximum or stages.first, solutions), job.problem, job.labels.groups
+        )
         records = [
             replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
             for record, (known, doubts) in zip(records, found, strict=True)
@@ -55,9 +61,9 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
     loglik = first.integrator.loglik(standard) - densities * np.log(units.spread)
     is_sound, details, notes = _of_first_stage(jobs[0], stages)
     for job, solution in zip(jobs, solutions, strict=True):
-        problem, plane = job.problem, solution.estimate
-        converged = bool(first.estimate.converged and plane.converged)
-        estimate = replace(plane, parameters=replace(standard, family=np.ones(1)), converged=converged)
+        problem, found = job.problem, solution.estimate
+        converged = bool(first.estimate.converged and found.converged)
+        estimate = replace(found, parameters=replace(standard, family=np.ones(1)), converged=converged)
         checks = check_estimate(estimate, problem, quantile_of(problem.family), job.engine.name)
         record = new_record(
             job,
@@ -68,27 +74,25 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
             loglik=float(loglik),
             approximation=first.integrator.approximation,
             objective=_objective(solution),
-            n_parameters=count_parameters(first.problem, standard) - _REDUNDANT,
+            n_parameters=count_parameters(first.problem, standard),
             converged=converged and is_sound,
             details={
                 **details,
-                **plane.details,
+                **found.details,
                 **smooth_details(solution.problem.design.smooths, first.problem.design.scale_smooths),
             },
             spread=stages.spread,
         )
-        records.append(replace(record, notes=(*checks, *notes, *plane.notes)))
+        records.append(replace(record, notes=(*checks, *notes, *found.notes)))
     return records
 
 
 def _of_first_stage(job: Job, stages: TwoStages) -> tuple[bool, dict[str, object], list[Note]]:
     """Whether any chains have mixed, and the details and the notes that every tau has."""
     first, estimate = stages.first, stages.first.estimate
-    has_sandwich = job.method is not None and job.problem.penalty is None
     design = job.design if job.problem.penalty is None else job.design.with_columns(stages.columns)
-    shape = error_shape(first)
-    notes, is_sound = [*judge_working_model(first, shape, design, has_sandwich), *estimate.notes], True
-    details = {"errors": describe_errors(shape), **estimate.details}
+    notes, is_sound = [*judge_working_model(first, design), *estimate.notes], True
+    details = {"errors": describe_errors(error_shape(first)), **estimate.details}
     if first.maximum is not None:
         text = (
             f"The engine '{job.engine.name}' estimated the working model's coefficients and variances, with the "

@@ -12,9 +12,9 @@ import numpy as np
 from mixqr._wording import count, suggestion
 from mixqr.errors import IncompatibleError, MixqrError, MixqrWarning
 from mixqr.fitting._jobs import map_fits
-from mixqr.inference._clustered import cluster_counts
 from mixqr.inference._refitting import Clusters, estimate_again
 from mixqr.inference._simulation import Simulator
+from mixqr.model._contributions import cluster_counts, counted_ways
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine, Progress
 from mixqr.model._note import Note
@@ -62,7 +62,7 @@ class Bootstrap:
                     f"replicates times {what} would be {self.replicates * size:,}, and the limit is {most:,}; "
                     "a few thousand replicates are enough for percentile intervals"
                 )
-        if len(design.clusterings) > 1:
+        if design.clusterings and len(counted_ways(design)) > 1:
             raise IncompatibleError(
                 "two clusterings leave no independent units for the bootstrap to resample; cluster by one column, "
                 "or use the default sandwich"

@@ -10,11 +10,11 @@ from scipy.special import fdtrc
 
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
-from mixqr.inference._clustered import two_way
 from mixqr.inference._hypotheses import Reader
 from mixqr.inference._pooling import between_cov, imputations, pooled_f, rubins_rules
 from mixqr.inference._smooths import smooth_estimate, tested_rank
 from mixqr.inference._wald import NORMAL_DF, require_uncertainty, wald_table
+from mixqr.model._contributions import two_way
 from mixqr.model._record import Record, Uncertainty
 from mixqr.model._traits import has_two_levels
 from mixqr.numerics._arrays import FloatArray, IntArray

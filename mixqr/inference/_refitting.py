@@ -68,14 +68,14 @@ def estimate_again(
         if not working_model(problem.family):
             return [_directly(engine, standard, design, starts[0], seed)]
         stages = TwoStages(engine, standard, design, seed, silent)
-        planes = stages.solve([quantile_of(each.family) or 0.5 for each in problems], silent)
+        solutions = stages.solve([quantile_of(each.family) or 0.5 for each in problems], silent)
     except (MixqrError, np.linalg.LinAlgError, FloatingPointError) as error:
         return [str(error)] * len(problems)
     return [
-        stages.parameters(plane)
-        if stages.first.estimate.converged and plane.estimate.converged
+        stages.parameters(solution)
+        if stages.first.estimate.converged and solution.estimate.converged
         else _UNFINISHED
-        for plane in planes
+        for solution in solutions
     ]
 
 

@@ -26,6 +26,9 @@ class Simulator:
     def __init__(self, problem: Problem, estimate: Parameters) -> None:
         design = problem.design
         self._problem, self._estimate, self._Psi = problem, estimate, estimate.Psi
+        self._effect_scales = (
+            estimate.working.effect_scales(design.spread_columns) if estimate.working else 1.0
+        )
         self._fixed = design.X @ (estimate.working or estimate).beta + design.offset
         self._errors, self._laws = (
             None,
@@ -52,7 +55,9 @@ class Simulator:
         Psis, factors = self._Psi, np.ones(eta.size)
         if (spread := self._estimate.spread) is not None and (outer := design.outermost) is not None:
             c = rng.standard_normal(outer.n_groups)[outer.codes]
-            eta = eta + c * sum(term.Z @ link for term, link in zip(design.terms, spread.links, strict=True))
+            eta = eta + c * self._effect_scales * sum(
+                term.Z @ link for term, link in zip(design.terms, spread.links, strict=True)
+            )
             Psis = tuple(
                 clipped_power(Psi - np.outer(k, k), 1) for Psi, k in zip(Psis, spread.links, strict=True)
             )
@@ -60,7 +65,7 @@ class Simulator:
         for term, Psi in zip(design.terms, Psis, strict=True):
             correlated = term.structure(problem.covariance).correlated
             b = draw_effects(problem.law, self._estimate.law, Psi, correlated, term.n_groups, rng)
-            eta = eta + np.einsum("jk,jk->j", term.Z, b[term.codes])
+            eta = eta + self._effect_scales * np.einsum("jk,jk->j", term.Z, b[term.codes])
         if self._laws is not None:
             values = eta + factors * self._laws.sample(rng)
         elif self._errors is not None:

@@ -9,10 +9,7 @@ from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._pieces import score_pieces
 from mixqr.integrate.exact._integrator import ExactIntegrator
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss, ExpectedLossIntegrator
-from mixqr.integrate.mixture._grid import MixtureGridIntegrator
-from mixqr.integrate.mixture._integrator import MixtureIntegrator
-from mixqr.integrate.mixture._own_spread import working_integrator
-from mixqr.integrate.mixture._propagated import MixturePropagationIntegrator
+from mixqr.integrate.mixture._integrator import WorkingIntegrator, best_kind
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.integrate.quadrature._integrators import AdaptiveIntegrator
 from mixqr.model._capabilities import Trait, stated
@@ -35,7 +32,7 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     if isinstance(problem.family, ExpectedLoss):
         return ExpectedLossIntegrator(problem)
     if mixture_form(problem.family):
-        return mixture_integrator(problem, parameters)
+        return WorkingIntegrator(problem, parameters, best_kind(problem))
     if problem.design.has_own_spread:
         is_scalar = sum(len(term.names) for term in terms) == 1
         is_gaussian = problem.rows.normal and normal_form(problem.law)
@@ -69,14 +66,6 @@ def quick_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     if is_slow and problem.rows.linear and any(Psi.any() for Psi in parameters.Psi):
         return PropagationIntegrator(problem, parameters)
     return best_integrator(problem, parameters)
-
-
-def mixture_integrator(
-    problem: Problem, parameters: Parameters, coarsely: bool | None = None
-) -> MixtureIntegrator:
-    """The best integrator for a working model."""
-    kind = MixtureGridIntegrator if MixtureGridIntegrator.fits(problem) else MixturePropagationIntegrator
-    return working_integrator(kind, problem, parameters, coarsely)
 
 
 def steady_information(problem: Problem, integrator: Integrator, parameters: Parameters) -> Information:

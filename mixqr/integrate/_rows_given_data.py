@@ -9,9 +9,7 @@ from mixqr.integrate._parts import split
 from mixqr.integrate.ep._bounded import BoundedPropagation
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.integrate.mixture._propagation import MixturePropagation
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
 from mixqr.model._traits import has_bounded_loss
 from mixqr.numerics._arrays import FloatArray
@@ -36,18 +34,14 @@ class RandomParts(NamedTuple):
         return self.mean - variance * self.score * share, variance
 
 
-def random_parts(
-    problem: Problem, parameters: Parameters, stretches: FloatArray | None = None
-) -> RandomParts:
-    """For a problem with bar terms. A working model's errors may have `stretches`, by row."""
+def random_parts(problem: Problem, parameters: Parameters) -> RandomParts:
+    """For a problem with random effects."""
     if reasons := PropagationIntegrator.obstacles(problem):
         raise IncompatibleError("; ".join(reasons))
     kind = BoundedPropagation if has_bounded_loss(problem.family) else Propagation
     found = np.empty((5, len(problem.design.y)))
     for part in split(problem, parameters, by_row=True):
-        method = MixturePropagation(part, problem.design) if mixture_form(problem.family) else kind(part)
-        if stretches is not None and isinstance(method, MixturePropagation):
-            method.lift(0 * stretches, stretches)
+        method = kind(part)
         with np.errstate(all="ignore"):
             method.settle(part.coordinates.pack(parameters), True)
             found[4, part.index] = method.row_log_densities()

@@ -15,7 +15,7 @@ from mixqr.model._integrator import Effects
 from mixqr.model._note import Note
 from mixqr.model._parameter import Parameter, Predictor
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
-from mixqr.model._predictors import mixture_form
+from mixqr.model._predictors import ErrorShape, mixture_form
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._response import Response
 from mixqr.model._ridge import Ridge
@@ -35,6 +35,7 @@ from mixqr.model._traits import (
     linear_form,
     normal_form,
     piecewise_form,
+    working_model,
 )
 from mixqr.model._units import Units
 
@@ -50,6 +51,7 @@ __all__ = [
     "EffectWeights",
     "Effects",
     "Engine",
+    "ErrorShape",
     "Estimate",
     "Family",
     "Law",
@@ -92,4 +94,5 @@ __all__ = [
     "scale_of",
     "stated",
     "unmet",
+    "working_model",
 ]

@@ -12,8 +12,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar, overload
 import numpy as np
 
 from mixqr.model._components import BoundPenalty, Family, Penalty
-from mixqr.model._forms import MixtureForm, PiecewiseForm
-from mixqr.model._parameter import Predictor
+from mixqr.model._forms import PiecewiseForm
 from mixqr.numerics._arrays import BoolArray, FloatArray
 from mixqr.numerics._variance_mixture import VarianceMixture
 
@@ -89,12 +88,10 @@ TwoLevels = Trait("two_levels", False, "family")
 """Any two labels are coded as 0 and 1."""
 MeasuredColumns = Trait[Sequence[int] | None]("measured_columns", None, "family")
 """The columns of a location-scale family's response that move with its location and its scale."""
-Predictors = Trait[Sequence[Predictor]]("predictors", (), "family")
-"""The parameters that follow the covariates, when the family is a working model."""
-NormalMixture = Trait[MixtureForm | None]("normal_mixture", None, "family")
-"""The errors are a normal mixture, which opens the compiled integrators for those."""
-WorkingModel = Trait[Family | None]("working_model", None, "family")
-"""The family is fitted in two stages: this one once, and then each quantile."""
+Components = Trait[int | None]("components", None, "family")
+"""The size of the working model's mixture, if that is not left to the data."""
+WorkingModel = Trait[Any]("working_model", None, "family")
+"""The family is fitted in two stages: this family of errors or `ErrorShape` once, and then each quantile."""
 StandIn = Trait[str | None]("stand_in", None, "family")
 """The density is only a working likelihood, so prediction intervals come from a fit by the family of this name."""
 Details = Trait[Mapping[str, object]]("details", {}, "family")

@@ -69,7 +69,10 @@ def score_variance(
     """Of some entries of theta, over the units of the fit's sandwich. `penalty` is a curvature that was left out."""
     units, ways = Contributions(information, design), counted_ways(design)
     H, known = information.curvature[entries, entries], information.score_variance
-    if known is not None and not ways and (information.is_bridged or units.counts(ways) is None):
+    is_only = information.pieces is None and not information.clusters
+    if known is not None and (
+        is_only or (not ways and (information.is_bridged or units.counts(ways) is None))
+    ):
         return ScoreVariance(known[entries, entries], H, design.weights.sum())
     inverse = np.linalg.pinv(H + penalty, hermitian=True)
 

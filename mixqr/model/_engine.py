@@ -140,7 +140,7 @@ ENGINE_CAPABILITIES = (*traits_of("engine"), Needs, Priority, Brief, FitsMixture
 def obstacles(engine: Engine, problem: Problem) -> list[str]:
     """Every reason why the engine cannot solve the problem. Of two stages, it is given the first."""
     if working_model(problem.family):
-        problem = replace(problem, family=working_family(problem.family, 0), penalty=None)
+        problem = replace(problem, family=working_family(problem.family), penalty=None)
     elif not (problem.rows.is_plain or stated(engine, UsesRows)):
         return [
             "it does not say `uses_rows = True`, so it might overlook the response's bounds or the scale's formula"

@@ -1,11 +1,12 @@
 """Densities as data, which compiled code can read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class NormalMixtures:
         """Like the sd, but less moved by a rare component that lies far out."""
         return np.sum(self.shares * np.sqrt(self.sds**2 + (self.means - self.mean) ** 2), axis=0)
 
+    def take(self, rows: IntArray) -> "NormalMixtures":
+        parts = self.shares, self.means, self.sds
+        return NormalMixtures(*(each if each.shape[1] == 1 else each.take(rows, axis=1) for each in parts))
+
     def plus(
         self, other: "NormalMixtures", stretches: FloatArray | None = None, floor: float = 0.0
     ) -> "NormalMixtures":
@@ -87,41 +92,34 @@ class NormalMixtures:
 
 @dataclass(frozen=True)
 class MixtureForm:
-    """Errors from a mixture of `size` normal laws, in units in which a typical error is near 1.
+    """`size` normal components that are tied to a quantile function, so that they cannot swap or merge.
 
-    The family's parameters have no bounds. They are a spread s; then each component's shift m, each one's log sd l,
-    and each one's logit. With `sigma = knee softplus(s / knee)`, a component has the mean `sigma m` and the sd
-    `hypot(sigma exp(l), floor)`. A share `wild` of the responses is Cauchy about zero, whatever eta is.
+    Component k stands for the normal scores near `z[k]`. With t the slope of the quantile function against that score,
+    its mean is the integral of t from zero, and its sd is in proportion to t. The shares do not depend on t.
     """
 
-    size: int = 3
-    knee: float = 0.1
-    floor: float = 0.05
-    wild: float = 1e-4
-    wild_width: float = 30.0
+    size: int = 7
 
-    def split(self, params: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """s, and the components' m, l and logits."""
-        k = self.size
-        return params[0], params[1 : k + 1], params[k + 1 : 2 * k + 1], params[2 * k + 1 :]
+    @property
+    def step(self) -> float:
+        return min(0.9 * (6 / (self.size - 1)) ** 0.85, 1.3)
 
-    def sigma(self, spread: FloatArray) -> FloatArray:
-        bend = self.knee * np.log1p(np.exp(-np.minimum(np.abs(spread) / self.knee, 40)))
-        return np.maximum(spread, 0) + bend
+    @property
+    def width(self) -> float:
+        """A component's sd, in normal scores."""
+        return 0.6 * self.step
 
-    def errors(self, params: FloatArray) -> NormalMixtures:
-        """The law of the errors that are not wild. `params` is (parameters, rows)."""
-        spread, shifts, log_sds, logits = self.split(params)
-        sigma, odds = self.sigma(spread), np.exp(logits - logits.max(axis=0))
-        free = sigma * np.exp(np.minimum(log_sds, 100))
-        return NormalMixtures(odds / odds.sum(axis=0), sigma * shifts, np.sqrt(free * free + self.floor**2))
+    @cached_property
+    def z(self) -> FloatArray:
+        return self.step * (np.arange(self.size) - (self.size - 1) / 2)
 
-    def wild_density(self, y: FloatArray) -> FloatArray:
-        """The wild share times its density. It has a floor, so that no response is too far out to compute with."""
-        far = np.minimum(np.abs(y) / self.wild_width, 1e6)
-        return self.wild / (np.pi * self.wild_width * (1 + far * far))
+    @cached_property
+    def shares(self) -> FloatArray:
+        odds = np.exp(-(self.z**2) / (2 * (1 - self.width**2)))
+        return odds / odds.sum()
 
-    def wild_chance(self, lower: FloatArray, upper: FloatArray) -> FloatArray:
-        """The wild share times its chance of lying between bounds, with a like floor."""
-        angle = np.arctan(upper / self.wild_width) - np.arctan(lower / self.wild_width)
-        return self.wild * np.maximum(angle / np.pi, 1e-14)
+    @cached_property
+    def to_means(self) -> FloatArray:
+        """The trapezoid rule, as a matrix."""
+        sums = self.step * (np.tri(self.size) - np.eye(self.size) / 2)
+        return sums - (sums[self.size // 2] + sums[(self.size - 1) // 2]) / 2

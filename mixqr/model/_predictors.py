@@ -1,182 +1,238 @@
-"""Parameters that have a linear predictor of their own, beside the location's."""
+"""A working model as a family: errors of a flexible shape, some of whose parameters follow the covariates."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import logsumexp, ndtr
 
-from mixqr.errors import MixqrError
-from mixqr.model._capabilities import Derivatives, NormalMixture, Predictors, offered, stated
+from mixqr.errors import IncompatibleError
+from mixqr.model._capabilities import lacking
 from mixqr.model._components import Family
-from mixqr.model._forms import MixtureForm
+from mixqr.model._forms import MixtureForm, NormalMixtures
 from mixqr.model._note import Note
 from mixqr.model._parameter import Parameter, Predictor, bounded, starting_values, unbounded
-from mixqr.model._response import Response
 from mixqr.model._ridge import Ridge
-from mixqr.model._traits import working_model
+from mixqr.model._scale import scale_of
+from mixqr.model._traits import has_likelihood, has_location_scale, name_of, working_model
+from mixqr.model._working import TiedComponents
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 _FEW_COVARIATES, _MANY_COVARIATES = 4, 12
+_ERRORS = np.sinh(np.linspace(-12, 12, 4801)) / 10  # in scales: where a family's density is read
+
+
+class ErrorShape(Protocol):
+    """Errors given by the slope of their quantile function against the normal score z, in units of a typical error.
+
+    In a row that slope is `exp(log_slopes) * max(p @ profiles, 0)`. Here p holds the row's values of the first
+    parameters, one for each profile, which may follow the covariates; `log_slopes` takes the others. No parameter has
+    a bound, and `predictors` has the priors of all.
+    """
+
+    @property
+    def parameters(self) -> Sequence[Parameter]: ...
+
+    @property
+    def predictors(self) -> Sequence[Predictor]: ...
+
+    @property
+    def effect_slope_sd(self) -> float:
+        """The prior sd of the slopes of the effects' log sd, in covariates that are constant within groups."""
+
+    def profiles(self, z: FloatArray) -> FloatArray:
+        """As (profiles, z)."""
+
+    def log_slopes(self, z: FloatArray, params: FloatArray) -> FloatArray: ...
+
+
+@dataclass(frozen=True)
+class FamilyShape:
+    """The errors of a location-scale family, whose scale is linear in the covariates."""
+
+    family: Any
+    effect_slope_sd: float = 0.2
+
+    def __post_init__(self) -> None:
+        if not (has_location_scale(self.family) and has_likelihood(self.family)) or working_model(
+            self.family
+        ):
+            raise IncompatibleError(
+                "a working model needs a density of errors, `y = eta + scale * error`, and "
+                f"'{name_of(self.family)}' has none; a family of that kind says location_scale = True"
+            )
+
+    @cached_property
+    def parameters(self) -> Sequence[Parameter]:
+        own = self.family.parameters
+        starts = zip(own, unbounded(own, starting_values(own)), strict=True)
+        return [Parameter("spread", 1.0, -np.inf), *(Parameter(p.name, x, -np.inf) for p, x in starts)]
+
+    @cached_property
+    def predictors(self) -> Sequence[Predictor]:
+        return [Predictor("spread", 0.0, 1.0), *(Predictor(p.name, 2.0, 0.0) for p in self.family.parameters)]
+
+    def profiles(self, z: FloatArray) -> FloatArray:
+        return np.ones((1, z.size))
+
+    def log_slopes(self, z: FloatArray, params: FloatArray) -> FloatArray:
+        """From the quantiles half a step to each side, which are read off the integral of the density."""
+        params = bounded(self.family.parameters, params)
+        errors, half = _ERRORS * scale_of(self.family, params), (z[1] - z[0]) / 2
+        with np.errstate(all="ignore"):
+            density = np.nan_to_num(np.exp(self.family.log_density(errors, np.zeros(errors.size), params)))
+        below = np.append(0, np.cumsum(np.diff(errors) * (density[1:] + density[:-1])))
+        quantiles = np.interp(ndtr(np.append(z - half, z[-1] + half)) * below[-1], below, errors)
+        return np.log(np.maximum(np.diff(quantiles) / (2 * half), 1e-9))
 
 
 @dataclass(frozen=True, eq=False)
-class Regressed:
-    """A family with further predictors, as an ordinary one that any engine can fit.
+class WorkingFamily:
+    """An `ErrorShape` as a mixture of that `form`, with the covariates `[1, spread_columns] @ to_covariates`.
 
-    The response's first column is y, and the other `width` are the standardised covariates W. A parameter of `base`
-    with a predictor is `intercept + w' slopes` in its unbounded coordinate. Those coefficients are the parameters
-    here, unless they are `held` at given values. A normal mixture's components gain the sd `blur`, added in squares.
-    The columns of W in `bends` are those of smooths. Only the parameter whose slopes are the least restrained follows
-    them, under these priors.
+    The parameters are the coefficients at the `places` of the shape's table, and then the slopes of the effects' log
+    sd along `between`, the directions of the covariates that are constant within groups. The covariates in `bends`
+    are those of smooths, which only the first profile follows. Each component's sd gains the `floor`, in squares,
+    and each row's log density loses `pseudo_rows (s + 1 / s)`, where s is its first parameter. The second stage smooths
+    an error by `bandwidth` times its width.
     """
 
-    base: Family
-    predictors: Sequence[Predictor]
-    width: int
-    held: FloatArray | None = None
-    blur: float = 0.0
+    shape: ErrorShape
+    to_covariates: FloatArray = field(default_factory=lambda: np.ones((1, 1)))
+    form: MixtureForm = field(default_factory=MixtureForm)
+    floor: float = 0.0
+    pseudo_rows: float = 0.0
+    bandwidth: float = 0.0
     bends: tuple[Ridge, ...] = ()
+    between: FloatArray = field(default_factory=lambda: np.zeros((1, 0)))
+    has_random_scale: bool = False
+
+    def covariates(self, columns: FloatArray) -> FloatArray:
+        """With a constant first."""
+        return self.to_covariates[0] + columns @ self.to_covariates[1:]
 
     @cached_property
-    def bending(self) -> int:
-        """Which parameter of `base` follows the smooths."""
-        widest = max(self.predictors, key=lambda predictor: predictor.slope_sd).parameter
-        return [parameter.name for parameter in self.base.parameters].index(widest)
+    def profiles(self) -> FloatArray:
+        return np.asarray(self.shape.profiles(self.form.z), float)
 
     @property
     def shrunk(self) -> float:
         """How many of the parameters the smooths' penalties take away."""
         return float(np.nansum([ridge.entries.size - ridge.edf for ridge in self.bends]))
 
+    @property
+    def _tightening(self) -> tuple[float, float]:
+        """Factors on the slopes' prior sds: the first profile's, and the others'.
+
+        Many covariates together may do what a few would. Of very many, only the first profile keeps its slopes.
+        """
+        free = self.to_covariates.shape[1] - 1 - sum(ridge.entries.size for ridge in self.bends)
+        share = min(1.0, float(np.sqrt(_FEW_COVARIATES / max(free, 1))))
+        return share, share * (free <= _MANY_COVARIATES)
+
     @cached_property
     def _prior_sds(self) -> FloatArray:
-        """For each parameter of `base`, those of its intercept and its slopes."""
-        by_name = {predictor.parameter: predictor for predictor in self.predictors}
-        found = [by_name.get(each.name, Predictor(each.name, slope_sd=0.0)) for each in self.base.parameters]
-        sds = np.array([[each.intercept_sd, *[each.slope_sd] * self.width] for each in found])
+        """For each parameter of the shape, those of its intercept and its slopes."""
+        by_name, width = {each.parameter: each for each in self.shape.predictors}, self.to_covariates.shape[1]
+        found = [by_name.get(each.name, Predictor(each.name, slope_sd=0.0)) for each in self.shape.parameters]
+        sds, profiles = np.zeros((len(found), width)), len(self.profiles)
+        sds[:, 0] = [each.intercept_sd for each in found]
+        for at, each in enumerate(found[:profiles]):
+            sds[at, 1:] = each.slope_sd * factor if (factor := self._tightening[at > 0]) else 0.0
         for ridge in self.bends:
             sds[:, 1 + ridge.entries] = 0
-            sds[self.bending, 1 + ridge.entries] = (ridge.lam * ridge.strengths) ** -0.5
+            sds[0, 1 + ridge.entries] = (ridge.lam * ridge.strengths) ** -0.5
         return sds
 
     @cached_property
     def places(self) -> tuple[IntArray, IntArray]:
-        """Each coefficient's parameter of `base`, and its column among `[1, W]`."""
+        """Each coefficient's parameter of the shape, and its covariate."""
         rows, columns = np.nonzero(self._prior_sds)
         return rows, columns
 
     @cached_property
+    def effect_axes(self) -> FloatArray:
+        """The directions that have a slope of the effects' log sd."""
+        return self.between[:, : None if self.shape.effect_slope_sd * self._tightening[1] else 0]
+
+    @cached_property
     def _centres(self) -> FloatArray:
         centres = np.zeros(self._prior_sds.shape)
-        centres[:, 0] = unbounded(self.base.parameters, starting_values(self.base.parameters))
+        centres[:, 0] = starting_values(self.shape.parameters)
         return centres
 
     @cached_property
     def parameters(self) -> Sequence[Parameter]:
-        names = [parameter.name for parameter in self.base.parameters]
-        return [
-            Parameter(f"{names[row]}:{column}", self._centres[row, column], -np.inf, np.inf)
-            for row, column in (zip(*self.places, strict=True) if self.held is None else ())
+        names = [parameter.name for parameter in self.shape.parameters]
+        pairs = zip(*self.places, strict=True)
+        own = [
+            Parameter(f"{names[row]}:{column}", self._centres[row, column], -np.inf) for row, column in pairs
         ]
+        return own + [Parameter(f"effects:{at}", 0.0, -np.inf) for at in range(self.effect_axes.shape[1])]
 
     @property
-    def prior(self) -> Ridge:
-        """The penalty on the coefficients' distances from their starts."""
-        return Ridge(np.arange(self.places[0].size), 1.0, self._prior_sds[self.places] ** -2.0)
+    def precisions(self) -> FloatArray:
+        """Those of the parameters' normal priors, about their starts."""
+        of_effects = np.full(self.effect_axes.shape[1], self.shape.effect_slope_sd * self._tightening[1])
+        return np.append(self._prior_sds[self.places], of_effects) ** -2.0
 
     @property
     def bend_roots(self) -> FloatArray:
-        """A root of the prior's curvature in the bends: a row for each, over all the coefficients."""
+        """A root of the prior's curvature in the bends: a row for each, over all the parameters."""
         is_bent = np.isin(self.places[1] - 1, [at for ridge in self.bends for at in ridge.entries])
-        return np.diag(1 / self._prior_sds[self.places])[is_bent]
-
-    def holding(self, params: FloatArray) -> "Regressed":
-        """The family with these coefficients, and so with no parameters."""
-        return replace(self, held=params)
+        return np.diag(np.sqrt(self.precisions))[np.flatnonzero(is_bent)]
 
     def coefficients(self, params: FloatArray) -> FloatArray:
-        """A row for each parameter of `base`: its intercept and its slopes."""
+        """A row for each parameter of the shape, and a column for each covariate."""
         table = self._centres.copy()
-        table[self.places] = params if self.held is None else self.held
+        table[self.places] = params[: self.places[0].size]
         return table
 
-    def by_row(self, y: FloatArray, params: FloatArray) -> FloatArray:
-        """The parameters of `base`, as (parameters, rows)."""
-        table = self.coefficients(params)
-        values = bounded(self.base.parameters, table[:, :1] + table[:, 1:] @ y[:, 1:].T)
-        if self.blur and (form := stated(self.base, NormalMixture, None)):
-            spread, _, log_sds, _ = form.split(values)
-            log_sds[:] = np.logaddexp(2 * log_sds, 2 * np.log(self.blur / form.sigma(spread))) / 2
-        return values
+    def effect_slopes(self, params: FloatArray) -> FloatArray:
+        """Those of the effects' log sd, for each covariate."""
+        return self.effect_axes @ params[self.places[0].size :]
+
+    def components(self, params: FloatArray) -> tuple[TiedComponents, FloatArray]:
+        """The mixture, and the coefficients of its rows' parameters."""
+        table, profiles = self.coefficients(params), len(self.profiles)
+        shape = np.exp(np.clip(self.shape.log_slopes(self.form.z, table[profiles:, 0]), -30, 30))
+        return TiedComponents(shape, self.profiles, self.floor), table[:profiles]
 
     def check_response(self, y: FloatArray) -> Sequence[Note]:
-        return self.base.check_response(y[:, 0])
+        return []
 
     def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
-        return self.base.log_density(y[:, 0], eta, self.by_row(y, params))
-
-    def observed(self, y: FloatArray) -> FloatArray:
-        return y[:, 0]
-
-    def rough_eta(self, y: FloatArray) -> FloatArray:
-        return Response(self.base, y[:, 0]).rough_eta(starting_values(self.base.parameters))
-
-    def sample_like(
-        self, y: FloatArray, eta: FloatArray, params: FloatArray, rng: np.random.Generator
-    ) -> FloatArray:
-        return np.column_stack([self.base.sample(eta, self.by_row(y, params), rng), y[:, 1:]])
+        """At the covariates' means and without outliers, as is `sample`. A fit reads each row's own mixture."""
+        errors = self._typical(params, 1)
+        t = ((y - eta)[..., None] - errors.means.T) / errors.sds.T
+        return logsumexp(-t * t / 2, axis=-1, b=(errors.shares / errors.sds).T / np.sqrt(2 * np.pi))
 
     def sample(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """At the covariates' means, as are `predict` and `dispersion`."""
-        return self.base.sample(eta, self._typical(params), rng)
+        return eta + self._typical(params, eta.size).sample(rng).reshape(eta.shape)
+
+    def _typical(self, params: FloatArray, rows: int) -> NormalMixtures:
+        components, table = self.components(params)
+        return components.errors(table[:, :1].repeat(rows, axis=1))
 
     def predict(self, eta: FloatArray, params: FloatArray) -> FloatArray:
-        return self.base.predict(eta, self._typical(params))
+        return eta
 
     def dispersion(self, params: FloatArray) -> float:
-        return self.base.dispersion(self._typical(params))
+        return 1.0
 
-    @property
-    def derivatives(self) -> Callable[..., tuple[FloatArray, FloatArray]] | None:
-        if (base := offered(self.base, Derivatives)) is None:
-            return None
-        return lambda y, eta, params: base.derivatives(y[:, 0], eta, self.by_row(y, params))
-
-    def _typical(self, params: FloatArray) -> FloatArray:
-        return bounded(self.base.parameters, self.coefficients(params)[:, 0])
+    def refined(self, size: int) -> "WorkingFamily":
+        """With that many components. The parameters keep their meaning."""
+        return replace(self, form=MixtureForm(size))
 
 
 def mixture_form(family: Family) -> MixtureForm | None:
-    """The form of a family whose errors are a normal mixture with coefficients still to be estimated."""
-    if (
-        isinstance(family, Regressed)
-        and family.held is None
-        and (form := stated(family.base, NormalMixture, None))
-    ):
-        return replace(form, floor=float(np.hypot(form.floor, family.blur)))
-    return None
+    """The form of a working model whose shape is still to be estimated."""
+    return family.form if isinstance(family, WorkingFamily) else None
 
 
-def working_family(family: Family, width: int) -> Regressed:
-    """A family's working model, with predictors of `width` covariates.
-
-    With many of those the priors tighten, so that together they allow what a few would. With very many, only the
-    parameters whose slopes are the least restrained keep them.
-    """
-    model = working_model(family)
-    if model is None or not offered(model, NormalMixture):
-        raise MixqrError("a family's working_model must offer normal_mixture")
-    predictors = stated(model, Predictors, ())
-    widest = max((each.slope_sd for each in predictors), default=0.0)
-    share = min(1.0, np.sqrt(_FEW_COVARIATES / max(width, 1)))
-    return Regressed(
-        model,
-        [
-            replace(
-                each, slope_sd=each.slope_sd * share * (width <= _MANY_COVARIATES or each.slope_sd == widest)
-            )
-            for each in predictors
-        ],
-        width,
-    )
+def working_family(family: Family) -> WorkingFamily:
+    """A family's working model, as yet without covariates."""
+    model: Any = working_model(family)
+    return WorkingFamily(FamilyShape(model) if lacking(model, ErrorShape) else model)

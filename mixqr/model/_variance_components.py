@@ -1,7 +1,7 @@
 """The variance components by name."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -27,9 +27,9 @@ def variance_components(problem: Problem, parameters: Parameters) -> dict[str, f
 
 def _of_spread(problem: Problem, parameters: Parameters) -> dict[str, float]:
     """`sd(id:scale)`, and the log spread's correlation with each effect that is linked to it."""
-    if parameters.spread is None or problem.design.scale is None:
+    if parameters.spread is None or problem.design.outermost is None:
         return {}
-    spread, group = parameters.spread.positive, problem.design.scale.group
+    spread, group = parameters.spread.positive, problem.design.outermost.group
     values = {f"sd({group}:scale)": spread.sd}
     for term, Psi, link in zip(problem.design.terms, parameters.Psi, spread.links, strict=True):
         for at in np.flatnonzero(link):
@@ -42,14 +42,18 @@ def stacked_variance_components(
 ) -> dict[str, FloatArray]:
     """The same for arrays with leading axes, such as chains and draws. What is not given is left out."""
     values: dict[str, FloatArray] = {}
+    named = {} if family is None else problem.named(family)
     for term, Psi in zip(problem.design.terms, Psis, strict=False):
-        sd = np.sqrt(np.maximum(np.einsum("...ii->i...", Psi), 0))
-        values |= {f"sd({term.group}:{name})": size for name, size in zip(term.names, sd, strict=True)}
-        for a, b in combinations(range(len(sd)), 2) if term.structure(problem.covariance).correlated else ():
+        structure = term.structure(problem.covariance)
+        if structure.pattern == "us" and problem.rows.normal and "scale" in named:
+            Psi = Psi + np.multiply.outer(named.pop("scale") ** 2, np.eye(structure.size))
+        sd, (sds, correlations) = np.sqrt(np.maximum(np.einsum("...ii->i...", Psi), 0)), structure.n_reported
+        values |= {f"sd({term.group}:{term.names[a]})": sd[a] for a in range(sds)}
+        for a, b in islice(combinations(range(len(sd)), 2), correlations):
             correlation = Psi[..., a, b] / np.where(sd[a] * sd[b] > 0, sd[a] * sd[b], np.nan)
             values[f"cor({term.group}:{term.names[a]},{term.names[b]})"] = np.where(
                 np.abs(correlation) > 1 - 1e-14, np.sign(correlation), correlation
             )
     if law is not None and problem.design.terms:
         values |= {parameter.name: law[..., at] for at, parameter in enumerate(problem.law.parameters)}
-    return values if family is None else values | problem.named(family)
+    return values | named

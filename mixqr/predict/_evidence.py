@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -14,16 +13,15 @@ from mixqr.integrate._parts import Layout
 from mixqr.integrate._rows_given_data import RandomParts, random_parts
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._propagation import PROPAGATION
-from mixqr.integrate.mixture._integrator import MixtureIntegrator
-from mixqr.integrate.mixture._own_spread import Liftable
+from mixqr.integrate.mixture._given import GivenErrors
 from mixqr.linalg._beliefs import pattern_of
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._drift import drifts
 from mixqr.model._extended import extended_at
 from mixqr.model._forecast import Links
+from mixqr.model._forms import NormalMixtures
 from mixqr.model._integrator import Effects, Integrator
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import Regressed, mixture_form, working_family
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, TermRecord
 from mixqr.model._response import Response
@@ -90,13 +88,7 @@ class Evidence:
         if bounds is not None and (model.working or has_location_scale(family)):
             bounds = bounds.moved(offset + known, self._unit)
         if model.working:
-            X, plain = spread_columns(record, rows), working_family(family, 0)
-            form = mixture_form(plain)
-            assert form is not None
-            blur = np.sqrt(max(model.working.form.floor**2 - form.floor**2, 0))
-            family = Regressed(plain.base, plain.predictors, X.shape[1], blur=blur)
-            params = model.working.table[family.places]
-            y = np.column_stack([np.clip((y - offset - known) / self._unit, -1e9, 1e9), X])
+            y, params = np.clip((y - offset - known) / self._unit, -1e9, 1e9), np.zeros(0)
             offset = known = 0 * known
         elif has_location_scale(family):
             y, params = (
@@ -118,34 +110,42 @@ class Evidence:
         return replace(problem, design=replace(problem.design, offset=offset + known)), parameters
 
     @cached_property
+    def _given(self) -> GivenErrors | None:
+        """Under a working model."""
+        if (working := self.record.model.working) is None:
+            return None
+        errors, point = working.errors(spread_columns(self.record, self.rows)), np.zeros((1, 1))
+        errors = errors.plus(NormalMixtures(point + 1, point, point), self.stretches, working.floor)
+        return GivenErrors(
+            *self._problem, replace(errors, means=errors.means / self._unit, sds=errors.sds / self._unit)
+        )
+
+    @cached_property
     def _integrator(self) -> Integrator:
         """By the approximation that the record's own groups had."""
-        problem, parameters = self._problem
-        is_propagated = self.record.model.working is None and (
-            self.stretches is not None or PROPAGATION in (self.record.approximation or "")
-        )
+        is_propagated = self.stretches is not None or PROPAGATION in (self.record.approximation or "")
         with np.errstate(all="ignore"):
-            integrator = (PropagationIntegrator if is_propagated else best_integrator)(problem, parameters)
-        if self.stretches is not None and self.record.model.working:
-            cast(Liftable, integrator).lift(0 * self.stretches, self.stretches)
-        return integrator
+            return (PropagationIntegrator if is_propagated else best_integrator)(*self._problem)
 
     def group_logliks(self) -> FloatArray:
         """With stretches: that of each row's outermost group, up to a constant."""
-        (problem, parameters), integrator = self._problem, self._integrator
-        assert problem.design.outermost and isinstance(integrator, MixtureIntegrator | PropagationIntegrator)
-        theta = integrator.coordinates.pack(parameters)
+        problem, parameters = self._problem
+        assert problem.design.outermost
+        if self._given:
+            return self._given.group_values()[problem.design.outermost.codes]
+        integrator = self._integrator
+        assert isinstance(integrator, PropagationIntegrator)
         with np.errstate(all="ignore"):
-            if isinstance(integrator, PropagationIntegrator):
-                values = integrator.by_cluster(theta, True)[0]
-            else:
-                values = cast(Liftable, integrator).group_values(theta, True)
+            values = integrator.by_cluster(integrator.coordinates.pack(parameters), True)[0]
         return values[problem.design.outermost.codes]
 
     def terms(self) -> tuple[TermRecord, ...]:
         """The record's, after the rows."""
         with np.errstate(all="ignore"):
-            effects, found = self._integrator.effects(self._problem[1]), []
+            effects, found = (
+                self._given.effects() if self._given else self._integrator.effects(self._problem[1]),
+                [],
+            )
         for term, u, (seen, _, roots) in zip(self.record.terms, effects, self._groups, strict=True):
             means, covs = term.means.copy(), term.covs.copy()
             means[seen] += np.einsum("gab,gb->ga", roots, u.mean)
@@ -157,7 +157,7 @@ class Evidence:
     def parts(self) -> RandomParts:
         """In the caller's units. The means are moves from the record's."""
         (mean, variance, score, precision, logs), unit = (
-            random_parts(*self._problem, self.stretches),
+            self._given.random_parts() if self._given else random_parts(*self._problem),
             self._unit,
         )
         return RandomParts(mean * unit, variance * unit**2, score / unit, precision / unit**2, logs)

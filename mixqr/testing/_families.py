@@ -17,9 +17,7 @@ from mixqr.model._capabilities import (
     LatentError,
     Likelihood,
     LogTail,
-    NormalMixture,
     Observed,
-    Predictors,
     RoughEta,
     RowInformation,
     SampleLike,
@@ -31,6 +29,8 @@ from mixqr.model._capabilities import (
 )
 from mixqr.model._note import Note
 from mixqr.model._observations import parameter_slopes
+from mixqr.model._parameter import starting_values
+from mixqr.model._predictors import FamilyShape, WorkingFamily, working_family
 from mixqr.model._response import Response
 from mixqr.model._scale import scale_of, with_scale
 from mixqr.model._traits import (
@@ -54,7 +54,6 @@ from mixqr.testing._expect import (
     parameter_values,
     piecewise_density,
 )
-from mixqr.testing._predictors import check_mixture_density, check_mixture_parameters, check_predictors
 
 _TRIALS = ((3, 2), (1, 6), (4, 4), (2, 1))
 
@@ -76,12 +75,9 @@ def check_family(
         check_family(likelihood_of(found), etas)
     if (working := working_model(found)) is not None:
         expect(takes_quantile(found), "a family with a working_model must offer tau and at_tau")
-        expect(offered(working, NormalMixture), "the working_model must offer normal_mixture")
-        check_family(working, etas)
-    if offered(found, NormalMixture):
-        check_mixture_parameters(found)
-        for params in parameter_values(found.parameters):
-            check_mixture_density(found, etas[0], params)
+        if isinstance(working_family(found).shape, FamilyShape):
+            check_family(working, etas)
+        _check_shape(working_family(found))
     for params in parameter_values(found.parameters):
         eta = rng.choice(etas, 200) + rng.uniform(-0.1, 0.1, 200)
         y = np.asarray(found.sample(eta, params, rng))
@@ -90,10 +86,27 @@ def check_family(
         _check_capabilities(found, y, eta, params)
         for at in etas:
             _check_expectations(found, at, params, rng)
-    if offered(found, Predictors):
-        check_predictors(found, rng)
     if offered(found, WithColumns) and (wide := found.with_columns()) is not None:
         _check_columns(wide, columns, rng.choice(etas, 200), rng)
+
+
+def _check_shape(working: WorkingFamily) -> None:
+    """A working model must give slopes for any number of components, and priors for its own parameters."""
+    names = [parameter.name for parameter in working.shape.parameters]
+    for each in working.shape.predictors:
+        expect(
+            each.parameter in names,
+            f"the predictor '{each.parameter}' is none of the working model's parameters",
+        )
+        expect(
+            min(each.intercept_sd, each.slope_sd) >= 0,
+            f"the prior sds of '{each.parameter}' must not be negative",
+        )
+    for size in (7, 13):
+        sized = working.refined(size)
+        found = sized.components(starting_values(sized.parameters))[0]
+        is_whole = found.shape.shape == (size,) == found.profiles.shape[1:] and np.isfinite(found.shape).all()
+        expect(is_whole, "profiles and log_slopes must give a finite value at each z")
 
 
 def _check_columns(family: Any, given: ArrayLike | None, eta: FloatArray, rng: np.random.Generator) -> None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import mixqr
 import simulate
+from dense_working_model import DenseWorkingModel
 
-TAUS, GRID = [0.1, 0.5, 0.9], np.linspace(-6, 6, 401)
+TAUS = [0.1, 0.5, 0.9]
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
 
 
@@ -26,31 +26,10 @@ def data():
 
 def test_the_likelihood_and_each_quantiles_equation_agree_with_a_dense_grid(data):
     fits = fit("interval(lo, hi)", data)
-    working, X = fits[0.5]._record.model.working, np.column_stack([np.ones(len(data)), data.x1, data.x2])
-    errors, fixed = working.errors(X), (X @ working.beta)[:, None]
-    b = GRID * fits[0.5].random_cov["id"].iloc[0, 0] ** 0.5
-
-    def mixed(function, e):
-        parts = zip(errors.shares, errors.means, errors.sds, strict=True)
-        return sum(w[:, None] * function(e - fixed, m[:, None], s[:, None]) for w, m, s in parts)
-
-    low, high = (
-        data.lo.fillna(-np.inf).to_numpy()[:, None] - b,
-        data.hi.fillna(np.inf).to_numpy()[:, None] - b,
-    )
-    under, over = mixed(stats.norm.cdf, low), mixed(stats.norm.cdf, high)
-    rows = np.where(low == high, mixed(stats.norm.pdf, low), over - under) + 1e-300
-    masses = np.exp(np.log(rows).reshape(150, 5, -1).sum(axis=1)) * stats.norm.pdf(GRID) * (GRID[1] - GRID[0])
-    assert fits[0.5].loglik == pytest.approx(np.log(masses.sum(axis=1)).sum(), abs=0.15)
-    masses = (masses / masses.sum(axis=1, keepdims=True))[data.id]
+    dense = DenseWorkingModel(fits[0.5], data, data.lo.fillna(-np.inf), data.hi.fillna(np.inf))
+    assert fits[0.5].loglik == pytest.approx(dense.loglik, abs=0.15)
     for tau in TAUS:
-        q = (X @ fits[tau].coef.to_numpy())[:, None]
-        below = np.where(
-            low == high, (q - low) / (b[1] - b[0]) + 0.5, (mixed(stats.norm.cdf, q) - under) / rows
-        )
-        assert (tau - np.sum(masses * np.clip(below, 0, 1), axis=1)) @ X / len(X) == pytest.approx(
-            0, abs=2e-3
-        )
+        assert dense.equation(tau, fits[tau].coef.to_numpy()) == pytest.approx(0, abs=2e-3)
 
 
 @pytest.mark.parametrize("bars", ["+ (1|id)", "+ (x1|id)", ""])

@@ -6,16 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from scipy import stats
-from statsmodels.regression.quantile_regression import QuantReg
+from scipy import optimize, stats
 
 import mixqr
 import simulate
-from mixqr.fitting._jobs import silent
+from dense_working_model import DenseWorkingModel
 from mixqr.fitting.quantiles import _first_stage
-from mixqr.integrate.mixture import _integrator
 
-TAUS, GRID = [0.1, 0.5, 0.9], np.linspace(-7, 7, 1401)
+TAUS = [0.1, 0.5, 0.9]
 LAWS = {"normal": stats.norm(), "laplace": stats.laplace(scale=0.5**0.5)}
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
 
@@ -33,69 +31,54 @@ def columns(data):
     return np.column_stack([np.ones(len(data)), data.x1, data.x2])
 
 
-def dense_posteriors(result, data, law):
-    """The groups' log-likelihoods, and each row's nodes of b with their posterior masses. No row is wild here."""
-    working, X = result._record.model.working, columns(data)
-    errors, b = working.errors(X), GRID * result.random_cov["id"].iloc[0, 0] ** 0.5
-    residuals = (data.y.to_numpy() - X @ working.beta)[:, None] - b
-    parts = zip(errors.shares, errors.means, errors.sds, strict=True)
-    density = sum(w[:, None] * stats.norm.pdf(residuals, m[:, None], s[:, None]) for w, m, s in parts)
-    by_group = np.add.reduceat(
-        np.log((1 - 1e-4) * density + 1e-300), np.flatnonzero(np.diff(data.id, prepend=-1))
-    )
-    masses = np.exp(by_group) * law.pdf(GRID) * (GRID[1] - GRID[0])
-    return np.log(masses.sum(axis=1)), b, (masses / masses.sum(axis=1, keepdims=True))[data.id]
-
-
 @pytest.mark.parametrize("law", LAWS)
 def test_the_likelihood_the_effects_and_each_quantiles_equation_agree_with_a_dense_grid(law):
     data = study(errors="chi2")
     fits = fit(data, law=law)
-    logliks, b, masses = dense_posteriors(fits[0.5], data, LAWS[law])
-    assert fits[0.5].loglik == pytest.approx(logliks.sum(), abs=0.1)
-    assert fits[0.5].random_effects["id"].to_numpy()[data.id, 0] == pytest.approx(masses @ b, abs=0.01)
-    for tau in TAUS:
-        gaps = (columns(data) @ fits[tau].coef.to_numpy() - data.y.to_numpy())[:, None] + b
-        below = np.sum(masses * np.clip(gaps / (b[1] - b[0]) + 0.5, 0, 1), axis=1)
-        assert (tau - below) @ columns(data) / len(data) == pytest.approx(0, abs=1.5e-3)
-
-
-def test_propagation_and_the_grid_agree_though_they_share_no_derivative(monkeypatch):
-    """The likelihood may have several peaks, so both start on one."""
-    first = _first_stage._start
-    monkeypatch.setattr(
-        _first_stage,
-        "_start",
-        lambda each: _first_stage._climb(each, first(each), 99, 1.0, silent).parameters,
+    dense = DenseWorkingModel(fits[0.5], data, law=LAWS[law])
+    assert fits[0.5].loglik == pytest.approx(dense.loglik, abs=0.1)
+    assert fits[0.5].random_effects["id"].to_numpy()[data.id, 0] == pytest.approx(
+        dense.mean(dense.b), abs=0.01
     )
-    grid, propagated = fit(study(groups=500)), fit(study(groups=500), engine="ep")
-    assert np.abs((grid.coef - propagated.coef) / grid.se).max(axis=None) < 0.1
-    assert propagated.se.to_numpy() == pytest.approx(grid.se.to_numpy(), rel=0.05)
-    assert propagated[0.5].loglik == pytest.approx(grid[0.5].loglik, abs=0.2)
-
-
-def test_without_bar_terms_it_is_quantile_regression():
-    data = study(groups=400, sd=0)
-    fits = fit(data, "y ~ x1 + x2")
     for tau in TAUS:
-        X, densities = (
-            columns(data),
-            stats.norm.pdf(stats.norm.ppf(tau)) / (1 + data.x1 + data.x2 / 2).to_numpy(),
-        )
-        bread = np.linalg.inv((X.T * densities) @ X)
+        assert dense.equation(tau, fits[tau].coef.to_numpy()) == pytest.approx(0, abs=1.5e-3)
+
+
+@pytest.mark.parametrize("effects", ["1", "x1"])
+def test_propagation_and_the_rule_agree_though_they_share_no_integral(effects):
+    data, formula = study(groups=500, slope=0.5 * (effects != "1")), f"y ~ x1 + x2 + ({effects}|id)"
+    rule, propagated = (fit(data, formula, engine=engine) for engine in ("quadrature", "ep"))
+    assert np.abs((rule.coef - propagated.coef) / rule.se).max(axis=None) < 0.1
+    assert propagated.se.to_numpy() == pytest.approx(rule.se.to_numpy(), rel=0.05)
+    assert propagated[0.5].loglik == pytest.approx(rule[0.5].loglik, abs=0.2)
+
+
+def test_without_random_effects_it_is_smoothed_quantile_regression():
+    """With the true scales, and the targets that smoothing gives to normal errors."""
+    data = study(groups=400, sd=0)
+    fits, X, share = fit(data, "y ~ x1 + x2"), columns(data), (3 / len(data)) ** 0.2
+    scales = (1 + data.x1 + data.x2 / 2).to_numpy()
+    for tau in TAUS:
+        target = stats.norm.cdf(stats.norm.ppf(tau) / np.hypot(1, share))
+
+        def equation(beta, target=target):
+            return (target - stats.norm.cdf((X @ beta - data.y.to_numpy()) / (share * scales))) @ X
+
+        bread = np.linalg.inv((X.T * stats.norm.pdf(stats.norm.ppf(tau)) / scales) @ X)
         errors = np.sqrt(tau * (1 - tau) * np.diag(bread @ X.T @ X @ bread))
-        assert np.abs((fits[tau].coef - QuantReg(data.y.to_numpy(), X).fit(tau).params) / errors).max() < 0.5
-        assert fits[tau].se.to_numpy() == pytest.approx(errors, rel=0.3)
+        root = optimize.fsolve(equation, simulate.spread_beta(tau))
+        assert np.abs((fits[tau].coef - root) / errors).max() < 0.15
+        assert fits[tau].se.to_numpy() == pytest.approx(errors, rel=0.2)
 
 
-def test_a_large_tables_coarse_search_ends_near_the_maximum(monkeypatch):
+def test_a_large_tables_sample_gives_the_start_and_the_derivatives_that_all_rows_would(monkeypatch):
     data = study(groups=3200, errors="t3")
-    coarse = fit(data)
-    monkeypatch.setattr(_integrator, "_MANY_ROWS", np.inf)
+    quick = fit(data)
+    monkeypatch.setattr(_first_stage, "_SAMPLE_ROWS", np.inf)
     exact = fit(data)
-    assert 0 < abs(exact[0.5].loglik - coarse[0.5].loglik) < 3
-    assert np.abs((coarse.coef - exact.coef) / exact.se).max(axis=None) < 0.3
-    assert coarse.se.to_numpy() == pytest.approx(exact.se.to_numpy(), rel=0.1)
+    assert 0 < abs(exact[0.5].loglik - quick[0.5].loglik) < 0.5
+    assert np.abs((quick.coef - exact.coef) / exact.se).max(axis=None) < 0.1
+    assert quick.se.to_numpy() == pytest.approx(exact.se.to_numpy(), rel=0.05)
 
 
 @pytest.mark.parametrize("formula", [simulate.SPREAD, "y ~ x1 + x2 + (x1|id)", "y ~ x1 + x2"])

@@ -1,28 +1,23 @@
-"""The shape of a working model's errors, and the ways in which real tables depart from that model.
-
-Where they do, its likelihood has several peaks, and an expansion about one of them misjudges the standard errors.
-"""
+"""The shape of a working model's errors, and the signs that the caller's own model should change."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mixqr._wording import listing
 from mixqr.fitting.quantiles._first_stage import FirstStage
-from mixqr.integrate.mixture._grid import MixtureGridIntegrator
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 _MOST_ROWS = 50_000  # that are looked at
-_FEW_GROUPS = 30  # the fewest with which the intervals' coverage has been measured
-# The least that counts: a correlation, a variance ratio, a share of rows.
-_LIKENESS, _SLOPES, _TIED = 0.07, 1.4, 0.1
-_SKEWED, _LIGHT = 1.5, 0.8  # one tail over the other; both over a normal law's
-_MANY_ROWS, _LARGE_GROUP, _FINE = 5000, 50, 6  # rows in all, rows in a group, components
+_SLOPES = 1.4  # the least variance ratio that counts
+_SKEWED, _LIGHT = 1.5, 0.8  # one tail over the other; both over a normal distribution's
+_FACTOR, _LINKED = 0.6, 0.7  # the sd of the groups' log scales, and its correlation with their level
 
 
-class ErrorShape(NamedTuple):
-    """The errors' sd in a narrow row and a wide one; and a typical row's skew and tails, over a normal law's."""
+class ErrorSummary(NamedTuple):
+    """The errors' sd in a narrow row and a wide one; and a typical row's skew and tails, over the normal's."""
 
     low: float
     high: float
@@ -30,95 +25,48 @@ class ErrorShape(NamedTuple):
     tails: float
 
 
-def judge_working_model(
-    first: FirstStage, shape: ErrorShape, design: Design, has_sandwich: bool
-) -> list[Note]:
+def judge_working_model(first: FirstStage, design: Design) -> list[Note]:
     """`design` has the first stage's columns, in the caller's units."""
-    rows, residuals = _residuals(first)
-    faults = _ties(design.y[rows]) if design.bounds is None else []
-    if design.terms:
-        term = design.factors[0][0]
-        codes = np.unique(term.codes[rows], return_inverse=True)[1]
-        if (is_used := np.bincount(codes)[codes] >= 3).any():
-            rows, residuals, codes = rows[is_used], residuals[is_used], codes[is_used]
-            if first.estimate.parameters.spread is None and _spreads_differ(residuals, codes):
-                faults.append(
-                    f"the groups of '{term.group}' differ in their spread, which (1|{term.group}) in scale= allows"
-                )
-            faults += [
-                f"the groups of '{term.group}' differ in their slope on '{design.columns[at]}'"
-                for at in _varying_slopes(residuals, codes, design.X[rows] * ~design.is_bent)[:2]
-            ]
-    crossed = design.terms and design.outermost is None
-    advice = "se=\"bootstrap(kind='residual')\"" if crossed else "se='bootstrap'"
-    notes = []
-    if faults:
-        text = (
-            f"The working model fits badly: {'; '.join(faults)}. In small groups that can bias the quantiles"
-        )
-        notes.append(
-            Note(
-                text + (f", and these standard errors may be far off; use {advice}." if has_sandwich else ".")
-            )
-        )
-    elif has_sandwich and design.terms and max(term.n_groups for term in design.terms) < _FEW_GROUPS:
-        text = f"With under {_FEW_GROUPS} groups the errors' shape is unsure, so standard errors may be too small"
-        notes.append(Note(f"{text}; check them with {advice}."))
-    return notes + _too_coarse(first, shape, design)
-
-
-def _too_coarse(first: FirstStage, shape: ErrorShape, design: Design) -> list[Note]:
-    """A few normal laws cannot follow a sharp edge. That leaves a small bias, which more groups do not shrink."""
-    rows, size = len(design.y), first.standard_fit(first.estimate.parameters).form.size
-    groups = max((term.n_groups for term in design.terms), default=0)
-    if size >= _FINE or not _MANY_ROWS <= rows < _LARGE_GROUP * groups:
+    if not design.terms:
         return []
-    if 1 / _SKEWED <= shape.skew <= _SKEWED and shape.tails >= _LIGHT:
+    (rows, residuals), notes = _residuals(first), []
+    term = design.factors[0][0]
+    codes = np.unique(term.codes[rows], return_inverse=True)[1]
+    if (is_used := np.bincount(codes)[codes] >= 3).any():
+        X = design.X[rows[is_used]] * ~design.is_bent
+        if names := [design.columns[at] for at in _varying_slopes(residuals[is_used], codes[is_used], X)[:2]]:
+            text = (
+                f"The groups of '{term.group}' differ in their slope on {listing(names)}, which these quantiles count "
+                "among the errors. For quantiles about each group's own line, add a random slope."
+            )
+            notes.append(Note(text))
+    return notes + _wants_log(first, design)
+
+
+def _wants_log(first: FirstStage, design: Design) -> list[Note]:
+    parameters = first.estimate.parameters
+    if parameters.spread is None or abs(parameters.spread.sd) < _FACTOR or design.y.min() <= 0:
+        return []
+    pairs = zip(parameters.spread.positive.links, parameters.Psi, strict=True)
+    if not any(link[0] > _LINKED * np.sqrt(Psi[0, 0]) for link, Psi in pairs):
         return []
     text = (
-        "With this many rows in small groups, errors that are skewed or end sharply can bias a tail quantile by more "
-        "than its standard error."
+        "Groups with higher responses vary more by a large factor, which suggests that effects multiply. "
+        "The log of the response is likely to be described better."
     )
-    if MixtureGridIntegrator.fits(first.problem):
-        text += f" family='flexible(components={_FINE})' follows them more closely."
     return [Note(text)]
 
 
 def _residuals(first: FirstStage) -> tuple[IntArray, FloatArray]:
     """The rows of the first blocks, and their expected errors in units of their widths, clipped."""
-    ends = np.cumsum([block.widths.size for block in first.blocks])
-    blocks, everyone = first.blocks[: np.searchsorted(ends, _MOST_ROWS) + 1], np.arange(ends[-1])
-    fit, some = first.standard_fit(first.estimate.parameters), slice(ends[len(blocks) - 1])
-    errors, means = (
-        fit.errors(first.spread_columns[some]),
-        np.concatenate([block.laws.means for block in blocks]),
-    )
-    residuals = (means - first.design.X[some] @ fit.beta - errors.mean) / errors.width
-    return np.concatenate([everyone[block.rows] for block in blocks]), np.clip(
-        residuals - np.median(residuals), -2, 2
-    )
-
-
-def _ties(y: FloatArray) -> list[str]:
-    values, counts = np.unique(y, return_counts=True)
-    if (most := counts.max()) < max(_TIED * y.size, 5):
-        return []
-    return [f"{most / y.size:.0%} of the rows are tied at {values[counts.argmax()]:g}"]
-
-
-def _spreads_differ(residuals: FloatArray, codes: IntArray) -> bool:
-    """Whether the sizes of a group's residuals are correlated, by more than sharing an effect makes them."""
-    sizes = np.bincount(codes)
-    others = np.maximum(sizes - 1, 1)
-
-    def pair_products(values: FloatArray) -> FloatArray:
-        values = (values - values.mean()) / (values.std() or 1)
-        return (np.bincount(codes, values) ** 2 - np.bincount(codes, values**2)) / others
-
-    # Two of a group's residuals have the correlation `absorbed / others`, and their sizes 0.88 times its square.
-    absorbed = pair_products(residuals).sum() / np.sum(sizes / others)
-    excess = pair_products(np.abs(residuals)) - 0.88 * sizes * (absorbed / others) ** 2
-    return bool(excess.sum() > max(_LIKENESS * codes.size, 2 * np.linalg.norm(excess)))
+    ends = np.cumsum([block.rows.size for block in first.blocks])
+    blocks, design = first.blocks[: np.searchsorted(ends, _MOST_ROWS) + 1], first.problem.design
+    fit, rows = first.standard_fit(first.estimate.parameters), first.order[: ends[len(blocks) - 1]]
+    errors, means = fit.errors(design.spread_columns[rows]), np.concatenate([b.errors.mean for b in blocks])
+    residuals = (means - design.X[rows] @ fit.beta - errors.mean) / errors.width
+    if first.estimate.parameters.spread is not None and design.outermost is not None:
+        residuals /= np.exp(first.posterior.log_scales.mean[design.outermost.codes[rows], 0])
+    return rows, np.clip(residuals - np.median(residuals), -2, 2)
 
 
 def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> list[int]:
@@ -137,9 +85,9 @@ def _varying_slopes(residuals: FloatArray, codes: IntArray, X: FloatArray) -> li
     return sorted(found, key=lambda at: -found[at])
 
 
-def error_shape(first: FirstStage) -> ErrorShape:
-    fit, X = first.standard_fit(first.estimate.parameters), first.spread_columns
-    widths = np.concatenate([block.widths for block in first.blocks])
+def error_shape(first: FirstStage) -> ErrorSummary:
+    fit, X = first.standard_fit(first.estimate.parameters), first.problem.design.spread_columns
+    widths = X @ fit.table[0, 1:]
     order = np.argpartition(widths, ranks := (np.array([0.05, 0.5, 0.95]) * widths.size).astype(int))
     errors = fit.errors(X[order[ranks]])
     far_left, left, middle, right, far_right = (
@@ -147,10 +95,10 @@ def error_shape(first: FirstStage) -> ErrorShape:
     )
     skew, tails = (far_right - middle) / (middle - far_left), (far_right - far_left) / (right - left) / 2.906
     low, _, high = np.sqrt(errors.variance) * first.problem.units.spread
-    return ErrorShape(low, high, skew, tails)
+    return ErrorSummary(low, high, skew, tails)
 
 
-def describe_errors(shape: ErrorShape) -> str:
+def describe_errors(shape: ErrorSummary) -> str:
     """The errors' spread over the rows, and their skew and tails in a typical row."""
     low, high, skew, tails = shape
     spread = (
@@ -166,4 +114,4 @@ def describe_errors(shape: ErrorShape) -> str:
         else "nearly symmetric"
     )
     weight = "heavier than" if tails > 1.2 else "lighter than" if tails < _LIGHT else "like"
-    return f"their sd is {spread}; they are {lean}, with tails {weight} a normal law's."
+    return f"their sd is {spread}; they are {lean}, with tails {weight} a normal distribution's."

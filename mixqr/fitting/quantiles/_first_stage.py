@@ -2,163 +2,240 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from mixqr.errors import IncompatibleError
-from mixqr.fitting._jobs import silent
-from mixqr.fitting.quantiles._covariates import covariate_map
+from mixqr.fitting.assemble._resistant import typical_size, within_groups
+from mixqr.fitting.quantiles._covariates import SpreadLine, with_covariates
 from mixqr.fitting.quantiles._smoothing import smooth_working_model
-from mixqr.fitting.quantiles._spread_line import SpreadLine, scale_covariate_map
-from mixqr.fitting.quantiles._start import moment_start
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.fitting.smoothing._solve import off_the_boundary
-from mixqr.integrate._choose import mixture_integrator
-from mixqr.integrate.mixture._integrator import Block, MixtureIntegrator
-from mixqr.model._capabilities import offered
+from mixqr.integrate.mixture._expected_loss import Block
+from mixqr.integrate.mixture._given import HeldErrors
+from mixqr.integrate.mixture._integrator import WorkingIntegrator, WorkingPosterior, best_kind
+from mixqr.model._capabilities import Components, offered, stated
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine, FitsMixtures, Progress
+from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import Regressed, mixture_form, working_family
+from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._working import WorkingFit
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 
-_TRIAL_ROWS, _TRIAL_GROUPS = 4000, 200  # at least, in the share of a large table that gives its start
+_SAMPLE_ROWS, _SAMPLE_UNITS = 6000, 300  # at least, in the sample of a large table
+_SCALE_GROUPS = 8  # the fewest that may get a random scale unasked
+# The evidence for one: in log-likelihood, or by the score test of a large table.
+_SCALE_GAIN, _SCALE_DEVIATE = 3.0, 2.5
+_ROUGH = 0.2  # the gain that a preliminary search may leave
+_MANY_ROWS, _FINE = 10_000, 13
 
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """`problem` is the working model's, standardised. Its covariates are `[1, spread_columns] @ covariate_map`.
+    """The `integrator` has the working model's problem, which is standardised.
 
     `solved` is what the engine was given: that problem, or else the one with the errors' shape held. The
     `maximum` is then the stage that gave the shape.
     """
 
-    problem: Problem
-    covariate_map: FloatArray
-    solved: Problem
+    integrator: WorkingIntegrator
     estimate: Estimate
-    integrator: MixtureIntegrator
+    solved: Problem
     maximum: "FirstStage | None" = None
 
+    @property
+    def problem(self) -> Problem:
+        return self.integrator.problem
+
     @cached_property
+    def posterior(self) -> WorkingPosterior:
+        return self.integrator.posterior(self.estimate.parameters)
+
+    @property
     def blocks(self) -> list[Block]:
-        return self.integrator.blocks(self.estimate.parameters)
+        return self.posterior.blocks
+
+    @cached_property
+    def order(self) -> IntArray:
+        """The design's rows, block after block."""
+        return np.concatenate([block.rows for block in self.blocks])
 
     @cached_property
     def design(self) -> Design:
-        """The rows in the order of the blocks, without bar terms. A row's response is its place."""
-        design = self.problem.design
-        X, weights = (
-            np.concatenate([design.X[block.rows] for block in self.blocks]),
-            np.concatenate([block.weights for block in self.blocks]),
-        )
-        places, units = np.arange(len(X), dtype=float), replace(self.problem.units, Z_maps=())
+        """The rows in that order, without random effects. A row's response is its place."""
         return replace(
-            design,
-            y=places,
-            X=X,
-            weights=weights,
+            self.problem.design,
+            y=np.arange(self.order.size, dtype=float),
+            X=self.problem.design.X.take(self.order, axis=0),
+            weights=np.concatenate([block.weights for block in self.blocks]),
             terms=(),
             group_weights=None,
             clusters=None,
             scale=None,
             clusterings=(),
             bounds=None,
-            units=units,
+            units=replace(self.problem.units, Z_maps=()),
         )
-
-    @cached_property
-    def spread_columns(self) -> FloatArray:
-        """The design's, in the order of the blocks."""
-        if (scale := self.problem.design.scale) is None:
-            return self.design.X
-        return np.concatenate([scale.W[block.rows] for block in self.blocks])
 
     @cached_property
     def spread_line(self) -> SpreadLine:
-        return SpreadLine(self.problem, self.covariate_map)
+        return SpreadLine(self.problem)
 
     def standard_fit(self, parameters: Parameters) -> WorkingFit:
         """The working model at these parameters, for the standardised columns and response."""
-        family, form = self.problem.family, mixture_form(self.problem.family)
-        assert isinstance(family, Regressed) and form is not None
-        table = family.coefficients(parameters.family)
-        moved = table[:, 1:] @ self.covariate_map.T
-        moved[:, 0] += table[:, 0]
-        return WorkingFit(form, parameters.beta, 1.0, moved)
+        family = self.integrator.family
+        form, table = family.components(parameters.family)
+        slopes = (
+            family.to_covariates @ family.effect_slopes(parameters.family)
+            if family.effect_axes.size
+            else None
+        )
+        return WorkingFit(form, parameters.beta, 1.0, table @ family.to_covariates.T, effect_slopes=slopes)
 
 
-def fit_first_stage(engine: Engine, asked: Problem, step: float, seed: int, progress: Progress) -> FirstStage:
+def fit_first_stage(
+    engine: Engine, asked: Problem, grain: float, seed: int, progress: Progress
+) -> FirstStage:
     """`asked` is standardised and has no penalty. An engine that cannot estimate the errors' shape is given it.
 
-    `step` is the response's grain, in the caller's units. No component is so narrow that it could fit the grains.
+    `grain` is the step to which the response seems rounded, in the caller's units.
     """
-    design = asked.design
-    to_covariates, bends = covariate_map(
-        design.X, design.total_weights, asked.units.X_map, design.columns, design.smooths
-    )
-    if design.scale is not None:
-        to_covariates, bends = scale_covariate_map(design.scale, design.total_weights)
-    y, width = (
-        np.column_stack([design.y, to_covariates[0] + design.spread_columns @ to_covariates[1:]]),
-        to_covariates.shape[1],
-    )
-    family = working_family(asked.family, width - sum(ridge.entries.size for ridge in bends))
-    family = replace(family, width=width, bends=bends, blur=0.4 * step / asked.units.spread)
-    problem = replace(asked, design=replace(design, y=y), family=family).with_smooths()
+    design, rng = asked.design, np.random.default_rng(seed)
+    family = with_covariates(asked, grain, True)
+    problem = replace(asked, family=family)
     is_able = (able := offered(engine, FitsMixtures)) is not None and able.fits_mixture(problem)
-    _check_own_spread(design, is_able)
-    start, rng = _start(problem), np.random.default_rng(seed)
-    if design.smooths or bends:
+    if design.has_own_spread and not is_able:
+        raise IncompatibleError(
+            "this engine is given the errors' shape, so it cannot estimate a random scale; use engine='auto'"
+        )
+
+    def fitted(problem: Problem, start: Parameters) -> FirstStage:
+        estimate = engine.fit(problem, start, rng, progress) if is_able else _search(problem, start, progress)
+        integrator = estimate.integrator
+        if not isinstance(integrator, WorkingIntegrator):
+            integrator = WorkingIntegrator(problem, estimate.parameters, best_kind(problem))
+        return FirstStage(integrator, estimate, problem)
+
+    family = family if is_able else replace(family, between=family.between[:, :0])
+    size = stated(asked.family, Components) or (_FINE if len(design.y) >= _MANY_ROWS and design.terms else 7)
+    problem = replace(asked, family=family.refined(size)).with_smooths()
+    may_scale = is_able and design.outermost is not None and design.outermost.n_groups >= _SCALE_GROUPS
+    start, sample = _moment_start(problem), thinned(problem)
+    if design.smooths or family.bends:
         problem, start = smooth_working_model(problem, start, progress)
-    estimate = (
-        engine.fit(problem, start, rng, progress) if is_able else _climb(problem, start, 300, 1e-5, progress)
-    )
-    integrator = estimate.integrator
-    if not isinstance(integrator, MixtureIntegrator):
-        integrator = mixture_integrator(problem, estimate.parameters)
-    maximum = FirstStage(problem, to_covariates, problem, estimate, integrator)
+        sample = sample and thinned(problem)
+    if may_scale or sample:
+        unit = len(design.y) / len((sample or problem).design.y)
+        start = _rough_maximum(sample or problem, start, may_scale, unit, progress)
+    if start.spread is not None:
+        problem = _with_random_scale(problem)
+    maximum = fitted(problem, start)
+    found = maximum.estimate.parameters
+    if (
+        sample
+        and may_scale
+        and not found.spread
+        and maximum.integrator.scale_evidence(found) > _SCALE_DEVIATE
+    ):
+        maximum = fitted(_with_random_scale(problem), found)
     if is_able:
         return maximum
-    solved = replace(
-        problem, family=cast(Regressed, problem.family).holding(shape := estimate.parameters.family)
-    )
+    estimate, fit = maximum.estimate, maximum.standard_fit(maximum.estimate.parameters)
+    solved = HeldErrors.problem(problem, fit.errors(design.spread_columns))
     held = engine.fit(
         solved, replace(off_the_boundary(estimate.parameters), family=np.zeros(0)), rng, progress
     )
-    held = replace(
-        held,
-        parameters=replace(held.parameters, family=shape),
-        converged=held.converged and estimate.converged,
+    parameters = replace(held.parameters, family=estimate.parameters.family)
+    held = replace(held, parameters=parameters, converged=held.converged and estimate.converged)
+    return FirstStage(maximum.integrator, held, solved, maximum)
+
+
+def thinned(problem: Problem) -> Problem | None:
+    """A large table's sample of units, weighted to stand for all; None for a table that is not large.
+
+    Units of high leverage are the likelier, and the choice does not depend on their order.
+    """
+    design, outer = problem.design, problem.design.outermost
+    n, units = len(design.y), outer.n_groups if outer else len(design.y)
+    entries = design.X.shape[1] + len(problem.family.parameters)
+    share = max(_SAMPLE_ROWS / n, 150 * entries / n, _SAMPLE_UNITS / units)
+    if share > 0.4 or (design.terms and outer is None):
+        return None
+    codes, weights = outer.codes if outer else np.arange(n), design.total_weights
+    sizes = np.bincount(codes, weights * (design.X.shape[1] + np.einsum("np,np->n", design.X, design.X)))
+    chances = np.minimum(sizes / sizes.mean() * share, 1)
+    order = np.lexsort((sizes.astype(np.float32), np.bincount(codes, design.y).astype(np.float32)))
+    is_taken = np.zeros(units, bool)
+    is_taken[order] = np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0
+    return reweighted(problem, is_taken / chances)
+
+
+def reweighted(problem: Problem, factors: FloatArray) -> Problem:
+    """With each outermost group's weight, or else each row's, multiplied by a factor. Those of zero are left out."""
+    design, outer = problem.design, problem.design.outermost
+    if outer is None:
+        design, rows = replace(design, weights=design.weights * factors), np.flatnonzero(factors)
+    else:
+        weights = factors if design.group_weights is None else factors * design.group_weights
+        design, rows = replace(design, group_weights=weights), np.flatnonzero(factors[outer.codes])
+    return replace(problem, design=design.with_rows(rows))
+
+
+def _rough_maximum(
+    problem: Problem, start: Parameters, may_scale: bool, unit: float, progress: Progress
+) -> Parameters:
+    """With a random scale if it `may_scale`, and that gains enough. Gains count in `unit`s, for a sample's weights."""
+
+    def roughly(problem: Problem, start: Parameters) -> tuple[Parameters, float]:
+        integrator = WorkingIntegrator(problem, start, best_kind(problem))
+        found = maximize_likelihood(integrator, start, max_iter=40, tol=_ROUGH * unit, progress=progress)
+        return off_the_boundary(found.parameters), integrator.highest
+
+    plain, height = roughly(problem, start)
+    if plain.spread is not None or not may_scale:
+        return plain
+    scaled, new_height = roughly(_with_random_scale(problem), plain)
+    return scaled if new_height > height + _SCALE_GAIN * unit else plain
+
+
+def _with_random_scale(problem: Problem) -> Problem:
+    assert isinstance(problem.family, WorkingFamily)
+    return replace(problem, family=replace(problem.family, has_random_scale=True))
+
+
+def _search(problem: Problem, start: Parameters, progress: Progress) -> Estimate:
+    integrator = WorkingIntegrator(problem, start, best_kind(problem))
+    return maximize_likelihood(integrator, start, max_iter=300, tol=1e-6, progress=progress)
+
+
+def _moment_start(problem: Problem) -> Parameters:
+    """The response is already a residual in units of a typical error, so beta starts at zero. Outliers are clipped."""
+    design, family, weights = problem.design, problem.family, problem.design.total_weights
+    assert isinstance(family, WorkingFamily)
+    limit = 5 * typical_size(design.y, weights)
+    y, params = np.clip(design.y, -limit, limit), starting_values(family.parameters)
+    residuals, is_known = within_groups(design, y)
+    if (sizes := np.minimum(np.abs(residuals), 4) * is_known).any():
+        shares, W = weights * is_known / (weights @ is_known), family.covariates(design.spread_columns)[:, 1:]
+        slopes = 0.8 * (shares * (sizes / (shares @ sizes) - 1)) @ W
+        slopes /= max(1.0, -np.min(W @ slopes, initial=0) / 0.7)  # no row's scale is near zero
+        entries = np.flatnonzero((family.places[0] == 0) & (family.places[1] > 0))
+        params[entries] = slopes[family.places[1][entries] - 1]
+    return Parameters(
+        np.zeros(design.X.shape[1]), params, _variances(design, y), starting_values(problem.law.parameters)
     )
-    return FirstStage(problem, to_covariates, solved, held, integrator, maximum)
 
 
-def _check_own_spread(design: Design, is_able: bool) -> None:
-    if design.has_own_spread and not is_able:
-        raise IncompatibleError(
-            "this engine is given the errors' shape, so it cannot estimate a group's own spread; use engine='auto'"
-        )
-
-
-def _start(problem: Problem) -> Parameters:
-    """Moment estimates; but for a large table, the estimate from some of its groups."""
-    design, clustering = problem.design, problem.design.clustering
-    units = len(design.y) if clustering is None else clustering.n_groups
-    wanted = max(_TRIAL_ROWS, 100 * (design.X.shape[1] + len(problem.family.parameters)))
-    step = min(len(design.y) // wanted, units // _TRIAL_GROUPS)
-    if step >= 3 and (clustering or not design.terms):
-        rows = np.flatnonzero((np.arange(units) if clustering is None else clustering.codes) % step == 0)
-        some = replace(problem, design=design.with_rows(rows))
-        integrator = mixture_integrator(some, start := moment_start(some), coarsely=True)
-        trial = maximize_likelihood(integrator, start, max_iter=15, tol=3.0, progress=silent).parameters
-        return off_the_boundary(trial)
-    return moment_start(problem)
-
-
-def _climb(problem: Problem, start: Parameters, max_iter: int, tol: float, progress: Progress) -> Estimate:
-    integrator = mixture_integrator(problem, start)
-    return maximize_likelihood(integrator, start, max_iter=max_iter, tol=tol, progress=progress)
+def _variances(design: Design, residuals: FloatArray) -> tuple[FloatArray, ...]:
+    """Each effect's in turn, outer groups first, from the groups' weighted sums and an error variance of 1."""
+    Psi, weights = {id(term): np.eye(len(term.names)) for term in design.terms}, design.weights
+    for term in sorted(design.terms, key=lambda term: term.n_groups):
+        for at, z in enumerate(term.Z.T):
+            information = np.bincount(term.codes, weights * z * z)
+            sums, is_seen = np.bincount(term.codes, weights * z * residuals), information > 1e-12
+            excess = np.sum(sums[is_seen] ** 2 / information[is_seen]) - is_seen.sum()
+            variance = Psi[id(term)][at, at] = max(excess, 0.2 * is_seen.sum()) / information.sum()
+            residuals = residuals - z * (sums / (information + 1 / variance))[term.codes]
+    return tuple(Psi[id(term)] for term in design.terms)

@@ -8,11 +8,10 @@ from mixqr.fitting._jobs import silent
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.fitting.smoothing._bends import Bends, Settling
 from mixqr.fitting.smoothing._solve import off_the_boundary
-from mixqr.integrate._choose import mixture_integrator
-from mixqr.integrate.mixture._integrator import MixtureIntegrator
+from mixqr.integrate.mixture._integrator import WorkingIntegrator, best_kind
 from mixqr.model._engine import Progress
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import Regressed
+from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 
@@ -27,13 +26,13 @@ def smooth_working_model(
 ) -> tuple[Problem, Parameters]:
     """The problem with its weights, and a start near its maximum.
 
-    The weights need not wait for the search to find the top of the mixture's ridges, so it takes a few steps a round.
+    The weights need not wait for the search to converge, so it takes a few steps a round.
     """
-    assert isinstance(problem.family, Regressed)
+    assert isinstance(problem.family, WorkingFamily)
     lams = np.array(
         [each.lam for each in problem.design.smooths] + [each.lam for each in problem.family.bends]
     )
-    integrator, settling = mixture_integrator(problem, start), Settling(_TOLERANCE)
+    integrator, settling = WorkingIntegrator(problem, start, best_kind(problem)), Settling(_TOLERANCE)
     design, counts = problem.design, [len(problem.design.smooths), len(problem.family.bends)]
     most = np.repeat(len(design.y) * np.array(_MOST_USED) / np.maximum(counts, 1), counts)
     rows, free = max(design.total_weights.sum(), len(design.y)), np.sum(~design.is_bent)
@@ -52,16 +51,16 @@ def smooth_working_model(
     return problem, start
 
 
-def _bends(integrator: MixtureIntegrator, parameters: Parameters) -> Bends | None:
+def _bends(integrator: WorkingIntegrator, parameters: Parameters) -> Bends | None:
     """With the errors' shape and the effects' variances held."""
     problem, family, p = integrator.problem, integrator.problem.family, parameters.beta.size
-    assert isinstance(family, Regressed)
+    assert isinstance(family, WorkingFamily)
     theta = integrator.coordinates.pack(parameters)
-    found, squares = integrator.without_prior(theta)
+    found = integrator.without_prior(theta)
     if not np.isfinite(found.score.sum() + found.curvature.sum()):
         return None
     rows, columns = family.places
-    spread = np.flatnonzero(rows == family.bending)
+    spread = np.flatnonzero(rows == 0)
     moving, identity = np.append(np.arange(p), p + spread), np.eye(p + spread.size + 1)
     maps = [
         np.insert(problem.coefficient_map(each.bent), [p] * spread.size, 0, axis=1)
@@ -71,16 +70,12 @@ def _bends(integrator: MixtureIntegrator, parameters: Parameters) -> Bends | Non
         entries = p + np.searchsorted(columns[spread], 1 + ridge.entries)
         maps.append(identity[entries] * np.reshape(np.sqrt(ridge.strengths), (-1, 1)))
     square = np.ix_(moving, moving)
-    bends = Bends.of(found.curvature[square], found.score[moving], theta[moving], maps)
-    if squares is None:
-        return bends
-    weights = problem.design.total_weights  # a row's weight counts twice in its square
-    return bends.steadied(squares[square], np.full(len(maps), weights @ weights / weights.sum()))
+    return Bends.of(found.curvature[square], found.score[moving], theta[moving], maps)
 
 
 def _weighed(problem: Problem, lams: FloatArray, freedom: FloatArray) -> Problem:
     family, design = problem.family, problem.design
-    assert isinstance(family, Regressed)
+    assert isinstance(family, WorkingFamily)
     smooths = [
         replace(each, lam=lam, edf=bends + np.isin(each.straight, design.columns).sum())
         for each, lam, bends in zip(design.smooths, lams, freedom, strict=False)

@@ -13,18 +13,18 @@ from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.fitting.penalized._tuning import independent_units
 from mixqr.fitting.quantiles._first_stage import fit_first_stage
-from mixqr.fitting.quantiles._planes import Equations, PlaneSearch, plane_problem, solve_planes
+from mixqr.fitting.quantiles._second_stage import Expansion, QuantileSearch, solve_quantiles
 from mixqr.integrate.mixture._expected_loss import ExpectedLoss
-from mixqr.integrate.mixture._own_spread import OwnSpreadIntegrator
 from mixqr.model._capabilities import AtTau, offered
 from mixqr.model._components import Family
+from mixqr.model._contributions import score_variance
 from mixqr.model._design import Clustering, Design
 from mixqr.model._engine import Engine, Progress
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._working import WorkingFit
-from mixqr.numerics._arrays import IntArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 30, 10  # beyond which a penalised fit screens them for the working model
 
@@ -50,12 +50,12 @@ class TwoStages:
 
     def solve(self, taus: Sequence[float], progress: Progress) -> list[Solution]:
         """The second stage. A solution's problem has the units that lead back to the caller's columns."""
-        plain = solve_planes(self.first, taus, progress)
+        plain = solve_quantiles(self.first, taus, progress)
         if self._problem.penalty is None:
             return plain
         return [
-            solve_penalized(PlaneSearch(), self._penalized(each, tau), None, self._seed, progress)
-            for each, tau in zip(plain, taus, strict=True)
+            solve_penalized(QuantileSearch(), self._penalized(each), None, self._seed, progress)
+            for each in plain
         ]
 
     def parameters(self, solution: Solution) -> Parameters:
@@ -67,36 +67,42 @@ class TwoStages:
         """What all tau share, in the caller's units. The scale is the mean of the errors' standard deviations."""
         standard, units = self.first.estimate.parameters, self.first.problem.units
         fit, restored = self.first.standard_fit(standard), units.restore(standard)
-        design, beta, table = self._design, np.zeros(len(self._design.columns)), fit.table
+        design, beta = self._design, np.zeros(len(self._design.columns))
         beta[self.columns] = restored.beta
-        if design.scale is None:
-            table = np.zeros((len(fit.table), 1 + len(design.columns)))
-            table[:, 0], table[:, 1 + self.columns] = fit.table[:, 0], fit.table[:, 1:] @ units.X_map.T
+
+        def by_column(standard: FloatArray) -> FloatArray:
+            if design.scale is not None:
+                return standard
+            found = np.zeros((*standard.shape[:-1], 1 + len(design.columns)))
+            found[..., 0], found[..., 1 + self.columns] = standard[..., 0], standard[..., 1:] @ units.X_map.T
+            return found
+
         is_unasked = (
             design.scale is None and self._problem.penalty is not None
         )  # its columns may differ by replicate
         line = {} if is_unasked else self.first.spread_line.coefficients(standard.family)
-        working = WorkingFit(fit.form, beta, units.spread, table, line)
+        slopes = None if fit.effect_slopes is None else by_column(fit.effect_slopes)
+        working = WorkingFit(fit.form, beta, units.spread, by_column(fit.table), line, slopes)
         scale = working.scale(design.spread_columns, design.total_weights)
         return replace(restored, beta=beta, family=np.array([scale]), working=working)
 
     @cached_property
     def spread(self) -> SpreadRecord | None:
-        """The groups' own spreads, if they have any."""
-        integrator, law, outer = self.first.integrator, self.shared.spread, self._design.outermost
-        if not (isinstance(integrator, OwnSpreadIntegrator) and law and outer):
+        """The groups' random scales, if they have any."""
+        logs, law, outer = self.first.posterior.log_scales, self.shared.spread, self._design.outermost
+        if not (law and outer):
             return None
-        logs = integrator.log_spreads(self.first.estimate.parameters)
         return SpreadRecord(outer.group, law.positive, logs.mean[:, 0], logs.cov[:, 0, 0])
 
-    def _penalized(self, plain: Solution, tau: float) -> Problem:
-        """The loss on all the columns, tempered by the mean ratio of the plain plane's variances to its slopes."""
-        first, asked, loose = self.first, self._problem, plane_problem(self.first, tau)
-        (equation,) = Equations(first, [plain])
-        temper = np.trace(np.linalg.pinv(equation.slope) @ equation.parts.T @ equation.parts) / max(
-            plain.problem.design.effective_columns, 1
+    def _penalized(self, plain: Solution) -> Problem:
+        """The loss on all the columns, tempered by the mean ratio of the plain quantile's variances to its slopes."""
+        first, asked, loose = self.first, self._problem, plain.problem
+        (equation,) = Expansion(first, [plain])
+        variance = score_variance(equation, first.problem.design, slice(len(equation.curvature))).observed
+        temper = np.sum(np.linalg.pinv(equation.curvature) * variance) / max(
+            loose.design.effective_columns, 1
         )
-        order = np.concatenate([np.arange(len(asked.design.y))[block.rows] for block in first.blocks])
+        order = first.order
         units, origin = (
             replace(asked.units, spread=first.problem.units.spread, Z_maps=()),
             asked.units.origin.copy(),

@@ -55,7 +55,7 @@ def maximize_likelihood(
     problem, where = integrator.problem, integrator.coordinates
     if problem.is_profiled:  # its scores are exact, and a step more doubles the digits
         tol = min(tol, 1e-13)
-    found = _climb(integrator, _inside(where, start), max_iter, max(tol, integrator.resolution), progress)
+    found = _climb(integrator, _inside(where, start), max_iter, tol, progress)
     estimate = Estimate(
         _centred(integrator, where.unpack(_on_boundary(integrator, found))),
         found.converged and integrator.is_settled,
@@ -181,7 +181,7 @@ def _climb(
 
     def search(before: Maximum | None, most: int, tol: float, rough: float) -> Maximum:
         start, done = (theta / units, 0) if before is None else (before.theta, before.iterations)
-        most = min(most, max_iter - done)
+        most, tol = min(most, max_iter - done), max(tol, integrator.resolution)
         found = climb(problem, evaluate, start, max_iter=most, tol=tol, lower=lower, stop=stop, rough=rough)
         return replace(found, iterations=done + found.iterations)
 

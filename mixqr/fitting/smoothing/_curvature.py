@@ -7,7 +7,6 @@ import numpy as np
 from mixqr.fitting._run import Solution
 from mixqr.integrate._choose import steady_information
 from mixqr.model._contributions import score_variance
-from mixqr.model._design import Design
 from mixqr.model._integrator import Information
 from mixqr.model._traits import has_likelihood, linear_form
 from mixqr.numerics._arrays import FloatArray
@@ -76,9 +75,3 @@ def _chance(units: float) -> float:
 def beyond_chance(ratios: FloatArray, chance: float) -> FloatArray:
     """1 up to `1 + chance`, the ratios themselves from twice as far, and continuous between."""
     return np.clip(2 * (ratios - chance) - 1, 1, np.maximum(ratios, 1))
-
-
-def counted_squares(scores: FloatArray, design: Design) -> FloatArray:
-    """The sum of the squares of the groups' weighted scores, where a group's weight may count its copies."""
-    counts = design.group_weights
-    return (scores if counts is None or design.is_sampled else scores / counts[:, None]).T @ scores

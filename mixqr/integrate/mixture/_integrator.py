@@ -1,215 +1,442 @@
-"""What the integrators for a normal mixture have in common."""
+"""The log-likelihood of a working model, with its priors: a sum over partitions."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+import itertools
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from mixqr.integrate.mixture._error_laws import ErrorLaws
+from mixqr.integrate._random_scale import SpreadCoordinates
+from mixqr.integrate.mixture._expected_loss import Block, Equation, Targets
+from mixqr.integrate.mixture._groups import (
+    Integral,
+    MethodKind,
+    Partition,
+    WorkingPoint,
+    error_widths,
+    sorted_rows,
+)
+from mixqr.integrate.mixture._propagation import MixturePropagation
+from mixqr.integrate.mixture._rows import FULLY, NEAR, Effort, Expected
+from mixqr.integrate.mixture._rule import NodeRule
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters
-from mixqr.model._predictors import Regressed
+from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Problem
-from mixqr.model._ridge import ridge_precisions
+from mixqr.model._working import positive_part
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._newton import Evaluation, secant_update
 
-_MANY_ROWS, _UNITS_PER_ENTRY, _RESOLUTION = 15_000, 20, 0.3
-_RIDGE = 100.0  # the most information that a direction along a ridge has
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_FEWEST_WORK, _MOST_ROWS = (
+    100_000,
+    6000,
+)  # in a partition: evaluations of a density, and rows with their copies
+_STEP = 1e-5
+_FRESH, _STALE = 3, 25  # the evaluations, and then the interval, at which the curvature starts afresh
+_LEAST_CURVATURE = 0.05  # in any direction, over the search's first guess
+_WIDE_SCALES = 0.6  # an omega past which the rule over c needs more nodes, and is still a little rough
+_STALLED = 0.1  # the gain that a search may leave, once the rules' roughness has stalled it
+_NEAR = 6.0  # a squared distance, in standard errors
+_OMEGA_SD, _LINK_SD = 0.5, 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """Some whole clusters: their `rows` in the design, in the order of the `laws`, and where each cluster `starts`.
+class WorkingPosterior:
+    """What the data say at one theta. `scores` (units, k) are weighted, and `log_scales` are the groups' `omega c`."""
 
-    `weights` are the rows' times their groups'. `widths` are those of the rows' errors under the model.
-    """
-
-    rows: IntArray | slice
-    starts: IntArray
-    laws: ErrorLaws
-    weights: FloatArray
-    widths: FloatArray
-
-
-@dataclass(frozen=True, eq=False)
-class Plane:
-    """The equation `sum_j w_j x_j (tau - P(e_j < x_j' beta)) = 0`, at its root. A law's least sd is `blur` widths."""
-
-    tau: float
-    beta: FloatArray
-    blur: float
-
-
-@dataclass(frozen=True, eq=False)
-class Linearization:
-    """How the working model's estimate moves with the data, and how each plane's equation moves with it.
-
-    `scores` (units, k) and `curvature` are the model's; `slopes` (planes, p, k) are the equations' in theta.
-    The units are the blocks' clusters. Where factors cross there are none, and the units are independent pieces
-    that stand in for them; `parts` (planes, units, p) then has each equation's share in those.
-    """
-
-    curvature: FloatArray
+    theta: FloatArray
+    value: float
     scores: FloatArray
-    slopes: FloatArray
-    parts: FloatArray | None = None
+    blocks: list[Block]
+    effects: tuple[Effects, ...]
+    log_scales: Effects
 
 
-class MixtureIntegrator(ABC):
-    """The log-likelihood of a standardised problem whose family is a `Regressed` mixture, plus that family's prior.
+class WorkingIntegrator:
+    """For a standardised problem whose family is a `WorkingFamily`. `reference` sets the units of theta.
 
-    A mixture has more coefficients than most errors call for, so its likelihood has long, flat, winding ridges. With
-    many groups they are so narrow that following one to its top takes dozens of steps, for a gain near 1. Such a
-    problem is searched `coarsely`: by the groups' squared scores, with a damping that keeps steps off the ridges,
-    and only down to a gain of `resolution`.
+    The curvature has no closed form. A search starts from the squared scores, or from a given `curvature`, and learns
+    the rest as it goes (BFGS). `highest` is the best value that it met. Standard errors take differences of the scores.
     """
-
-    approximation: str | None = None
 
     def __init__(
         self,
         problem: Problem,
         reference: Parameters,
-        coarsely: bool | None = None,
-        coordinates: Coordinates | None = None,
+        kind: MethodKind,
+        curvature: FloatArray | None = None,
     ) -> None:
-        assert isinstance(problem.family, Regressed)
-        self.problem, self.coordinates = problem, coordinates or Coordinates(problem, reference)
-        self._centre, self._precisions, self._damping = np.zeros((3, self.coordinates.size))
-        family, size, design = self.coordinates.family, reference.family.size, problem.design
-        self._centre[family] = starting_values(problem.family.parameters)
-        self._precisions[family] = ridge_precisions([problem.family.prior], size)
-        rows = len(design.y)
-        units = design.clustering.n_groups if design.clustering else 0 if design.terms else rows
-        if coarsely is None:
-            coarsely = rows >= _MANY_ROWS and units >= _UNITS_PER_ENTRY * self.coordinates.size
-        self._damping[family], self.resolution = coarsely * np.sqrt(rows) / 15, coarsely * _RESOLUTION
-        self._before: tuple[FloatArray, Evaluation] | None = None
+        family = problem.family
+        assert isinstance(family, WorkingFamily)
+        self.problem, self.family, self.reference, self.kind = problem, family, reference, kind
+        self.coordinates = (SpreadCoordinates if family.has_random_scale else Coordinates)(problem, reference)
+        is_wide = reference.spread is not None and abs(reference.spread.sd) > _WIDE_SCALES
+        self.partitions = self.partitioned(kind, 1 if not family.has_random_scale else 9 if is_wide else 5)
+        self.approximation = self.partitions[0].method.approximation
+        self.resolution = 1e-2 if is_wide else float(np.clip(len(problem.design.y) * 1e-7, 1e-4, 1e-2))
+        self._curvature, self._evaluations = curvature, 0 if curvature is None else _FRESH
+        self._recent = deque[tuple[FloatArray, bool, float, FloatArray]](maxlen=2)
+        self.highest = -np.inf
+        self._placed: FloatArray | None = None
+        self._posterior: WorkingPosterior | None = None
+
+    def partitioned(self, kind: MethodKind, copies: int) -> list[Partition]:
+        """Their number depends on the data alone, so that no sum depends on the threads."""
+        problem, (order, starts) = self.problem, sorted_rows(self.problem.design)
+        rows, effects = copies * order.size, sum(len(term.names) for term in problem.design.terms)
+        work = (
+            rows * self.family.form.size * (16, 16, 64)[min(effects, 2)] * (kind is NodeRule and effects > 0)
+        )
+        pieces = max(
+            1 + (work > 8 * _FEWEST_WORK), -(-rows // (_MOST_ROWS if kind is NodeRule else 3 * _MOST_ROWS))
+        )
+        pieces += pieces % 2 * (pieces > 1)
+        cuts = np.unique(np.searchsorted(starts, np.linspace(0, order.size, pieces + 1)))
+
+        def partition(units: tuple[int, int]) -> Partition:
+            own = starts[units[0] : units[1] + 1]
+            index = order[own[0] : own[-1]]
+            return Partition(problem, self.coordinates, self.reference, kind, index, own - own[0], copies)
+
+        return self._map(partition, list(itertools.pairwise(cuts)))
+
+    def like(self, problem: Problem, curvature: FloatArray | None = None) -> "WorkingIntegrator":
+        """For other rows or more components, with the same theta."""
+        return WorkingIntegrator(problem, self.reference, self.kind, curvature)
 
     @property
     def is_settled(self) -> bool:
-        return True
+        return all(part.method.is_settled for part in self.partitions)
 
     @property
-    def prior_curvature(self) -> FloatArray:
-        """The family's prior's and the smooths'. The search adds the latter itself."""
-        if (roughness := self.problem.roughness) is None:
-            return np.diag(self._precisions)
-        return np.diag(self._precisions) + np.pad(
-            roughness.curvature, (0, self._centre.size - len(roughness.curvature))
-        )
+    def precisions(self) -> FloatArray:
+        """Those of the normal priors on theta."""
+        where, found = self.coordinates, np.zeros(self.coordinates.size)
+        found[where.family] = self.family.precisions
+        if isinstance(where, SpreadCoordinates):
+            found[where.omega], found[where.links] = _OMEGA_SD**-2, _LINK_SD**-2
+        return found
 
     def reweigh(self, problem: Problem) -> None:
         """Go on with a problem that differs only in its smooths' weights."""
-        assert isinstance(problem.family, Regressed)
-        family, old = self.coordinates.family, self._precisions.copy()
-        self.problem = problem
-        self._precisions[family] = ridge_precisions([problem.family.prior], family.stop - family.start)
-        if self._before is not None:
-            self._before = self._before[0], self._pulled(*self._before, self._precisions - old)
+        assert isinstance(problem.family, WorkingFamily)
+        old, self.problem, self.family = self.precisions, problem, problem.family
+        self._recent.clear()
+        if self._curvature is not None:
+            self._curvature, self._evaluations = self._curvature + np.diag(self.precisions - old), 0
 
-    def without_prior(self, theta: FloatArray) -> tuple[Evaluation, FloatArray | None]:
-        """With a curvature that owes nothing to the steps of a search; and the squared scores, unless it is those."""
-        if is_squares := bool(self.resolution or self.approximation):
-            self._before = None
-        found = self._pulled(theta, self.evaluate(theta, True), -self._precisions)
-        with np.errstate(all="ignore"):
-            return found, None if is_squares else self._squared_scores(theta, True)[2]
+    def refine(self, theta: FloatArray) -> None:
+        """Every evaluation is as accurate as theta calls for."""
 
-    def refine(self, theta: FloatArray) -> None:  # noqa: B027
-        """Become as accurate as theta calls for."""
-
-    def soften_kinks(self) -> None:  # noqa: B027
-        """Take more care, since the search has not converged."""
+    def soften_kinks(self) -> None:
+        """A search that has stalled starts its curvature afresh, and asks for less."""
+        self._evaluations, self.resolution = 0, max(self.resolution, _STALLED)
+        self._recent.clear()
 
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
-        if not np.abs(theta).max() < 1e100:
+        fully = fully and self.approximation is not None
+        for known in self._recent:
+            if self._curvature is not None and known[1] == fully and np.abs(theta - known[0]).max() < 1e-13:
+                self._recent.rotate(known is not self._recent[-1])
+                return Evaluation(known[2], known[3], self._curvature)
+        is_fresh = self._evaluations < _FRESH or self._evaluations % _STALE == 0
+        if not np.abs(theta).max() < 1e100 or not np.isfinite(
+            (found := self._summed(theta, fully, is_fresh)).value
+        ):
             return Evaluation(-np.inf, np.zeros(theta.size), np.eye(theta.size))
-        with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
-            return self._coarse(theta, fully) if self.resolution else self._evaluate(theta, fully)
+        self._evaluations, self.highest = self._evaluations + 1, max(self.highest, found.value)
+        curvature = found.curvature if is_fresh or self._curvature is None else self._curvature
+        if self._recent:
+            before, _, value, score = self._recent[-1]
+            if is_fresh and self._curvature is not None and found.value < value - 1:
+                curvature = self._curvature
+            curvature = secant_update(curvature, theta - before, score - found.score)
+        self._recent.append((theta.copy(), fully, found.value, found.score))
+        self._curvature = curvature
+        return Evaluation(found.value, found.score, curvature)
 
-    def _coarse(self, theta: FloatArray, fully: bool) -> Evaluation:
-        """The squared scores overstate the curvature where the model is wrong, which the last step shows."""
-        before = self._before
-        if before is not None and np.array_equal(theta, before[0]) and self.is_settled:
-            return before[1]
-        value, score, squares, units = self._squared_scores(theta, fully)
-        found = self._with_prior(
-            theta, value, score, squares - np.outer(score, score) / units + np.diag(self._damping)
-        )
-        if before is not None and np.isfinite(value):
-            curvature = secant_update(found.curvature, theta - before[0], before[1].score - found.score)
-            found = replace(found, curvature=curvature)
-        if before is None or found.value > before[1].value:
-            self._before = theta.copy(), found
-        return found
-
-    def _linearization(
-        self, curvature: FloatArray, scores: FloatArray, slopes: FloatArray, parts: FloatArray | None = None
-    ) -> Linearization:
-        """From the likelihood's own curvature.
-
-        Along a ridge that is erratic, and its inverse far too large now and then. So it is kept above the weakest
-        prior's and above half of what the scores imply, and gains any damping of the search.
-        """
-        family, curvature = self.coordinates.family, curvature + self.prior_curvature
-        H, rest = (curvature + curvature.T) / 2, np.delete(np.arange(len(curvature)), family)
-        response = np.linalg.pinv(H[np.ix_(rest, rest)], hermitian=True) @ H[rest, family]
-        values, vectors = np.linalg.eigh(H[family, family] - H[family, rest] @ response)
-        directions = np.empty((len(H), values.size))
-        directions[family], directions[rest] = vectors, -response @ vectors
-        implied = np.minimum(np.sum(directions * (scores.T @ scores @ directions), axis=0), _RIDGE)
-        wanted = (
-            np.maximum(np.abs(values), self._precisions[family].min() + implied / 2) + self._damping[family]
-        )
-        curvature[family, family] += (vectors * (wanted - values)) @ vectors.T
-        return Linearization(curvature, scores, slopes, parts)
+    def without_prior(self, theta: FloatArray) -> Evaluation:
+        """With a curvature that owes nothing to the steps of a search."""
+        found, precisions = self._summed(theta, False, True), self.precisions
+        pull = precisions * (theta - self._centre())
+        return Evaluation(found.value, found.score + pull, found.curvature - np.diag(precisions))
 
     def loglik(self, parameters: Parameters) -> float:
         """Without the prior."""
-        theta = self.coordinates.pack(parameters)
-        return self._value(theta)
+        return self.posterior(parameters).value
 
     def score(self, parameters: Parameters) -> FloatArray:
-        return self.evaluate(self.coordinates.pack(parameters), True).score[self.coordinates.beta]
+        return self.posterior(parameters).scores[:, self.coordinates.beta].sum(axis=0)
+
+    def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
+        return self.posterior(parameters).effects
 
     def information(self, parameters: Parameters) -> Information:
-        found = self.linearize(parameters, ())
-        theta, scores = self.coordinates.pack(parameters), found.scores
-        return Information(found.curvature, theta, self.coordinates.unpack, score_variance=scores.T @ scores)
+        found, where = self.posterior(parameters), self.coordinates
+        curvature = self.derivatives(found.theta, ())[0]
+        return Information(curvature, found.theta, where.unpack, score_variance=found.scores.T @ found.scores)
 
-    def _with_prior(
-        self, theta: FloatArray, value: float, score: FloatArray, curvature: FloatArray | float
-    ) -> Evaluation:
-        return self._pulled(theta, Evaluation(value, score, np.asarray(curvature)), self._precisions)
+    def posterior(self, parameters: Parameters) -> WorkingPosterior:
+        theta = self.coordinates.pack(parameters)
+        if self._posterior is not None and np.abs(theta - self._posterior.theta).max() < 1e-13:
+            return self._posterior
+        point, spread = self.point(theta), self.coordinates.unpack(theta).spread
+        effort = self._effort(theta, True)
 
-    def _pulled(self, theta: FloatArray, found: Evaluation, precisions: FloatArray) -> Evaluation:
-        pull = precisions * (theta - self._centre)
-        value = float(found.value - pull @ (theta - self._centre) / 2)
-        return Evaluation(value, found.score - pull, found.curvature + np.diag(precisions))
+        def of(part: Partition) -> tuple[float, FloatArray, Block, list[Effects], Effects]:
+            found = part.integrate(point, effort)
+            block = Block(
+                part.index, part.starts, found.error_mixtures(self.family.bandwidth), part.total_weights
+            )
+            scores, effects = (
+                part.unit_weights[:, None] * found.scores,
+                found.effects(spread.links if spread else None),
+            )
+            return found.value, scores, block, effects, found.scales.log_scales(point.omega)
 
-    @abstractmethod
-    def _evaluate(self, theta: FloatArray, fully: bool) -> Evaluation: ...
+        values, scores, blocks, by_part, logs = zip(*self._map(of, self.partitions), strict=True)
+        effects = []
+        for at, term in enumerate(self.problem.design.terms):
+            groups = np.concatenate([np.unique(term.codes[part.index]) for part in self.partitions])
+            effects.append(_joined([each[at] for each in by_part], np.argsort(groups)))
+        found = sum(values), np.concatenate(scores), list(blocks), tuple(effects), _joined(logs, slice(None))
+        self._posterior = WorkingPosterior(theta, *found)
+        return self._posterior
 
-    @abstractmethod
-    def _squared_scores(self, theta: FloatArray, fully: bool) -> tuple[float, FloatArray, FloatArray, int]:
-        """Without the prior: the value, the score, the sum of the units' squared scores, and the number of units."""
+    def targets(self, theta: FloatArray, tau: float) -> tuple[FloatArray, FloatArray]:
+        """Each row's `Targets`, and its error's own quantile, in the order of the blocks."""
+        point = self.point(theta)
+        found = self._map(lambda part: Targets(point, part.W).at(tau), self.partitions)
+        targets, quantiles = map(np.concatenate, zip(*found, strict=True))
+        return targets, quantiles
 
-    @abstractmethod
-    def _value(self, theta: FloatArray) -> float: ...
+    def derivatives(self, theta: FloatArray, equations: Sequence[Equation]) -> tuple[FloatArray, FloatArray]:
+        """The curvature, with all priors; and the equations' slopes in theta, as (equations, p, k).
 
-    @abstractmethod
-    def effects(self, parameters: Parameters) -> tuple[Effects, ...]:
-        """The effects given the data, term by term."""
+        A few groups can leave the curvature next to nothing in some direction, where a step of any size would find
+        more. There it is kept above a share of what their scores imply.
+        """
+        where, point, guess = (
+            self.coordinates,
+            self.point(theta),
+            self._summed(theta, True, True).curvature,
+        )
+        known = [Targets(point, part.W) for part in self.partitions]
+        targets = [[each.at(equation.tau) for equation in equations] for each in known]
 
-    @abstractmethod
-    def blocks(self, parameters: Parameters) -> list[Block]:
-        """The laws of all the rows' errors."""
+        def at(job: tuple[int, WorkingPoint]) -> FloatArray:
+            (number, moved), part = job, self.partitions[job[0]]
+            found = part.integrate(moved, NEAR)
+            sums, chances = [part.unit_weights @ found.scores], [each for each, _ in targets[number]]
+            if equations and (moved.omega != point.omega or not np.array_equal(moved.params, point.params)):
+                near = Targets(moved, part.W)
+                chances = [near.at(e.tau, q)[0] for e, (_, q) in zip(equations, targets[number], strict=True)]
+            if equations:
+                errors, X = found.error_mixtures(self.family.bandwidth), part.design.X
+                sums += [
+                    (part.total_weights * e.residuals(X, errors, c)) @ X
+                    for e, c in zip(equations, chances, strict=True)
+                ]
+            return np.concatenate(sums)
 
-    @abstractmethod
-    def linearize(self, parameters: Parameters, planes: Sequence[Plane]) -> Linearization:
-        """For planes in the problem's own columns."""
+        points = [self.point(theta + step) for step in _STEP * np.eye(theta.size + 1, theta.size, -1)]
+        jobs = [(number, each) for each in points for number in range(len(self.partitions))]
+        here, *moved = np.reshape(self._map(at, jobs), (len(points), len(self.partitions), -1)).sum(axis=1)
+        columns = np.nan_to_num((np.array(moved) - here).T / _STEP)
+        H = self._prior(theta).curvature - (columns[: theta.size] + columns[: theta.size].T) / 2
+        smooths = np.zeros_like(H)
+        if (roughness := self.problem.roughness) is not None:
+            smooths[where.beta, where.beta] = roughness.curvature
+        slopes = columns[theta.size :].reshape(len(equations), where.beta.stop, theta.size)
+        return _at_least(H + smooths, guess + smooths), slopes
+
+    def contributions(
+        self, found: WorkingPosterior, equations: Sequence[Equation], responses: FloatArray
+    ) -> tuple[IntArray, IntArray, FloatArray]:
+        """The `rows` and the `factors` that `Pieces` have, and their scores (pieces, equations, p).
+
+        `responses` say how the equations move with the rows' scores. Any random scale is held at its mean.
+        """
+        point, parts = self.point(found.theta), self.partitions
+        if self.kind is not MixturePropagation or self.family.has_random_scale:
+            parts = self.partitioned(MixturePropagation, 1)
+            ends = np.cumsum([part.unit_weights.size for part in parts])
+            for part, c in zip(
+                parts, np.split(found.log_scales.mean[:, 0] / (point.omega or 1), ends[:-1]), strict=True
+            ):
+                part.scale_rule.centres = c
+
+        def of(part: Partition) -> tuple[IntArray, IntArray, FloatArray]:
+            integral, method, X = part.integrate(point, FULLY), part.method, part.design.X
+            targets = [Targets(point, part.W).at(equation.tau)[0] for equation in equations]
+            assert isinstance(method, MixturePropagation)
+
+            def by_row(expected: Expected) -> FloatArray:
+                errors = integral.error_mixtures(self.family.bandwidth, expected)
+                own = [
+                    part.weights * e.residuals(X, errors, t) for e, t in zip(equations, targets, strict=True)
+                ]
+                scores = np.tensordot(
+                    integral.row_scores(expected, np.arange(len(X) + 1))[0], responses, (1, 2)
+                )
+                return (scores + np.transpose(own)[..., None] * X[:, None]).reshape(len(X), -1)
+
+            (of_rows, pulls, sizes), (rows, factors) = (
+                method.contributions(integral.found, by_row),
+                method.part.places(),
+            )
+            scores = np.vstack([of_rows, pulls * sizes[:, None]]) * part.unit_weights[part.codes[rows], None]
+            return part.index[rows], factors, scores.reshape(rows.size, len(equations), -1)
+
+        rows, factors, scores = map(np.concatenate, zip(*self._map(of, parts), strict=True))
+        return rows, factors, scores
+
+    def scale_evidence(self, parameters: Parameters) -> float:
+        """The score test, as a normal deviate, of a variance of zero among the groups' log scales."""
+        found, step = self.posterior(parameters), 0.05
+        points = [self.point(found.theta) for _ in range(3)]
+        for point, log_stretch in zip(points, (0.0, step, -step), strict=True):
+            point.components = replace(point.components, shape=point.components.shape * np.exp(log_stretch))
+
+        def of(part: Partition) -> FloatArray:
+            here, up, down = (
+                part.integrate(point, Effort(False, "roughly")).scales.values for point in points
+            )
+            return np.expm1(np.minimum(up - here, 2)) + np.expm1(np.minimum(down - here, 2))
+
+        weights = np.concatenate([part.unit_weights for part in self.partitions])
+        bends, scores = np.concatenate(self._map(of, self.partitions)), found.scores / weights[:, None]
+        roots, level = np.sqrt(weights), np.average(bends, weights=weights)
+        others = roots[:, None] * (scores - np.average(scores, axis=0, weights=weights))
+        centred = roots * (bends - level)
+        # The other parameters take up a part of the score. Few groups cannot tell how much.
+        if len(others) > 5 * others.shape[1]:
+            centred -= others @ np.linalg.solve(
+                others.T @ others + np.diag(self.precisions + 1e-3), others.T @ centred
+            )
+        return float(np.nan_to_num(weights.sum() * level / (np.linalg.norm(centred) + 1e-300)))
+
+    def point(self, theta: FloatArray) -> WorkingPoint:
+        return WorkingPoint(self.family, self.coordinates, theta)
+
+    def _effort(self, theta: FloatArray, fully: bool) -> Effort:
+        """Within a few standard errors of where they were placed, nodes stay, so that a search meets no jumps."""
+        moves = self._placed is None or self._curvature is None
+        if self._placed is not None and self._curvature is not None:
+            moves = bool((theta - self._placed) @ self._curvature @ (theta - self._placed) > _NEAR)
+        self._placed = theta.copy() if moves else self._placed
+        return Effort(moves, "fully" if fully else "roughly")
+
+    def _summed(self, theta: FloatArray, fully: bool, is_fresh: bool) -> Evaluation:
+        """With the priors. The curvature is a first guess if it `is_fresh`, and else the priors' alone."""
+        point, design, effort = self.point(theta), self.problem.design, self._effort(theta, fully)
+        units = sum(part.unit_weights.sum() for part in self.partitions)
+        share = 1.0 if units > 30 * theta.size else max(units - 1, 0) / (units + 2 * theta.size)
+
+        def of(part: Partition) -> tuple[float, FloatArray, FloatArray]:
+            found = part.integrate(point, effort)
+            weighted, squares = part.unit_weights[:, None] * found.scores, np.zeros((theta.size, theta.size))
+            if is_fresh:
+                squares = share * weighted.T @ found.scores
+            if is_fresh and share < 1:
+                squares = squares + (1 - share) * _rows_curvature(found, self.coordinates, theta)
+            return found.value, weighted.sum(axis=0), squares
+
+        values, scores, squares = zip(*self._map(of, self.partitions), strict=True)
+        prior, score = self._prior(theta), np.sum(scores, axis=0)
+        curvature = prior.curvature + np.sum(squares, axis=0)
+        if is_fresh:
+            least = np.append(np.full(design.X.shape[1], 1e-9), np.full(theta.size - design.X.shape[1], 0.5))
+            curvature += np.diag(least) - share * np.outer(score, score) / units
+        value = sum(values) + prior.value + 0 * float(score.sum() + curvature.sum())
+        return Evaluation(value, score + prior.score, curvature)
+
+    def _centre(self) -> FloatArray:
+        centre = np.zeros(self.coordinates.size)
+        centre[self.coordinates.family] = starting_values(self.family.parameters)
+        return centre
+
+    def _prior(self, theta: FloatArray) -> Evaluation:
+        """The normal priors; and the pseudo-observations, which keep any cell's variance from collapsing."""
+        family, precisions, away = self.family, self.precisions, theta - self._centre()
+        value, score, curvature = -float(precisions @ away**2) / 2, -precisions * away, np.diag(precisions)
+        entries = self.coordinates.family.start + np.flatnonzero(family.places[0] == 0)
+        columns, line = (
+            family.places[1][family.places[0] == 0],
+            family.coefficients(theta[self.coordinates.family])[0],
+        )
+        for part in self.partitions if entries.size else ():
+            (sigma, log_slope), W = positive_part(part.W @ line), part.W[:, columns]
+            weights = family.pseudo_rows * part.total_weights
+            value -= float(weights @ (sigma + 1 / sigma))
+            score[entries] -= (weights * (sigma - 1 / sigma) * log_slope) @ W
+            curvature[np.ix_(entries, entries)] += (W.T * (2 * weights * log_slope**2 / sigma)) @ W
+        return Evaluation(value, score, curvature)
+
+    def _map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+        def quietly(item: Item) -> Output:
+            with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+                return function(item)
+
+        is_large = len(self.problem.design.y) > 1000 or self.family.has_random_scale
+        return map_threads(quietly, items, self.problem.threads if is_large else 1)
+
+
+def working_integrator(kind: MethodKind, problem: Problem, reference: Parameters) -> WorkingIntegrator:
+    """A working model's integrator, which takes the effects by `NodeRule` or by `MixturePropagation`."""
+    return WorkingIntegrator(problem, reference, kind)
+
+
+def best_kind(problem: Problem) -> MethodKind:
+    return NodeRule if NodeRule.fits(problem) else MixturePropagation
+
+
+def _joined(parts: Sequence[Effects], order: np.ndarray | slice) -> Effects:
+    return Effects(
+        np.concatenate([b.mean for b in parts])[order], np.concatenate([b.cov for b in parts])[order]
+    )
+
+
+def _at_least(H: FloatArray, guess: FloatArray) -> FloatArray:
+    sizes = np.sqrt(np.diag(guess))
+    values, vectors = np.linalg.eigh(guess / np.outer(sizes, sizes))
+    root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, H).T))
+    return (root @ vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ (root @ vectors).T
+
+
+def _rows_curvature(found: Integral, where: Coordinates, theta: FloatArray) -> FloatArray:
+    """A rough curvature that does not need many groups.
+
+    In beta it is a linear mixed model's, in the shape the rows' squared scores, and elsewhere a count of the groups.
+    """
+    part, design, p = found.partition, found.partition.design, where.beta.stop
+    scores = found.row_scores(found.expected, np.arange(len(design.y) + 1))[0][:, p:]
+    groups = [part.unit_weights.sum() * term.n_groups / part.unit_weights.size for term in design.terms]
+    diagonal = np.full(theta.size, min(groups, default=0.0) / 2)
+    stretches = np.exp(found.scales.log_scales(found.point.omega).mean[part.codes, 0])
+    precisions = 1.2 * part.weights / (error_widths(found.point, found.slopes) * stretches) ** 2
+    left, weights = design.X, part.unit_weights[part.codes]
+    taken = np.zeros((p, p))
+    for term, L, entries, count in zip(design.terms, where.roots(theta), where.terms, groups, strict=True):
+        diagonal[entries] = count
+        group_weights = np.zeros(term.n_groups)
+        group_weights[term.codes] = weights
+        for z in (term.Z @ L).T:
+            sums = np.reshape(
+                [np.bincount(term.codes, precisions * z * x) for x in left.T], (p, term.n_groups)
+            )
+            u = sums / (1 + np.bincount(term.codes, precisions * z * z))
+            left, taken = left - z[:, None] * u.T[term.codes], taken + (u * group_weights) @ u.T
+    curvature, own = np.diag(diagonal), slice(p, p + scores.shape[1])
+    curvature[:p, :p] = taken + (left.T * (weights * precisions)) @ left
+    curvature[own, own] = (scores.T * (weights / part.weights)) @ scores
+    return curvature

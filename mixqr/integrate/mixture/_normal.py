@@ -1,7 +1,4 @@
-"""The normal law by polynomials. Unlike the library's exp and erfc, they let a loop vectorise.
-
-These are compiled into the kernels of this folder, whose caches must be deleted after a change here.
-"""
+"""The normal law by polynomials. Unlike the library's exp and erfc, they let a loop vectorise."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Expectation propagation on one part whose errors are a normal mixture.
+"""Expectation propagation over any effects, for rows whose errors are a mixture.
 
 Such a row is not log-concave, so its site's precision is kept from falling below zero. The site still matches the
 tilted mean, and the scores use the curvature as it is.
@@ -7,126 +7,130 @@ A group whose rows can be read in two ways may never settle. Its sites are then 
 the doubt about which component a row is from, so that they bound the curvature and each sweep climbs.
 """
 
-import math
-import threading
-from dataclasses import dataclass
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixqr.integrate._parts import Part, Point
+from mixqr.integrate._parts import Layout, Part, Point
 from mixqr.integrate._sites import Posterior, Sites, centre, with_normal_law
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.ep._row_tilts import RowTilt
-from mixqr.integrate.mixture import _tilt_kernels as kernels
-from mixqr.integrate.mixture._censored_laws import EffectNodes, with_censored
-from mixqr.integrate.mixture._error_laws import ErrorLaws, MixedLaws
-from mixqr.integrate.mixture._integrator import Block
-from mixqr.integrate.mixture._rows import MixtureRows, RowValues
-from mixqr.model._design import Design
-from mixqr.numerics._arrays import FloatArray
+from mixqr.integrate.mixture._rows import Effort, Expected, MixtureRows, error_moments, tilt
+from mixqr.model._coordinates import Coordinates
+from mixqr.model._integrator import Effects
+from mixqr.model._parameters import Parameters
+from mixqr.model._problem import Problem
+from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._jit import kernel
 
 _STRIKES = 4  # evaluations in a row that leave a group moving, after which it is steadied
+_RESPONSE_SWEEPS = 3  # in which the sites follow a small change in the parameters
+_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureTilt:
-    """The rows under their cavities. `gaps` are the responses less the cavities' means, and `v` their variances."""
+class Sweeps:
+    """The groups' log-likelihoods and the effects' posterior at one theta."""
 
-    rows: RowValues
-    ends: FloatArray | None
-    fixed: FloatArray
-    gaps: FloatArray
-    v: FloatArray
-    totals: FloatArray
-    parts: FloatArray
-
-    @staticmethod
-    def of(
-        rows: RowValues, ends: FloatArray | None, fixed: FloatArray, gaps: FloatArray, v: FloatArray
-    ) -> "MixtureTilt":
-        return MixtureTilt(rows, ends, fixed, gaps, v, *kernels.tilt(rows, ends, gaps, v))
-
-    def moved(self, shift: float) -> "MixtureTilt":
-        """As if every group's effects added that much more to the response."""
-        return MixtureTilt.of(self.rows, self.ends, self.fixed, self.gaps + shift, self.v)
-
-    def channel_scores(self) -> FloatArray:
-        return kernels.channel_scores(self.rows, self.totals[1], self.parts)
-
-    def laws(self) -> ErrorLaws:
-        """The laws of `y - z' b`. The last component is the wild one, which says nothing of b."""
-        (shares, scores, precisions), middle, v = self.parts, self.fixed + self.gaps, self.v
-        observed = MixedLaws(
-            np.vstack([shares, self.rows.wild / self.totals[0]]),
-            np.vstack([middle - v * scores, middle]),
-            np.vstack([v * precisions / self.rows.inverse_sds**2, v]),
-        )
-        return with_censored(observed, self.rows, self.ends, self.fixed, self.gaps, EffectNodes.normal(v))
+    values: FloatArray
+    posterior: Posterior
+    theta: FloatArray
+    rows: MixtureRows
+    factors: FloatArray
 
 
 class MixturePropagation(Propagation):
-    def __init__(self, part: Part, design: Design) -> None:
-        super().__init__(part)
-        self.mixture = MixtureRows(part.rows.family, design, part.index)
-        self._last = threading.local()
-        self._strikes, self._best = np.zeros(part.pattern.factors[0].groups, np.intp), -np.inf
-        self._is_steadied = np.zeros(len(part.X), bool)
+    """For a problem whose rows are sorted by group. `ends` (2, rows) are any bounds, as distances from y."""
 
-    @property
-    def response_sweeps(self) -> int:
-        """Enough for the most damped cluster's sites to follow a small change in theta."""
-        return min(math.ceil(5 / self._damping.min()), 30)
+    _mixture: MixtureRows
 
-    def lift(self, shifts: FloatArray, multipliers: FloatArray) -> None:
-        self.mixture.lift(shifts, multipliers)
-        self._best = -np.inf
+    def __init__(
+        self, problem: Problem, reference: Parameters, starts: IntArray, ends: FloatArray | None
+    ) -> None:
+        layout, where = Layout(problem.design, problem.covariance), Coordinates(problem, reference)
+        super().__init__(Part(problem, layout, where, slice(None), starts, np.ones(starts.size - 1)))
+        self.coordinates, self._ends, self._best = where, ends, -np.inf
+        self._strikes = np.zeros(self.part.pattern.factors[0].groups, np.intp)
+        self._is_steadied = np.zeros(starts[-1], bool)
 
-    def tilted(self, posterior: Posterior) -> MixtureTilt:
-        now = posterior.mean, posterior.variance, posterior.score, posterior.sites.precision
-        mu, v = kernels.copy_cavities(*now, self.mixture.weights)
-        return MixtureTilt.of(
-            self._row_values(posterior.point),
-            self.mixture.ends,
-            posterior.point.fixed,
-            self.mixture.y - mu,
-            v,
-        )
-
-    def block(self, tilt: MixtureTilt) -> Block:
-        part = self.part
-        weights = part.rows.weights * part.cluster_weights[part.clusters]
-        return Block(part.index, part.starts, tilt.laws(), weights, tilt.rows.errors.width)
-
-    def row_scores(self, tilt: MixtureTilt) -> FloatArray:
-        """Each row's score in beta and in the mixture's coefficients, as (rows, entries)."""
-        return (
-            tilt.channel_scores()[self.mixture.channels].T * self.mixture.covariates[:, self.mixture.columns]
-        )
-
-    def scores_of(self, posterior: Posterior, tilt: MixtureTilt) -> FloatArray:
-        part, mixture, p = self.part, self.mixture, self.part.X.shape[1]
-        by_channel, (_, _, curvature) = tilt.channel_scores(), tilt.totals
-        family = kernels.cluster_scores(
-            part.starts, by_channel, mixture.covariates, mixture.channels[p:], mixture.columns[p:]
-        )
-        held = mixture.weights * curvature * tilt.v / np.maximum(posterior.variance, 1e-300)
-        G = by_channel[0] * posterior.u[part.pattern.index] - held * posterior.cross
-        return part.scores(posterior.point, by_channel[0], G, [family], self._law_scores(posterior))
-
-    def _scores(self, posterior: Posterior) -> FloatArray:
-        return self.scores_of(posterior, self.tilted(posterior))
-
-    def settle(self, theta: FloatArray, fully: bool) -> tuple[FloatArray, FloatArray]:
+    def integrate(
+        self, theta: FloatArray, fixed: FloatArray, rows: MixtureRows, factors: FloatArray, effort: Effort
+    ) -> Sweeps:
         point = self.part.at(theta)
+        point = replace(point, fixed=fixed, Z=point.Z * factors)
+        if effort.sweeps is None:
+            near = copy(self)
+            near._mixture = rows
+            return Sweeps(np.zeros(self._damping.size), near._followed(point), theta, rows, factors)
+        self._mixture, fully = rows, effort.sweeps == "fully"
         for _ in range(4 if fully else 1):
             if (laws := self._sweep(point, fully)) is None:
-                return np.full(self._damping.size, np.nan), np.full((self._damping.size, theta.size), np.nan)
+                return Sweeps(np.full(self._damping.size, np.nan), self.posterior, theta, rows, factors)
             values = self._values(self.posterior, self._rows, laws)
             if fully or values.sum() > self._best:
                 self._best, self._sites = float(values.sum()), self.posterior.sites
             if not self._strike(fully):
                 break
-        return values, self._scores(self.posterior)
+        return Sweeps(values, self.posterior, theta, rows, factors)
+
+    def expected(self, found: Sweeps, shift: float = 0.0) -> Expected:
+        """With a `shift`, as if each cavity lay that much lower."""
+        posterior, rows, part = found.posterior, found.rows, self.part
+        gaps, v = _gaps(posterior, rows)
+        moments, (_, score, curvature, _) = tilt(rows, self._ends, gaps + shift, v)
+        location, held = (
+            rows.weights * score,
+            rows.weights * curvature * v / np.maximum(posterior.variance, 1e-300),
+        )
+        G = location * posterior.u[part.pattern.index] - held * posterior.cross
+        by_group = part.scores(posterior.point, location, G * found.factors, [], self._law_scores(posterior))
+        by_factor = np.einsum("aj,aj->j", posterior.point.Z, G)
+        mean = posterior.mean - posterior.point.fixed
+        return Expected(moments, mean, posterior.variance, location, by_factor, by_group)
+
+    def term_effects(self, found: Sweeps) -> list[Effects]:
+        part, terms = self.part, []
+        means, covs = part.pattern.by_factor(found.posterior.u), found.posterior.blocks
+        for place, L in zip(part.layout.terms, part.coordinates.roots(found.theta), strict=True):
+            at, own = place.factor, place.within
+            terms.append(Effects(means[at][:, own], covs[at][:, own, own]).mapped(L))
+        return terms
+
+    def contributions(
+        self, found: Sweeps, by_row: Callable[[Expected], FloatArray]
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """A sum over rows, split among the rows and the effects, which are independent.
+
+        A row's term depends on its own error, and on how far its cavity is from its true effects. That distance is
+        linear in the other rows' scores and in the effects themselves. Returned are the rows' parts, those of effects
+        of size one, and the rows' scores in each effect.
+        """
+        posterior, pattern, Z = found.posterior, self.part.pattern, found.posterior.point.Z
+        here, ahead, behind = (self.expected(found, shift) for shift in (0.0, _STEP, -_STEP))
+        # A cavity's mean moves further than the posterior's.
+        stretch = (1 + _gaps(posterior, found.rows)[1] * posterior.sites.precision / found.rows.weights) / (
+            2 * _STEP
+        )
+        parts, slopes = by_row(here), (by_row(ahead) - by_row(behind)) * stretch[:, None]
+        responses = (ahead.location - behind.location) * stretch
+        cholesky = pattern.cholesky(Z, responses, posterior.sites.law_precision)
+        if not np.isfinite(cholesky.log_determinants).all():
+            cholesky = posterior.cholesky
+        pulls = np.empty((pattern.size, parts.shape[1]))
+        for at, slope in enumerate(slopes.T):
+            pulls[:, at] = pull = cholesky.solve(pattern.to_effects(Z, np.ascontiguousarray(slope)))
+            parts[:, at] -= here.location * pattern.to_rows(Z, pull)
+        return parts, pulls, pattern.to_effects(Z, here.location)
+
+    def _followed(self, point: Point) -> Posterior:
+        posterior, damping = Posterior(self.part, point, self.posterior.sites, self.posterior), self._damping
+        for _ in range(_RESPONSE_SWEEPS):
+            rows, laws = self._tilts(posterior)
+            changes = self._changes(posterior, rows, np.array([posterior.mean, rows.score]))
+            posterior = self._moved(posterior, changes, laws, np.maximum(damping, 0.5))
+        return posterior
 
     def _strike(self, fully: bool) -> bool:
         """Count a strike against each innermost group that is still moving, and say whether there is any."""
@@ -142,31 +146,48 @@ class MixturePropagation(Propagation):
     def _most_sweeps(self, fully: bool) -> int:
         return 40 if fully else 12
 
-    def _row_values(self, point: Point) -> RowValues:
-        if (last := getattr(self._last, "rows", None)) is None or last[0] is not point:
-            last = self._last.rows = point, self.mixture.at(point.fixed, point.family)
-        return last[1]
-
     def _row_tilt(self, posterior: Posterior) -> RowTilt:
-        tilt, weights = self.tilted(posterior), self.mixture.weights
-        (z, score, curvature), v = tilt.totals, tilt.v / weights
-        if self._is_steadied.any():
-            curvature = np.where(self._is_steadied, np.sum(tilt.parts[0] * tilt.parts[2], axis=0), curvature)
-        precision = np.maximum(curvature, 0) / np.maximum(1 - tilt.v * curvature, 1e-12)
+        rows, (gaps, cavity) = self._mixture, _gaps(posterior, self._mixture)
+        weights, (z, score, curvature, bound) = rows.weights, tilt(rows, self._ends, gaps, cavity)[1]
+        curvature, v = np.where(self._is_steadied, bound, curvature), cavity / weights
+        precision = np.maximum(curvature, 0) / np.maximum(1 - cavity * curvature, 1e-12)
 
         def log_z() -> FloatArray:
             return weights * np.log(z) + (weights - 1) * np.log1p(posterior.sites.precision * v) / 2
 
-        return RowTilt(self.mixture.y - tilt.gaps, v, log_z, weights * score, weights * precision)
+        mu = posterior.point.fixed + rows.residuals - gaps
+        return RowTilt(mu, v, log_z, weights * score, weights * precision)
 
     def _first_sites(self, point: Point) -> Sites:
         """Those of a fit that gives less and less weight to rows that lie far out."""
-        errors = self._row_values(point).errors
-        target, widths, eta = self.mixture.y - errors.mean, errors.width, point.fixed
+        rows, (means, variances) = self._mixture, error_moments(self._mixture)
+        target, eta = point.fixed + rows.residuals - means, point.fixed
         for power in (1, 1, 1, 2, 2):
-            precision = (
-                self.mixture.weights / widths**2 / np.maximum(np.abs(target - eta) / widths / 3, 1) ** power
-            )
+            distances = np.maximum(np.abs(target - eta) / np.sqrt(variances) / 3, 1)
+            precision = rows.weights / variances / distances**power
             sites = Sites(precision, precision * target)
             eta = point.fixed + self.part.pattern.to_rows(point.Z, centre(self.part, point, sites)[1])
         return with_normal_law(self.part, sites)
+
+
+def _gaps(posterior: Posterior, rows: MixtureRows) -> tuple[FloatArray, FloatArray]:
+    """The responses less their cavities' means, and the cavities' variances."""
+    moves, v = _cavities(posterior.variance, posterior.score, posterior.sites.precision, rows.weights)
+    return rows.residuals - (posterior.mean - posterior.point.fixed) + moves, v
+
+
+@kernel
+def _cavities(
+    variance: FloatArray, score: FloatArray, precision: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The fall in eta's mean, and its variance, without one copy of the row. A row is as many copies as its weight.
+
+    A row that weighs less than one copy gives up only as much as the posterior can spare.
+    """
+    moves, v = np.empty(score.size), np.empty(score.size)
+    for j in range(score.size):
+        held = precision[j] * max(variance[j], 0.0)
+        share = min(1 / weights[j], max(1.0, 0.9 / (held + 1e-300)))
+        v[j] = max(variance[j], 0.0) / max(1 - share * held, 1e-14)
+        moves[j] = v[j] * score[j] * share
+    return moves, v

@@ -21,10 +21,9 @@ from mixqr.model._forecast import Calibration, Correction, Corrections, Links, T
 from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
-from mixqr.model._predictors import mixture_form, working_family
 from mixqr.model._record import FittedModel, Labels, Memo, Record, TermRecord, Uncertainty
 from mixqr.model._traits import stand_in_of, working_model
-from mixqr.model._working import WorkingFit
+from mixqr.model._working import FreeComponents, TiedComponents, WorkingFit
 from mixqr.numerics._arrays import FloatArray
 from mixqr.registry._quantiles import components_by_tau
 from mixqr.registry._resolve import resolve
@@ -236,7 +235,7 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
             fit.array("family_params", len(family.parameters)),
             fit.array("law_params", len(law.parameters) if terms else None),
             given,
-            _working(fit, family, labels) if working_model(family) else None,
+            _working(fit, labels) if working_model(family) else None,
             fit.array("scale_coef", len(labels.scale_columns))
             if labels.scale and not working_model(family)
             else None,
@@ -314,13 +313,20 @@ def _stand_in(fit: _Part, family: Family, labels: Labels, content: _Part) -> Rec
     return _record(fit, labels, _Part({**content.raw, "family": name, "options": options}))
 
 
-def _working(fit: _Part, family: Family, labels: Labels) -> WorkingFit:
-    working, model = _Part(fit.raw["working"]), working_family(family, 0)
-    p, form = int(np.sum(~np.isnan(fit.array("beta", None)))), mixture_form(model)
-    assert form is not None
-    table = working.array("table", len(model.base.parameters), 1 + (len(labels.scale_columns) or p))
+def _working(fit: _Part, labels: Labels) -> WorkingFit:
+    """Format 2 had free components, each with three parameters."""
+    working, p = _Part(fit.raw["working"]), int(np.sum(~np.isnan(fit.array("beta", None))))
+    table = working.array("table", None, 1 + (len(labels.scale_columns) or p))
     unit, floor = (float(working.get(name, int | float)) for name in ("unit", "floor"))
-    return WorkingFit(replace(form, floor=floor), working.array("beta", p), unit, table)
+    form: TiedComponents | FreeComponents = FreeComponents(len(table) // 3, floor)
+    if "shape" in working.raw:
+        shape = working.array("shape", None)
+        form = TiedComponents(shape, working.array("profiles", len(table), shape.size), floor)
+    form.errors(table[:, :1])  # a table of another size fails here
+    slopes = (
+        None if working.raw.get("effect_slopes") is None else working.array("effect_slopes", table.shape[1])
+    )
+    return WorkingFit(form, working.array("beta", p), unit, table, effect_slopes=slopes)
 
 
 def _term(term: _Part, labels: Labels) -> TermRecord:

@@ -20,6 +20,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
 from mixqr.model._row_digests import row_digests
 from mixqr.model._traits import stand_in_of
+from mixqr.model._working import TiedComponents, WorkingFit
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._details import RecordDetails
 from mixqr.predict._effect_slopes import group_fit_regression
@@ -204,7 +205,7 @@ def _fit(
         "spreads": encode(record.variance_components),
         **_fields(record.model, "family_params law_params"),
         **_fields(record.model, "" if record.model.scale_coef is None else "scale_coef"),
-        "working": working and {**_fields(working, "beta unit table"), "floor": working.form.floor},
+        "working": working and _working(working),
         **_fields(record, "fitted residuals" if rows else ""),
         "terms": [
             _fields(term, "group names Psi correlated pattern")
@@ -229,6 +230,11 @@ def _fit(
         "notes": _notes(record.notes if groups else anonymous_notes(record.notes, record.labels)),
         "details": details,
     }
+
+
+def _working(fit: WorkingFit) -> dict[str, Any]:
+    tied = _fields(fit.form, "shape profiles") if isinstance(fit.form, TiedComponents) else {}
+    return {**_fields(fit, "beta unit table effect_slopes"), "floor": fit.form.floor, **tied}
 
 
 def _is_by_row(value: object, labels: Labels) -> bool:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from mixqr.effects import (
-    MixturePropagationIntegrator,
+    MixturePropagation,
     PropagationIntegrator,
     spread_integrator,
     working_integrator,
@@ -43,6 +43,7 @@ class ExpectationPropagation:
     maximizes_likelihood: ClassVar = True
     finds_kinks: ClassVar = True
     fits_own_spread: ClassVar = True
+    fits_flat: ClassVar = True
 
     def __post_init__(self) -> None:
         check_search_options(self.max_iter, self.tol)
@@ -60,7 +61,7 @@ class ExpectationPropagation:
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
         if mixture_form(problem.family):
-            integrator = working_integrator(MixturePropagationIntegrator, problem, start)
+            integrator = working_integrator(MixturePropagation, problem, start)
             return maximize_likelihood(
                 integrator, start, max_iter=self.max_iter, tol=self.tol, progress=progress
             )

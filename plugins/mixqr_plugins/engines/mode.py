@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mixqr import MixqrError
-from mixqr.effects import MixtureGridIntegrator, PropagationIntegrator, fit_jointly, fit_without_effects
+from mixqr.effects import (
+    NodeRule,
+    PropagationIntegrator,
+    fit_jointly,
+    fit_without_effects,
+    working_integrator,
+)
 from mixqr.fitting import maximize_likelihood
 from mixqr.model import (
     Estimate,
@@ -90,7 +96,7 @@ class Mode:
     ) -> Estimate:
         progress("finding the mode")
         if mixture_form(problem.family):
-            rows = MixtureGridIntegrator(problem, start)
+            rows = working_integrator(NodeRule, problem, start)
             return maximize_likelihood(
                 rows, start, max_iter=self.max_iter, tol=max(self.tol, 1e-8), progress=progress
             )

@@ -11,7 +11,7 @@ from mixqr import MixqrError
 from mixqr.effects import (
     AdaptiveIntegrator,
     ExactIntegrator,
-    MixtureGridIntegrator,
+    NodeRule,
     grid_obstacles,
     spread_integrator,
     working_integrator,
@@ -29,6 +29,7 @@ from mixqr.model import (
     normal_form,
     piecewise_form,
     unmet,
+    working_model,
 )
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
@@ -95,24 +96,26 @@ class Quadrature:
         return AdaptiveIntegrator.obstacles(problem, self.nodes)
 
     def priority(self, problem: Problem) -> float | None:
+        if working_model(problem.family):
+            return 20 if NodeRule.fits(problem) else 5
         if (
             problem.rows.normal and normal_form(problem.law) and problem.design.X.shape[1] > _MANY_COLUMNS
         ) or problem.is_restricted:
             return 5  # ep is exact too, and keeps no matrix for each group
         if problem.design.scale is not None and problem.rows.normal and normal_form(problem.law):
             return 5  # ep is exact too, and takes the scale's scores in closed form
-        if _is_small(problem) and not mixture_form(problem.family):
+        if _is_small(problem):
             return 20  # ep is least exact in groups that are censored throughout, or all zeros
         return 20 if _effects(problem) == 1 else 5
 
     def fits_mixture(self, problem: Problem) -> bool:
-        return self.rule == "auto" and self.nodes is None and _effects(problem) == 1
+        return self.rule == "auto" and self.nodes is None and NodeRule.fits(problem)
 
     def fit(
         self, problem: Problem, start: Parameters, rng: np.random.Generator, progress: Progress
     ) -> Estimate:
         if mixture_form(problem.family):
-            grid = working_integrator(MixtureGridIntegrator, problem, start)
+            grid = working_integrator(NodeRule, problem, start)
             return maximize_likelihood(
                 grid, start, max_iter=self.max_iter, tol=self.tol or 1e-6, progress=progress
             )

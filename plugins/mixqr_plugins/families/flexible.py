@@ -1,117 +1,87 @@
 """Quantiles with errors of any shape and spread."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import ClassVar
+from functools import cache, cached_property
+from numbers import Integral
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mixqr import MixqrError
-from mixqr.model import MixtureForm, Note, Parameter, Predictor
+from mixqr.model import Parameter, Predictor
 from mixqr.numerics import FloatArray
+from mixqr.registry.lookup import component
 from mixqr_plugins.families.ald import ALD
 
-_FEWEST, _MOST = 3, 8
+_FEWEST, _MOST = 3, 31
+_SHAPES = 8  # the prior's leading eigenfunctions
+_SCORES = np.linspace(-3, 3, 13)
 
 
-@dataclass(frozen=True)
-class _MixtureErrors:
-    """The working model: `size` normal laws whose places and widths follow the covariates, and a few wild values."""
+def _prior(a: FloatArray, b: FloatArray) -> FloatArray:
+    """The covariance of the log slope at two normal scores: a level, a skew, tails, and what is smooth beyond those."""
+    products, distances = np.outer(a, b), np.subtract.outer(a, b)
+    return 9 + 0.4**2 * products + 0.15**2 * products**2 + 0.15**2 * np.exp(-((distances / 0.8) ** 2) / 2)
 
-    size: int = _FEWEST
 
-    @property
-    def normal_mixture(self) -> MixtureForm:
-        return MixtureForm(size=self.size)
+@cache
+def _eigenfunctions(z: tuple[float, ...]) -> FloatArray:
+    """As (z, shapes), for coefficients that are standard normal."""
+    values, vectors = np.linalg.eigh(_prior(_SCORES, _SCORES))
+    vectors *= np.sign(vectors[-1])
+    return _prior(np.array(z), _SCORES) @ (vectors / np.sqrt(values))[:, : -_SHAPES - 1 : -1]
 
-    @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(name, float(start), -np.inf) for name, (start, *_) in self._shape.items())
 
-    @cached_property
-    def predictors(self) -> tuple[Predictor, ...]:
-        return tuple(Predictor(name, *sds) for name, (_, *sds) in self._shape.items())
+class _SmoothErrors:
+    """Errors with any smooth quantile function, whose scale, skew and tails are linear in the covariates."""
 
-    @property
-    def _shape(self) -> dict[str, tuple[float, float, float]]:
-        """Each parameter's start, and the prior sds of its intercept and of its slopes.
+    # The shapes are counted in their largest effects on the log slope, so that each matters on a scale near 1.
+    _sds: ClassVar = np.abs(_eigenfunctions(tuple(_SCORES))).max(axis=0)
 
-        The priors are weak. They tell the components apart: a row of them for the body, and a rarer, wider one for
-        the tails.
-        """
-        body = self.size - 1
-        shifts = [*np.linspace(-1, 1, body) * (1.4 - 2.2 / body), 0.0]
-        sds, logits = [0.7 * np.sqrt(2 / body)] * body + [1.8], [0.0] * body + [np.log(body / 2) - 2.5]
-        return {
-            "spread": (1.0, 0.0, 1.0),
-            **{f"shift{k}": (start, 1.0, 0.2) for k, start in enumerate(shifts, 1)},
-            **{f"log_sd{k}": (np.log(start), 0.6, 0.2) for k, start in enumerate(sds, 1)},
-            **{f"logit{k}": (start, 1.5, 0.0) for k, start in enumerate(logits, 1)},
-        }
+    parameters: ClassVar = (
+        Parameter("spread", 1.0, -np.inf),
+        Parameter("skew", 0.0, -np.inf),
+        Parameter("tails", 0.0, -np.inf),
+        *(Parameter(f"shape{k}", 0.0, -np.inf) for k in range(_SHAPES)),
+    )
+    predictors: ClassVar = (
+        Predictor("spread", 0.0, 1.0),
+        Predictor("skew", 0.0, 0.2),
+        Predictor("tails", 0.0, 0.1),
+        *(Predictor(f"shape{k}", float(sd), 0.0) for k, sd in enumerate(_sds)),
+    )
+    effect_slope_sd: ClassVar = 0.2
 
-    def check_response(self, y: FloatArray) -> list[Note]:
-        return []
+    def profiles(self, z: FloatArray) -> FloatArray:
+        return np.array([np.ones(z.size), np.tanh(0.8 * z), np.minimum(z * z, 5) / 2 - 0.3])
 
-    def log_density(self, y: FloatArray, eta: FloatArray, params: FloatArray) -> FloatArray:
-        return np.log(self._density(y, eta, params, 0)[0])
-
-    def derivatives(
-        self, y: FloatArray, eta: FloatArray, params: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        density, slope, bend = self._density(y, eta, params, 2)
-        return slope / density, (slope / density) ** 2 - bend / density
-
-    def rough_eta(self, y: FloatArray) -> FloatArray:
-        return y
-
-    def sample(self, eta: FloatArray, params: FloatArray, rng: np.random.Generator) -> FloatArray:
-        form = self.normal_mixture
-        errors = form.errors(
-            np.broadcast_to(params.reshape(len(params), -1), (len(params), eta.size))
-        ).sample(rng)
-        is_wild, wild = rng.random(eta.shape) < form.wild, form.wild_width * rng.standard_cauchy(eta.shape)
-        return np.where(is_wild, wild, eta + errors.reshape(eta.shape))
-
-    def predict(self, eta: FloatArray, params: FloatArray) -> FloatArray:
-        return eta
-
-    def dispersion(self, params: FloatArray) -> float:
-        return 1.0
-
-    def _density(self, y: FloatArray, eta: FloatArray, params: FloatArray, order: int) -> list[FloatArray]:
-        """The density, and its derivatives in eta up to that order."""
-        form, residuals = self.normal_mixture, y - eta
-        errors, sums = form.errors(params), [form.wild_density(y), *[np.zeros(1)] * order]
-        for share, mean, sd in zip(errors.shares, errors.means, errors.sds, strict=True):
-            t = np.clip((residuals - mean) / sd, -30, 30)
-            part = (1 - form.wild) / np.sqrt(2 * np.pi) * share / sd * np.exp(-t * t / 2)
-            parts = (part, part * t / sd, part * (t * t - 1) / sd**2) if order else (part,)
-            sums = [total + each for total, each in zip(sums, parts, strict=True)]
-        return sums
+    def log_slopes(self, z: FloatArray, params: FloatArray) -> FloatArray:
+        return _eigenfunctions(tuple(z)) @ (params / self._sds)
 
 
 @dataclass(frozen=True)
 class Flexible(ALD):
-    """Quantiles given the group, for errors of any shape whose spread may follow the covariates.
+    """Quantiles given the group, for errors of any shape whose scale may follow the covariates and the groups.
 
-    A working model, fitted once for all tau, says what the data know of each group's effects. Each quantile then
-    minimises the check loss that is expected under it. That model's errors are a mixture of normal laws, with 3 to 8
-    `components`. More are slower, and follow skewed or bounded errors more closely, which matters in large tables.
+    A working model, fitted once for all tau, says what the data know of each group's effects. Each quantile is then
+    solved for. That model's errors are a mixture of normal `components`, by default as many as the data call for.
+    They take any smooth shape, or that of the family `errors`, such as 't'.
     """
 
-    components: int = _FEWEST
+    components: int | None = None
+    errors: Any = None
+
     name: ClassVar = "flexible"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(self.components, int | np.integer) and _FEWEST <= self.components <= _MOST):
-            raise MixqrError(
-                f"components must be a whole number from {_FEWEST} to {_MOST}, not {self.components!r}"
-            )
+        size = self.components
+        if not (size is None or (isinstance(size, Integral) and _FEWEST <= size <= _MOST)):
+            raise MixqrError(f"components must be a whole number from {_FEWEST} to {_MOST}, not {size!r}")
 
     @cached_property
-    def working_model(self) -> _MixtureErrors:
-        return _MixtureErrors(int(self.components))
+    def working_model(self) -> Any:
+        return _SmoothErrors() if self.errors is None else component("family", self.errors)
 
     def at_tau(self, tau: float) -> "Flexible":
         return replace(self, tau=tau)

@@ -1,11 +1,11 @@
-"""Groups that each have a spread of their own."""
+"""Groups that differ in scale."""
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import mixqr
 import simulate
+from dense_working_model import DenseWorkingModel
 
 TAUS = [0.1, 0.5, 0.9]
 pytestmark = pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
@@ -26,32 +26,25 @@ def fits(data):
 
 
 def test_the_likelihood_the_spreads_and_each_quantiles_equation_agree_with_a_dense_grid(data, fits):
-    median, X = fits[0.5], np.column_stack([np.ones(len(data)), data.x1, data.x2])
-    working, components = median._record.model.working, median.variance_components.estimate
-    omega, sd, rho = components[["sd(id:scale)", "sd(id:Intercept)", "cor(id:Intercept,scale)"]]
-    c, u = np.linspace(-5, 5, 41)[:, None], np.linspace(-5, 5, 121)
-    errors, floor = working.errors(X), working.unit * working.form.floor
-    residuals = (data.y.to_numpy() - X @ working.beta)[:, None, None] - sd * u
-    density = 1e-300
-    for share, mean, width in zip(errors.shares, errors.means, errors.sds, strict=True):
-        share, mean, free = (each[:, None, None] for each in (share, mean, np.sqrt(width**2 - floor**2)))
-        factor = np.exp(omega * c)
-        density += (
-            (1 - 1e-4) * share * stats.norm.pdf(residuals, mean * factor, np.hypot(free * factor, floor))
-        )
-    prior = stats.norm.pdf(c) * stats.norm.pdf(u, rho * c, np.sqrt(1 - rho**2)) * 0.25 / 12
-    masses = np.exp(np.log(density).reshape(100, 8, 41, 121).sum(axis=1)) * prior
-    assert median.loglik == pytest.approx(np.log(masses.sum(axis=(1, 2))).sum(), abs=0.15)
-    masses /= masses.sum(axis=(1, 2), keepdims=True)
-    effects = median.random_effects
-    assert effects["id:scale"].Intercept.to_numpy() == pytest.approx(
-        omega * masses.sum(2) @ c[:, 0], abs=0.01
-    )
-    assert effects["id"].Intercept.to_numpy() == pytest.approx(sd * masses.sum(1) @ u, abs=0.02)
+    dense, effects = DenseWorkingModel(fits[0.5], data), fits[0.5].random_effects
+    assert fits[0.5].loglik == pytest.approx(dense.loglik, abs=0.15)
+    logs = dense.mean(dense.log_scales[:, None])
+    assert effects["id:scale"].Intercept.to_numpy()[data.id] == pytest.approx(logs, abs=0.01)
+    assert effects["id"].Intercept.to_numpy()[data.id] == pytest.approx(dense.mean(dense.b), abs=0.02)
     for tau in TAUS:
-        gaps = (X @ fits[tau].coef.to_numpy() - data.y.to_numpy())[:, None] + sd * u
-        below = np.sum(masses.sum(1)[data.id] * np.clip(gaps * 12 / sd + 0.5, 0, 1), axis=1)
-        assert (tau - below) @ X / len(X) == pytest.approx(0, abs=1.5e-3)
+        assert dense.equation(tau, fits[tau].coef.to_numpy()) == pytest.approx(0, abs=1.5e-3)
+
+
+def test_the_data_decide_whether_groups_have_a_random_scale(data, fits):
+    unasked = mixqr.fit(simulate.SPREAD, data, tau=TAUS)
+    assert np.abs((unasked.coef - fits.coef) / fits.se).max(axis=None) < 0.05
+    alike = [mixqr.fit(simulate.SPREAD, simulate.spread(100, 8, seed=seed), se=None) for seed in range(20)]
+    assert "id:scale" in unasked.random_cov and sum("id:scale" in each.random_cov for each in alike) <= 3
+
+
+def test_a_large_table_finds_a_random_scale_that_its_sample_misses():
+    result = mixqr.fit(simulate.SPREAD, simulate.spread(12_000, own=0.12), se=None)
+    assert result.variance_components.estimate["sd(id:scale)"] == pytest.approx(0.12, abs=0.04)
 
 
 def test_the_spreads_law_is_recovered_within_its_standard_errors(fits):
