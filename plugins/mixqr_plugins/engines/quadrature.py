@@ -85,9 +85,15 @@ class Quadrature:
     def fits_own_spread(self) -> bool:
         return self.rule != "fixed"
 
+    @property
+    def fits_flat(self) -> bool:
+        return self.rule != "fixed"
+
     def check(self, problem: Problem) -> list[str]:
         if obstacles := unmet(self.needs, problem):
             return obstacles
+        if problem.design.absorbed and (problem.is_profiled or problem.rows.normal):
+            return ["these absorbed effects have a closed form, and need no nodes"]
         if self.rule == "fixed":
             return grid_obstacles(problem, self.nodes or _FIXED_NODES, _effects(problem))
         if self.rule == "exact":
