@@ -18,9 +18,9 @@ from mixqr.fitting._jobs import map_fits
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.diagnose._basis import check_bases
 from mixqr.inference._bootstrap import Resampled, bootstrap_of, resample
-from mixqr.model._capabilities import Details, stated
+from mixqr.model._capabilities import Details, FindsKinks, stated
 from mixqr.model._design import Design
-from mixqr.model._engine import FindsKinks, Progress
+from mixqr.model._engine import Progress
 from mixqr.model._note import Note
 from mixqr.model._recognition import with_declared_kink
 from mixqr.model._record import Labels, Record

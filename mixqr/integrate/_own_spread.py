@@ -12,7 +12,6 @@ import numpy as np
 
 from mixqr.integrate._marginal import MarginalIntegrator
 from mixqr.integrate._random_scale import ScalePosterior, ScaleRule, SpreadCoordinates, copied
-from mixqr.model._extended import plain_family
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
@@ -122,7 +121,7 @@ class SpreadIntegrator:
         At R = 1 no effect is left to smooth the rows' kinks, and a rule over c cannot follow those.
         """
         where, (score, curvature) = self.coordinates, (np.zeros(theta.size), np.zeros((theta.size,) * 2))
-        if not (linear_form(plain_family(self.problem.family)) and self._linked.size):
+        if not (linear_form(self.problem.family) and self._linked.size):
             return Evaluation(0.0, score, curvature)
 
         def at(step: FloatArray) -> float:

@@ -5,9 +5,9 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from mixqr.model._design import SCALE_PREFIX
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from mixqr.model._capabilities import stated
-from mixqr.model._engine import DefaultFamily, obstacles
+from mixqr.model._capabilities import DefaultFamily, stated
+from mixqr.model._engine import obstacles
 from mixqr.model._problem import Problem
 from mixqr.registry._quantiles import is_auto
 from mixqr.registry._resolve import Named, is_auto_engine, resolve

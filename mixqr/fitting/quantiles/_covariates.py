@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr.model._design import Design, ScaleTerms
+from mixqr.model._design import Design, ScaleBasis, ScaleTerms
 from mixqr.model._predictors import WorkingFamily, working_family
 from mixqr.model._problem import Problem
 from mixqr.model._ridge import Ridge
-from mixqr.model._scaled import ScaleBasis
 from mixqr.model._smooth import Smooth
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import weighted_means
