@@ -27,6 +27,7 @@ from mixqr.model._units import Units
 from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 
+_NO_LEVERAGE = 2e-3
 _STEP = 1e-4  # standard errors
 
 
@@ -67,6 +68,10 @@ def covariance(
     )
     if has_model and trusts_family(method, problem):
         return _model_based(information, problem, beta_map)
+    if _has_no_leverage(information, problem):
+        df = len(problem.design.y) - problem.design.effective_columns
+        cov = _around(information.score_variance, inverse_root(information.curvature, len(beta_map)))
+        return _stated(cov, df, "sandwich", information, beta_map)
     if method == "sandwich" and not counted_ways(problem.design) and not information.is_bridged:
         return _whites(information, problem, beta_map)
     return sandwich(information, problem.design, beta_map, problem.threads, groups)
@@ -81,6 +86,18 @@ def trusts_family(method: str | None, problem: Problem) -> bool:
     return is_plain and has_two_levels(family) and design.y.ndim == 1
 
 
+def _has_no_leverage(information: Information, problem: Problem) -> bool:
+    """Whether the rows are independent, and so many that the jackknife is White's sandwich.
+
+    A quantile's influences are still needed, for its covariance with other quantiles.
+    """
+    design = problem.design
+    if information.score_variance is None or takes_quantile(problem.family) or counted_ways(design):
+        return False
+    sizes = np.einsum("ip,ip->i", design.X, design.X) * design.weights  # X is orthonormal
+    return bool(sizes.max() < _NO_LEVERAGE * len(sizes) and (design.is_sampled or design.weights.max() <= 1))
+
+
 def _whites(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:
     """The sandwich of independent rows without a correction for their leverage (HC0), as other programs give it."""
     T = inverse_root(information.curvature, len(beta_map))
@@ -91,18 +108,32 @@ def _whites(information: Information, problem: Problem, beta_map: FloatArray) ->
 def _model_based(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:
     design, p, df = problem.design, len(beta_map), np.inf
     T = inverse_root(information.curvature if information.expected is None else information.expected, p)
-    S = information.expected_variance
-    cov = T @ T.T if S is None else T @ (T.T @ S @ T) @ T.T
+    cov = _around(information.expected_variance, T)
     family = likelihood_of(problem.family) if has_likelihood(problem.family) else problem.family
     if (
         not design.terms and problem.rows.is_plain and normal_form(family)
     ):  # the usual errors of least squares
         df = max(design.weights.sum() - design.effective_columns, 1)
         cov = cov if problem.is_restricted else cov * design.weights.sum() / df
-    mapped = beta_map @ cov[:p, :p] @ beta_map.T
-    known = Uncertainty((mapped + mapped.T) / 2, df, "model-based, so right only if the family is")
+    found = _stated(cov, df, "model-based, so right only if the family is", information, beta_map)
     if design.terms and problem.rows.normal and normal_form(problem.law) and not design.has_own_spread:
-        known = replace(known, freedom=_gaussian_freedom(information, problem, T, beta_map))
+        freedom = _gaussian_freedom(information, problem, T, beta_map)
+        return found._replace(uncertainty=replace(found.uncertainty, freedom=freedom))
+    return found
+
+
+def _around(variance: FloatArray | None, T: FloatArray) -> FloatArray:
+    """`H^-1 variance H^-1`, where `T T' = H^-1`. Without a variance, H is its own."""
+    return T @ T.T if variance is None else T @ (T.T @ variance @ T) @ T.T
+
+
+def _stated(
+    cov: FloatArray, df: float, method: str, information: Information, beta_map: FloatArray
+) -> Sandwich:
+    """A covariance of theta that comes without influences."""
+    p = len(beta_map)
+    mapped = beta_map @ cov[:p, :p] @ beta_map.T
+    known = Uncertainty((mapped + mapped.T) / 2, df, method)
     known = with_smoothing_bias(known, information.smoothing, information.curvature[:p, :p], beta_map)
     return Sandwich(known, [], cov, cov[:0])
 
@@ -112,7 +143,7 @@ def _gaussian_freedom(
 ) -> Freedom | None:
     """Satterthwaite's: how far `(X' V^-1 X)^-1` moves with a standard error of the variances, in each direction."""
     p, parameters = len(beta_map), information.unpack(information.theta)
-    if not p or not (directions := T[:, p:].T).size:
+    if not p or not (directions := inverse_root(information.curvature, p)[:, p:].T).size:
         return None
     integrator, root = PropagationIntegrator(problem, parameters), T[:p, :p]
 

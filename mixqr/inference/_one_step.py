@@ -102,9 +102,10 @@ def jackknife(
     else:
         found = map_threads(of_matrices, clusters, threads)
     firsts = np.cumsum([0, *(len(steps) for steps, _ in found)])
+    copies = 1.0 if counts is None else counts[:, None]
     counts = np.ones(firsts[-1]) if counts is None else counts
     steps = np.vstack([steps for steps, _ in found])
-    steps *= np.sqrt(counts * (1 - 1 / counts.sum()))[:, None]
+    steps *= np.sqrt(copies * (1 - 1 / counts.sum()))
     leverages = Leverages.of(
         [each._replace(groups=each.groups + first) for (_, each), first in zip(found, firsts, strict=False)]
     )
@@ -154,47 +155,51 @@ def _by_series(scores: FloatArray, curvatures: FloatArray, root: FloatArray) -> 
 def _row_steps(rows: RowCurvatures, T: FloatArray, p: int) -> tuple[FloatArray, Leverages]:
     """Each group's d_i. It differs from `H^-1 s_i` only in as many directions as the group has rows."""
     root, rest = np.ascontiguousarray(T[:p, :p]), T[:, p:]
-    scores = rows.scores[:, :p] @ root
-    X, R = rows.X @ root, rows.R @ root
-    traces, pushed = _traces_and_products(rows.starts, X, R, scores)
-    # Sherman and Morrison's formula, which is exact for one row and right to first order for a light group.
-    steps = scores + pushed / (1 - np.minimum(traces, _LIGHT))[:, None]
+    inverse = root @ root.T
+    steps = rows.scores[:, :p] @ inverse
+    traces = _add_own_pull(rows.starts, rows.X @ inverse, np.ascontiguousarray(rows.R), steps)
     found = [Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, p)))]
     for groups, index in _equally_large(rows.starts, np.abs(traces) > _LIGHT, p):
-        basis, triangle = np.linalg.qr(X[index].swapaxes(1, 2))
-        inside = np.einsum("gpr,gp->gr", basis, scores[groups])
-        along, leverages = _beta_steps(inside, triangle @ (R[index] @ basis))
-        steps[groups] = scores[groups] + np.einsum("gpr,gr->gp", basis, along - inside)
+        X, R = ((each[index.ravel()] @ root).reshape(*index.shape, p) for each in (rows.X, rows.R))
+        basis, triangle = np.linalg.qr(X.swapaxes(1, 2))
+        scores = rows.scores[groups, :p] @ root
+        inside = np.einsum("gpr,gp->gr", basis, scores)
+        along, leverages = _beta_steps(inside, triangle @ (R @ basis))
+        steps[groups] = (scores + np.einsum("gpr,gr->gp", basis, along - inside)) @ root.T
         directions = np.zeros((leverages.groups.size, p))
         for column, weights in zip(basis.transpose(2, 0, 1), leverages.directions.T, strict=True):
             directions += column[leverages.groups] * weights[:, None]
         found.append(Leverages(groups[leverages.groups], leverages.shares, directions))
-    del X, R
-    steps = steps @ T[:, :p].T
-    if rest.size:
-        scores, curvatures = rows.scores @ rest, rows.along(rest)
-        others, left = _by_series(scores, curvatures, np.eye(rest.shape[1]))
-        others = others @ rest.T
-        others[left] = _other_steps(scores[left], curvatures[left], rest, p)
-        steps += _within_trust(others, p)
-    return steps, Leverages.of(found)
+    if not rest.size:
+        return np.pad(steps, ((0, 0), (0, len(T) - p))) if len(T) > p else steps, Leverages.of(found)
+    scores, curvatures = rows.scores @ rest, rows.along(rest)
+    others, left = _by_series(scores, curvatures, np.eye(rest.shape[1]))
+    others = np.dot(others, rest.T)
+    others[left] = _other_steps(scores[left], curvatures[left], rest, p)
+    _within_trust(others, p)[:, :p] += steps
+    return others, Leverages.of(found)
 
 
 @kernel
-def _traces_and_products(
-    starts: IntArray, X: FloatArray, R: FloatArray, scores: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """`tr(A)` (groups,) and `A s` (groups, p), for each group's `A = X' R` and score s."""
-    traces, products = np.zeros(len(scores)), np.zeros(scores.shape)
-    for group in range(len(scores)):
+def _add_own_pull(starts: IntArray, V: FloatArray, R: FloatArray, steps: FloatArray) -> FloatArray:
+    """Adds `A d / (1 - tr A)` to each group's step d, where `A = V' R` over its rows, and gives the traces (groups,).
+
+    That is Sherman and Morrison's formula: exact for one row, and right to first order for a light group.
+    """
+    traces, pull = np.zeros(len(steps)), np.empty(V.shape[1])
+    for group in range(len(steps)):
+        trace, pull[:] = 0.0, 0.0
         for row in range(starts[group], starts[group + 1]):
             along = 0.0
-            for a in range(X.shape[1]):
-                traces[group] += X[row, a] * R[row, a]
-                along += R[row, a] * scores[group, a]
-            for a in range(X.shape[1]):
-                products[group, a] += along * X[row, a]
-    return traces, products
+            for a in range(V.shape[1]):
+                trace += V[row, a] * R[row, a]
+                along += R[row, a] * steps[group, a]
+            for a in range(V.shape[1]):
+                pull[a] += along * V[row, a]
+        traces[group], factor = trace, 1 / (1 - min(trace, _LIGHT))
+        for a in range(V.shape[1]):
+            steps[group, a] += factor * pull[a]
+    return traces
 
 
 def _equally_large(starts: IntArray, is_wanted: BoolArray, p: int) -> Iterator[tuple[IntArray, IntArray]]:

@@ -109,6 +109,9 @@ class _Equations:
         self._whiten = self._root / np.sum(self._root**2, axis=0)  # its columns are orthogonal
         self._loadings = self.beta_map @ self._root
         self._units = Contributions(self.information, self.design)
+        self._bread = None if self.bread is None else self.bread.matrix
+        if self._units.is_crossed and self._bread is not None:  # the others' scores follow beta's
+            self._bread = self._root @ self._T[:, :p].T @ self.information.curvature @ self._bread
 
     def one_way(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:
         """Over one clustering, or with none over the rows."""
@@ -135,12 +138,7 @@ class _Equations:
         """
         design, p = self.design, self._p
         found, cells = [self._jackknife([each]) for each in ways], self._jackknife(ways).steps
-        added, is_crossed = (
-            np.vstack([each.steps for each in found]),
-            design.terms and design.outermost is None,
-        )
-        if is_crossed and self.bread is None:  # the contributions move beta alone, and the rest is rounding
-            added[:, p:] = cells[:, p:] = 0
+        added = np.vstack([each.steps for each in found])
         overlap = cells * np.sqrt(len(ways) - 1)
         lone = [self._lone_steps(each) for each in found]
         cov, raised = two_way(np.vstack([added, *lone]), overlap)
@@ -152,10 +150,11 @@ class _Equations:
                 f"multiway jackknife sandwich for crossed groups of {listing([each.name for each in ways])}"
             )
             cov = at_least(cov, self._independent())
-        if is_crossed:  # the parameters beyond beta get the model's own variance
+        if self._units.is_crossed:  # the parameters beyond beta get the model's own variance
             rest = self._T[:, p:]
             rest = rest if self.bread is None else self.bread.matrix.T @ self.information.curvature @ rest
-            cov = cov + rest @ rest.T
+            cov = np.pad(cov, (0, len(rest) - len(cov))) + rest @ rest.T
+            added = np.pad(added, ((0, 0), (0, len(rest) - added.shape[1])))
 
         shared = self._whitened(cells[:, :p].T @ cells[:, :p])
         own = [
@@ -184,15 +183,16 @@ class _Equations:
 
     def _jackknife(self, ways: Sequence[Clustering]) -> Jackknife:
         clusters, counts = self._units.summed(ways), self._units.counts(ways)
+        T = self._root if self._units.is_crossed else self._T
         if self.bread is None:
-            return jackknife(clusters, self._T, self._p, self.threads, counts)
+            return jackknife(clusters, T, self._p, self.threads, counts)
         scores = scores_of(clusters)
         counts = np.ones(len(scores)) if counts is None else counts
         centred = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
         correction = 1 / (1 - 1 / counts.sum()) if ways else 1
-        steps = centred @ self.bread.matrix * np.sqrt(counts * correction)[:, None]
+        steps = centred @ self._bread * np.sqrt(counts * correction)[:, None]
         if self.bread.is_determined:
-            return replace(jackknife(clusters, self._T, self._p, self.threads, counts), steps=steps)
+            return replace(jackknife(clusters, T, self._p, self.threads, counts), steps=steps)
         none = Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, self._p)))
         return Jackknife(steps, counts, none, none)
 
@@ -209,9 +209,11 @@ class _Equations:
             pieces = self._units.pieces
             counts = np.where((pieces.factors < 0) & (not design.is_sampled), design.weights[pieces.rows], 1)
             S = (pieces.scores.T / np.maximum(counts, 1)) @ pieces.scores
-        bread = self._root @ self._T[:, :p].T
-        if self.bread is not None:
-            bread = bread @ self.information.curvature @ self.bread.matrix
+        bread = self._root @ self._T[: self._units.size, :p].T
+        if self._bread is not None:
+            bread = (
+                self._bread if self._units.is_crossed else bread @ self.information.curvature @ self._bread
+            )
         return bread.T @ S[:p, :p] @ bread
 
     def _whitened(self, cov: FloatArray) -> FloatArray:

@@ -16,6 +16,7 @@ from mixqr.model._pieces import Pieces
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
+from mixqr.numerics._jit import kernel
 from mixqr.numerics._structures import clipped_power
 
 _LEAST_SHARE = 0.25  # of V_a + V_b that is kept in any direction; independent rows keep a half
@@ -90,8 +91,8 @@ def score_variance(
 
     if len(ways) < 2:
         return over(ways)
-    if entries.start and known is not None:  # crossed factors have no contributions beyond beta
-        return ScoreVariance(known[entries, entries], H, design.weights.sum())
+    if entries.start and units.is_crossed:  # crossed factors have no contributions beyond beta
+        return ScoreVariance(H if known is None else known[entries, entries], H, design.weights.sum())
     each, cells = [over([way]) for way in ways], over(ways).observed
     added = sum((found.observed for found in each), start=-(len(ways) - 1) * cells)
     floor = cells if known is None else known[entries, entries]
@@ -114,10 +115,15 @@ def at_least(cov: FloatArray, floor: FloatArray) -> FloatArray:
 
 
 class Contributions:
-    """The model's independent groups where clusters hold them whole, and otherwise its pieces."""
+    """The model's independent groups where clusters hold them whole, and otherwise its pieces.
+
+    They cover the first `size` entries of theta: if factors cross, beta alone.
+    """
 
     def __init__(self, information: Information, design: Design) -> None:
-        self._information, self._design, self._size = information, design, len(information.curvature)
+        self._information, self._design = information, design
+        self.is_crossed = bool(design.terms) and design.outermost is None
+        self.size = design.X.shape[1] if self.is_crossed else len(information.curvature)
 
     def counts(self, ways: Sequence[Clustering]) -> FloatArray | None:
         """How many equal units each stands for, if frequency weights say so. A cluster holds all its copies."""
@@ -143,19 +149,24 @@ class Contributions:
             ]
             pieces = self.pieces
             is_held = np.array([*holds, True])[pieces.factors]
-            return self._in_chunks(pieces.curvatures.gathered(np.where(is_held, codes[pieces.rows], n), n))
+            owners, p = np.where(is_held, codes[pieces.rows], n), pieces.X.shape[1]
+            if n == codes.size == is_held.sum() and is_held[:n].all():  # each row is a cell
+                return self._in_chunks(pieces.curvatures.some(slice(0, n)))
+            if self.size > p or is_wide(p) or n * p > codes.size:
+                return self._in_chunks(pieces.curvatures.gathered(owners, n))
+            return [partial(_summed_pieces, owners, n, pieces.scores, pieces.X, pieces.R)]
         if np.array_equal(parents, np.arange(outer.n_groups)):
             return groups
         if isinstance(groups, RowClusters):
             return self._in_chunks(
                 RowCurvatures.stacked([part() for part in groups.parts]).gathered(parents, n)
             )
-        step = max(1, _MOST_SUMMED // self._size**2)
+        step = max(1, _MOST_SUMMED // self.size**2)
         return [partial(self._matrices, parents - first, min(step, n - first)) for first in range(0, n, step)]
 
     def _matrices(self, parents: IntArray, n: int) -> tuple[FloatArray, FloatArray]:
         """Of the clusters from 0 to n - 1."""
-        sums, first = (np.zeros((n, self._size)), np.zeros((n, self._size, self._size))), 0
+        sums, first = (np.zeros((n, self.size)), np.zeros((n, self.size, self.size))), 0
         for part in self._information.clusters:
             found = part()
             codes, first = parents[first : first + len(found[0])], first + len(found[0])
@@ -166,7 +177,7 @@ class Contributions:
 
     def _in_chunks(self, rows: RowCurvatures) -> Sequence[Clusters]:
         p = rows.X.shape[1]
-        parts = RowClusters.of(rows.some, row_chunks(rows.starts, max(p, 1)), self._size)
+        parts = RowClusters.of(rows.some, row_chunks(rows.starts, max(p, 1)), self.size)
         return parts if is_wide(p) or len(rows.X) < 2 * len(rows.scores) else list(parts)
 
     @cached_property
@@ -175,9 +186,27 @@ class Contributions:
         compute: Callable[[], Pieces] | None = self._information.pieces
         assert compute is not None
         pieces, H = compute(), self._information.curvature
-        if (p := pieces.scores.shape[1]) == self._size:
+        if self.is_crossed:
+            return pieces.of_beta()
+        if (p := pieces.scores.shape[1]) == self.size:
             return pieces
         scores = np.hstack(
             [pieces.scores, pieces.scores @ (np.linalg.pinv(H[:p, :p], hermitian=True) @ H[:p, p:])]
         )
-        return pieces._replace(scores=scores, columns=np.broadcast_to(0.0, (*scores.shape, self._size - p)))
+        return pieces._replace(scores=scores, columns=np.broadcast_to(0.0, (*scores.shape, self.size - p)))
+
+
+@kernel
+def _summed_pieces(
+    owners: IntArray, n: int, scores: FloatArray, X: FloatArray, R: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The scores (n, p) and the symmetric parts of `X' R` (n, p, p) of n clusters. An owner of n is none."""
+    p = X.shape[1]
+    sums, products = np.zeros((n + 1, p)), np.zeros((n + 1, p, p))
+    for piece in range(owners.size):
+        owner = owners[piece]
+        for a in range(p):
+            sums[owner, a] += scores[piece, a]
+            for b in range(p):
+                products[owner, a, b] += (X[piece, a] * R[piece, b] + R[piece, a] * X[piece, b]) / 2
+    return sums[:n], products[:n]

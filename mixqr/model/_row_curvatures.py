@@ -63,8 +63,10 @@ class RowCurvatures:
         """`D' H_i D` for each group, where D is (k, m)."""
         top, rest = np.split(directions, [self.X.shape[1]])
         beta = group_products(self.starts, self.X @ top, self.R @ top, np.ones(len(self.X)))
-        cross = top.T @ self.columns[:, : len(top)] @ rest
-        return beta + cross + cross.swapaxes(1, 2) + rest.T @ self.columns[:, len(top) :] @ rest
+        # The block between beta and the rest counts twice, once on each side.
+        others = np.tensordot(self.columns, np.vstack([2 * top, rest]), (1, 0)).swapaxes(1, 2)
+        others = np.tensordot(others, rest, 1)
+        return beta + (others + others.swapaxes(1, 2)) / 2
 
     @staticmethod
     def stacked(parts: "Sequence[RowCurvatures]") -> "RowCurvatures":

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg
 
 import mixqr
 import simulate
@@ -34,10 +34,22 @@ def left_out_cov(data, by, Sigma=None):
     return (steps - full).T @ (steps - full) * (n - 1) / n
 
 
-def test_least_squares_gets_the_jackknife_over_clusters_and_t_on_one_less(firms):
+def bell_mccaffrey(data, by):
+    """Each coefficient's degrees of freedom, from the eigenvalues of its CR2 variance as a form in the errors."""
+    X = np.c_[np.ones(len(data)), data[["x1", "x2", "x3"]]]
+    solver, residual = np.linalg.pinv(X), np.eye(len(X)) - X @ np.linalg.pinv(X)
+    parts = [
+        solver[:, rows] @ np.linalg.inv(linalg.sqrtm(residual[np.ix_(rows, rows)])) @ residual[rows]
+        for rows in data.groupby(by).indices.values()
+    ]
+    forms = np.einsum("gpi,hpi->pgh", parts, parts)
+    return np.trace(forms, axis1=1, axis2=2) ** 2 / np.sum(forms**2, axis=(1, 2))
+
+
+def test_least_squares_gets_the_jackknife_over_clusters(firms):
     result = mixqr.fit(POOLED, firms, family="gaussian", cluster="firm")
     assert result.cov.to_numpy() == pytest.approx(left_out_cov(firms, "firm"), rel=1e-6)
-    assert result.pvalues.to_numpy() == pytest.approx(2 * stats.t.sf(abs(result.coef / result.se), 23))
+    assert result.tidy().df.to_numpy() == pytest.approx(bell_mccaffrey(firms, "firm"), rel=0.1)
     assert "24 clusters (firm)" in str(result)
 
 
@@ -46,7 +58,7 @@ def test_two_clusterings_add_and_their_cells_are_taken_off():
     expected = left_out_cov(data, "firm") + left_out_cov(data, "year") - left_out_cov(data, ["firm", "year"])
     result = mixqr.fit(POOLED, data, family="gaussian", cluster=["firm", "year"])
     assert result.se.to_numpy() == pytest.approx(np.sqrt(np.diag(expected)), rel=1e-4)
-    assert result.pvalues.to_numpy() == pytest.approx(2 * stats.t.sf(abs(result.coef / result.se), 24))
+    assert result.tidy().df.max() == 24
 
 
 def test_a_mixed_model_gets_the_jackknife_of_generalised_least_squares(firms):

@@ -60,8 +60,8 @@ def test_model_based_gaussian_errors_have_lmertests_degrees_of_freedom():
     )
     expected = {"Intercept": 32.189, "sex[T.Male]": 301.825, "Lsize": 31.674}
     expected |= {"Treatment[T.High]": 24.979, "Treatment[T.Low]": 22.904}
-    table = result.tidy()  # the variances' curvature is a forward difference, good to a hundredth
-    assert dict(zip(result.coef.index, table.df, strict=True)) == pytest.approx(expected, rel=0.01)
+    table = result.tidy()
+    assert dict(zip(result.coef.index, table.df, strict=True)) == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_balanced_split_plot_gets_the_f_test_of_its_anova():

@@ -38,8 +38,8 @@ def test_the_default_is_close_to_refitting_without_each_group():
     assert result.se.to_numpy() == pytest.approx(np.sqrt(59 * np.var(refits, axis=0)), rel=0.05)
 
 
-def test_intervals_and_p_values_use_t_on_one_less_than_the_groups(sleepstudy):
-    result = mixqr.fit(SLEEP, sleepstudy, family="ald")
+def test_intervals_and_p_values_of_a_balanced_study_use_t_on_one_less_than_the_groups(sleepstudy):
+    result = mixqr.fit(SLEEP, sleepstudy, family="gaussian")
     assert result.conf_int(0.9).upper.to_numpy() == pytest.approx(
         result.coef + stats.t.ppf(0.95, 17) * result.se
     )
