@@ -41,6 +41,7 @@ def build_clusterings(
                 "needs at least two clusters"
             )
         found.append(Clustering(name, codes, len(labels)))
+    terms = [term for term in terms if not term.is_flat]
     if found and terms and not any(term.clustering.is_within(each) for term in terms for each in found):
         term = terms[0]
         splits = " and ".join(_split(term, groupings[term.group], each) for each in found)

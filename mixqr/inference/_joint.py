@@ -16,14 +16,18 @@ def joint_loglik(problem: Problem, parameters: Parameters, effects: Sequence[Eff
     for term, Psi, found, A in zip(design.terms, parameters.Psi, effects, units.Z_maps, strict=True):
         structure, weights = term.structure(problem.covariance), np.ones(term.n_groups)
         L = structure.factor(structure.coefficients(Psi))
-        if np.linalg.matrix_rank(Psi) < len(Psi) or not np.linalg.slogdet(L)[0]:
+        sign, log_determinant = np.linalg.slogdet(L)
+        if not sign or (structure.pattern != "ar1" and np.linalg.matrix_rank(Psi) < len(Psi)):
             return np.inf
         if design.group_weights is not None:
             weights[term.codes] = design.total_weights / design.weights
-        u = found.mean @ np.linalg.inv(L).T
+        u = np.asarray(np.linalg.solve(L, found.mean.T).T, float)
         densities = problem.law.log_density(u if structure.correlated else u.reshape(-1, 1), parameters.law)
-        by_group = densities.reshape(len(u), -1).sum(axis=1) - np.linalg.slogdet(units.spread * A @ L)[1]
+        by_group = (
+            densities.reshape(len(u), -1).sum(axis=1)
+            - log_determinant
+            - np.linalg.slogdet(units.spread * A)[1]
+        )
         total += weights @ by_group
-        for z, means in zip(term.Z.T, found.mean.T, strict=True):
-            eta += z * means[term.codes]
+        eta += term.predicted(found.mean)
     return float(total + design.total_weights @ problem.rows.log_density(eta, parameters.family))

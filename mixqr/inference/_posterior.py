@@ -13,7 +13,6 @@ from mixqr.inference._covariance import variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.inference._sandwich import Bread, sandwich
 from mixqr.model._draws import Draws
-from mixqr.model._extended import plain_family
 from mixqr.model._note import Note
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, Uncertainty
@@ -35,7 +34,7 @@ def with_posterior(record: Record, solution: Solution, units: Units, se: str | N
     if se is not None:
         known = _raw(beta, components)
         if se == "sandwich" or (
-            se == "auto" and (linear_form(plain_family(problem.family)) or not has_likelihood(problem.family))
+            se == "auto" and (linear_form(problem.family) or not has_likelihood(problem.family))
         ):
             known, doubts = _corrected(solution, units, beta, components)
             notes += doubts

@@ -70,6 +70,7 @@ def sandwich(
         found = equations.bridged()
     else:
         found = equations.one_way(ways, labels or {})
+    found = equations.completed(found)
     p = len(beta_map)
     known = with_smoothing_bias(
         found.uncertainty, information.smoothing, information.curvature[:p, :p], beta_map
@@ -150,11 +151,6 @@ class _Equations:
                 f"multiway jackknife sandwich for crossed groups of {listing([each.name for each in ways])}"
             )
             cov = at_least(cov, self._independent())
-        if self._units.is_crossed:  # the parameters beyond beta get the model's own variance
-            rest = self._T[:, p:]
-            rest = rest if self.bread is None else self.bread.matrix.T @ self.information.curvature @ rest
-            cov = np.pad(cov, (0, len(rest) - len(cov))) + rest @ rest.T
-            added = np.pad(added, ((0, 0), (0, len(rest) - added.shape[1])))
 
         shared = self._whitened(cells[:, :p].T @ cells[:, :p])
         own = [
@@ -180,6 +176,17 @@ class _Equations:
         df = max(design.weights.sum() - design.effective_columns, 1)
         known = self._of_beta(cov, df, "sandwich, with a kernel estimate of the density", steps)
         return Sandwich(replace(known, bridged=True), [], cov, steps)
+
+    def completed(self, found: Sandwich) -> Sandwich:
+        """If factors cross, the parameters beyond beta have no units, and get the model's own variance."""
+        if not self._units.is_crossed:
+            return found
+        rest = self._T[:, self._p :]
+        rest = rest if self.bread is None else self.bread.matrix.T @ self.information.curvature @ rest
+        lacking, loadings = len(rest) - len(found.cov), self.beta_map @ rest[: self._p]
+        known = replace(found.uncertainty, cov=found.uncertainty.cov + loadings @ loadings.T)
+        cov = np.pad(found.cov, (0, lacking)) + rest @ rest.T
+        return Sandwich(known, found.notes, cov, np.pad(found.steps, ((0, 0), (0, lacking))))
 
     def _jackknife(self, ways: Sequence[Clustering]) -> Jackknife:
         clusters, counts = self._units.summed(ways), self._units.counts(ways)

@@ -8,7 +8,6 @@ from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._drift import drifts, effect_drifts
-from mixqr.model._extended import plain_design, plain_family, with_response
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response
@@ -71,14 +70,14 @@ class Simulator:
         elif self._errors is not None:
             values = eta + self._factors * rng.choice(self._errors, eta.size)
         elif self._rows is None:
-            values = Response(plain_family(problem.family), plain_design(problem).y).drawn(eta, params, rng)
-        elif plain_design(problem).y.ndim == 1:
+            values = Response(problem.family, problem.design.y).drawn(eta, params, rng)
+        elif problem.design.y.ndim == 1:
             values = replace(self._rows, factors=self._factors * factors).sample(eta, rng)
         else:
             raise IncompatibleError(
                 "a response with several columns cannot be drawn with a scale for each row"
             )
-        return with_response(problem, values)
+        return problem.with_response(values)
 
 
 def draw_effects(

@@ -34,7 +34,11 @@ def counted_ways(design: Design) -> list[Clustering]:
     There are none if the rows are independent.
     """
     found: list[Clustering] = []
-    own = [design.clustering] if design.clustering else [terms[0].clustering for terms in design.factors]
+    # Absorbed effects leave no dependence behind, so beside a clustering their factor is not one.
+    factors = [
+        terms for terms in design.factors if not (design.clusterings and all(t.is_flat for t in terms))
+    ]
+    own = [design.clusters] if design.clusters else [terms[0].clustering for terms in factors]
     for each in sorted([*design.clusterings, *own], key=lambda each: each.n_groups):
         if not any(each.is_within(coarser) for coarser in found):
             found.append(each)

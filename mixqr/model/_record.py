@@ -11,6 +11,7 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family, Law
+from mixqr.model._design import SCALE_PREFIX
 from mixqr.model._engine import Engine
 from mixqr.model._forecast import Calibration, Corrections, Links
 from mixqr.model._freedom import Freedom
@@ -18,9 +19,8 @@ from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._row_scales import RowScales, way_of
+from mixqr.model._rows import RowDistribution, way_of
 from mixqr.model._scale import scale_of
-from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.model._setting import Setting, setting_of
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
@@ -192,12 +192,12 @@ class FittedModel:
     def scale(self) -> float:
         return scale_of(self.family, self.family_params)
 
-    def row_scales(self, W: FloatArray | None) -> RowScales | None:
+    def row_scales(self, W: FloatArray | None) -> RowDistribution | None:
         """The family on rows with these columns of the scale's formula; None if all rows have one scale."""
         if self.scale_coef is None or W is None:
             return None
         factors = np.exp(np.clip(W @ self.scale_coef - np.log(self.scale), -60, 60))
-        return RowScales(self.family, self.family_params, factors, way_of(self.family))
+        return RowDistribution(self.family, self.family_params, factors, way_of(self.family))
 
 
 def model_at(model: FittedModel, problem: Problem, estimate: Parameters) -> FittedModel:

@@ -40,7 +40,7 @@ def test_the_residual_bootstrap_removes_most_of_the_intercepts_bias():
     corrected = mixqr.fit(plain.formula, data, family="ald", tau=0.1, se="bootstrap(20, 'residual')", seed=0)
     assert abs(corrected.coef.Intercept - 2) < abs(plain.coef.Intercept - 2) / 2
     np.testing.assert_allclose(corrected.coef + corrected.details["bias"], plain.coef)
-    np.testing.assert_allclose(corrected.predict(data), corrected.fitted)
+    np.testing.assert_allclose(corrected.predict(data, "group"), corrected.fitted)
 
 
 def test_binomial_counts_are_simulated_with_their_own_trials():

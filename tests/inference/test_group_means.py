@@ -68,7 +68,7 @@ def test_new_rows_of_a_known_group_use_its_fitted_means_in_a_saved_fit_too(panel
     rows = panel.iloc[[0, 40]]
     for each in (result, mixqr.load(tmp_path / "fit.mixqr")):
         expected = result.fitted[rows.index] + result.coef["within(x1, id)"]
-        assert each.predict(rows.assign(x1=rows.x1 + 1, f="a")).to_numpy() == pytest.approx(expected)
+        assert each.predict(rows.assign(x1=rows.x1 + 1, f="a"), "group").to_numpy() == pytest.approx(expected)
     with pytest.warns(mixqr.MixqrWarning, match="from the new rows alone for 2 rows"):
         found = result.predict({"id": [-1, -1], "x1": [1, 3], "f": ["a", "a"]}, effects="population")
     assert found.to_numpy() == pytest.approx(np.array([[1, -1, 2], [1, 1, 2]]) @ result.coef[:3])

@@ -53,7 +53,7 @@ def test_a_saved_fit_predicts_reports_and_plots_as_before(arms, tmp_path):
     arms.save(tmp_path / "fit.mixqr")
     loaded, new = mixqr.load(tmp_path / "fit.mixqr"), WAVES[WAVES.arm == "b"][:5]
     pd.testing.assert_frame_equal(loaded.predict_interval(new), arms.predict_interval(new))
-    assert list(loaded.predict(new)) == pytest.approx(list(arms.fitted[new.index]))
+    assert list(loaded.predict(new, "group")) == pytest.approx(list(arms.fitted[new.index]))
     assert str(loaded) == str(arms) and loaded.aic == arms.aic
     assert len(loaded.plot("smooths", tmp_path / "plot.svg").axes) == 2
     with pytest.raises(mixqr.DataError, match="'c', which the fit has not seen"):

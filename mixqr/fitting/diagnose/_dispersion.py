@@ -3,11 +3,11 @@
 import numpy as np
 
 from mixqr.model._capabilities import RowInformation, Support, offered
-from mixqr.model._derivatives import RowLikelihood
 from mixqr.model._design import Design
 from mixqr.model._divergence import Divergence
 from mixqr.model._note import Note
 from mixqr.model._record import Record
+from mixqr.model._rows import RowLikelihood
 from mixqr.model._traits import has_likelihood, has_two_levels, likelihood_of
 from mixqr.numerics._arrays import FloatArray
 

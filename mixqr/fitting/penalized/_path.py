@@ -9,8 +9,8 @@ from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.search._starts import default_start
 from mixqr.fitting.smoothing._solve import tuned, tuner_for
 from mixqr.integrate._choose import best_integrator
-from mixqr.model._capabilities import stated
-from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
+from mixqr.model._capabilities import MaximizesLikelihood, stated
+from mixqr.model._engine import Engine, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._shrinkage import Shrinkage

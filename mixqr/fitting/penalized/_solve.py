@@ -14,8 +14,8 @@ from mixqr.fitting._run import Solution, solve
 from mixqr.fitting.penalized import _tuning as tuning
 from mixqr.fitting.penalized._path import Fitter, largest_lam, loss_score, null_start, widened
 from mixqr.fitting.smoothing._solve import within_walls
-from mixqr.model._capabilities import Exclude, Pilot, Standardize, WithPilot, offered, stated
-from mixqr.model._engine import Engine, Progress, SamplesLam
+from mixqr.model._capabilities import Exclude, Pilot, SamplesLam, Standardize, WithPilot, offered, stated
+from mixqr.model._engine import Engine, Progress
 from mixqr.model._note import Note
 from mixqr.model._parameter import starting_values
 from mixqr.model._parameters import Parameters

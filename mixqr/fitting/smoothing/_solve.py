@@ -9,8 +9,8 @@ from mixqr.errors import MixqrWarning
 from mixqr.fitting._run import Solution, solve, solve_from
 from mixqr.fitting.smoothing._bends import Bends, Settling
 from mixqr.fitting.smoothing._curvature import Curvature, beyond_chance, curvatures
-from mixqr.model._capabilities import stated
-from mixqr.model._engine import Engine, MaximizesLikelihood, Progress
+from mixqr.model._capabilities import MaximizesLikelihood, stated
+from mixqr.model._engine import Engine, Progress
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem

@@ -96,6 +96,8 @@ def crossed_score_variance(
     counts = 1 if is_sampled else np.maximum(method.part.rows.weights, 1)
     squares = fitted.score**2 / np.maximum(counts - posterior.sites.precision * posterior.variance, 1e-14)
     pulls = B.copy()
+    for column in pulls.T:
+        column[:] = method.part.pull(posterior.point, column)
     if (law := posterior.sites.law_precision) is not None:
         for column in pulls.T:
             for pull, blocks in zip(method.part.pattern.by_factor(column), law, strict=True):

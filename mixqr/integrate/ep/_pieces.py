@@ -12,7 +12,7 @@ from mixqr.integrate._sites import Sites
 from mixqr.integrate.ep._information import steadier_sites
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.integrate.mode._fixed import fixed_integrator
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
@@ -24,7 +24,7 @@ def score_pieces(problem: Problem, parameters: Parameters, integrator: Integrato
     design = problem.design
     if not any(Psi.any() for Psi in parameters.Psi):
         pooled = replace(design, terms=(), weights=design.total_weights, group_weights=None)
-        pieces = fixed_integrator(replace(problem, design=pooled)).information(parameters).pieces
+        pieces = FixedIntegrator(replace(problem, design=pooled)).information(parameters).pieces
         assert pieces is not None
         return pieces().of_beta()
     if not isinstance(integrator, PropagationIntegrator):
