@@ -120,7 +120,7 @@ def fit(
     Args:
         formula: The response, `~`, fixed terms, offsets, and random-effects terms. Factors after a bar, as in
             `y ~ x | firm + year`, are absorbed as fixed effects.
-        data: A pandas or Polars data frame, a dict of arrays, or the path of a file.
+        data: A pandas, Polars or Dask data frame, a Polars lazy frame, a dict of arrays, or the path of a file.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
             `"auto"` takes the tau of highest likelihood, for `ald`.
         family: The distribution of the response. Like the next three, it is an object or a string such as
@@ -129,9 +129,9 @@ def fit(
         law: The law of the random effects.
         penalty: A penalty on the coefficients.
         engine: How to estimate. `"auto"` takes the most suitable engine.
-        covariance: The structure of each bar term's covariance.
-        scale: A formula for the log of the family's scale, such as `"~ Days"`. With `(1|g)`, each group has its own
-            spread. For `flexible` it names the terms that the errors' spread and shape follow.
+        covariance: The structure of each random-effects term's covariance.
+        scale: A formula for the log of the family's scale, such as `"~ Days"`. With `(1|g)`, each group has a random
+            scale. For `flexible` it names the terms that the errors' scale and shape follow.
         weights: A column's name or an array, which multiplies each row's log density.
         group_weights: The same, or a mapping from group to weight, for each group's log-likelihood.
             With sampling weights, also a mapping from each nested grouping factor to its column.
@@ -140,9 +140,9 @@ def fit(
             means nothing.
         cluster: A column, or a list of two, whose clusters are the independent units of the sandwich and the
             bootstrap. Each group lies within at least one of them. It changes no estimate.
-        se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' law, `"model"`
+        se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' distribution, `"model"`
             for those that trust the family, `"bootstrap(replicates=200, kind='groups')"` (or `'residual'`), or None.
-        missing: `"drop"` leaves out rows with a blank in a column that the model uses; `"raise"` refuses them.
+        missing: `"drop"` leaves out rows with a missing value in a column that the model uses; `"raise"` refuses them.
         functions: Further functions that the formula may call, by name.
         start: An earlier result, or a mapping from parameters' names to values.
         seed: Makes a random engine or a bootstrap repeatable. Without one, the seed drawn is kept in the result.

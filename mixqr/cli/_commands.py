@@ -67,7 +67,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise mixqr.MixqrError("the rows name their groups, so --save-rows does not go with --save-no-groups")
     if arguments.calibrated and arguments.save is None and arguments.plot is None:
         raise mixqr.MixqrError(
-            "--calibrated changes ranges and centiles alone, so it needs --save FILE or --plot FILE"
+            "--calibrated changes prediction intervals and centiles alone, so it needs --save FILE or --plot FILE"
         )
     if arguments.plot_kind and arguments.plot is None:
         raise mixqr.MixqrError("--plot-kind needs --plot FILE")
@@ -150,8 +150,8 @@ def _with_hausman(summary: Any, result: Any, progress: bool | None) -> Any:
 
     with _warnings_said():
         statistic, df, df_denominator, p = result.hausman(progress=progress)
-    law = f"F({df:g}, {df_denominator:g})"
-    text = f"Hausman's test that the effects are unrelated to the covariates: {law} = {statistic:.4g}, p = {p:.3g}."
+    outcome = f"F({df:g}, {df_denominator:g}) = {statistic:.4g}, p = {p:.3g}"
+    text = f"Hausman's test that the effects are unrelated to the covariates: {outcome}."
     return replace(summary, _notes=(*summary._notes, text))
 
 
@@ -223,7 +223,7 @@ def predict(arguments: argparse.Namespace) -> int:
     if not result.converged:
         say("warning", "the saved fit did not converge, so do not rely on these numbers")
     kept = table[list(dict.fromkeys(arguments.keep))]
-    floats = kept.select_dtypes(float).items()  # one blank turns whole numbers into floats
+    floats = kept.select_dtypes(float).items()  # one missing value turns whole numbers into floats
     kept = kept.assign(**{name: values.convert_dtypes() for name, values in floats})
     predicted = kept.rename(columns={name: f"{name}_data" for name in predicted}).join(predicted)
     _write((as_csv if arguments.format == "csv" else as_json)(predicted))

@@ -63,9 +63,9 @@ def parser() -> argparse.ArgumentParser:
     model.add_argument(
         "--covariance",
         default="unstructured",
-        help="of a bar term's effects: unstructured (default), diagonal, identity or compound",
+        help="of a random-effects term's effects: unstructured (default), diagonal, identity or compound",
     )
-    model.add_argument("--scale", metavar="FORMULA", help='what the spread follows, such as "~ x + (1|id)"')
+    model.add_argument("--scale", metavar="FORMULA", help='what the scale follows, such as "~ x + (1|id)"')
 
     data = fit.add_argument_group("rows")
     data.add_argument("--weights", metavar="COLUMN", help="multiplies each row's log density")
@@ -85,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
         "--missing",
         choices=["drop", "raise"],
         default="drop",
-        help="drop rows with blanks (default), or refuse",
+        help="drop rows with missing values (default), or refuse",
     )
 
     _add_file_options(fit)
@@ -118,7 +118,7 @@ def parser() -> argparse.ArgumentParser:
     output.add_argument(
         "--calibrated",
         action="store_true",
-        help="correct the saved or drawn ranges on left-out rows and groups",
+        help="correct the saved or drawn prediction intervals on left-out rows and groups",
     )
     output.add_argument("--plot", metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
     output.add_argument(

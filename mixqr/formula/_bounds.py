@@ -158,10 +158,13 @@ def _interval(arguments: _Arguments, evaluator: Evaluator) -> Bounds:
     ends = []
     for expression, open_end in ((arguments["lo"], -np.inf), (arguments["hi"], np.inf)):
         values = evaluator.any_numbers(expression)
-        values = np.where(np.isnan(values) & evaluator.blanks(expression), open_end, values)
+        values = np.where(np.isnan(values) & evaluator.missing(expression), open_end, values)
         _refuse(np.isnan(values), f"'{expression.label}' is undefined", evaluator)
         _refuse(
-            values == -open_end, f"'{expression.label}' is {-open_end:g}", evaluator, "a blank is an open end"
+            values == -open_end,
+            f"'{expression.label}' is {-open_end:g}",
+            evaluator,
+            "a missing value is an open end",
         )
         ends.append(values)
     return _in_order(ends[0], ends[1], arguments, evaluator)

@@ -41,12 +41,12 @@ class Censoring:
     surv_type: str | None = None
 
     def lacking_rows(self, table: Table) -> BoolArray:
-        """Of intervals: a blank bound is an open end, unless the other is blank too or an event says what to read."""
-        blank = {}
+        """Of intervals: a missing bound is an open end, unless both are missing or an event says what to read."""
+        missing = {}
         for name, argument in self.arguments.items():
             masks = [table.column(column).isna().to_numpy() for column in argument.columns]
-            blank[name] = np.logical_or.reduce([np.zeros(len(table.index), bool), *masks])
-        return blank["lo"] | blank["event"] if "event" in blank else blank["lo"] & blank["hi"]
+            missing[name] = np.logical_or.reduce([np.zeros(len(table.index), bool), *masks])
+        return missing["lo"] | missing["event"] if "event" in missing else missing["lo"] & missing["hi"]
 
 
 def parse_response(span: Span, vocabulary: Vocabulary) -> tuple[Expression, Censoring | None]:

@@ -34,7 +34,7 @@ def as_factor(values: pd.Series) -> pd.Series:
     if is_mixed:  # 7 and '7' are one label
         codes, levels = pd.factorize(values.map(spelt, na_action="ignore"), sort=True)
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
-        # One blank turns integers into floats, and must not rename the levels.
+        # One missing value turns integers into floats, and must not rename the levels.
         levels = levels.astype(np.int64)
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False))
 

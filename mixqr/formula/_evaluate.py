@@ -69,14 +69,14 @@ class Evaluator:
         return self._finite(np.asarray(value, dtype=float), expression)
 
     def any_numbers(self, expression: Expression) -> FloatArray:
-        """One float for each row, which may be infinite or blank. A single number stands for every row."""
+        """One float for each row, which may be infinite or missing. A single number stands for every row."""
         value = self._value(expression, is_single_allowed=True)
         if not isinstance(value, pd.Series):
             raise DataError(f"{_described(expression)} must be a single column of numbers")
         return as_numbers(value, _described(expression))
 
-    def blanks(self, expression: Expression) -> BoolArray:
-        """The rows with a blank in a column that it uses."""
+    def missing(self, expression: Expression) -> BoolArray:
+        """The rows with a missing value in a column that it uses."""
         found = (self._rows.column(name).isna().to_numpy() for name in expression.columns)
         return reduce(np.logical_or, found, np.zeros(self.size, bool))
 
@@ -120,7 +120,7 @@ class Evaluator:
         if isinstance(value, Categorised):
             if value.values.isna().any():
                 raise DataError(
-                    f"{_described(expression)} is blank in {count(value.values.isna().sum(), 'row')}"
+                    f"{_described(expression)} is missing in {count(value.values.isna().sum(), 'row')}"
                 )
             if not self.is_fitted:
                 factor = as_factor(value.values)

@@ -42,10 +42,10 @@ _HINTS = {
         "data.groupby('id')['x'].shift() for a lag"
     ),
     "paste paste0": "to join factors, write interaction(a, b)",
-    "is.na is.nan is.finite complete.cases": "rows with blanks are dropped first, so compute it as a column",
+    "is.na is.nan is.finite complete.cases": "rows with missing values are dropped first, so compute it as a column",
     "lo gp rcs pspline pb": "for a curve, write s(x), or ns(x, df=4)",
     "te ti t2": "write s(x) + s(z), s(x, by=z) for an effect of z that varies with x, or ns(x, df=3) * ns(z, df=3)",
-    "Error re random frailty": "for a random effect, write a bar term such as (1|id)",
+    "Error re random frailty": "for a random effect, write a random-effects term such as (1|id)",
     "fct_relevel fct_rev reorder": "to arrange levels, write relevel(f, 'a') or factor(f, levels=c('b', 'a'))",
     "if_else case_when": "write ifelse(test, yes, no)",
     "cens": "write the response as censored(y, lower=0) or Surv(time, event)",

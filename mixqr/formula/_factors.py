@@ -267,7 +267,7 @@ WITH_MEMORY: dict[str, Callable[..., Any]] = {
 
 
 def positions(values: pd.Series, levels: pd.Index, described: str) -> FloatArray:
-    """Each value's place among the levels, from 0, with NaN for a blank."""
+    """Each value's place among the levels, from 0, with NaN for a missing value."""
     codes = known_labels(values, levels, described)
     return np.where(codes < 0, np.nan, codes)
 

@@ -1,4 +1,4 @@
-"""New labels found among those of a fit, though a file or a blank may have changed their type."""
+"""New labels found among those of a fit, though a file or a missing value may have changed their type."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from mixqr.numerics._arrays import IntArray
 
 
 def match_labels(values: pd.Series, known: pd.Index, described: str) -> IntArray:
-    """The place of each value among the distinct labels `known`; -1 for a new one or a blank."""
+    """The place of each value among the distinct labels `known`; -1 for a new one or a missing value."""
     factor = as_factor(values)
     new = factor.cat.categories
     if new.dtype == known.dtype and (known.dtype.kind == "i" or isinstance(known.dtype, pd.StringDtype)):

@@ -173,7 +173,7 @@ def _check_size(widths: dict[str, int], rows: int) -> None:
             f"the design would have {count(total, 'column')} of {count(rows, 'row')}, "
             f"{widths[widest]:,} of them from '{widest}'; "
             f"the limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. "
-            f"If '{widest}' is an id, it belongs in a bar term: (1|{widest})"
+            f"If '{widest}' is an id, it belongs in a random-effects term: (1|{widest})"
         )
 
 
@@ -190,7 +190,7 @@ def build_scale(parsed: ScaleFormula, evaluator: Evaluator) -> tuple[ScaleTerms,
     if width > MOST_SCALE_COLUMNS or 2 * free.size > rows:
         raise DataError(
             f"the scale's formula has {count(width, 'column')} for {count(rows, 'row')}; the limit is "
-            f"{MOST_SCALE_COLUMNS}, or half the rows. For each group's own spread, write (1|id) in it"
+            f"{MOST_SCALE_COLUMNS}, or half the rows. For a random scale, write (1|id) in it"
         )
     try:
         kept = free[independent_columns(matrix.values[:, free])] if free.size else free

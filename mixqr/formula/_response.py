@@ -1,13 +1,19 @@
-"""A response with two levels, however they are written, as 0 and 1; or successes and failures."""
+"""The response as numbers: measured, between bounds, of two levels as 0 and 1, or successes and failures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError
+from mixqr.formula._bounds import build_bounds, check_bounds
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression
+from mixqr.formula._parse import ParsedFormula
+from mixqr.model._bounds import Bounds
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
@@ -15,15 +21,40 @@ _NO = ("no", "n", "false", "f", "0", "none", "absent", "negative", "failure")
 _YES = ("yes", "y", "true", "1", "present", "positive", "success")
 
 
-def two_level_response(
-    response: Expression, evaluator: Evaluator
-) -> tuple[FloatArray, pd.Index | None, list[Note]]:
-    """The response, and the labels of 0 and 1. Several columns stay as they are.
+@dataclass(frozen=True, eq=False)
+class CodedResponse:
+    """`levels` are the labels of 0, 1 and so on. If it `is_proportion`, the weights were its trials, and are in `y`."""
 
-    The later level counts as 1, unless mere sorting put a word for no there.
-    """
+    y: FloatArray
+    bounds: Bounds | None = None
+    levels: pd.Index | None = None
+    notes: Sequence[Note] = ()
+    is_proportion: bool = False
+
+
+def build_response(
+    parsed: ParsedFormula, evaluator: Evaluator, two_levels: bool, trials: FloatArray | None
+) -> CodedResponse:
+    """`trials` are weights that are the numbers of trials, should the response be a proportion."""
+    pooled = set(evaluator.pooled)
+    if parsed.censoring is not None:
+        bounds = build_bounds(parsed.censoring, evaluator)
+        check_bounds(bounds, parsed.response.label)
+        found = CodedResponse(bounds.stand_ins, bounds)
+    elif trials is not None and (proportion := _proportion(parsed.response, evaluator, trials)):
+        found = proportion
+    elif two_levels:
+        found = _two_levels(parsed.response, evaluator)
+    else:
+        found = CodedResponse(evaluator.numbers(parsed.response))
+    evaluator.pooled = pooled  # prediction never computes the response
+    return found
+
+
+def _two_levels(response: Expression, evaluator: Evaluator) -> CodedResponse:
+    """The later level counts as 1, unless mere sorting put a word for no there. Several columns stay as they are."""
     if evaluator.is_matrix(response):
-        return evaluator.numbers(response), None, []
+        return CodedResponse(evaluator.numbers(response))
     values = evaluator.labels(response)
     if values.dtype.kind == "f":
         evaluator.numbers(response)  # refuses infinities
@@ -51,7 +82,8 @@ def two_level_response(
     )
     y = np.asarray(factor.cat.codes == (one := int(not is_reversed)), float)
     text = f"In '{response.label}', '{levels[one]}' counts as 1 and '{levels[1 - one]}' as 0."
-    return y, factor.cat.categories[[1 - one, one]], [] if levels == ["0", "1"] else [Note(text)]
+    notes = [] if levels == ["0", "1"] else [Note(text)]
+    return CodedResponse(y, levels=factor.cat.categories[[1 - one, one]], notes=notes)
 
 
 def rows_without_trials(response: Expression, evaluator: Evaluator) -> BoolArray:
@@ -60,9 +92,7 @@ def rows_without_trials(response: Expression, evaluator: Evaluator) -> BoolArray
     return np.asarray(~evaluator.numbers(response).any(axis=1))
 
 
-def trials_response(
-    response: Expression, evaluator: Evaluator, weights: FloatArray
-) -> tuple[FloatArray, list[Note]] | None:
+def _proportion(response: Expression, evaluator: Evaluator, weights: FloatArray) -> CodedResponse | None:
     """Successes and failures, if the response is a proportion and the weights are its numbers of trials, as in R."""
     if evaluator.is_matrix(response) or (values := evaluator.labels(response)).dtype.kind != "f":
         return None
@@ -84,7 +114,9 @@ def trials_response(
         )
     rounding = " Successes are rounded to whole numbers." if misses.max() > 1e-6 else ""
     text = f"'{response.label}' is taken as a proportion, and the weights as its numbers of trials.{rounding}"
-    return np.column_stack([successes, trials - successes]), [Note(text)]
+    return CodedResponse(
+        np.column_stack([successes, trials - successes]), notes=[Note(text)], is_proportion=True
+    )
 
 
 def _are_shares(values: FloatArray) -> bool:

@@ -129,7 +129,7 @@ def _check_places(parsed: ParsedFormula) -> None:
     for term in (term for bar in parsed.bars for term in (*bar.effects, bar.grouping)):
         if _has_smooth(term):
             raise FormulaError(
-                f"'{term_name(term)}' cannot stand in a bar term; for a curve of each group's own, write "
+                f"'{term_name(term)}' cannot stand in a random-effects term; for a curve of each group's own, write "
                 "s(x) + (ns(x, df=2)|id)"
             )
     for term in (*parsed.fixed, *parsed.scale_terms, (parsed.response,), *zip(parsed.offsets)):

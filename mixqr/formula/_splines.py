@@ -23,7 +23,7 @@ _MARGIN = 1e-3  # of the range, by which the knots reach past it, as in mgcv
 _SLACK = 0.05  # of the range, by which a row may lie past its own level's without a warning
 _OPTIONS = "k, by, bs, period, increasing and decreasing"
 _OTHER_BASES = {
-    "re": "for a random effect, write a bar term such as (1|id) or (0 + x|id)",
+    "re": "for a random effect, write a random-effects term such as (1|id) or (0 + x|id)",
     "fs sz": "for a curve in each of a few groups write f + s(x, by=f), and in each of many s(x) + (ns(x, df=2)|id)",
     "mpi": "write s(x, increasing=TRUE)",
     "mpd": "write s(x, decreasing=TRUE)",

@@ -18,18 +18,41 @@ _OBJECT_NUMBERS = ("decimal", "floating", "mixed-integer-float")
 
 
 class Table:
-    """Named columns of one length, with the caller's `index`, whose named levels are columns too (`indexed`)."""
+    """Named columns of one length, with the caller's `index`, whose named levels are columns too (`indexed`).
+
+    A lazy frame is run once, since its rows may come in another order each time, and only when rows are needed.
+    """
 
     def __init__(self, data: Any) -> None:
         self._read: Callable[[int], pd.Series]
         self.indexed: list[str] = []
         self._stored_order: Collection[str] = ()
+        self._columns: dict[str, pd.Series] = {}
+        self.text_columns: set[str] = set()
+        self.declared: dict[str, pd.CategoricalDtype] = {}
+        self._lazy = _as_lazy(data)
+        self.names = self._open(data) if self._lazy is None else list(map(str, self._lazy.collect_schema()))
+        self._read_names = self.names
+
+    @property
+    def index(self) -> pd.Index:
+        self.collect(self.names)
+        return self._index
+
+    def collect(self, names: Collection[str]) -> None:
+        """Run a lazy frame for these columns alone; no other can be read afterwards."""
+        if self._lazy is not None:
+            self._read_names = self._open(_collected(self._lazy.select(list(dict.fromkeys(names)))))
+            self._lazy = None
+
+    def _open(self, data: Any) -> list[str]:
+        """The names of the columns that `_read` takes by position."""
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
         elif isinstance(data, Mapping):
             data = _from_mapping(data)
         if isinstance(data, pd.DataFrame):
-            names, self.index = list(map(str, data.columns)), data.index
+            names, self._index = list(map(str, data.columns)), data.index
             levels = [
                 at for at, name in enumerate(data.index.names) if name is not None and str(name) not in names
             ]
@@ -38,7 +61,7 @@ class Table:
             self._read = lambda at: _from_pandas(data, at, levels)
             self._stored_order = data.attrs.get(STORED_ORDER, ())
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
-            names, self.index = frame.columns, pd.RangeIndex(len(frame))
+            names, self._index = frame.columns, pd.RangeIndex(len(frame))
             self._read = lambda at: _from_narwhals(frame.get_column(names[at]))
             if frame.implementation.is_pyarrow():
                 self._stored_order = stored_order(frame.to_native().schema)
@@ -46,19 +69,17 @@ class Table:
             raise DataError(
                 f"data must be a data frame, a dict of arrays or a file's path, not {type(data).__name__}"
             )
-        if len(self.index) == 0:
+        if len(self._index) == 0:
             raise DataError("the table has no rows")
-        self.names = [str(name) for name in names]
-        self._columns: dict[str, pd.Series] = {}
-        self.text_columns: set[str] = set()
-        self.declared: dict[str, pd.CategoricalDtype] = {}
+        return [str(name) for name in names]
 
     def column(self, name: str) -> pd.Series:
-        """The column on a default index. Text comes as a factor, with empty strings as blanks."""
+        """The column on a default index. Text comes as a factor, with empty strings as missing."""
         if name not in self._columns:
             if self.names.count(name) > 1:
                 raise DataError(f"{self.names.count(name)} columns are called '{name}'; rename all but one")
-            self._columns[name] = self._tidy(name, self._read(self.names.index(name)))
+            self.collect(self.names)
+            self._columns[name] = self._tidy(name, self._read(self._read_names.index(name)))
         return self._columns[name]
 
     def is_arranged(self, name: str) -> bool:
@@ -98,11 +119,26 @@ class Table:
             self.text_columns.add(name)
             values = as_factor(values)
         levels = values.cat.categories
-        if (is_blank := levels.astype(str).str.strip() == "").any():
-            values = values.cat.set_categories(levels[~is_blank])
+        if (is_spaces := levels.astype(str).str.strip() == "").any():
+            values = values.cat.set_categories(levels[~is_spaces])
         if name not in self.text_columns:
             self.declared[name] = pd.CategoricalDtype(values.cat.categories, values.cat.ordered)
         return as_factor(values)
+
+
+def in_memory(data: Any) -> Any:
+    """A lazy frame's rows; any other table as it is."""
+    return data if (lazy := _as_lazy(data)) is None else _collected(lazy)
+
+
+def _as_lazy(data: Any) -> nw.LazyFrame[Any] | None:
+    if isinstance(data, pd.DataFrame | Mapping):
+        return None
+    return frame if isinstance(frame := nw.from_native(data, pass_through=True), nw.LazyFrame) else None
+
+
+def _collected(lazy: nw.LazyFrame[Any]) -> Any:
+    return lazy.collect().to_native()
 
 
 def is_empty(data: Any) -> bool:

@@ -33,6 +33,10 @@ class Bounds:
         return np.select([self.is_exact, np.isinf(self.lower), np.isinf(self.upper)], [0, 1, 2], 3)
 
     @property
+    def row_counts(self) -> dict[str, int]:
+        return dict(zip(ROW_KINDS, np.bincount(self.kinds, minlength=len(ROW_KINDS)).tolist(), strict=True))
+
+    @property
     def stand_ins(self) -> FloatArray:
         """A finite number for each row, to start from and to plot: the middle of its bounds, or the only one."""
         if self.form == "counts":

@@ -295,6 +295,30 @@ def test_a_column_wins_over_a_level_of_the_index_and_a_dot_leaves_the_index_out(
     assert build_design("y ~ .", panel)[0].columns == ("Intercept", "x")
 
 
+def test_a_lazy_frame_is_run_once_and_only_for_the_columns_in_use(data, clean):
+    runs = []
+
+    def shuffled(frame):
+        runs.append(frame.columns)
+        return frame.sample(fraction=1, shuffle=True, seed=len(runs))
+
+    lazy = (
+        pl.from_pandas(data)
+        .lazy()
+        .with_columns(unused=pl.col("x") ** 2)
+        .map_batches(shuffled, projection_pushdown=True, validate_output_schema=False)
+    )
+    result = mixqr.fit(FORMULA, lazy, family="ald")
+    pd.testing.assert_frame_equal(result.tidy(), clean.tidy(), rtol=1e-5)
+    assert len(runs) == 1 and "unused" not in runs[0]
+    np.testing.assert_allclose(result.predict(pl.from_pandas(data).lazy(), "group"), clean.fitted, rtol=1e-5)
+
+
+def test_a_dask_frame_gives_the_fit_of_its_rows(data, clean):
+    partitions = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    pd.testing.assert_frame_equal(mixqr.fit(FORMULA, partitions, family="ald").tidy(), clean.tidy())
+
+
 def test_sparse_columns_are_dense_ones(data):
     data.loc[3, "x"] = np.nan
     fills = {"id": 0, "x": np.nan, "k": 5, "f": "a", "t": False, "w": 1.0, "y": 0.0}

@@ -68,7 +68,8 @@ def check_hidden_quantile(record: Record, design: Design) -> list[Note]:
             which = "zeros" if bounds.form == "counts" else "censored rows"
             text = (
                 f"This quantile lies mostly among {which}: {expected:.0%} of the rows should be {side} it, and only "
-                f"{seen:.1%} are known to be. Its coefficients rest on the assumed law of the errors, not on the data."
+                f"{seen:.1%} are known to be. Its coefficients rest on the assumed distribution of the errors, "
+                "not on the data."
             )
             return [Note(text)]
     return []

@@ -86,10 +86,10 @@ def _units(rows: Sequence[Row], reading: Reading) -> list[str]:
     """The words of the first row, if it has no number and they head two or more columns of numbers."""
     if len(rows) < 3 or any(map(is_numeral, rows[0].filled)):
         return []
-    blanks, words = missing_codes(reading), []
+    codes, words = missing_codes(reading), []
     for at, cell in enumerate(rows[0].cells):
-        below = [row.cells[at] for row in rows[1:] if at < len(row.cells) and row.cells[at] not in blanks]
-        if cell not in blanks and below and sum(map(is_numeral, below)) >= 0.9 * len(below):
+        below = [row.cells[at] for row in rows[1:] if at < len(row.cells) and row.cells[at] not in codes]
+        if cell not in codes and below and sum(map(is_numeral, below)) >= 0.9 * len(below):
             if re.match(r"[<>≤≥]", cell):  # a reading beyond a limit is data
                 return []
             words.append(cell)

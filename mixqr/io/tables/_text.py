@@ -198,8 +198,8 @@ class _Body:
     def _plain_kind(self, at: int) -> str:
         """NumPy's letter for what pandas may make of a column: integers, floats or objects."""
         cells = [row.cells[at] if at < len(row.cells) else "" for row in self._sample]
-        blanks = missing_codes(self._reading)
-        known = [cell for cell in cells if cell not in blanks]
+        codes = missing_codes(self._reading)
+        known = [cell for cell in cells if cell not in codes]
         if len(known) == len(cells) and all(map(_INTEGER.fullmatch, known)):
             return "i"
         points = [cell for cell in known if "." in cell]
@@ -226,7 +226,7 @@ class _Body:
     def _read(self, kinds: dict[int, str], only: list[int] | None = None) -> pd.DataFrame:
         # pandas takes the width from the first line, so it is given a header as wide as any row.
         header = self._delimiter.join(map(str, range(self._width))).encode() + b"\n"
-        blanks: dict[Any, list[str]] = {
+        codes: dict[Any, list[str]] = {
             at: list(missing_codes(self._reading)) for at in kinds if kinds[at] != "O"
         }
         is_at_risk = _COUNTS_ZEROS_AS_DIGITS and b"0.000000" in self._content
@@ -242,7 +242,7 @@ class _Body:
                 usecols=only,
                 dtype={at: object for at, kind in kinds.items() if kind == "O"},
                 keep_default_na=False,
-                na_values=blanks,
+                na_values=codes,
                 skipinitialspace=True,
                 **precision,
             )
@@ -285,7 +285,7 @@ class _Body:
         if short:
             self._reading.doubt(
                 f"{count(len(short), 'line')} had fewer fields than the header, starting with line "
-                f"{short[0]}; the last columns were taken as blank there"
+                f"{short[0]}; the last columns were taken as missing there"
             )
         return widest
 

@@ -92,7 +92,7 @@ def read_feather(content: bytes, reading: Reading) -> pd.DataFrame:
 
 
 def _from_arrow(table: Any, reading: Reading) -> pd.DataFrame:
-    """A named index becomes a column, and integers with blanks stay integers, so that long ids survive."""
+    """A named index becomes a column, and integers with missing values stay integers, so that long ids survive."""
     columns = [_arrow_column(table.select([at]), reading) for at in range(table.num_columns)]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     written = table.schema.pandas_metadata or {}
@@ -162,7 +162,7 @@ def read_portable_spss(content: bytes, reading: Reading) -> pd.DataFrame:
 def _read_stored(
     kind: str, function: str, calendar: Calendar, content: bytes, reading: Reading
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    """The table and its value labels. Values declared missing become blanks."""
+    """The table and its value labels. Values declared missing become NaN."""
     with reading.library(kind, "pyreadstat", "pyreadstat") as readstat:
 
         def read(encoding: str | None) -> Any:

@@ -17,7 +17,7 @@ _ASCII |= dict.fromkeys((0x2212, 0x2013, 0xFF0D), "-") | {0xFF0E: ".", 0xFF0C: "
 _ASCII |= dict.fromkeys((0xA0, 0x202F, 0x2009, 0x066C, 0x2019), " ")
 _ASCII |= dict.fromkeys((0x200E, 0x200F, 0x061C), "")  # marks of writing direction
 _PERSIAN_POINT = "\u066b"
-# Not pandas' own list, which would take a level called "None" or "null" for a blank.
+# Not pandas' own list, which would take a level called "None" or "null" for a missing value.
 _MISSING = (".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>")
 _MISSING_AMONG_NUMBERS = frozenset(["NULL", "null", "\\N", "na", "n.a.", "#NULL!"])
 _TRUTH = {"true": True, "false": False}
@@ -141,11 +141,11 @@ class _Numerals:
 
     def __init__(self, column: Cells, reading: Reading) -> None:
         self._values, options = column.values, reading.options
-        blanks = missing_codes(reading) | (_MISSING_AMONG_NUMBERS if options.na is None else set())
+        codes = missing_codes(reading) | (_MISSING_AMONG_NUMBERS if options.na is None else set())
         self._texts = {
             at: in_ascii(value)
             for at, value in enumerate(self._values)
-            if isinstance(value, str) and value not in blanks
+            if isinstance(value, str) and value not in codes
         }
         texts = self._texts.values()
         self.marks = [mark for mark in options.decimal or ".," if all(map(NUMERALS[mark].fullmatch, texts))]
@@ -199,7 +199,7 @@ def _long_integers(texts: dict[int, str], size: int) -> pd.api.extensions.Extens
 
 
 def _narrowed(numbers: FloatArray | IntArray) -> FloatArray | IntArray:
-    """Whole numbers without blanks as integers."""
+    """Whole numbers without missing values as integers."""
     if numbers.dtype.kind == "i":
         return numbers
     for part in (numbers[:100], numbers):
@@ -240,8 +240,8 @@ def _check_usual_codes(name: str, column: Cells, reading: Reading) -> None:
         )
 
 
-def _words(column: Cells, blanks: frozenset[str]) -> pd.api.extensions.ExtensionArray | np.ndarray:
-    words = [None if value in blanks else str(value) for value in column.values]
+def _words(column: Cells, codes: frozenset[str]) -> pd.api.extensions.ExtensionArray | np.ndarray:
+    words = [None if value in codes else str(value) for value in column.values]
     if all(word is None or word.lower() in _TRUTH for word in words):
         return pd.array([None if word is None else _TRUTH[word.lower()] for word in words], dtype="boolean")
     return np.array(words, dtype=object)

@@ -48,7 +48,7 @@ def read_workbook(content: bytes, reading: Reading) -> pd.DataFrame:
             f"the formulas of {count(len(uncomputed), 'cell')} ({listing(uncomputed, 3)}) have no stored result, "
             "so they are missing; open the workbook in a spreadsheet program and save it"
         )
-    _blank_out(grid, uncomputed)
+    _clear(grid, uncomputed)
     everything = (Row(at + 1, [tidy(str(_plain(cell))) for cell in cells]) for at, cells in enumerate(grid))
     rows = list(
         islice((row for row in everything if row.filled), SAMPLE_ROWS + (reading.options.header_row or 0))
@@ -98,7 +98,7 @@ def _grid(sheet: Any, merged: Iterable[Range]) -> _Grid:
     return grid
 
 
-def _blank_out(grid: _Grid, references: Iterable[str]) -> None:
+def _clear(grid: _Grid, references: Iterable[str]) -> None:
     """The cells are named as in `C2`."""
     for reference in references:
         letters = reference.rstrip(string.digits)
