@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from mixqr._stages._diagnosis import with_diagnosis
 from mixqr._stages._job import Job
@@ -33,7 +34,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord, model_at
 from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index
-from mixqr.model._traits import has_likelihood, has_location_scale, linear_form
+from mixqr.model._traits import has_likelihood, has_location_scale, has_thresholds, linear_form
 from mixqr.model._variance_components import variance_components
 
 
@@ -145,9 +146,12 @@ def _reports_restricted(problem: Problem) -> bool:
     return problem.is_restricted and problem.shrinkage is None
 
 
-def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, float]:
+def _shape_parameters(problem: Problem, parameters: Parameters) -> dict[str, object]:
     """The family's parameters other than a scale, such as a negative binomial's size or a t's df."""
     family = problem.family
+    if has_thresholds(family):
+        names = [parameter.name for parameter in family.parameters]
+        return {"thresholds": pd.Series(parameters.family, names, name="threshold")}
     scale = family.parameters[scale_index(family)].name if has_location_scale(family) else "scale"
     pairs = zip(family.parameters, parameters.family, strict=False)
     return {parameter.name: float(value) for parameter, value in pairs if parameter.name != scale}

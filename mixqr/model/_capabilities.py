@@ -212,6 +212,16 @@ class WithColumns(Protocol):
     def with_columns(self) -> Family | None: ...
 
 
+class OrderedLevels(Protocol):
+    """The response has ordered categories, and the parameters are thresholds that take the intercept's place."""
+
+    def with_levels(self, names: Sequence[str], values: Sequence[float]) -> Family:
+        """The family for these categories, which have those rising `values` in y."""
+
+    def with_scores(self, scores: Sequence[float]) -> Family:
+        """The family whose `predict` is the mean of these scores of the categories."""
+
+
 class Observed(Protocol):
     """A response with several columns as one number a row, on the scale of `predict`."""
 
@@ -289,7 +299,8 @@ class WithPilot(Protocol):
 
 FAMILY_CAPABILITIES = (
     *traits_of("family"), AtTau, Derivatives, ParameterScores, Tilted, Cumulative, LogTail, RowInformation, RoughEta,
-    Support, WithColumns, Observed, SampleLike, Candidates, WorkingWeights, RobustWeights, PowerDivergence,
+    Support, OrderedLevels, WithColumns, Observed, SampleLike, Candidates, WorkingWeights, RobustWeights,
+    PowerDivergence,
 )  # fmt: skip
 LAW_CAPABILITIES = (*traits_of("law"), AtTau, FiniteMixture)
 PENALTY_CAPABILITIES = (*traits_of("penalty"), Pilot)

@@ -304,9 +304,7 @@ class Design:
 
     def with_columns(self, columns: IntArray) -> "Design":
         """The design with only these columns of X."""
-        units = self.units and replace(
-            self.units, origin=self.units.origin[columns], X_map=self.units.X_map[np.ix_(columns, columns)]
-        )
+        units = self.units and self.units.with_columns(columns)
         names, terms = (tuple(labels[at] for at in columns) for labels in (self.columns, self.column_terms))
         return replace(self, X=self.X[:, columns], columns=names, column_terms=terms, units=units)
 

@@ -84,6 +84,11 @@ class Problem:
         values[name] = values[name] * basis.mean_factor(slopes)
         return values | {SCALE_PREFIX + column: coef[..., at] for at, column in enumerate(basis.columns)}
 
+    def component_slopes_in_beta(self, names: Sequence[str]) -> FloatArray:
+        """The derivatives of the named variance components in the standardised beta. Only thresholds have any."""
+        is_familys = np.isin(names, [each.name for each in self.family.parameters])
+        return np.outer(is_familys, self.units.threshold_slopes)
+
     def with_response(self, values: FloatArray) -> Design:
         """The design with other true values, which are recorded as the observed ones were."""
         if self.design.bounds is None:

@@ -1,6 +1,7 @@
 """A response as a family reads it: one number a row, or several columns such as trials or bounds."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mixqr.errors import DataError, MixqrError
 from mixqr.model._capabilities import (
     MeasuredColumns,
     Observed,
+    OrderedLevels,
     RoughEta,
     SampleLike,
     WithColumns,
@@ -19,6 +21,9 @@ from mixqr.model._parameter import starting_values
 from mixqr.model._scale import scale_of, with_scale
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import BoolArray, FloatArray
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +96,20 @@ class Response:
                 is_high = ~(sign * (predict(np.sinh(middle), params) - target) < 0)
                 low, high = np.where(is_high, low, middle), np.where(is_high, middle, high)
         return np.where(np.abs(low) < 39, np.sinh(low), 0.0)
+
+
+def level_names(levels: "pd.Index") -> list[str]:
+    return [f"{level:.12g}" if isinstance(level, float) else str(level) for level in levels]
+
+
+def level_values(levels: "pd.Index") -> FloatArray:
+    """What stands in y for each of a response's levels: three or more rising numbers themselves, or else 0, 1, ..."""
+    are_scores = len(levels) > 2 and levels.dtype.kind in "iuf" and levels.is_monotonic_increasing
+    return levels.to_numpy(float) if are_scores else np.arange(len(levels), dtype=float)
+
+
+def with_levels(family: Family, levels: "pd.Index | None") -> Family:
+    """A family of ordered categories, set to those of a response. Any other family stays as it is."""
+    if levels is None or (ordinal := offered(family, OrderedLevels)) is None:
+        return family
+    return ordinal.with_levels(level_names(levels), level_values(levels).tolist())

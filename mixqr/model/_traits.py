@@ -57,6 +57,11 @@ def has_two_levels(family: Family) -> bool:
     return stated(family, can.TwoLevels)
 
 
+def has_thresholds(family: Family) -> bool:
+    """Whether the response has ordered categories, whose thresholds take the intercept's place."""
+    return offered(family, can.OrderedLevels) is not None
+
+
 def takes_trials(family: Family) -> bool:
     """Whether the response is a yes or a no, or else columns of successes and failures."""
     return has_two_levels(family) and can.offered(family, can.WithColumns) is not None

@@ -1,14 +1,14 @@
 """The way from a standardised problem back to the caller's units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._integrator import Effects
 from mixqr.model._parameters import Parameters
-from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._structures import congruent
 
 
@@ -19,6 +19,7 @@ class Units:
     The family's scale, which is its parameter number `scale_index`, is `spread` times its standardised value.
     `effect_weights` has, by their number, the terms whose groups' weights were taken into Z.
     `effect_origins` has the part of the absorbed terms' b that was taken into the offset.
+    With thresholds, X was first rid of its `centres`, so the way back adds `centres @ beta` to each of them.
     """
 
     origin: FloatArray
@@ -28,11 +29,18 @@ class Units:
     scale_index: int = 0
     effect_weights: Mapping[int, EffectWeights] = field(default_factory=dict)
     effect_origins: Mapping[int, FloatArray] = field(default_factory=dict)
+    centres: FloatArray | None = None
+
+    def with_columns(self, columns: IntArray) -> "Units":
+        centres = None if self.centres is None else self.centres[columns]
+        return replace(
+            self, origin=self.origin[columns], X_map=self.X_map[np.ix_(columns, columns)], centres=centres
+        )
 
     def restore(self, standard: Parameters) -> Parameters:
         return Parameters(
             self.origin + self.spread * self.X_map @ standard.beta,
-            self.restore_family(standard.family),
+            self.restore_family(standard.family, standard.beta),
             tuple(congruent(self.spread * A, Psi) for A, Psi in zip(self.Z_maps, standard.Psi, strict=True)),
             standard.law,
             standard.working,
@@ -40,17 +48,25 @@ class Units:
         )
 
     def standardize(self, parameters: Parameters) -> Parameters:
+        shift = 0.0 if self.centres is None else self.centres @ parameters.beta
         inverses = [np.asarray(np.linalg.inv(self.spread * A), float) for A in self.Z_maps]
         return Parameters(
             np.linalg.solve(self.X_map, parameters.beta - self.origin) / self.spread,
-            self._rescaled(parameters.family, 1 / self.spread),
+            self._rescaled(parameters.family, 1 / self.spread) - shift,
             tuple(A @ Psi @ A.T for A, Psi in zip(inverses, parameters.Psi, strict=True)),
             parameters.law,
             spread=parameters.spread and parameters.spread.mapped(inverses),
         )
 
-    def restore_family(self, standard: FloatArray) -> FloatArray:
-        """A family's parameters, along the last axis, in the caller's units."""
+    @property
+    def threshold_slopes(self) -> FloatArray:
+        """How far the caller's thresholds move with each standardised coefficient."""
+        return np.zeros(len(self.X_map)) if self.centres is None else self.centres @ self.X_map
+
+    def restore_family(self, standard: FloatArray, beta: FloatArray | None = None) -> FloatArray:
+        """A family's parameters, along the last axis, in the caller's units. Thresholds need the standardised beta."""
+        if self.centres is not None and beta is not None:
+            return standard + (beta @ self.threshold_slopes)[..., None]
         return self._rescaled(standard, self.spread)
 
     def restore_effects(self, term: int, standard: Effects) -> Effects:

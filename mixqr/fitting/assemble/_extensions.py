@@ -11,6 +11,7 @@ from mixqr.model._rows import can_be_scaled, has_scale, way_of
 from mixqr.model._traits import (
     has_likelihood,
     has_location_scale,
+    has_thresholds,
     has_two_levels,
     likelihood_of,
     linear_form,
@@ -32,6 +33,10 @@ def check_extensions(design: Design, family: Family, response: str, form: str | 
     if form is None:
         return []
     name = name_of(family)
+    if has_thresholds(family):
+        raise IncompatibleError(
+            f"'{name}' takes the categories as they are; write the response without {form}()"
+        )
     if form == "counts" and not (has_scale(family) and way_of(likelihood_of(family)) == "units"):
         raise IncompatibleError(
             f"counts() gives counts continuous errors on the log scale, which '{name}' has not; "

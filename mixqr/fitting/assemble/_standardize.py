@@ -11,7 +11,7 @@ from mixqr.model._design import Design
 from mixqr.model._drift import drifts
 from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_index
-from mixqr.model._traits import has_location_scale, working_model
+from mixqr.model._traits import has_location_scale, has_thresholds, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
@@ -31,6 +31,9 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     if origins:
         absorbed = sum(design.terms[at].predicted(b) for at, b in origins.items())
         design = replace(design, offset=design.offset + absorbed)
+    centres = design.X.mean(axis=0) if has_thresholds(problem.family) else None
+    if centres is not None:
+        design = replace(design, X=design.X - centres)
     X_map = design.whitening() if is_plain else _column_units(design)
     X = design.X @ X_map
     y, offset, origin, spread = design.y, design.offset, np.zeros(X.shape[1]), 1.0
@@ -69,7 +72,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         replace(term, Z=weighted[at].columns(term.Z, term.codes)) if at in weighted else term
         for at, term in enumerate(terms)
     )
-    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted, origins)
+    units = Units(origin, spread, X_map, Z_maps, scale_index(problem.family), weighted, origins, centres)
     bounds = design.bounds
     if bounds is not None and (working_model(problem.family) or has_location_scale(problem.family)):
         bounds = bounds.moved(design.offset - offset + design.X @ origin, spread)

@@ -18,7 +18,7 @@ from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_bounded_loss, has_location_scale
+from mixqr.model._traits import has_bounded_loss, has_location_scale, has_thresholds
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._deferred import Indicators
 from mixqr.numerics._quantile_lp import check_loss
@@ -44,6 +44,10 @@ def default_start(problem: Problem) -> Parameters:
     start = _by_moments(problem, design.X.T @ target / target.size, target)
     if problem.rows.V is not None and has_location_scale(family):
         return _with_row_scales(problem, start, target)
+    if has_thresholds(family):
+        pooled = FixedIntegrator(problem)
+        found = pooled.unpack(pooled.climb(replace(start, Psi=()), 20, 1e-3 * target.size).theta)
+        return replace(start, beta=found.beta, family=found.family)
     if design.terms and not has_location_scale(family) and np.unique(target).size <= 2:
         # Two values say little of the size of beta, or of the effects.
         beta = FixedIntegrator(problem).climb(replace(start, Psi=()), 3, 0.1).theta[: start.beta.size]
@@ -77,7 +81,7 @@ def _by_moments(problem: Problem, beta: FloatArray, target: FloatArray) -> Param
     elif has_location_scale(family):
         sd = _robust_sd(residuals) if has_bounded_loss(family) else residuals.std()
         params = with_scale(family, params, max(sd, 1e-4))
-    elif params.size:
+    elif params.size and not has_thresholds(family):
         params = _scanned(problem, design.offset + target - residuals, params)
     with np.errstate(all="ignore"):
         first = problem.rows[:100].log_density((design.offset[:100] + target[:100] - residuals[:100]), params)
