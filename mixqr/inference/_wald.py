@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from mixqr.errors import MixqrError
+from mixqr.model._design import SCALE_PREFIX
 from mixqr.model._record import Record, Uncertainty
-from mixqr.model._scaled import SCALE_PREFIX
 from mixqr.numerics._arrays import FloatArray
 
 NORMAL_DF = 1e12  # t quantiles on this many degrees of freedom are normal ones
@@ -24,10 +24,6 @@ def critical_values(df: FloatArray | float, level: float) -> FloatArray:
     """How many standard errors an interval reaches to each side."""
     check_level(level)
     return -stdtrit(np.minimum(df, NORMAL_DF), (1 - level) / 2)
-
-
-def critical_value(known: Uncertainty | None, level: float) -> float:
-    return float(critical_values(np.inf if known is None else known.df, level))
 
 
 def require_uncertainty(record: Record, purpose: str) -> Uncertainty:

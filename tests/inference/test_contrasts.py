@@ -165,5 +165,5 @@ def test_a_refit_is_the_plain_fit_of_the_kept_columns():
     assert "refit()" in str(penalised) and "Set to zero" in str(penalised)
     plain, refit = mixqr.fit(f"y ~ {' + '.join(kept)} + (1|id)", data, family="ald"), penalised.refit()
     pd.testing.assert_frame_equal(refit.tidy(), plain.tidy())
-    np.testing.assert_allclose(refit.predict(data), plain.fitted)
+    np.testing.assert_allclose(refit.predict(data, "group"), plain.fitted)
     assert "ignore" in refit.notes[0]

@@ -236,3 +236,30 @@ def test_the_command_line_reads_a_name_with_an_equals_sign_and_checks_before_it_
     assert "\nLate " in capsys.readouterr().out
     assert main(["fit", PAIN, "no such file.csv", "--stars", "5"]) == 2
     assert "stars must be" in capsys.readouterr().err
+
+
+def test_the_table_has_the_callers_own_rows_and_no_prose_unless_asked(pain):
+    fits = mixqr.fit(
+        PAIN, pain[pain.id <= 8].assign(pain=lambda d: d.pain.mask(d.index == 0)), family="ald", tau=TAUS
+    )
+    table = fits.summary(rows={"Controls": [False, True], "<b>Sample": "All & more", "Mean": [1.23456, None]})
+    assert rows(table)[-8:-5] == [
+        ["Controls", "No", "Yes"],
+        ["<b>Sample", *["All & more"] * 2],
+        ["Mean", "1.235", ""],
+    ]
+    for text in (words(table), table.to_latex(), table.to_markdown(), words(mixqr.compare(fits, digits=2))):
+        assert "Standard errors" in text and "pain" not in text and "Dropped" not in text
+    for asked in (fits.summary(digits=2, notes=True), mixqr.compare(fits, digits=2, notes=True)):
+        assert PAIN in words(asked) and "Dropped 1 row" in words(asked)
+    with pytest.raises(mixqr.MixqrError, match="3 values, and the table 2 columns"):
+        fits.summary(rows={"Controls": [1, 2, 3]})
+
+
+def test_a_row_for_each_factor_says_which_fits_absorb_it(pain):
+    formulas = ["pain ~ R:T", "pain ~ R:T | id", "pain ~ R:T | id + T"]
+    fits = [mixqr.fit(formula, pain, family="gaussian") for formula in formulas]
+    cells = rows(mixqr.compare(*fits, labels={"Absorbed effects (id)": "Patient effects"}))
+    assert ["Patient effects", "No", "Yes", "Yes"] in cells
+    assert ["Absorbed effects (T)", "No", "No", "Yes"] in cells
+    assert "90 groups (id, absorbed)" in words(fits[1])

@@ -10,6 +10,7 @@ import pytest
 from statsmodels.tsa.stattools import acf
 
 import mixqr
+import quiet_arviz  # noqa: F401
 import simulate
 
 PAIN = "pain ~ R*T + (1|id)"
@@ -133,3 +134,13 @@ def test_a_comparison_shows_every_coefficient_and_warns_of_unlike_criteria(pain)
     assert " R " in text and " T " in text and "do not compare" in text
     with pytest.raises(mixqr.MixqrError, match="results of fit"):
         mixqr.compare([1, 2])
+
+
+def test_columns_named_as_arvizs_dimensions_keep_their_draws(odd):
+    index = pd.MultiIndex.from_product([range(2), range(5)], names=["chain", "draw"])
+    draws = pd.DataFrame(np.arange(40.0).reshape(10, 4), index, ["chain", "chain_", "draw", "a/b"])
+    posterior = with_details(odd, draws=draws).to_arviz().posterior
+    assert list(posterior.data_vars) == ["chain__", "chain_", "draw_", "a\N{DIVISION SLASH}b"]
+    np.testing.assert_array_equal(
+        np.column_stack([each.values.ravel() for each in posterior.values()]), draws
+    )

@@ -1,6 +1,7 @@
 import io
 import re
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from rich.console import Console
 
 import mixqr
 from mixqr.io._export import TextTable, as_latex, as_markdown
+from mixqr.model._note import Note
 from mixqr.report import _progress
 
 PAIN = "pain ~ R*T + (1|id)"
@@ -102,3 +104,49 @@ def test_exported_tables_keep_each_cells_text_and_their_columns_without_rows():
     assert re.fullmatch(r"\|:-+\|-+:\|", markdown[1])
     assert r"1e3&$-$0.0\\" in as_latex("", [], [TextTable(cells[0], cells[1:])], []).replace(" ", "")
     assert r"\begin{tabular}{lr}" in as_latex("", [], [TextTable(cells[0], [])], [])
+
+
+def test_nine_quantiles_are_one_table_with_what_they_share_said_once(pain):
+    fits = mixqr.fit(PAIN, pain, tau=np.arange(1, 10) / 10)
+    lines = shown(fits.summary(), 80).splitlines()
+    first = lines.index(next(line for line in lines if line.startswith("R:T")))
+    rows = [line.split() for line in lines[first + 1 : first + 10]]
+    assert [float(row[2]) for row in rows] == list(fits)
+    assert [float(row[3]) for row in rows] == pytest.approx(list(fits.coef.loc["R:T"]), abs=0.0051)
+    assert [sum(line.startswith(head) for line in lines) for head in ("Coefficient", "sd(id:I")] == [1, 1]
+    journal = str(fits.summary(stars=True))
+    assert journal.count("R:T") == 1 and not re.search(r"\.\d{3}.*\]", journal)
+
+
+def test_a_working_models_criteria_are_shown_only_when_asked_for(pain):
+    fit = mixqr.fit(PAIN, pain)
+    for table in (fit.summary(), fit.summary(digits=2), mixqr.compare(fit, fit)):
+        assert not re.search("AIC|BIC|Log-likelihood|Objective", str(table))
+    assert f"{fit.aic:.2f}" in str(fit.summary(keep=["R", "AIC (working model)"]))
+
+
+def test_notes_that_differ_only_in_their_figures_are_given_once(pain):
+    fits = mixqr.fit("pain ~ R", pain, tau=[0.1, 0.5, 0.9])
+    texts = [
+        ["Only 3 rows inform 'x1'.", "Look at 'x1'."],
+        ["Look at 'x2'."],
+        ["Only 1,200 rows inform 'x1'."],
+    ]
+    records = [
+        replace(each, notes=tuple(map(Note, said))) for each, said in zip(fits._records, texts, strict=True)
+    ]
+    assert mixqr.QuantileResults(records).notes == [
+        "At tau = 0.1 (and alike at 0.9): Only 3 rows inform 'x1'.",
+        "At tau = 0.1: Look at 'x1'.",
+        "At tau = 0.5: Look at 'x2'.",
+    ]
+
+
+def test_criteria_from_different_approximations_are_not_ranked(pain):
+    exact, rough, other = (
+        mixqr.fit(formula, pain, family="ald", engine=engine)
+        for formula, engine in [(PAIN, "quadrature"), (PAIN, "ep"), ("pain ~ T + (1|id)", "ep")]
+    )
+    unlike, alike = (shown(mixqr.compare(first, rough), 300) for first in (exact, other))
+    assert f"{exact.aic:.2f}" in unlike and f"{rough.aic:.2f}" not in unlike and "one approximation" in unlike
+    assert f"{rough.aic:.2f}" in alike and "one approximation" not in alike

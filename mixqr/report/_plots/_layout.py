@@ -17,6 +17,7 @@ from mixqr.formula._new_rows import fitted_bounds, parsed_again
 from mixqr.model._bounds import ROW_KINDS
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.report._cells import significant
 from mixqr.report._plots._canvas import Canvas
 
 if TYPE_CHECKING:
@@ -255,7 +256,7 @@ def without_outliers(all_axes: Sequence[Axes], rows: Sequence[FloatArray], lines
     if not (every := every[np.isfinite(every)]).size:
         return
     bulk = np.concatenate([np.quantile(every, [0.02, 0.98], method="nearest"), lines])
-    reach = 0.5 * np.ptp(bulk)
+    reach = 0.25 * np.ptp(bulk)
     near = np.concatenate([every[(every >= bulk.min() - reach) & (every <= bulk.max() + reach)], lines])
     if reach == 0 or np.ptp(every) <= 1.25 * np.ptp(near):
         return
@@ -270,6 +271,14 @@ def without_outliers(all_axes: Sequence[Axes], rows: Sequence[FloatArray], lines
             "color": "#555555",
         }
         if above.size:
-            axes.text(0.5, 1, f"{count(above.size, 'row')} above, up to {above.max():.4g}", va="top", **style)
+            axes.text(
+                0.5,
+                1,
+                f"{count(above.size, 'row')} above, up to {significant(above.max())}",
+                va="top",
+                **style,
+            )
         if below.size:
-            axes.text(0.5, 0.01, f"{count(below.size, 'row')} below, down to {below.min():.4g}", **style)
+            axes.text(
+                0.5, 0.01, f"{count(below.size, 'row')} below, down to {significant(below.min())}", **style
+            )
