@@ -110,7 +110,7 @@ class _Population:
         ).reshape(3, -1)
         modelled = self.model_density(record, self.quantiles)
         self._sparsity = np.maximum(
-            (self.high - self.low) / (2 * half), 0.5 / np.maximum(modelled, 0.02 / self._width)
+            (self.high - self.low) / (2 * half), 0.1 / np.maximum(modelled, 0.02 / self._width)
         )
 
     def estimate(self, scale: Callable[[FloatArray], FloatArray]) -> _Estimate:
