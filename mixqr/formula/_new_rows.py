@@ -119,6 +119,15 @@ def used_columns(labels: Labels, data: Any, names: Sequence[str], rows: NewRows)
     return columns[rows.used].reset_index(drop=True)
 
 
+def labels_in(labels: Labels, data: Any, factor: Expression) -> pd.Series:
+    """A factor's labels in those rows of `data` that have its columns."""
+    table = _conformed(Table(data), factor.columns, labels.coding.numeric)
+    is_filled = np.all([table.column(name).notna() for name in factor.columns], axis=0)
+    if not is_filled.any():
+        return pd.Series([], dtype=str)
+    return Evaluator(Rows(table, is_filled), known_functions(labels.coding), labels.coding).labels(factor)
+
+
 def has_group_columns(labels: Labels, data: Any) -> bool:
     """Whether `data`, or the fitted rows if it is None, have any column that only the groupings read."""
     if data is None:

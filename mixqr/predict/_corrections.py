@@ -25,7 +25,7 @@ from mixqr.predict._evidence import Joint
 from mixqr.predict._marginal import marginal_quantiles, predicts_quantile
 from mixqr.predict._posteriors import fitted_rows
 from mixqr.predict._predictive import KINDS, Corrector, Predictive, quadratic_forms, within_steps
-from mixqr.predict._responses import Responses, estimable_columns, fixed_part
+from mixqr.predict._responses import Responses, estimable_columns, fixed_part, scaled_columns
 from mixqr.predict._sample import Sample, sample_of, shuffled, thinned
 from mixqr.predict._scores import InSample, Scores, SmoothedQuantile, whitening
 from mixqr.predict._variance_error import component_slopes
@@ -127,7 +127,9 @@ def _coefficient_covs(record: Record) -> dict[str, FloatArray]:
     axes = whitening(X)
     left = X = X @ axes
     if record.terms:
-        left = X - Joint(record.terms, Links(tuple(Z * roots for Z in rows.Z), rows.codes)).mimicked(X)
+        left = X - Joint(
+            record.terms, Links(tuple(Z * roots for Z in scaled_columns(record, rows)), rows.codes)
+        ).mimicked(X)
     information = (counts * X).T @ (counts * left)
     cov = np.linalg.pinv(information + information.T, 1e-12, hermitian=True) * 2
     axes = np.eye(is_informed.size)[:, is_informed] @ axes
@@ -167,7 +169,10 @@ def _fitted_scores(record: Record, kind: str) -> Scores | None:
     z = within_steps(steps, (shuffled(np.arange(some.size), keys) + 0.5) / some.size)
     variances = 1 / record.memo.corrections.kept["precisions"][some] + predictive.variance
     if not is_known:
-        variances += sum(quadratic_forms(Z, term.Psi) for Z, term in zip(rows.Z, record.terms, strict=True))
+        variances += sum(
+            quadratic_forms(Z, term.Psi)
+            for Z, term in zip(scaled_columns(record, rows), record.terms, strict=True)
+        )
     leverages = quadratic_forms(estimable_columns(record, rows), cov) / variances
     is_usable = np.isfinite(z) & (leverages < _MOST_LEVERAGE)
     if is_known:  # a group's only row says nothing of known groups

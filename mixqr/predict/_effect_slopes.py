@@ -27,7 +27,7 @@ def effect_moves(record: Record, X: FloatArray, Z: FloatArray, codes: IntArray) 
     return np.sum(
         [
             share[:, None] * (with_constant @ table)
-            for share, table in zip(absorbed.T, regression, strict=True)
+            for share, table in zip(absorbed.T, regression, strict=False)  # later times absorb nothing
         ],
         axis=0,
     )

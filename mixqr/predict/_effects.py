@@ -24,6 +24,7 @@ from mixqr.model._record import FittedModel, Record, TermRecord
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
+from mixqr.predict._responses import scaled_columns
 
 _STEPS = np.linspace(-8.3, 8.3, 1661)
 _GRID, _WIDTHS = np.sinh(_STEPS) / 2, np.cosh(_STEPS)  # fine near zero, and long enough for heavy tails
@@ -207,4 +208,7 @@ class RandomPart:
 
 def new_groups_columns(record: Record, rows: NewRows) -> list[FloatArray]:
     """Each term's Z for the rows whose groups are new, and zero for the others."""
-    return [Z * (rows.codes[at] < 0)[:, None] if rows.codes else Z for at, Z in enumerate(rows.Z)]
+    return [
+        Z * (rows.codes[at] < 0)[:, None] if rows.codes else Z
+        for at, Z in enumerate(scaled_columns(record, rows))
+    ]

@@ -17,7 +17,6 @@ from mixqr.integrate.mixture._given import GivenErrors
 from mixqr.linalg._beliefs import pattern_of
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._drift import drifts
-from mixqr.model._extended import extended_at
 from mixqr.model._forecast import Links
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._integrator import Effects, Integrator
@@ -29,7 +28,7 @@ from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._rules import lower_roots
-from mixqr.predict._responses import fitted_family, fixed_part, spread_columns
+from mixqr.predict._responses import fitted_family, fixed_part, scaled_columns, spread_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +103,10 @@ class Evidence:
         if not model.working:
             if (scales := model.row_scales(rows.W)) and self.stretches is not None:
                 scales = replace(scales, factors=scales.factors * self.stretches)
-            problem, params = extended_at(problem, params, scales)
+            problem = problem.prepared()
+            if scales is not None:
+                problem = problem.with_scale_covariates(np.log(scales.factors)[:, None])
+                params = np.append(params, 1)
         parameters = Parameters(np.zeros(1), params, Psi, model.law_params)
         problem = with_working_weights(problem, parameters)
         return replace(problem, design=replace(problem.design, offset=offset + known)), parameters
@@ -163,7 +165,7 @@ class Evidence:
         return RandomParts(mean * unit, variance * unit**2, score / unit, precision / unit**2, logs)
 
     def links(self) -> Links:
-        return links_of(self.rows.Z, self.rows.codes, self.parts.precision)
+        return links_of(scaled_columns(self.record, self.rows), self.rows.codes, self.parts.precision)
 
 
 def links_of(Z: Sequence[FloatArray], codes: Sequence[IntArray], precision: FloatArray) -> Links:

@@ -10,7 +10,7 @@ from mixqr.errors import MixqrError
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._record import Record
-from mixqr.model._row_scales import prediction_follows_scale
+from mixqr.model._rows import prediction_follows_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._effects import given_spreads, law_line, loadings_of, spread_of

@@ -16,12 +16,13 @@ from scipy.special import log_softmax, softmax
 from mixqr.errors import DataError, IncompatibleError
 from mixqr.formula._new_rows import NewRows, code_rows
 from mixqr.model._forecast import Links
-from mixqr.model._record import Memo, Record
+from mixqr.model._record import Memo, Record, TermRecord
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
 from mixqr.predict._effects import given_spreads, outer_term, spread_of
 from mixqr.predict._evidence import Evidence, Joint
+from mixqr.predict._responses import effect_scales, scaled_columns
 
 
 def coded(record: Record, data: Any, *, groups: bool, response: str | None = None) -> NewRows:
@@ -37,17 +38,27 @@ def fitted_rows(record: Record) -> NewRows:
     return coded(record, None, groups=True, response="observed")
 
 
+def _by_group(scales: FloatArray, codes: IntArray, size: int = 0) -> FloatArray:
+    """Each group's, from its rows'; and 1 for a group without rows."""
+    found = np.ones(max(codes.max() + 1, size))
+    found[codes] = scales
+    return found
+
+
 def _with_blank_groups(record: Record, rows: NewRows, keeps_its_own: bool) -> Record:
     """The record with room for the rows' groups, of which nothing is known yet."""
 
-    def extended(values: FloatArray, blank: FloatArray | float, codes: np.ndarray) -> FloatArray:
+    def extended(values: FloatArray, blank: FloatArray | float, codes: IntArray) -> FloatArray:
         kept = values if keeps_its_own else values[:0]
-        return np.concatenate(
-            [kept, np.full((max(codes.max() + 1 - len(kept), 0), *values.shape[1:]), blank)]
-        )
+        return np.concatenate([kept, np.full((codes.max() + 1, *values.shape[1:]), blank)[len(kept) :]])
+
+    def priors(term: TermRecord, codes: IntArray) -> FloatArray:
+        return _by_group(effect_scales(record, rows), codes)[:, None, None] ** 2 * term.Psi
 
     terms = tuple(
-        replace(term, means=extended(term.means, 0.0, codes), covs=extended(term.covs, term.Psi, codes))
+        replace(
+            term, means=extended(term.means, 0.0, codes), covs=extended(term.covs, priors(term, codes), codes)
+        )
         for term, codes in zip(record.terms, rows.codes, strict=True)
     )
     if (spread := spread_of(record)) is not None:
@@ -112,14 +123,19 @@ def learnt(record: Record, links: Links | None, rows: NewRows) -> Record:
     # The evidence takes known groups as independent, which is near enough for its sites but not for the answer.
     evidence = Evidence(before, rows)
     parts = evidence.parts
-    joint = Joint(before.terms, links, Links(rows.Z, rows.codes), parts.precision)
-    terms = tuple(
-        replace(term, means=term.means + move.mean, covs=move.cov)
-        for term, move in zip(
-            before.terms, joint.moves(parts.score + parts.precision * parts.mean), strict=True
-        )
-    )
-    return replace(before, terms=terms, memo=Memo(links=links.joined(evidence.links())))
+    joint = Joint(before.terms, links, Links(scaled_columns(record, rows), rows.codes), parts.precision)
+    links, terms = links.joined(evidence.links()), []
+    # Only the outermost groups that these rows are in move, and all that is within them has their scale.
+    outer = int(np.argmin([len(term.means) for term in before.terms]))
+    of_outer = _by_group(effect_scales(record, rows), rows.codes[outer], len(before.terms[outer].means))
+    is_moved = np.isin(links.codes[outer], rows.codes[outer]) | np.all(of_outer == 1)
+    moves = joint.moves(parts.score + parts.precision * parts.mean)
+    for term, move, codes in zip(before.terms, moves, links.codes, strict=True):
+        scales = _by_group(of_outer[links.codes[outer]], codes)[:, None]
+        covs = term.covs.copy()
+        covs[codes[is_moved]] = (scales[..., None] ** 2 * move.cov)[codes[is_moved]]
+        terms.append(replace(term, means=term.means + scales * move.mean, covs=covs))
+    return replace(before, terms=tuple(terms), memo=Memo(links=links))
 
 
 _NODES = np.linspace(-5, 5, 15)
@@ -168,8 +184,9 @@ class _Grid:
             given_spreads(self.record).terms, spread.law.links, self._groups, strict=True
         ):
             is_new = self._outer[0][owners] >= self.first_new
-            means = term.means[seen] + self.c[:, owners, None] * (is_new[:, None] * link)
-            covs = np.where(is_new[:, None, None], term.Psi, term.covs[seen])
+            scales = _by_group(effect_scales(self.record, self.rows), places)[:, None]
+            means = term.means[seen] + self.c[:, owners, None] * (is_new[:, None] * scales * link)
+            covs = np.where(is_new[:, None, None], scales[..., None] ** 2 * term.Psi, term.covs[seen])
             terms.append(replace(term, means=np.vstack(list(means)), covs=np.tile(covs, (size, 1, 1))))
             codes.append((np.arange(size)[:, None] * seen.size + places).ravel())
         copies = replace(self.rows, group_labels=()).take(np.tile(np.arange(len(self.rows.X)), size))

@@ -22,6 +22,7 @@ from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.predict._corrections import as_marginal, own_correction, tilt
 from mixqr.predict._effect_slopes import effect_moves
 from mixqr.predict._history import check_history, read_history
+from mixqr.predict._later_times import with_times_of
 from mixqr.predict._marginal import marginal_predictions, predicts_quantile, reads_scale
 from mixqr.predict._predictive import Predictive
 from mixqr.predict._variance_error import (
@@ -80,6 +81,7 @@ def with_history(
 ) -> tuple[Sequence[Record], NewRows, list[Note]]:
     """`rows_for`, and the records with the groups of any `history`."""
     check_history(history, data, "group" if target.reads_groups else target.effects)
+    records = [with_times_of(record, data, history) for record in records]
     if history is None:
         return records, *rows_for(records[0], data, target)
     if (found := read_history(first := records[0], history)) is None:

@@ -28,7 +28,7 @@ from mixqr.predict._effects import (
 from mixqr.predict._evidence import Joint, joint_variances
 from mixqr.predict._history import numbered_groups
 from mixqr.predict._posteriors import left_out, links_in
-from mixqr.predict._responses import Responses, estimable_columns, fixed_part
+from mixqr.predict._responses import Responses, estimable_columns, fixed_part, scaled_columns
 
 _CELLS = 32_000  # in a batch of rows, which then stays in the processor's cache
 _PRECISION = (
@@ -72,7 +72,7 @@ class Predictive:
         self._corrections = {kind: (corrector and corrector(kind)) or AS_IT_IS for kind in self._kinds}
         self._left_out = left_out(record, rows) if is_left_out and record.terms else None
         if self._left_out is None:
-            self.random, self.variance = _known_parts(record, rows)
+            self.random, self.variance = _known_means(record, rows), _known_variances(record, rows)
         else:
             shares, means, variances, _ = self._left_out
             moments = NormalMixtures(shares, means, np.sqrt(variances))
@@ -225,22 +225,25 @@ def quadratic_forms(X: FloatArray, cov: FloatArray) -> FloatArray:
     return np.maximum(np.einsum("jp,jp->j", X @ cov, X), 0)
 
 
-def _known_parts(record: Record, rows: NewRows) -> tuple[FloatArray, FloatArray]:
-    """The mean and the variance of what each row's known groups add to eta."""
-    mean, variance = np.zeros((2, len(rows.X)))
-    links = links_in(record) if sum(bool((codes >= 0).any()) for codes in rows.codes) > 1 else None
+def _known_means(record: Record, rows: NewRows) -> FloatArray:
+    """The mean of what each row's known groups add to eta."""
+    mean = np.zeros(len(rows.X))
     for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
-        Z = Z if codes.min(initial=0) >= 0 else Z * (codes >= 0)[:, None]
-        mean += np.einsum("ja,ja->j", Z, term.means.take(codes, axis=0))
-        if links is None:
-            step = max(4 * _CELLS // term.Psi.size, 1)
-            for some in (slice(at, at + step) for at in range(0, codes.size, step)):
-                variance[some] += np.einsum(
-                    "ja,jab,jb->j", Z[some], term.covs.take(codes[some], axis=0), Z[some]
-                )
-    if links is not None:
-        variance = joint_variances(record.terms, links, rows.Z, rows.codes)
-    return mean, np.maximum(variance, 0)
+        mean += np.einsum("ja,ja->j", Z, term.means.take(codes, axis=0)) * (codes >= 0)
+    return mean
+
+
+def _known_variances(record: Record, rows: NewRows) -> FloatArray:
+    """And its variance."""
+    if sum(bool((codes >= 0).any()) for codes in rows.codes) > 1 and (links := links_in(record)) is not None:
+        return joint_variances(record.terms, links, scaled_columns(record, rows), rows.codes)
+    variance = np.zeros(len(rows.X))
+    for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
+        step = max(8 * _CELLS // term.Psi.size, 1)
+        for some in (slice(at, at + step) for at in range(0, codes.size, step)):
+            covs = term.covs.take(codes[some], axis=0)
+            variance[some] += np.einsum("ja,jab,jb->j", Z[some], covs, Z[some]) * (codes[some] >= 0)
+    return np.maximum(variance, 0)
 
 
 def within_steps(steps: FloatArray, share: FloatArray | float = 0.5) -> FloatArray:
@@ -269,16 +272,25 @@ def simulate(
     groups = [np.unique(each, return_inverse=True) for each in codes]
     given_data = _given_data(record) if keeps_groups and record.terms else None
     spread, plain = spread_of(record), given_spreads(record)
+    if keeps_groups and rows.codes:
+        fixed = fixed + _known_means(record, rows)
+    scaled = replace(rows, Z=scaled_columns(record, rows))
+    # One term's draws for its known groups are from their own covariances, and so need no scale.
+    is_own = given_data is not None and links_in(record) is None
+    columns = [
+        np.where(((each < len(term.means)) & is_own)[:, None], Z, wider)
+        for term, each, Z, wider in zip(record.terms, codes, rows.Z, scaled.Z, strict=True)
+    ]
     for draw in found:
         eta, known, stretches = fixed.copy(), given_data and given_data(rng), None
-        for at, (term, Z, (seen, places)) in enumerate(zip(plain.terms, rows.Z, groups, strict=True)):
+        for at, (term, Z, (seen, places)) in enumerate(zip(plain.terms, columns, groups, strict=True)):
             b = draw_effects(model.law, model.law_params, term.Psi, term.correlated, seen.size, rng)
             if known:
                 old = seen[seen < len(term.means)]
-                b[: old.size] = term.means[old] + known[at][old]
+                b[: old.size] = known[at][old]
             eta += np.einsum("ja,ja->j", Z, b[places])
         if spread is not None:
-            moves, stretches = _drawn_spreads(spread, rows, *groups[outer_term(record)], keeps_groups, rng)
+            moves, stretches = _drawn_spreads(spread, scaled, *groups[outer_term(record)], keeps_groups, rng)
             eta += moves
         draw[usable] = responses.drawn(rows, eta, stretches, rng)
     return found

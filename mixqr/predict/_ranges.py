@@ -19,6 +19,7 @@ from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray, IntArray, padded
 from mixqr.predict._corrections import corrector
 from mixqr.predict._history import check_history, read_history
+from mixqr.predict._later_times import with_times_of
 from mixqr.predict._posteriors import coded, fitted_rows, links_in
 from mixqr.predict._predictive import Predictive, simulate, within_steps
 from mixqr.predict._responses import Responses, check_observed
@@ -72,6 +73,7 @@ def _prepared(
     record: Record, question: Question, response: str, groups: bool = False
 ) -> tuple[Record, NewRows, list[Note]]:
     """The record with any history, and the coded rows."""
+    record = with_times_of(record, question.data, question.history)
     history = read_history(record, question.history)
     labels = history.labels if history else record.labels
     rows = coded(

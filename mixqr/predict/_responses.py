@@ -11,12 +11,12 @@ from mixqr.errors import DataError, MixqrError
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._bounds import whole_counts
 from mixqr.model._capabilities import Candidates, Cumulative, Details, EtaRange, WithColumns, offered, stated
-from mixqr.model._censored import Censored
 from mixqr.model._components import Family
 from mixqr.model._forms import NormalMixtures
+from mixqr.model._observations import count_limits
 from mixqr.model._record import Record
 from mixqr.model._response import Response
-from mixqr.model._row_scales import RowScales
+from mixqr.model._rows import RowDistribution
 from mixqr.model._scale import with_scale
 from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -64,6 +64,17 @@ def estimable_columns(record: Record, rows: NewRows) -> FloatArray:
 def spread_columns(record: Record, rows: NewRows) -> FloatArray:
     """What a working model's errors follow."""
     return estimable_columns(record, rows) if rows.W is None else rows.W
+
+
+def effect_scales(record: Record, rows: NewRows) -> FloatArray:
+    """What the draws from their law are multiplied by, in each row's groups. A record's own effects include it."""
+    return np.ones(len(rows.X))
+
+
+def scaled_columns(record: Record, rows: NewRows) -> tuple[FloatArray, ...]:
+    """Each term's Z, for effects that are draws from their law."""
+    scales = effect_scales(record, rows)[:, None]
+    return tuple(Z * scales for Z in rows.Z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +175,7 @@ class Responses:
     def steps(self, rows: NewRows) -> tuple[FloatArray, FloatArray]:
         """Each observed response lies above the first and at or below the second; or is both, if they are equal."""
         if (bounds := rows.bounds) is not None and self.are_counts:
-            _, lower, upper = Censored(self._family).columns(bounds).T
+            lower, upper = count_limits(bounds)
             return lower - bounds.is_exact, upper
         if rows.bounds is not None:
             return rows.bounds.lower, rows.bounds.upper
@@ -296,9 +307,9 @@ class Responses:
             if stretches is None:
                 found[row] = self._family.sample(eta, params[row], rng)
             else:
-                found[row] = RowScales(self._family, params[row], stretches[chosen, row], "loop").sample(
-                    eta, rng
-                )
+                found[row] = RowDistribution(
+                    self._family, params[row], stretches[chosen, row], "loop"
+                ).sample(eta, rng)
         return np.sort(found, axis=1)
 
 

@@ -12,6 +12,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 FEWEST_ROWS = 20
 _KNOT_STEP, _TREND_KNOTS, _MOST_COLUMNS, _MOST_ROWS = 0.02, 7, 40, 20_000
 _FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
+_DOUBT = 2.0
 _MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
@@ -210,7 +211,7 @@ def _limits(values: FloatArray) -> FloatArray:
 class _TrendSearch:
     """Ridge regressions of z's centre and log width, judged on left-out units by a t likelihood.
 
-    A trend is kept only if it gains more than its standard error.
+    A trend is kept only if it gains more than its standard error; or more than two, if nobody asked for it.
     """
 
     def __init__(self, scores: Scores) -> None:
@@ -225,12 +226,13 @@ class _TrendSearch:
         """
         if self._scores.units.max() < 2 * _FOLDS:
             return None, self._scores.z
+        doubt = _DOUBT if self._scores.in_sample else 1.0
         best, gain, plain = (_NONE, _NONE), 0.0, self._left_out((_NONE, _NONE))[1]
         for is_width in (True, False):
             for ridges in [(best[0], each) if is_width else (each, best[1]) for each in _RIDGES]:
                 by_row = np.clip(plain - self._left_out(ridges)[1], -_MOST_GAIN, _MOST_GAIN)
                 gains = np.bincount(self._scores.units, self._scores.weights * by_row)
-                if (sure := gains.sum() - gains.std() * np.sqrt(gains.size)) > gain:
+                if (sure := gains.sum() - doubt * gains.std() * np.sqrt(gains.size)) > gain:
                     best, gain = ridges, sure
         if not gain:
             return None, self._scores.z

@@ -14,7 +14,6 @@ import pandas as pd
 from mixqr._stages._again import forecaster, source_of
 from mixqr._stages._hausman import hausman
 from mixqr.errors import MixqrError
-from mixqr.formula._new_rows import NewRows
 from mixqr.inference._wald import check_level
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges, stand_in_of
@@ -327,12 +326,6 @@ class Fits(Ranges):
 
         self._find_corrections()
         save_fits(self._records, isinstance(self, Mapping), path, rows, groups, overwrite)
-
-    def _rows(self, data: Any, target: _predict.Target) -> NewRows:
-        table = as_table(data, self._records[0])
-        rows, notes = _predict.rows_for(self._records[0], table, target)
-        warn(notes, depth=4)
-        return rows
 
     def _predicted(self, data: Any, target: _predict.Target, history: Any, noncrossing: bool) -> pd.DataFrame:
         """A column for each fit."""

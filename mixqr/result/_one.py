@@ -215,8 +215,11 @@ class Result(Fits):
     ) -> pd.DataFrame:
         """`predict` at these `effects` as `estimate`, with its confidence interval. See also `predict_range`."""
         target = _predict.target_of(self._record, "group" if effects == "auto" else effects, type, new_groups)
-        table = _predict.confidence_interval(self._record, self._rows(data, target), target, level)
-        warn(_predict.interval_notes(self._record, target))
+        (record,), rows, notes = _predict.with_history(
+            self._records, as_table(data, self._record), target, None
+        )
+        table = _predict.confidence_interval(record, rows, target, level)
+        warn([*notes, *_predict.interval_notes(record, target)])
         return table
 
     def wald(self, *hypotheses: str | Sequence[str]) -> pd.Series:

@@ -57,3 +57,20 @@ def test_a_bound_of_zero_under_a_logarithm_leaves_the_way_back():
     assert data.lo.min() == 0
     np.testing.assert_allclose(fit.predict(type="original"), np.exp(fit.predict()))
     np.testing.assert_allclose(fit.predict_range(type="original"), np.exp(fit.predict_range()))
+
+
+def test_levels_are_compared_in_pairs_or_in_turn_and_rates_as_ratios():
+    data = simulate.counts(40).assign(f=lambda d: np.array(list("abc"))[d.id % 3])
+    fit = mixqr.fit("y ~ f + x1 + (1|id)", data, family="poisson")
+    b, c = fit.coef.index[1:3]
+    expected = fit.contrast(f"`{b}`", f"`{c}`", f"`{c}` - `{b}`", exponentiate=True, adjust="holm")
+    numbers = ["estimate", "std_error", "p_value", "lower", "upper"]
+    for type in ("link", "response"):
+        found = fit.average_effects("f", type=type, compare="pairwise", exponentiate=True, adjust="holm")
+        np.testing.assert_allclose(found[numbers], expected[numbers], rtol=1e-5)
+    assert list(found.effect) == ["f: b / a", "f: c / a", "f: c / b"]
+    assert list(fit.average_effects("f", compare="sequential").effect) == ["f: b - a", "f: c - b"]
+    slope = fit.average_effects("x1", exponentiate=True)
+    np.testing.assert_allclose(
+        slope[numbers], fit.contrast("x1", exponentiate=True)[numbers], rtol=1e-4, atol=1e-12
+    )
