@@ -68,7 +68,8 @@ def spread_columns(record: Record, rows: NewRows) -> FloatArray:
 
 def effect_scales(record: Record, rows: NewRows) -> FloatArray:
     """What the draws from their law are multiplied by, in each row's groups. A record's own effects include it."""
-    return np.ones(len(rows.X))
+    working = record.model.working
+    return working.effect_scales(spread_columns(record, rows)) if working else np.ones(len(rows.X))
 
 
 def scaled_columns(record: Record, rows: NewRows) -> tuple[FloatArray, ...]:
