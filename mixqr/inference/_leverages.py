@@ -23,12 +23,16 @@ _FEW_DF = 3
 
 
 def satterthwaite(
-    ways: Sequence[tuple[Jackknife, FloatArray]], total: FloatArray, loadings: FloatArray
+    ways: Sequence[tuple[Jackknife, FloatArray]],
+    total: FloatArray,
+    loadings: FloatArray,
+    with_lone: bool = False,
 ) -> Freedom:
     """Bell and McCaffrey's degrees of freedom, for a covariance `total` that is estimated from each way's groups.
 
     A way's own part in it is `S S`, for the symmetric S that comes with it. A group with the share a of a variance
     adds `a^2 / (1 - a)` to the variance of its estimate: that is Welch's formula for the means of cells.
+    `with_lone` says that the total includes the `lone_steps`, which all the groups estimate.
     """
     p, parts = len(loadings), []
     squares = np.zeros(p)
@@ -36,7 +40,7 @@ def satterthwaite(
     for found, S in ways:
         groups, shares, directions = found.heavy
         counts, starts = found.counts[groups], _starts(groups)
-        light = np.eye(p) - _summed(found.lone, 1.0) - _summed(found.heavy, counts)
+        light = np.eye(p) - _summed(found.lone, not with_lone) - _summed(found.heavy, counts)
         light = S @ light @ S / np.sqrt(max(found.groups - 1, 1))
         weights = shares * np.sqrt(counts / (1 - np.minimum(shares, 0.5)))
         squares += np.sum(loadings @ light * loadings, axis=1) ** 2
@@ -86,16 +90,16 @@ def lone_steps(found: Jackknife, steps: FloatArray, loadings: FloatArray) -> Flo
     It is the model's, times the ratio of sandwich to model in what the other groups add to the same coefficients. So
     one treated group is taken to vary as much as its controls do, as by Conley and Taber (2011).
     """
-    groups, _, directions = found.lone
+    groups, held, directions = found.lone
     if not groups.size:
         return directions
     units = loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
-    shares = group_sums(_starts(groups), (directions @ units.T) ** 2, np.ones(groups.size))
+    shares = group_sums(_starts(groups), (directions @ units.T) ** 2, held)
     seen, variances = 1 - shares.sum(axis=0), np.sum((steps @ units.T) ** 2, axis=0)
     usual = np.sum(steps**2) / (len(units) - groups.size) if len(units) > groups.size else 1.0
     ratios = np.divide(variances, seen, out=np.full(seen.size, usual), where=seen > 1e-6)
     by_group = shares**2 @ ratios / np.sum(shares**2, axis=1)
-    return directions * np.sqrt(np.repeat(by_group, np.diff(_starts(groups))))[:, None]
+    return directions * np.sqrt(held * np.repeat(by_group, np.diff(_starts(groups))))[:, None]
 
 
 def leverage_notes(

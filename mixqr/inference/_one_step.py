@@ -18,7 +18,8 @@ from mixqr.numerics._chunks import MOST_FLOATS, map_threads
 from mixqr.numerics._jit import kernel
 
 # A group's share of the information in some direction:
-_LONE = 0.99  # above this the others say next to nothing there
+LONE = 0.99  # above this the others say next to nothing there
+LONE_IF_CROSSED = 0.75  # the other factor's effects pass a part of a lone group's share on to the others
 _LIGHT = 0.01  # below this it is one of so many that their differences do not matter
 _TRUSTED = 0.5  # a step in a parameter beyond beta, over which the likelihood is nearly quadratic
 
@@ -70,7 +71,12 @@ def inverse_root(H: FloatArray, p: int) -> FloatArray:
 
 
 def jackknife(
-    clusters: Sequence[Clusters], T: FloatArray, p: int, threads: int, counts: FloatArray | None = None
+    clusters: Sequence[Clusters],
+    T: FloatArray,
+    p: int,
+    threads: int,
+    counts: FloatArray | None = None,
+    lone: float = LONE,
 ) -> Jackknife:
     """T is the curvature's `inverse_root`. With `counts`, one copy of a group is left out at a time."""
     left = counts
@@ -86,7 +92,7 @@ def jackknife(
         if counts is not None:
             own = taken(len(scores))[:, None]
             scores, curvatures = scores / own, curvatures / own[:, None]
-        return _steps(scores, curvatures, T, p)
+        return _steps(scores, curvatures, T, p, lone)
 
     def of_rows(part: Callable[[], RowCurvatures]) -> tuple[FloatArray, Leverages]:
         rows = part()
@@ -94,7 +100,7 @@ def jackknife(
             own = taken(len(rows.scores))[:, None]
             R = rows.R / np.repeat(own, np.diff(rows.starts), axis=0)
             rows = replace(rows, R=R, scores=rows.scores / own, columns=rows.columns / own[:, None])
-        return _row_steps(rows, T, p)
+        return _row_steps(rows, T, p, lone)
 
     threads = threads if counts is None else 1  # the parts take their counts in turn
     if isinstance(clusters, RowClusters):
@@ -111,18 +117,20 @@ def jackknife(
     )
     del found  # the directions of a wide design are as large as X
     order = np.argsort(leverages.groups, kind="stable")
-    is_lone = leverages.shares[order] >= _LONE
+    is_lone = leverages.shares[order] >= lone
     return Jackknife(steps, counts, leverages.some(order[is_lone]), leverages.some(order[~is_lone]))
 
 
-def _steps(scores: FloatArray, curvatures: FloatArray, T: FloatArray, p: int) -> tuple[FloatArray, Leverages]:
+def _steps(
+    scores: FloatArray, curvatures: FloatArray, T: FloatArray, p: int, lone: float
+) -> tuple[FloatArray, Leverages]:
     """Each group's d_i, from its curvature (k, k)."""
     root, rest = T[:, :p], T[:, p:]
     steps, left = _by_series(scores, curvatures, root)
     large = np.flatnonzero(curvatures.reshape(len(scores), -1) @ (root @ root.T).ravel() > _LIGHT)
     sizes = np.linalg.norm(root.T @ curvatures[large] @ root, axis=(1, 2))
     left = np.union1d(left, large[sizes > _LIGHT])
-    along, leverages = _beta_steps(scores[left] @ root, root.T @ curvatures[left] @ root)
+    along, leverages = _beta_steps(scores[left] @ root, root.T @ curvatures[left] @ root, lone)
     steps[left] = along @ root.T
     leverages = leverages._replace(groups=left[leverages.groups])
     if not rest.size:
@@ -152,7 +160,7 @@ def _by_series(scores: FloatArray, curvatures: FloatArray, root: FloatArray) -> 
     return steps, np.flatnonzero(moving)
 
 
-def _row_steps(rows: RowCurvatures, T: FloatArray, p: int) -> tuple[FloatArray, Leverages]:
+def _row_steps(rows: RowCurvatures, T: FloatArray, p: int, lone: float) -> tuple[FloatArray, Leverages]:
     """Each group's d_i. It differs from `H^-1 s_i` only in as many directions as the group has rows."""
     root, rest = np.ascontiguousarray(T[:p, :p]), T[:, p:]
     inverse = root @ root.T
@@ -164,7 +172,7 @@ def _row_steps(rows: RowCurvatures, T: FloatArray, p: int) -> tuple[FloatArray, 
         basis, triangle = np.linalg.qr(X.swapaxes(1, 2))
         scores = rows.scores[groups, :p] @ root
         inside = np.einsum("gpr,gp->gr", basis, scores)
-        along, leverages = _beta_steps(inside, triangle @ (R @ basis))
+        along, leverages = _beta_steps(inside, triangle @ (R @ basis), lone)
         steps[groups] = (scores + np.einsum("gpr,gr->gp", basis, along - inside)) @ root.T
         directions = np.zeros((leverages.groups.size, p))
         for column, weights in zip(basis.transpose(2, 0, 1), leverages.directions.T, strict=True):
@@ -211,9 +219,9 @@ def _equally_large(starts: IntArray, is_wanted: BoolArray, p: int) -> Iterator[t
             yield some, starts[some, None] + np.arange(size)
 
 
-def _beta_steps(scores: FloatArray, curvatures: FloatArray) -> tuple[FloatArray, Leverages]:
+def _beta_steps(scores: FloatArray, curvatures: FloatArray, lone: float) -> tuple[FloatArray, Leverages]:
     """Steps by a pseudo-inverse, in coordinates in which H is the identity."""
-    steps, shares, vectors = _solve_without(curvatures, scores)
+    steps, shares, vectors = _solve_without(curvatures, scores, lone)
     groups, which = np.nonzero(shares > _LIGHT)
     return steps, Leverages(groups, shares[groups, which], vectors[groups, :, which])
 
@@ -223,9 +231,9 @@ def _other_steps(scores: FloatArray, curvatures: FloatArray, rest: FloatArray, p
 
     Where leaving a group out leaves no maximum, or one too far away to trust, its curvature stays in H.
     """
-    steps, shares, _ = _solve_without(curvatures, scores)
+    steps, shares, _ = _solve_without(curvatures, scores, LONE)
     steps = steps @ rest.T
-    is_lost = (shares >= _LONE).any(axis=1) | (np.abs(steps[:, p:]) > _TRUSTED).any(axis=1)
+    is_lost = (shares >= LONE).any(axis=1) | (np.abs(steps[:, p:]) > _TRUSTED).any(axis=1)
     steps[is_lost] = scores[is_lost] @ rest.T
     return steps
 
@@ -237,8 +245,10 @@ def _within_trust(steps: FloatArray, p: int) -> FloatArray:
     return steps
 
 
-def _solve_without(curvatures: FloatArray, right: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _solve_without(
+    curvatures: FloatArray, right: FloatArray, lone: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """`(I - A)^+ right` for each curvature A, with its eigenvalues and eigenvectors."""
     shares, vectors = np.linalg.eigh(curvatures)
-    along = np.einsum("gij,gi->gj", vectors, right) / np.where(shares < _LONE, 1 - shares, np.inf)
+    along = np.einsum("gij,gi->gj", vectors, right) / np.where(shares < lone, 1 - shares, np.inf)
     return np.einsum("gij,gj->gi", vectors, along), shares, vectors

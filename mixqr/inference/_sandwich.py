@@ -8,7 +8,7 @@ import numpy as np
 
 from mixqr._wording import count, listing
 from mixqr.inference._leverages import leverage_notes, lone_steps, satterthwaite, seen_information
-from mixqr.inference._one_step import Jackknife, Leverages, inverse_root, jackknife
+from mixqr.inference._one_step import LONE, LONE_IF_CROSSED, Jackknife, Leverages, inverse_root, jackknife
 from mixqr.model._contributions import (
     Contributions,
     at_least,
@@ -153,12 +153,10 @@ class _Equations:
             cov = at_least(cov, self._independent())
 
         shared = self._whitened(cells[:, :p].T @ cells[:, :p])
-        own = [
-            clipped_power(self._whitened(each.steps[:, :p].T @ each.steps[:, :p]) - shared, 0.5)
-            for each in found
-        ]
+        apart = (np.vstack([each.steps, rows])[:, :p] for each, rows in zip(found, lone, strict=True))
+        own = [clipped_power(self._whitened(rows.T @ rows) - shared, 0.5) for rows in apart]
         seen = self._whitened(cov[:p, :p])
-        freedom = satterthwaite(list(zip(found, own, strict=True)), seen, self._loadings)
+        freedom = satterthwaite(list(zip(found, own, strict=True)), seen, self._loadings, with_lone=True)
         known = self._of_beta(cov, df, method, added)
         known = replace(known, overlap=overlap[:, :p] @ self.beta_map.T, freedom=freedom)
         notes = self._notes(found, ways, known, labels)
@@ -190,16 +188,16 @@ class _Equations:
 
     def _jackknife(self, ways: Sequence[Clustering]) -> Jackknife:
         clusters, counts = self._units.summed(ways), self._units.counts(ways)
-        T = self._root if self._units.is_crossed else self._T
+        T, lone = (self._root, LONE_IF_CROSSED) if self._units.is_crossed else (self._T, LONE)
         if self.bread is None:
-            return jackknife(clusters, T, self._p, self.threads, counts)
+            return jackknife(clusters, T, self._p, self.threads, counts, lone)
         scores = scores_of(clusters)
         counts = np.ones(len(scores)) if counts is None else counts
         centred = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
         correction = 1 / (1 - 1 / counts.sum()) if ways else 1
         steps = centred @ self._bread * np.sqrt(counts * correction)[:, None]
         if self.bread.is_determined:
-            return replace(jackknife(clusters, T, self._p, self.threads, counts), steps=steps)
+            return replace(jackknife(clusters, T, self._p, self.threads, counts, lone), steps=steps)
         none = Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, self._p)))
         return Jackknife(steps, counts, none, none)
 

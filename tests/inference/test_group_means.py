@@ -148,5 +148,5 @@ def test_a_test_that_cannot_be_made_says_why(panel, formula, options, message):
 def test_the_command_line_adds_the_test_to_the_summary(panel, tmp_path, capsys):
     panel.to_csv(path := tmp_path / "panel.csv", index=False)
     assert main(["fit", "y ~ x1 + (1|id)", str(path), "--hausman"]) == 0
-    statistic = mixqr.fit("y ~ x1 + (1|id)", panel, family="ald").hausman().statistic
-    assert f"F(1, 59) = {statistic:.4g}" in " ".join(capsys.readouterr().out.split())
+    test = mixqr.fit("y ~ x1 + (1|id)", panel).hausman()
+    assert f"= {test.statistic:.4g}, p = {test.p_value:.3g}" in " ".join(capsys.readouterr().out.split())
