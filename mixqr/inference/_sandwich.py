@@ -24,6 +24,9 @@ from mixqr.model._record import Uncertainty
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import clipped_power
 
+# The cells' variance is well known, but a way with few groups can hide an excess over it. So not all is taken off
+# when that way's part in the degrees of freedom is worked out.
+_SHARED = 0.6
 _RAISED = (
     "The two-way covariance came out too small or negative in some direction, as it can with few clusters or "
     "a coefficient for each. There it is raised to a quarter of the sum of the two one-way covariances."
@@ -154,7 +157,7 @@ class _Equations:
 
         shared = self._whitened(cells[:, :p].T @ cells[:, :p])
         apart = (np.vstack([each.steps, rows])[:, :p] for each, rows in zip(found, lone, strict=True))
-        own = [clipped_power(self._whitened(rows.T @ rows) - shared, 0.5) for rows in apart]
+        own = [clipped_power(self._whitened(rows.T @ rows) - _SHARED * shared, 0.5) for rows in apart]
         seen = self._whitened(cov[:p, :p])
         freedom = satterthwaite(list(zip(found, own, strict=True)), seen, self._loadings, with_lone=True)
         known = self._of_beta(cov, df, method, added)

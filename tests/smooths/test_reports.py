@@ -88,7 +88,7 @@ def test_a_note_says_when_k_is_too_small(family, cycles, k, is_noted):
 def test_notes_tell_of_crowded_values_a_repeated_line_and_separation():
     assert "between two neighbouring knots" in mixqr.fit("y ~ s(exp(9 * x))", WAVES).notes[0]
     repeated, alone = (mixqr.fit(f"y ~ {term} s(x)", WAVES, family="gaussian") for term in ("x +", ""))
-    assert "bends alone" in repeated.notes[0]
+    assert "curvature alone" in repeated.notes[0]
     assert list(repeated.predict(WAVES)) == pytest.approx(list(alone.fitted), abs=1e-6)
     with pytest.warns(mixqr.MixqrWarning, match="Separation: the curves"):
         mixqr.fit("I(abs(x - 0.5) < 0.2) ~ s(x)", WAVES, family="binomial")
@@ -132,7 +132,7 @@ def test_an_engine_that_takes_no_penalty_refuses_a_smooth():
         ("s(arm)", "this is a factor; write f for"),
         ("s(factor(item))", "this is a factor"),
         ("s(log(x - 0.5))", "infinite or undefined"),
-        ("s(id, bs='re')", r"write a bar term such as \(1\|id\)"),
+        ("s(id, bs='re')", r"write a random-effects term such as \(1\|id\)"),
         ("s(x, arm, bs='fs')", r"f \+ s\(x, by=f\)"),
         ("s(x, bs='tp')", "leave bs out"),
         ("s(x, z)", r"write s\(x\) \+ s\(z\)"),
@@ -148,7 +148,7 @@ def test_an_engine_that_takes_no_penalty_refuses_a_smooth():
         ("s(x, period=2)", "bs='cc', period=24"),
         ("x + s(x, increasing=TRUE)", "other terms repeat"),
         ("arm * s(x)", r"write f \+ s\(x, by=f\)"),
-        ("(s(x)|id)", "cannot stand in a bar term"),
+        ("(s(x)|id)", "cannot stand in a random-effects term"),
         ("I(2 * s(x))", "a fixed term of its own"),
     ],
 )
