@@ -49,9 +49,11 @@ def uncertainty(
         bias = np.pad(root[p:] @ root.T, ((p, 0), (0, 0)))
         cov = cov + (bias * information.scale_smoothing) @ bias.T
     slopes = variance_component_slopes(information, problem, units)
-    errors = component_errors(cov[p:, p:], slopes, information, problem, units)
-    J = np.nan_to_num(np.reshape(list(slopes.values()), (len(slopes), len(cov) - p)))
-    joint = np.vstack([beta_map @ cov[:p, p:], J @ cov[p:, p:]]) @ J.T
+    J = np.reshape(list(slopes.values()), (len(slopes), len(cov) - p))
+    J = np.hstack([problem.component_slopes_in_beta(list(slopes)), J])
+    errors = component_errors(cov, dict(zip(slopes, J, strict=True)), information, problem, units)
+    J = np.nan_to_num(J)
+    joint = np.vstack([beta_map @ cov[:p], J @ cov]) @ J.T
     return replace(known, component_errors=errors, component_cov=joint), notes
 
 

@@ -105,7 +105,7 @@ def _components(problem: Problem, draws: Draws, units: Units) -> dict[str, Float
         units.spread**2 * np.tensordot(standard, np.einsum("ia,jb->abij", A, A))
         for standard, A in zip(draws.Psi, units.Z_maps, strict=False)
     ]
-    family = None if draws.family is None else units.restore_family(draws.family)
+    family = None if draws.family is None else units.restore_family(draws.family, draws.beta)
     return stacked_variance_components(problem, Psis, draws.law, family)
 
 
@@ -173,7 +173,9 @@ def _corrected(
     by_name = variance_component_slopes(information, problem, units)
     slopes = np.reshape([by_name[name] for name in components], (sizes.size, information.theta.size - p))
     slopes /= sizes[:, None]
-    theta = np.hstack([np.concatenate(draws.beta), reported[:, p:] / sizes @ np.linalg.pinv(slopes).T])
+    standard = np.concatenate(draws.beta)
+    beyond_beta = reported[:, p:] - standard @ problem.component_slopes_in_beta(list(components)).T
+    theta = np.hstack([standard, beyond_beta / sizes @ np.linalg.pinv(slopes).T])
     C = reported.T @ theta / (len(theta) - 1)
 
     beta_map, design = units.spread * units.X_map, problem.design
