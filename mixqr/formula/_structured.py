@@ -74,7 +74,7 @@ def _is_even(levels: pd.Index, is_arranged: bool) -> bool:
     """Whether the levels are evenly spaced numbers, alone or in one wording, or else in the caller's order."""
     numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
     if numbers.isna().any():
-        parts = pd.Series(levels).astype(str).str.extract(r"^(\D*)(\d+)(\D*)$")
+        parts = pd.Series(levels).astype(str).str.extract(r"^(\D*?)((?:(?<!\w)-)?\d+)(\D*)$")
         if is_arranged or parts.isna().any(axis=None) or parts[[0, 2]].nunique().max() > 1:
             return is_arranged
         numbers = parts[1]

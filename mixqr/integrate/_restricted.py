@@ -14,12 +14,13 @@ from scipy.linalg import block_diag
 from mixqr.integrate._parts import Part, split
 from mixqr.integrate._sites import explained
 from mixqr.integrate.ep._integrator import PropagationIntegrator
-from mixqr.integrate.mode._smooth import SmoothIntegrator
-from mixqr.model._derivatives import RowLikelihood, parameter_slopes
+from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._integrator import Clusters, Information
+from mixqr.model._observations import parameter_slopes
 from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
+from mixqr.model._rows import RowLikelihood
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation
 
@@ -133,7 +134,7 @@ class RestrictedIntegrator(PropagationIntegrator):
         return self.restriction.informed(super().information(parameters))
 
 
-class RestrictedRows(SmoothIntegrator):
+class RestrictedRows(FixedIntegrator):
     """The same without bar terms."""
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
@@ -150,6 +151,6 @@ class RestrictedRows(SmoothIntegrator):
 def restriction_term(problem: Problem, parameters: Parameters) -> float:
     """What turns the log-likelihood into the restricted one, for a flat prior on beta in the caller's units."""
     parts, units = split(problem, parameters, serial=True) if problem.design.terms else [], problem.units
-    theta = (parts[0].coordinates if parts else SmoothIntegrator(problem)).pack(parameters)
+    theta = (parts[0].coordinates if parts else FixedIntegrator(problem)).pack(parameters)
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * units.spread * units.X_map)[1]
     return Restriction(problem, parts, parameters).value_and_score(theta)[0] + float(volume)

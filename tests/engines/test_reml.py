@@ -41,7 +41,7 @@ def test_every_engine_ends_at_the_restricted_maximum(sleepstudy, engine):
 
 def test_without_groups_it_is_least_squares_with_the_unbiased_variance(sleepstudy):
     result, peer = (
-        mixqr.fit("Reaction ~ Days", sleepstudy, family=REML),
+        mixqr.fit("Reaction ~ Days", sleepstudy, family=REML, se="model"),
         smf.ols("Reaction ~ Days", sleepstudy).fit(),
     )
     assert result.scale**2 == pytest.approx(peer.scale)

@@ -100,23 +100,30 @@ def effect_origins(problem: Problem) -> tuple[dict[int, FloatArray], float]:
     if not design.absorbed:
         return {}, 1.0
     within, columns = Within(design.absorbed), slope_columns(design)
-    X = design.X[
-        :, columns[: 0 if problem.penalty is not None and 2 * columns.size > len(design.y) else None]
-    ]
-    weights = design.total_weights / design.total_weights.mean()
-    if absorbs_by_totals(problem.family):
-        effects, curvature = _by_newton(problem, within, X, weights)
-    else:
-        y = problem.rows.numbers - design.offset
-        W = weights if problem.rows.normal else weights * _trust(y)
-        effects, curvature = _least_squares(within, X, y - np.median(y), W)[0], 1.0
+    is_wide = problem.penalty is not None and 2 * columns.size > len(design.y)
+    X, weights = (
+        design.X[:, columns[:0] if is_wide else columns],
+        design.total_weights / design.total_weights.mean(),
+    )
+    fit = _of_counts if absorbs_by_totals(problem.family) else _of_numbers
+    effects, unit = fit(problem, within, X, weights)
     origins = {}
     for term, b in zip(design.absorbed, within.by_term(effects), strict=True):
-        has_mean = np.isin(term.names, design.columns)
-        if not has_mean.all() and has_location_scale(problem.family) and "Intercept" in term.names:
-            b[:, term.names.index("Intercept")] += np.median(y)
-        origins[design.terms.index(term)] = b - b.mean(axis=0) * has_mean
-    return origins, min(1.0, (_HEAVIEST / curvature) ** 0.5)
+        origins[design.terms.index(term)] = b - b.mean(axis=0) * np.isin(term.names, design.columns)
+    return origins, min(unit, 1.0)
+
+
+def _of_numbers(
+    problem: Problem, within: Within, X: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, float]:
+    """Least squares, in which outliers hardly count unless the errors are normal."""
+    y = problem.rows.numbers - problem.design.offset
+    effects, residuals = _least_squares(within, X, y, weights if problem.rows.normal else weights * _trust(y))
+    if problem.rows.normal or working_model(problem.family):
+        return effects, 1.0
+    # The residuals' mean size is the unit of y, and outliers may set it far above the errors'.
+    sizes = np.abs(residuals) + 1e-300
+    return effects, max(_WILD * float(np.median(sizes) / sizes.mean()), 1e-8)
 
 
 def _trust(y: FloatArray) -> FloatArray:
@@ -136,10 +143,10 @@ def _least_squares(
     return B @ both, R @ both
 
 
-def _by_newton(
+def _of_counts(
     problem: Problem, within: Within, X: FloatArray, weights: FloatArray
 ) -> tuple[FloatArray, float]:
-    """Reweighted least squares, for a family without parameters; and the rows' mean curvature at its end."""
+    """Reweighted least squares, for a family without parameters."""
     rows, none = problem.rows.weighted(weights), np.zeros(0)
     eta = rows.rough_eta(none)
     for _ in range(_MOST_STEPS):
@@ -151,4 +158,4 @@ def _by_newton(
         eta = eta + step
         if np.abs(step).max() < _SETTLED:
             break
-    return effects, float(W.mean())
+    return effects, float(np.sqrt(_HEAVIEST / W.mean()))

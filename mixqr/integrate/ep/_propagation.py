@@ -17,8 +17,8 @@ from mixqr.integrate.ep._kernels import moved_sites, relax, site_changes
 from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
 from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
 from mixqr.linalg._beliefs import BeliefPattern
-from mixqr.model._derivatives import parameter_slopes
 from mixqr.model._integrator import Effects
+from mixqr.model._observations import parameter_slopes
 from mixqr.model._traits import normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_products
