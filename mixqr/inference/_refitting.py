@@ -22,7 +22,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._traits import quantile_of, working_model
 from mixqr.numerics._arrays import IntArray
 from mixqr.numerics._columns import independent_columns, informative_columns
-from mixqr.numerics._groups import group_starts
+from mixqr.numerics._groups import group_parents, group_starts
 
 _UNFINISHED = "the fit did not converge"
 
@@ -104,6 +104,9 @@ class Clusters:
         self._design, outer = design, design.clusterings[0] if design.clusterings else design.outermost
         codes = np.arange(len(design.y)) if outer is None else outer.codes
         self.size = len(design.y) if outer is None else outer.n_groups
+        self._shared = [
+            term for term in design.absorbed if group_parents(term.codes, term.n_groups, codes) is None
+        ]
         self._order, self._starts = np.argsort(codes, kind="stable"), group_starts(codes, self.size)
 
     def design(self, chosen: IntArray) -> Design:
@@ -113,11 +116,9 @@ class Clusters:
         rows = self._order[np.arange(copy.size) + (self._starts[chosen] - (np.cumsum(sizes) - sizes))[copy]]
         terms, weights = [], None
         for term in self._design.terms:
-            codes = (
-                copy
-                if term.n_groups == self.size
-                else np.unique(term.codes[rows] + copy * term.n_groups, return_inverse=True)[1]
-            )
+            # Absorbed effects that cut across the clusters, such as the years', stay shared by all of them.
+            copies = 0 if any(term is each for each in self._shared) else copy * term.n_groups
+            codes = np.unique(term.codes[rows] + copies, return_inverse=True)[1]
             terms.append(term.with_rows(rows, codes))
             if term is self._design.outermost and self._design.group_weights is not None:
                 weights = np.empty(terms[-1].n_groups)

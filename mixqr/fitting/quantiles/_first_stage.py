@@ -122,13 +122,12 @@ def fit_first_stage(
     size = stated(asked.family, Components) or (_FINE if len(design.y) >= _MANY_ROWS and design.terms else 7)
     problem = replace(asked, family=family.refined(size)).with_smooths()
     may_scale = is_able and design.outermost is not None and design.outermost.n_groups >= _SCALE_GROUPS
-    start, sample = _moment_start(problem), thinned(problem)
+    start, sample = _moment_start(problem), thinned(problem, False)
     if design.smooths or family.bends:
         problem, start = smooth_working_model(problem, start, progress)
-        sample = sample and thinned(problem)
+        sample = sample and thinned(problem, False)
     if may_scale or sample:
-        unit = len(design.y) / len((sample or problem).design.y)
-        start = _rough_maximum(sample or problem, start, may_scale, unit, progress)
+        start = _rough_maximum(sample or problem, start, may_scale, progress)
     if start.spread is not None:
         problem = _with_random_scale(problem)
     maximum = fitted(problem, start)
@@ -152,8 +151,8 @@ def fit_first_stage(
     return FirstStage(maximum.integrator, held, solved, maximum)
 
 
-def thinned(problem: Problem) -> Problem | None:
-    """A large table's sample of units, weighted to stand for all; None for a table that is not large.
+def thinned(problem: Problem, stands_for_all: bool) -> Problem | None:
+    """A large table's weighted sample of units; None for a table that is not large.
 
     Units of high leverage are the likelier, and the choice does not depend on their order.
     """
@@ -169,7 +168,7 @@ def thinned(problem: Problem) -> Problem | None:
     order = np.lexsort((sizes.astype(np.float32), np.bincount(codes, design.y).astype(np.float32)))
     is_taken = np.zeros(units, bool)
     is_taken[order] = np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0
-    return reweighted(problem, is_taken / chances)
+    return reweighted(problem, is_taken / chances * (1 if stands_for_all else share))
 
 
 def reweighted(problem: Problem, factors: FloatArray) -> Problem:
@@ -184,20 +183,20 @@ def reweighted(problem: Problem, factors: FloatArray) -> Problem:
 
 
 def _rough_maximum(
-    problem: Problem, start: Parameters, may_scale: bool, unit: float, progress: Progress
+    problem: Problem, start: Parameters, may_scale: bool, progress: Progress
 ) -> Parameters:
-    """With a random scale if it `may_scale`, and that gains enough. Gains count in `unit`s, for a sample's weights."""
+    """With a random scale if it `may_scale`, and that gains enough."""
 
     def roughly(problem: Problem, start: Parameters) -> tuple[Parameters, float]:
         integrator = WorkingIntegrator(problem, start, best_kind(problem))
-        found = maximize_likelihood(integrator, start, max_iter=40, tol=_ROUGH * unit, progress=progress)
+        found = maximize_likelihood(integrator, start, max_iter=40, tol=_ROUGH, progress=progress)
         return off_the_boundary(found.parameters), integrator.highest
 
     plain, height = roughly(problem, start)
     if plain.spread is not None or not may_scale:
         return plain
     scaled, new_height = roughly(_with_random_scale(problem), plain)
-    return scaled if new_height > height + _SCALE_GAIN * unit else plain
+    return scaled if new_height > height + _SCALE_GAIN else plain
 
 
 def _with_random_scale(problem: Problem) -> Problem:

@@ -105,7 +105,7 @@ class Expansion:
         self.first, self.solutions = first, solutions
         self.equations = [equation_of(solution) for solution in solutions]
         integrator, posterior = first.integrator, first.posterior
-        if (sample := thinned(first.problem)) is not None:
+        if (sample := thinned(first.problem, True)) is not None:
             integrator = integrator.like(sample)
         self.curvature, slopes = integrator.derivatives(posterior.theta, self.equations)
         self.inverse = np.linalg.inv(self.curvature)
