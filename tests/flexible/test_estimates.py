@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import mixqr
 import simulate
 from dense_working_model import DenseWorkingModel
-from mixqr.fitting.quantiles import _first_stage
+from mixqr.integrate import _samples
 
 TAUS = [0.1, 0.5, 0.9]
 LAWS = {"normal": stats.norm(), "laplace": stats.laplace(scale=0.5**0.5)}
@@ -64,8 +64,12 @@ def test_without_random_effects_it_is_smoothed_quantile_regression():
         def equation(beta, target=target):
             return (target - stats.norm.cdf((X @ beta - data.y.to_numpy()) / (share * scales))) @ X
 
-        bread = np.linalg.inv((X.T * stats.norm.pdf(stats.norm.ppf(tau)) / scales) @ X)
-        errors = np.sqrt(tau * (1 - tau) * np.diag(bread @ X.T @ X @ bread))
+        z, density = stats.norm.ppf(tau), stats.norm.pdf(stats.norm.ppf(tau), scale=np.hypot(1, share))
+        variance = stats.norm.expect(
+            lambda e, z=z, target=target: (stats.norm.cdf((z - e) / share) - target) ** 2
+        )
+        bread = np.linalg.inv((X.T * density / scales) @ X)
+        errors = np.sqrt(variance * np.diag(bread @ X.T @ X @ bread))
         root = optimize.fsolve(equation, simulate.spread_beta(tau))
         assert np.abs((fits[tau].coef - root) / errors).max() < 0.15
         assert fits[tau].se.to_numpy() == pytest.approx(errors, rel=0.2)
@@ -74,7 +78,7 @@ def test_without_random_effects_it_is_smoothed_quantile_regression():
 def test_a_large_tables_sample_gives_the_start_and_the_derivatives_that_all_rows_would(monkeypatch):
     data = study(groups=3200, errors="t3")
     quick = fit(data)
-    monkeypatch.setattr(_first_stage, "_SAMPLE_ROWS", np.inf)
+    monkeypatch.setattr(_samples, "_SAMPLE_ROWS", np.inf)
     exact = fit(data)
     assert 0 < abs(exact[0.5].loglik - quick[0.5].loglik) < 0.5
     assert np.abs((quick.coef - exact.coef) / exact.se).max(axis=None) < 0.1

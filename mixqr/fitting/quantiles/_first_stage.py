@@ -11,6 +11,7 @@ from mixqr.fitting.quantiles._covariates import SpreadLine, with_covariates
 from mixqr.fitting.quantiles._smoothing import smooth_working_model
 from mixqr.fitting.search._maximum import maximize_likelihood
 from mixqr.fitting.smoothing._solve import off_the_boundary
+from mixqr.integrate._samples import thinned
 from mixqr.integrate.mixture._expected_loss import Block
 from mixqr.integrate.mixture._given import HeldErrors
 from mixqr.integrate.mixture._integrator import WorkingIntegrator, WorkingPosterior, best_kind
@@ -24,7 +25,6 @@ from mixqr.model._problem import Estimate, Problem
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray, IntArray
 
-_SAMPLE_ROWS, _SAMPLE_UNITS = 6000, 300  # at least, in the sample of a large table
 _SCALE_GROUPS = 8  # the fewest that may get a random scale unasked
 # The evidence for one: in log-likelihood, or by the score test of a large table.
 _SCALE_GAIN, _SCALE_DEVIATE = 3.0, 2.5
@@ -116,6 +116,8 @@ def fit_first_stage(
         integrator = estimate.integrator
         if not isinstance(integrator, WorkingIntegrator):
             integrator = WorkingIntegrator(problem, estimate.parameters, best_kind(problem))
+        elif sample and estimate.converged:
+            estimate = replace(estimate, parameters=integrator.one_step_on(estimate.parameters))
         return FirstStage(integrator, estimate, problem)
 
     family = family if is_able else replace(family, between=family.between[:, :0])
@@ -151,40 +153,7 @@ def fit_first_stage(
     return FirstStage(maximum.integrator, held, solved, maximum)
 
 
-def thinned(problem: Problem, stands_for_all: bool) -> Problem | None:
-    """A large table's weighted sample of units; None for a table that is not large.
-
-    Units of high leverage are the likelier, and the choice does not depend on their order.
-    """
-    design, outer = problem.design, problem.design.outermost
-    n, units = len(design.y), outer.n_groups if outer else len(design.y)
-    entries = design.X.shape[1] + len(problem.family.parameters)
-    share = max(_SAMPLE_ROWS / n, 150 * entries / n, _SAMPLE_UNITS / units)
-    if share > 0.4 or (design.terms and outer is None):
-        return None
-    codes, weights = outer.codes if outer else np.arange(n), design.total_weights
-    sizes = np.bincount(codes, weights * (design.X.shape[1] + np.einsum("np,np->n", design.X, design.X)))
-    chances = np.minimum(sizes / sizes.mean() * share, 1)
-    order = np.lexsort((sizes.astype(np.float32), np.bincount(codes, design.y).astype(np.float32)))
-    is_taken = np.zeros(units, bool)
-    is_taken[order] = np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0
-    return reweighted(problem, is_taken / chances * (1 if stands_for_all else share))
-
-
-def reweighted(problem: Problem, factors: FloatArray) -> Problem:
-    """With each outermost group's weight, or else each row's, multiplied by a factor. Those of zero are left out."""
-    design, outer = problem.design, problem.design.outermost
-    if outer is None:
-        design, rows = replace(design, weights=design.weights * factors), np.flatnonzero(factors)
-    else:
-        weights = factors if design.group_weights is None else factors * design.group_weights
-        design, rows = replace(design, group_weights=weights), np.flatnonzero(factors[outer.codes])
-    return replace(problem, design=design.with_rows(rows))
-
-
-def _rough_maximum(
-    problem: Problem, start: Parameters, may_scale: bool, progress: Progress
-) -> Parameters:
+def _rough_maximum(problem: Problem, start: Parameters, may_scale: bool, progress: Progress) -> Parameters:
     """With a random scale if it `may_scale`, and that gains enough."""
 
     def roughly(problem: Problem, start: Parameters) -> tuple[Parameters, float]:

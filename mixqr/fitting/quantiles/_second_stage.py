@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixqr.fitting._run import Solution, solve_from
-from mixqr.fitting.quantiles._first_stage import FirstStage, thinned
+from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
 from mixqr.fitting.smoothing._curvature import Curvature
 from mixqr.fitting.smoothing._solve import settle, within_walls
@@ -105,8 +105,6 @@ class Expansion:
         self.first, self.solutions = first, solutions
         self.equations = [equation_of(solution) for solution in solutions]
         integrator, posterior = first.integrator, first.posterior
-        if (sample := thinned(first.problem, True)) is not None:
-            integrator = integrator.like(sample)
         self.curvature, slopes = integrator.derivatives(posterior.theta, self.equations)
         self.inverse = np.linalg.inv(self.curvature)
         weights = np.concatenate([part.unit_weights for part in first.integrator.partitions])

@@ -4,11 +4,13 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from mixqr.integrate._random_scale import SpreadCoordinates
+from mixqr.integrate._samples import thinned
 from mixqr.integrate.mixture._expected_loss import Block, Equation, Targets
 from mixqr.integrate.mixture._groups import (
     Integral,
@@ -44,6 +46,7 @@ _FRESH, _STALE = 3, 25  # the evaluations, and then the interval, at which the c
 _LEAST_CURVATURE = 0.05  # in any direction, over the search's first guess
 _WIDE_SCALES = 0.6  # an omega past which the rule over c needs more nodes, and is still a little rough
 _STALLED = 0.1  # the gain that a search may leave, once the rules' roughness has stalled it
+_LAST_STEP = 0.3  # the gain that is left to one more step in a large table, whose curvature is well known
 _NEAR = 6.0  # a squared distance, in standard errors
 _OMEGA_SD, _LINK_SD = 0.5, 2.0
 
@@ -81,7 +84,7 @@ class WorkingIntegrator:
         is_wide = reference.spread is not None and abs(reference.spread.sd) > _WIDE_SCALES
         self.partitions = self.partitioned(kind, 1 if not family.has_random_scale else 9 if is_wide else 5)
         self.approximation = self.partitions[0].method.approximation
-        self.resolution = 1e-2 if is_wide else float(np.clip(len(problem.design.y) * 1e-7, 1e-4, 1e-2))
+        self.resolution = _LAST_STEP if self._sample else 1e-2 if is_wide else 1e-4
         self._curvature, self._evaluations = curvature, 0 if curvature is None else _FRESH
         self._recent = deque[tuple[FloatArray, bool, float, FloatArray]](maxlen=2)
         self.highest = -np.inf
@@ -112,6 +115,12 @@ class WorkingIntegrator:
         """For other rows or more components, with the same theta."""
         return WorkingIntegrator(problem, self.reference, self.kind, curvature)
 
+    @cached_property
+    def _sample(self) -> "WorkingIntegrator | None":
+        """It gives a large table's second derivatives."""
+        sample = thinned(self.problem, True)
+        return None if sample is None else self.like(sample)
+
     @property
     def is_settled(self) -> bool:
         return all(part.method.is_settled for part in self.partitions)
@@ -130,6 +139,8 @@ class WorkingIntegrator:
         assert isinstance(problem.family, WorkingFamily)
         old, self.problem, self.family = self.precisions, problem, problem.family
         self._recent.clear()
+        if self._sample:
+            self._sample.reweigh(replace(problem, design=self._sample.problem.design))
         if self._curvature is not None:
             self._curvature, self._evaluations = self._curvature + np.diag(self.precisions - old), 0
 
@@ -148,6 +159,9 @@ class WorkingIntegrator:
                 self._recent.rotate(known is not self._recent[-1])
                 return Evaluation(known[2], known[3], self._curvature)
         is_fresh = self._evaluations < _FRESH or self._evaluations % _STALE == 0
+        if self._sample and self._evaluations % _STALE == 0 and np.abs(theta).max() < 1e100:
+            self._curvature = self._sample.derivatives(theta, ())[0] - self._smooths_curvature()
+        is_fresh &= not self._sample
         if not np.abs(theta).max() < 1e100 or not np.isfinite(
             (found := self._summed(theta, fully, is_fresh)).value
         ):
@@ -162,6 +176,22 @@ class WorkingIntegrator:
         self._recent.append((theta.copy(), fully, found.value, found.score))
         self._curvature = curvature
         return Evaluation(found.value, found.score, curvature)
+
+    def one_step_on(self, parameters: Parameters) -> Parameters:
+        """Newton's step from the end of a search, which costs no further pass over the rows."""
+        theta, _, _, score = self._recent[-1]
+        end, is_free = (
+            self.coordinates.unpack(theta),
+            self._curvature is not None and self.problem.shrinkage is None,
+        )
+        if not (
+            is_free
+            and all(map(np.allclose, end.Psi, parameters.Psi))
+            and np.array_equal(end.beta, parameters.beta)
+        ):
+            return parameters
+        step = np.linalg.lstsq(np.asarray(self._curvature), score, rcond=1e-9)[0]
+        return self.coordinates.unpack(theta + step) if np.abs(step).max() < 0.3 else parameters
 
     def without_prior(self, theta: FloatArray) -> Evaluation:
         """With a curvature that owes nothing to the steps of a search."""
@@ -224,6 +254,8 @@ class WorkingIntegrator:
         A few groups can leave the curvature next to nothing in some direction, where a step of any size would find
         more. There it is kept above a share of what their scores imply.
         """
+        if self._sample:
+            return self._sample.derivatives(theta, equations)
         where, point, guess = (
             self.coordinates,
             self.point(theta),
@@ -252,9 +284,7 @@ class WorkingIntegrator:
         here, *moved = np.reshape(self._map(at, jobs), (len(points), len(self.partitions), -1)).sum(axis=1)
         columns = np.nan_to_num((np.array(moved) - here).T / _STEP)
         H = self._prior(theta).curvature - (columns[: theta.size] + columns[: theta.size].T) / 2
-        smooths = np.zeros_like(H)
-        if (roughness := self.problem.roughness) is not None:
-            smooths[where.beta, where.beta] = roughness.curvature
+        smooths = self._smooths_curvature()
         slopes = columns[theta.size :].reshape(len(equations), where.beta.stop, theta.size)
         return _at_least(H + smooths, guess + smooths), slopes
 
@@ -358,6 +388,13 @@ class WorkingIntegrator:
             curvature += np.diag(least) - share * np.outer(score, score) / units
         value = sum(values) + prior.value + 0 * float(score.sum() + curvature.sum())
         return Evaluation(value, score + prior.score, curvature)
+
+    def _smooths_curvature(self) -> FloatArray:
+        """That of the location's smooths, which a search adds for itself."""
+        where, found = self.coordinates, np.zeros((self.coordinates.size,) * 2)
+        if (roughness := self.problem.roughness) is not None:
+            found[where.beta, where.beta] = roughness.curvature
+        return found
 
     def _centre(self) -> FloatArray:
         centre = np.zeros(self.coordinates.size)
