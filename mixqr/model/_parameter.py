@@ -10,12 +10,16 @@ from mixqr.numerics._arrays import FloatArray
 
 @dataclass(frozen=True)
 class Parameter:
-    """A free parameter of a family or law. It lies strictly between `lower` and `upper`."""
+    """A free parameter of a family or law. It lies strictly between `lower` and `upper`.
+
+    One that `follows` lies above the parameter before it instead, as thresholds do.
+    """
 
     name: str
     start: float = 1.0
     lower: float = 0.0
     upper: float = np.inf
+    follows: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,10 @@ def unbounded(parameters: Sequence[Parameter], values: FloatArray) -> FloatArray
             return value if np.isinf(upper) else -np.log(upper - value)
         return np.log(value - lower) - (0 if np.isinf(upper) else np.log(upper - value))
 
-    return np.array([free(value, p.lower, p.upper) for p, value in zip(parameters, values, strict=True)])
+    pairs = enumerate(zip(parameters, values, strict=True))
+    return np.array(
+        [free(value, values[at - 1] if p.follows else p.lower, p.upper) for at, (p, value) in pairs]
+    )
 
 
 def bounded(parameters: Sequence[Parameter], free: FloatArray) -> FloatArray:
@@ -54,4 +61,7 @@ def bounded(parameters: Sequence[Parameter], free: FloatArray) -> FloatArray:
             return x if np.isinf(upper) else upper - np.exp(-x)
         return lower + (np.exp(x) if np.isinf(upper) else (upper - lower) / (1 + np.exp(-x)))
 
-    return np.array([value(x, p.lower, p.upper) for p, x in zip(parameters, free, strict=True)])
+    found: list[float] = []
+    for p, x in zip(parameters, free, strict=True):
+        found.append(found[-1] + np.exp(x) if p.follows else value(x, p.lower, p.upper))
+    return np.array(found)
