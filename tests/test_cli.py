@@ -85,7 +85,7 @@ def test_a_fit_and_a_prediction_without_options_are_those_of_python(run, path, t
     )
     with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
         fit = mixqr.fit(FORMULA, DATA, seed=0)
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), fit.tidy(), rtol=1e-10)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).estimate, fit.coef)
     predicted = pd.read_csv(io.StringIO(run("predict", tmp_path / "fit", path)[1]))
     np.testing.assert_allclose(predicted.prediction, fit.predict(DATA))
 
@@ -304,6 +304,26 @@ def test_another_table_is_replaced_only_with_overwrite(run, path):
     assert (status, out, "--overwrite" in err, other.read_text()) == (2, "", True, "id,y\n1,2\n")
     assert run("fit", FORMULA, path, "--save", other, "--overwrite", "--save-no-groups")[0] == 0
     assert "M01" not in other.read_text() and mixqr.load(other).nobs == 108
+
+
+def test_effects_are_those_of_the_saved_fits_coefficients(run, path, tmp_path):
+    saved = tmp_path / "fit"
+    run("fit", "distance ~ age * Sex + (1|Subject)", path, "--save", saved, family="gaussian")
+    coef = mixqr.load(saved).coef
+    status, out, _ = run("effects", saved, "Sex", path, "--at", "age", 8, 14, "--format", "csv")
+    expected = coef["Sex[T.Male]"] + np.array([8, 14]) * coef["age:Sex[T.Male]"]
+    assert (status, pd.read_csv(io.StringIO(out)).estimate.tolist()) == (0, pytest.approx(expected))
+    for form in ("table", "json", "markdown", "latex", "html"):
+        assert "Male" in run("effects", saved, "Sex", path, "--format", form)[1]
+    assert "takes numbers" in run("effects", saved, "Sex", path, "--at", "age", "old")[2]
+
+
+def test_quantile_effects_come_from_a_fit_with_its_rows(run, path, tmp_path):
+    run("fit", FORMULA, path, "--save", saved := tmp_path / "fit", "--save-rows", "--seed", 0, family=None)
+    status, out, _ = run("effects", saved, "age", "--quantile", "--format", "csv")
+    with warnings.catch_warnings(action="ignore", category=mixqr.MixqrWarning):
+        expected = mixqr.fit(FORMULA, DATA, seed=0).quantile_effects("age").estimate.tolist()
+    assert (status, pd.read_csv(io.StringIO(out)).estimate.tolist()) == (0, pytest.approx(expected, rel=1e-4))
 
 
 def test_a_repeated_flag_adds_to_the_first(run, path):

@@ -132,10 +132,7 @@ def fit(arguments: argparse.Namespace) -> int:
             groups=not arguments.save_no_groups,
             overwrite=arguments.overwrite,
         )
-    asked = {
-        name: value for name, value in _journal(arguments, [result]).items() if value or name == "digits"
-    }
-    summary = result.summary(arguments.level, **asked)
+    summary = result.summary(arguments.level, **_journal(arguments, [result]))
     if arguments.hausman:
         summary = _with_hausman(summary, result, False if arguments.no_progress else None)
     _report(summary, arguments.format, warned)
@@ -220,14 +217,12 @@ def predict(arguments: argparse.Namespace) -> int:
     with _warnings_said():
         answer = _predictions if arguments.range is None and not arguments.centiles else _ranges
         predicted = answer(result, table, history, arguments)
-    if not result.converged:
-        say("warning", "the saved fit did not converge, so do not rely on these numbers")
     kept = table[list(dict.fromkeys(arguments.keep))]
     floats = kept.select_dtypes(float).items()  # one missing value turns whole numbers into floats
     kept = kept.assign(**{name: values.convert_dtypes() for name, values in floats})
     predicted = kept.rename(columns={name: f"{name}_data" for name in predicted}).join(predicted)
     _write((as_csv if arguments.format == "csv" else as_json)(predicted))
-    return 0 if result.converged else 1
+    return _status_of_saved(result)
 
 
 def _predictions(result: Any, table: Any, history: Any, arguments: argparse.Namespace) -> Any:
@@ -261,6 +256,43 @@ def _ranges(result: Any, table: Any, history: Any, arguments: argparse.Namespace
         return result.centiles(table, **options)
     found = result.predict_range(table, arguments.range, **options)
     return found.join(result.centiles(table, **options)) if arguments.centiles else found
+
+
+def effects(arguments: argparse.Namespace) -> int:
+    result = mixqr.load(arguments.fit)
+    coding = result._records[0].labels.coding
+    table = None if arguments.data is None else _table(arguments, coding.text_columns)
+    at = {name: _held_values(name, values, coding.numeric) for name, *values in arguments.at}
+    options = {
+        name: getattr(arguments, name) for name in ("type", "level", "compare", "exponentiate", "adjust")
+    }
+    with _warnings_said():
+        if arguments.quantile:
+            found = result.quantile_effects(arguments.variable, at, table, **options)
+        else:
+            found = result.average_effects(
+                arguments.variable, at, table, effects=arguments.effects, **options
+            )
+    if arguments.format == "table":
+        print(found)
+    else:
+        _write(getattr(found, f"to_{arguments.format}")())
+    return _status_of_saved(result)
+
+
+def _held_values(name: str, values: list[str], numeric: Collection[str]) -> list[Any]:
+    if not values:
+        raise mixqr.MixqrError(f"--at takes a column and then its values, as in --at {name} 1 2")
+    try:
+        return list(map(float, values)) if name in numeric else values
+    except ValueError:
+        raise mixqr.MixqrError(f"--at: '{name}' takes numbers, not '{' '.join(values)}'") from None
+
+
+def _status_of_saved(result: Any) -> int:
+    if not result.converged:
+        say("warning", "the saved fit did not converge, so do not rely on these numbers")
+    return 0 if result.converged else 1
 
 
 def plugins(arguments: argparse.Namespace) -> int:

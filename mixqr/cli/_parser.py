@@ -133,6 +133,7 @@ def parser() -> argparse.ArgumentParser:
     running.add_argument("--no-progress", action="store_true", help="show no progress on a terminal")
 
     _add_predict(commands)
+    _add_effects(commands)
     _add_compare(commands)
 
     description = "List the installed families, laws, penalties and engines, with their options."
@@ -194,6 +195,51 @@ def _add_predict(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     predict.add_argument("--format", choices=["csv", "json"], default="csv", help="(default: %(default)s)")
     _add_file_options(predict)
+
+
+def _add_effects(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    effects = commands.add_parser(
+        "effects",
+        help="print a variable's average effect from a saved fit",
+        description="Print a variable's slope, or the differences between its levels, averaged over a table's rows.",
+    )
+    effects.set_defaults(run=_commands.effects)
+    effects.add_argument("fit", help="the saved fit")
+    effects.add_argument("variable", help="a column of the model")
+    effects.add_argument("data", nargs="?", help="the rows to average over (default: those of --save-rows)")
+    kind = effects.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--quantile",
+        action="store_true",
+        help="the effect on the whole population's quantile; needs --save-rows",
+    )
+    kind.add_argument(
+        "--effects",
+        choices=["population", "group", "marginal"],
+        default="population",
+        help="the random effects: none (default), each group's own, or integrated out",
+    )
+    effects.add_argument(
+        "--at",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help="a column and the values to hold it at; may be repeated",
+    )
+    effects.add_argument(
+        "--type", choices=["response", "link", "original"], default="response", help="(default: %(default)s)"
+    )
+    effects.add_argument(
+        "--compare",
+        choices=["reference", "pairwise", "sequential"],
+        default="reference",
+        help="which levels are compared (default: each with the first)",
+    )
+    effects.add_argument("--exponentiate", action="store_true", help="show ratios")
+    effects.add_argument("--adjust", choices=["holm", "max-t"], help="for the number of comparisons")
+    _add_report_options(effects.add_argument_group("output"))
+    _add_file_options(effects)
 
 
 def _add_compare(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:

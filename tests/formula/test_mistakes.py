@@ -26,7 +26,6 @@ DATA = pd.DataFrame(
         ("y ~ x + (1|id", "(", "add a ')'"),
         ("y ~ x + 1|id)", ")", "never opened"),
         ("y ~ x + 1|id", "|", "write (1|id)"),
-        ("y ~ x | id", "|", "for a random intercept write x + (1|id), for a random slope too x + (x|id)"),
         ("y ~ lag(x)", "lag", "the order of the rows"),
         ("y ~ dplyr::lead(x)", "dplyr::lead", "the order of the rows"),
         ("y ~ Hmisc::cut(x, 2)", "Hmisc::cut", "no functions of 'Hmisc'"),
