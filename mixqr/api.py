@@ -25,8 +25,15 @@ from mixqr.io.tables._formats import read_table
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
 from mixqr.model._problem import Problem
-from mixqr.model._response import Response
-from mixqr.model._traits import absorbs_by_totals, has_two_levels, is_flat, quantile_of, takes_trials
+from mixqr.model._response import Response, with_levels
+from mixqr.model._traits import (
+    absorbs_by_totals,
+    has_thresholds,
+    has_two_levels,
+    is_flat,
+    quantile_of,
+    takes_trials,
+)
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
@@ -180,6 +187,7 @@ def fit(
             missing=missing,
             functions=functions,
             two_levels=has_two_levels(named_family.component),
+            ordered=has_thresholds(named_family.component),
             takes_trials=takes_trials(named_family.component),
             penalized=penalty is not None,
             free_correlations=covariance == "unstructured",
@@ -198,6 +206,8 @@ def fit(
         if design.clusterings:
             written["cluster"] = " and ".join(each.name for each in design.clusterings)
             se = _design_based(se, "trusts the model's independence, so it would ignore cluster")
+        levels = labels.coding.response_levels
+        components = [(with_levels(each, levels), its_law) for each, its_law in components]
         components = [
             (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
         ]

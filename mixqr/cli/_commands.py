@@ -232,7 +232,8 @@ def _predictions(result: Any, table: Any, history: Any, arguments: argparse.Name
     is_single = isinstance(result, mixqr.Result)
     if arguments.level is None:
         if is_single:
-            return result.predict(table, **options).to_frame()
+            predicted = result.predict(table, **options)
+            return predicted.to_frame() if predicted.ndim == 1 else predicted.rename(columns=str)
         predicted = result.predict(table, noncrossing=not arguments.allow_crossing, **options)
         return predicted.set_axis([f"{tau:g}" for tau in result], axis=1)
     if is_single and history is not None:

@@ -17,6 +17,7 @@ from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import Grouping, build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset, build_scale
+from mixqr.formula._ordered import without_intercept
 from mixqr.formula._parse import parse_formula
 from mixqr.formula._response import build_response, response_ends
 from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, are_sampled, as_sampled, doubts_on_counts
@@ -48,6 +49,7 @@ def build_design(
     missing: str = "drop",
     functions: Any = None,
     two_levels: bool = False,
+    ordered: bool = False,
     takes_trials: bool = False,
     penalized: bool = False,
     free_correlations: bool = True,
@@ -56,6 +58,7 @@ def build_design(
 ) -> tuple[Design, Labels]:
     """The model's arrays, and the names that lead from them back to the caller's table.
 
+    An `ordered` response has categories, and the design then no intercept.
     With `two_levels`, the response may be any two labels; if the family also `takes_trials`, it may be a proportion
     with its trials as weights. A `penalized` design may have dependent columns. With `free_correlations`, each
     pair of a term's random effects has a parameter, so that fewer effects are allowed. If the law `is_flat`, every
@@ -88,7 +91,7 @@ def build_design(
     curves = list(curves_of(parsed.fixed, evaluator.states))
     evaluator.notes += smooth_notes([*parsed.fixed, *(bar.grouping for bar in parsed.bars)], curves)
     may_be_trials = takes_trials and weights is not None and weight_type != "sampling"
-    response = build_response(parsed, evaluator, two_levels, of_rows if may_be_trials else None)
+    response = build_response(parsed, evaluator, two_levels, ordered, of_rows if may_be_trials else None)
     bounds = response.bounds
     design = Design(
         y=response.y,
@@ -130,12 +133,15 @@ def build_design(
         response_levels=response.levels,
         response_ends=response_ends(parsed.measured, evaluator),
     )
+    columns = fixed.columns
+    if ordered:
+        design, columns = without_intercept(design), tuple(name for name in columns if name != "Intercept")
     return design, Labels(
         formula=" ".join(formula.split()),
         response=parsed.response.label,
         index=table.index,
         used=selection.used,
-        columns=fixed.columns,
+        columns=columns,
         groups={name: grouping.labels for name, grouping in groupings.items()},
         notes=tuple(dict.fromkeys(notes)),
         nobs=evaluator.size,

@@ -12,6 +12,7 @@ from mixqr.formula._bounds import build_bounds, check_bounds
 from mixqr.formula._columns import as_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression
+from mixqr.formula._ordered import ordered_response
 from mixqr.formula._parse import ParsedFormula
 from mixqr.model._bounds import Bounds
 from mixqr.model._note import Note
@@ -33,7 +34,7 @@ class CodedResponse:
 
 
 def build_response(
-    parsed: ParsedFormula, evaluator: Evaluator, two_levels: bool, trials: FloatArray | None
+    parsed: ParsedFormula, evaluator: Evaluator, two_levels: bool, ordered: bool, trials: FloatArray | None
 ) -> CodedResponse:
     """`trials` are weights that are the numbers of trials, should the response be a proportion."""
     pooled = set(evaluator.pooled)
@@ -43,6 +44,9 @@ def build_response(
         found = CodedResponse(bounds.stand_ins, bounds)
     elif trials is not None and (proportion := _proportion(parsed.response, evaluator, trials)):
         found = proportion
+    elif ordered:
+        y, levels, notes = ordered_response(parsed.response, evaluator)
+        found = CodedResponse(y, levels=levels, notes=notes)
     elif two_levels:
         found = _two_levels(parsed.response, evaluator)
     else:

@@ -22,6 +22,7 @@ from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._record import FittedModel, Labels, Memo, Record, TermRecord, Uncertainty
+from mixqr.model._response import with_levels
 from mixqr.model._traits import stand_in_of, working_model
 from mixqr.model._working import FreeComponents, TiedComponents, WorkingFit
 from mixqr.numerics._arrays import FloatArray
@@ -196,6 +197,7 @@ def _record(fit: _Part, labels: Labels, content: _Part) -> Record:
     ((family, law),) = [
         pair for pair in pairs if len(pairs) == 1 or stated(pair[0], Details, {})["alpha"] == alpha
     ]
+    family = with_levels(family, labels.coding.response_levels)
     if options := content.raw.get("options"):
         given |= {name: _Part(options).get(name, str) for name in options if name not in given}
     terms = tuple(_term(_Part(term), labels) for term in fit.raw["terms"])
