@@ -43,8 +43,8 @@ def test_the_data_decide_whether_groups_have_a_random_scale(data, fits):
 
 
 def test_a_large_table_finds_a_random_scale_that_its_sample_misses():
-    result = mixqr.fit(simulate.SPREAD, simulate.spread(12_000, own=0.12), se=None)
-    assert result.variance_components.estimate["sd(id:scale)"] == pytest.approx(0.12, abs=0.04)
+    result = mixqr.fit(simulate.SPREAD, simulate.spread(12_000, own=0.15), se=None)
+    assert result.variance_components.estimate["sd(id:scale)"] == pytest.approx(0.15, abs=0.04)
 
 
 def test_the_spreads_law_is_recovered_within_its_standard_errors(fits):

@@ -15,6 +15,7 @@ from mixqr.integrate._samples import thinned
 from mixqr.integrate.mixture._expected_loss import Block
 from mixqr.integrate.mixture._given import HeldErrors
 from mixqr.integrate.mixture._integrator import WorkingIntegrator, WorkingPosterior, best_kind
+from mixqr.integrate.mixture._rule import NodeRule
 from mixqr.model._capabilities import Components, offered, stated
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine, FitsMixtures, Progress
@@ -26,10 +27,13 @@ from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 _SCALE_GROUPS = 8  # the fewest that may get a random scale unasked
-# The evidence for one: in log-likelihood, or by the score test of a large table.
-_SCALE_GAIN, _SCALE_DEVIATE = 3.0, 2.5
+_SCALE_GAIN = 3.0  # the evidence for one, in log-likelihood
+_SCALE_DEVIATE, _LEAST_SCALE = 3.0, 0.12  # or by a large table's score test, with an sd that can matter
 _ROUGH = 0.2  # the gain that a preliminary search may leave
-_MANY_ROWS, _FINE = 10_000, 13
+_FINE = 13  # components
+# The rows from which a slope that far below or above the errors' mean one calls for so many.
+_SHARP_ROWS, _SHARP = 3000, 0.5
+_HEAVY_ROWS, _HEAVY = 200_000, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,26 +125,24 @@ def fit_first_stage(
         return FirstStage(integrator, estimate, problem)
 
     family = family if is_able else replace(family, between=family.between[:, :0])
-    size = stated(asked.family, Components) or (_FINE if len(design.y) >= _MANY_ROWS and design.terms else 7)
-    problem = replace(asked, family=family.refined(size)).with_smooths()
+    size = stated(asked.family, Components)
+    problem = replace(asked, family=family.refined(size) if size else family).with_smooths()
+    may_refine = not size and bool(design.terms) and NodeRule.fits(problem)
     may_scale = is_able and design.outermost is not None and design.outermost.n_groups >= _SCALE_GROUPS
     start, sample = _moment_start(problem), thinned(problem, False)
     if design.smooths or family.bends:
         problem, start = smooth_working_model(problem, start, progress)
         sample = sample and thinned(problem, False)
-    if may_scale or sample:
-        start = _rough_maximum(sample or problem, start, may_scale, progress)
-    if start.spread is not None:
-        problem = _with_random_scale(problem)
+    if may_scale or may_refine or sample:
+        rows = may_refine * float(design.total_weights.sum())
+        family, start = _preliminary(sample or problem, start, rows, may_scale, progress)
+        problem = replace(problem, family=family)
     maximum = fitted(problem, start)
-    found = maximum.estimate.parameters
-    if (
-        sample
-        and may_scale
-        and not found.spread
-        and maximum.integrator.scale_evidence(found) > _SCALE_DEVIATE
-    ):
-        maximum = fitted(_with_random_scale(problem), found)
+    if sample and may_scale and not family.has_random_scale:
+        variance, error = maximum.integrator.scale_evidence(maximum.estimate.parameters)
+        if variance > max(_SCALE_DEVIATE * error, _LEAST_SCALE**2):
+            wider = replace(problem, family=replace(family, has_random_scale=True))
+            maximum = fitted(wider, maximum.estimate.parameters)
     if is_able:
         return maximum
     estimate, fit = maximum.estimate, maximum.standard_fit(maximum.estimate.parameters)
@@ -153,24 +155,31 @@ def fit_first_stage(
     return FirstStage(maximum.integrator, held, solved, maximum)
 
 
-def _rough_maximum(problem: Problem, start: Parameters, may_scale: bool, progress: Progress) -> Parameters:
-    """With a random scale if it `may_scale`, and that gains enough."""
+def _preliminary(
+    problem: Problem, start: Parameters, rows: float, may_scale: bool, progress: Progress
+) -> tuple[WorkingFamily, Parameters]:
+    """The working model that rough fits call for, and a start near its maximum.
 
-    def roughly(problem: Problem, start: Parameters) -> tuple[Parameters, float]:
-        integrator = WorkingIntegrator(problem, start, best_kind(problem))
+    It has more components if the errors end sharply or have long tails, and the table has `rows` enough for that to
+    show in an estimate. It has a random scale if it `may_scale`, and that gains enough.
+    """
+
+    def roughly(family: WorkingFamily, start: Parameters) -> tuple[Parameters, float]:
+        integrator = WorkingIntegrator(replace(problem, family=family), start, best_kind(problem))
         found = maximize_likelihood(integrator, start, max_iter=40, tol=_ROUGH, progress=progress)
         return off_the_boundary(found.parameters), integrator.highest
 
-    plain, height = roughly(problem, start)
-    if plain.spread is not None or not may_scale:
-        return plain
-    scaled, new_height = roughly(_with_random_scale(problem), plain)
-    return scaled if new_height > height + _SCALE_GAIN else plain
-
-
-def _with_random_scale(problem: Problem) -> Problem:
-    assert isinstance(problem.family, WorkingFamily)
-    return replace(problem, family=replace(problem.family, has_random_scale=True))
+    family = problem.family
+    assert isinstance(family, WorkingFamily)
+    found, height = roughly(family, start)
+    slopes = family.components(found.family)[0].shape
+    slopes = slopes / (family.form.shares @ slopes)
+    if (rows >= _SHARP_ROWS and slopes.min() < _SHARP) or (rows >= _HEAVY_ROWS and slopes.max() > _HEAVY):
+        found, height = roughly(family := family.refined(_FINE), found)
+    if family.has_random_scale or not may_scale:
+        return family, found
+    scaled, higher = roughly(wider := replace(family, has_random_scale=True), found)
+    return (wider, scaled) if higher > height + _SCALE_GAIN else (family, found)
 
 
 def _search(problem: Problem, start: Parameters, progress: Progress) -> Estimate:

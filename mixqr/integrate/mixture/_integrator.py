@@ -329,8 +329,8 @@ class WorkingIntegrator:
         rows, factors, scores = map(np.concatenate, zip(*self._map(of, parts), strict=True))
         return rows, factors, scores
 
-    def scale_evidence(self, parameters: Parameters) -> float:
-        """The score test, as a normal deviate, of a variance of zero among the groups' log scales."""
+    def scale_evidence(self, parameters: Parameters) -> tuple[float, float]:
+        """The variance of the groups' log scales, by one step from zero, and its standard error."""
         found, step = self.posterior(parameters), 0.05
         points = [self.point(found.theta) for _ in range(3)]
         for point, log_stretch in zip(points, (0.0, step, -step), strict=True):
@@ -340,19 +340,19 @@ class WorkingIntegrator:
             here, up, down = (
                 part.integrate(point, Effort(False, "roughly")).scales.values for point in points
             )
-            return np.expm1(np.minimum(up - here, 2)) + np.expm1(np.minimum(down - here, 2))
+            return (np.expm1(np.minimum(up - here, 2)) + np.expm1(np.minimum(down - here, 2))) / (2 * step**2)
 
         weights = np.concatenate([part.unit_weights for part in self.partitions])
         bends, scores = np.concatenate(self._map(of, self.partitions)), found.scores / weights[:, None]
         roots, level = np.sqrt(weights), np.average(bends, weights=weights)
         others = roots[:, None] * (scores - np.average(scores, axis=0, weights=weights))
         centred = roots * (bends - level)
-        # The other parameters take up a part of the score. Few groups cannot tell how much.
-        if len(others) > 5 * others.shape[1]:
-            centred -= others @ np.linalg.solve(
-                others.T @ others + np.diag(self.precisions + 1e-3), others.T @ centred
-            )
-        return float(np.nan_to_num(weights.sum() * level / (np.linalg.norm(centred) + 1e-300)))
+        # The other parameters take up a part of the score.
+        centred -= others @ np.linalg.solve(
+            others.T @ others + np.diag(self.precisions + 1e-3), others.T @ centred
+        )
+        information = float(centred @ centred) + 1e-300
+        return float(weights.sum() * level / information), information**-0.5
 
     def point(self, theta: FloatArray) -> WorkingPoint:
         return WorkingPoint(self.family, self.coordinates, theta)

@@ -33,7 +33,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import kernel
 
 _COARSE = 8  # components, the outliers' included, up to which a coarse lattice resolves a posterior
-_LATTICES = {(1, False): (0.55, 4.2), (1, True): (0.4, 4.7), (2, False): (0.95, 3.9), (2, True): (0.75, 4.1)}
+_LATTICES = {(1, False): (0.55, 4.2), (1, True): (0.3, 4.7), (2, False): (0.95, 3.9), (2, True): (0.75, 4.1)}
 _MOST_MOVES = 8
 
 
@@ -43,7 +43,7 @@ def _lattice(q: int, is_fine: bool) -> tuple[FloatArray, float]:
     x, volume = np.zeros(1, complex), 1.0
     if q:
         spacing, radius = _LATTICES[q, is_fine]
-        steps = np.arange(-15, 15) + 0.5
+        steps = np.arange(-16, 16) + 0.5
         x, volume = spacing * steps + 0j, spacing
     if q == 2:  # hexagonal, and turned so that no axis sees its rows in line
         x = np.add.outer(x, spacing * (steps - 0.5) * np.exp(1j * np.pi / 3)).ravel() * np.exp(0.25j)
