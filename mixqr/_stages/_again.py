@@ -13,7 +13,7 @@ from mixqr.formula._build import build_design
 from mixqr.model._problem import Problem
 from mixqr.model._record import CLUSTER_OPTIONS, Record, Source
 from mixqr.model._response import Response
-from mixqr.model._traits import has_two_levels, stand_in_of
+from mixqr.model._traits import has_thresholds, has_two_levels, stand_in_of
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.registry._quantiles import components_by_tau
@@ -42,6 +42,7 @@ def source_of(record: Record, purpose: str) -> Source:
         weights=labels.coding.weights if labels.coding.has_trials else labels.own_weights,
         cluster=[str(model.given[way]) for way in CLUSTER_OPTIONS if way in model.given],
         two_levels=has_two_levels(model.family),
+        ordered=has_thresholds(model.family),
         takes_trials=labels.coding.has_trials,
         penalized=penalty is not None,
         free_correlations=covariance == "unstructured",

@@ -21,6 +21,7 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
     from mixqr_plugins.families.flexible import Flexible
     from mixqr_plugins.families.gaussian import Gaussian
     from mixqr_plugins.families.negative_binomial import NegativeBinomial1, NegativeBinomial2
+    from mixqr_plugins.families.ordinal import Ordinal
     from mixqr_plugins.families.poisson import Poisson
     from mixqr_plugins.families.robust import (
         binomial_mdpde,
@@ -41,6 +42,7 @@ def mixqr_families() -> dict[str, Callable[..., Family]]:
         "nbinom2": NegativeBinomial2,
         "nbinom1": NegativeBinomial1,
         "binomial": Binomial,
+        "ordinal": Ordinal,
         "poisson_mdpde": poisson_mdpde,
         "nbinom2_mdpde": nbinom2_mdpde,
         "nbinom1_mdpde": nbinom1_mdpde,

@@ -79,7 +79,7 @@ class StructuredMCMC:
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)
-        if design.smooths and stated(problem.family, Unidentified):
+        if design.smooths and len(stated(problem.family, Unidentified)):
             obstacles.append(
                 "a smooth's smoothness is estimated from the likelihood, which cannot tell a sampled scale; "
                 "fix the scale, or write bs(x, df=5)"

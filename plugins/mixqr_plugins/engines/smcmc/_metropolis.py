@@ -36,6 +36,8 @@ class MetropolisChain(Chain):
         self.free = np.array(
             [self.target.moved(at, x, rng.uniform(-0.5, 0.5))[0] for at, x in enumerate(given)]
         )
+        if any(parameter.follows for parameter in self.target.parameters):
+            self.free[: self.split].sort()
         self.lam = self._first_lam(dispersion := model.problem.rows.dispersion(self.family))
         self.rate = self.lam / dispersion
         self.cost = 1e-3 + 1e-6 * len(model.problem.design.y)
@@ -287,6 +289,8 @@ class MetropolisChain(Chain):
         def rise(t: float) -> float:
             nonlocal log_f, rate
             free[at], prior = target.moved(at, self.free[at], t)
+            if not target.is_ordered(free):
+                return -np.inf
             if at >= self.split:
                 return (
                     prior

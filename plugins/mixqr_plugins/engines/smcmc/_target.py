@@ -128,6 +128,10 @@ class LogPosterior:
         """The prior of log rate."""
         return size_log_density(self.priors.coefficients.sizes, RATE, 1 / rate) - np.log(rate)
 
+    def is_ordered(self, values: FloatArray) -> bool:
+        """Whether each parameter that `follows` another lies above it."""
+        return all(values[at] > values[at - 1] for at, each in enumerate(self.parameters) if each.follows)
+
     def moved(self, at: int, x: float, t: float) -> tuple[float, float]:
         """A parameter after a step of t in its unbounded coordinate, and the rise in that coordinate's log prior."""
         lower, upper, prior = self.parameters[at].lower, self.parameters[at].upper, self.priors.free[at]
