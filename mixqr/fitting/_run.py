@@ -5,17 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixqr.fitting._jobs import silent
 from mixqr.fitting.robust._weights import fit_reweighted
 from mixqr.fitting.search._restricted import restricted_maximum
 from mixqr.fitting.search._starts import default_start
 from mixqr.integrate._choose import best_integrator, quick_integrator, steady_information
-from mixqr.model._engine import Engine, Progress
+from mixqr.model._capabilities import MaximizesLikelihood, offered, stated
+from mixqr.model._engine import Engine, Priority, Progress
 from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import has_bounded_loss, has_likelihood, reweighting
 
 _HEAVY = 3.0  # a mean row weight
+_SAMPLE_ROWS = 6000
+_SAMPLE_ROWS_PER_COLUMN = 200
+_SAMPLE_GROUPS = 500
+_LARGEST_SHARE = 0.125  # of a table, beyond which fitting a sample saves nothing
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +90,13 @@ def solve(
 
     A boundary can be a local maximum, and a bounded loss has many, so then the better of the two is kept.
     """
-    default = default_start(problem) if default is None else default
+    if default is None:
+        default = _from_a_sample(engine, problem, seed) or default_start(problem)
     if given is None:
         return solve_from(default, engine, problem, seed, progress)
     with np.errstate(all="ignore"):  # a wild start may overflow
         solved, estimate = fit_reweighted(engine, problem, given(default), seed, progress)
-    is_inside = estimate.converged and all(
-        np.linalg.matrix_rank(Psi) == len(Psi) for Psi in estimate.parameters.Psi
-    )
-    if is_inside and not has_bounded_loss(problem.family):
+    if _is_inside(estimate) and not has_bounded_loss(problem.family):
         return _solution(solved, estimate)
     usual = solve_from(default, engine, problem, seed, progress)
     if not estimate.converged or problem.shrinkage is not None:
@@ -100,6 +105,43 @@ def solve(
     judge = usual if reweighting(problem.family) else given_end  # the two must share their working weights
     gain = judge.integrator.loglik(estimate.parameters) - usual.integrator.loglik(usual.estimate.parameters)
     return given_end if gain > 1e-6 else usual
+
+
+def _from_a_sample(engine: Engine, problem: Problem, seed: int) -> Parameters | None:
+    """For a large table, the maximum on some of its groups, from which a few passes over all rows suffice.
+
+    A check loss and least squares do without, since their moments over all rows are as good a start.
+    """
+    design, outer = problem.design, problem.design.outermost
+    is_plain = problem.shrinkage is None and has_likelihood(problem.family) and not design.absorbed
+    if (
+        outer is None
+        or problem.rows.form
+        or not (is_plain and offered(engine, Priority) and stated(engine, MaximizesLikelihood))
+    ):
+        return None
+    rows = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * design.X.shape[1])
+    share = max(rows / len(design.y), _SAMPLE_GROUPS / outer.n_groups)
+    if share > _LARGEST_SHARE:
+        return None
+    is_taken = (
+        np.arange(outer.n_groups) * _GOLDEN % 1 < share
+    )  # even, and in step with no pattern of the groups
+    sample = replace(problem, design=design.with_rows(np.flatnonzero(is_taken[outer.codes])))
+    X = sample.design.X
+    if not np.all(
+        np.linalg.eigvalsh(X.T @ X / len(X)) > 0.5
+    ):  # it has missed the rows that inform some column
+        return None
+    found = engine.fit(sample, default_start(sample), np.random.default_rng(seed), silent)
+    return found.parameters if _is_inside(found) else None
+
+
+def _is_inside(estimate: Estimate) -> bool:
+    """Whether it has converged, and is no singular fit."""
+    return estimate.converged and all(
+        np.linalg.matrix_rank(Psi) == len(Psi) for Psi in estimate.parameters.Psi
+    )
 
 
 def solve_from(

@@ -166,6 +166,7 @@ class RowLikelihood:
         if V is not None and not has_location_scale(family):
             self._way = way_of(family) if bounds is None else "loop"
         self.is_smooth = self._way == "units" and self._seen.is_smooth
+        self.has_parameter_scores = self.is_plain and offered(family, ParameterScores) is not None
         self.is_numerical = not (self.is_smooth or (self.is_plain and self.form is not None))
 
     @staticmethod
@@ -253,7 +254,7 @@ class RowLikelihood:
 
     def parameter_scores(self, eta: FloatArray, params: FloatArray) -> list[FloatArray]:
         """The log density's derivative in each parameter's unbounded coordinate."""
-        if self.is_plain and (family := offered(self.family, ParameterScores)):
+        if self.has_parameter_scores and (family := offered(self.family, ParameterScores)):
             return list(map(self._weighted, family.parameter_scores(self.y, eta, params)))
         moved = self.parameters[: self.free_parameters]
         rest = params[len(moved) :]

@@ -15,6 +15,7 @@ from mixqr.numerics import FloatArray, IntArray
 
 _LINKS = {"logit": (expit, logit), "probit": (ndtr, ndtri)}
 _FURTHEST = 600.0  # eta from a category's middle, short of where its exponential overflows
+_UNDERFLOW = -30.0  # a normal deviate below which chances need their logs
 
 _Pair = tuple[FloatArray, FloatArray]
 
@@ -169,8 +170,12 @@ def _odds(codes: IntArray, eta: FloatArray, thresholds: FloatArray) -> _Pair:
 
 def _log_normal_chance(low: FloatArray, high: FloatArray) -> FloatArray:
     """`log(Phi(high) - Phi(low))`, from the side on which both tails are small."""
-    near, far = log_ndtr(np.minimum(high, -low)), log_ndtr(np.minimum(low, -high))
-    return near + np.log(np.maximum(-np.expm1(far - near), 1e-300))
+    near, far = np.minimum(high, -low), np.minimum(low, -high)
+    found = np.log(np.maximum(ndtr(near) - ndtr(far), 1e-300))
+    if (is_tiny := near < _UNDERFLOW).any():
+        near, far = log_ndtr(near[is_tiny]), log_ndtr(far[is_tiny])
+        found[is_tiny] = near + np.log(np.maximum(-np.expm1(far - near), 1e-300))
+    return found
 
 
 def _normal_ends(codes: IntArray, eta: FloatArray, thresholds: FloatArray) -> tuple[_Pair, _Pair]:
