@@ -10,6 +10,7 @@ from mixqr.fitting.robust._weights import fit_reweighted
 from mixqr.fitting.search._restricted import restricted_maximum
 from mixqr.fitting.search._starts import default_start
 from mixqr.integrate._choose import best_integrator, quick_integrator, steady_information
+from mixqr.integrate._samples import thinned
 from mixqr.model._capabilities import MaximizesLikelihood, offered, stated
 from mixqr.model._engine import Engine, Priority, Progress
 from mixqr.model._integrator import Information, Integrator
@@ -18,11 +19,7 @@ from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import has_bounded_loss, has_likelihood, reweighting
 
 _HEAVY = 3.0  # a mean row weight
-_SAMPLE_ROWS = 6000
-_SAMPLE_ROWS_PER_COLUMN = 200
-_SAMPLE_GROUPS = 500
 _LARGEST_SHARE = 0.125  # of a table, beyond which fitting a sample saves nothing
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,26 +109,15 @@ def _from_a_sample(engine: Engine, problem: Problem, seed: int) -> Parameters | 
 
     A check loss and least squares do without, since their moments over all rows are as good a start.
     """
-    design, outer = problem.design, problem.design.outermost
-    is_plain = problem.shrinkage is None and has_likelihood(problem.family) and not design.absorbed
-    if (
-        outer is None
-        or problem.rows.form
-        or not (is_plain and offered(engine, Priority) and stated(engine, MaximizesLikelihood))
-    ):
+    design = problem.design
+    is_one_fit = problem.shrinkage is None and has_likelihood(problem.family) and not design.absorbed
+    is_steady = offered(engine, Priority) and stated(engine, MaximizesLikelihood)
+    if problem.rows.form or problem.response.has_columns or not (design.terms and is_one_fit and is_steady):
         return None
-    rows = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * design.X.shape[1])
-    share = max(rows / len(design.y), _SAMPLE_GROUPS / outer.n_groups)
-    if share > _LARGEST_SHARE:
+    if (sample := thinned(problem, False)) is None or len(sample.design.y) > _LARGEST_SHARE * len(design.y):
         return None
-    is_taken = (
-        np.arange(outer.n_groups) * _GOLDEN % 1 < share
-    )  # even, and in step with no pattern of the groups
-    sample = replace(problem, design=design.with_rows(np.flatnonzero(is_taken[outer.codes])))
     X = sample.design.X
-    if not np.all(
-        np.linalg.eigvalsh(X.T @ X / len(X)) > 0.5
-    ):  # it has missed the rows that inform some column
+    if not np.all(np.linalg.eigvalsh(X.T @ X / len(X)) > 0.5):  # it lacks the rows that inform some column
         return None
     found = engine.fit(sample, default_start(sample), np.random.default_rng(seed), silent)
     return found.parameters if _is_inside(found) else None
