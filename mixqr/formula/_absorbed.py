@@ -1,5 +1,6 @@
 """Absorbed (fixed) effects in a table: the groups that say nothing about the slopes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,12 @@ from mixqr.errors import DataError, IncompatibleError
 from mixqr.formula._bounds import build_bounds
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._grouping import build_grouping
+from mixqr.formula._matrices import Matrix
 from mixqr.formula._parse import FLAT, ParsedFormula, term_name
+from mixqr.model._coding import Coding
+from mixqr.model._indicators import indicated_factors
 from mixqr.model._note import Note
-from mixqr.numerics._arrays import BoolArray
+from mixqr.numerics._arrays import BoolArray, IntArray
 
 
 def with_flat_law(parsed: ParsedFormula) -> ParsedFormula:
@@ -59,3 +63,21 @@ def informative_rows(
     used = used.copy()
     used[used] = kept
     return used, [Note(text)]
+
+
+def as_fitted(parsed: ParsedFormula, coding: Coding) -> ParsedFormula:
+    """With the factors that the fit has made columns of set apart."""
+    groupings = {term_name(bar.grouping): bar.grouping for bar in parsed.bars}
+    indicated = tuple(groupings[each.group] for each in indicated_factors(coding) if each.group in groupings)
+    return replace(
+        parsed, bars=tuple(bar for bar in parsed.bars if bar.grouping not in indicated), indicated=indicated
+    )
+
+
+def with_indicator_columns(fixed: Matrix, coding: Coding, codes: Mapping[str, IntArray]) -> Matrix:
+    """The columns of new rows. A factor without `codes` is at its mean."""
+    for factor in indicated_factors(coding):
+        values = factor.values(codes.get(factor.group, np.full(len(fixed.values), -1)))
+        terms = tuple(coding.terms[name] for name in factor.columns)
+        fixed = Matrix(np.hstack([fixed.values, values]), fixed.columns + factor.columns, fixed.terms + terms)
+    return fixed

@@ -53,6 +53,8 @@ class ParsedFormula:
     bars: tuple[Bar, ...]
     censoring: Censoring | None = None
     scale: ScaleFormula | None = None
+    indicated: tuple[Term, ...] = ()
+    """The absorbed factors that a fit has made columns of. They are then not among the `bars`."""
 
     @property
     def scale_terms(self) -> tuple[Term, ...]:
@@ -71,7 +73,7 @@ class ParsedFormula:
     @property
     def covariates(self) -> list[str]:
         """Those that are read outside the response."""
-        terms = [*self.fixed, self.offsets, *self.scale_terms]
+        terms = [*self.fixed, self.offsets, *self.scale_terms, *self.indicated]
         terms += [term for bar in self.bars for term in (*bar.effects, bar.grouping)]
         return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
 

@@ -8,7 +8,9 @@ from mixqr._wording import listing
 from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Family, Law
 from mixqr.model._design import Design, RandomTerm
+from mixqr.model._indicators import with_indicators
 from mixqr.model._problem import Problem
+from mixqr.model._record import Labels
 from mixqr.model._traits import (
     absorbs_by_totals,
     has_likelihood,
@@ -45,6 +47,14 @@ def with_suited_terms(design: Design, family: Family, law: Law, se: str | None) 
             )
         return design, se and "model"
     return design, se
+
+
+def with_suited_columns(
+    design: Design, labels: Labels, family: Family, is_penalized: bool
+) -> tuple[Design, Labels]:
+    """Small absorbed factors stay terms where that is exact, and under a penalty, which would shrink their columns."""
+    is_exact = absorbs_by_totals(family) or (normal_form(family) and not design.has_own_spread)
+    return (design, labels) if is_exact or is_penalized else with_indicators(design, labels)
 
 
 def _beside_errors(term: RandomTerm) -> RandomTerm:
