@@ -102,4 +102,4 @@ def _robustness(
 ) -> tuple[dict[str, object], list[Note]]:
     kept = job.design if job.problem.penalty is None else job.design.with_columns(np.flatnonzero(beta))
     kept = kept.with_columns(np.array(independent_columns(kept.X), np.intp))
-    return robustness(solution.problem.family, kept, eta, params, job.labels)
+    return robustness(solution.problem.family, kept, eta, params, job.labels, _trusts_family(job, solution))

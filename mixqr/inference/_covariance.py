@@ -28,6 +28,7 @@ from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 
 _NO_LEVERAGE = 2e-3
+_VANISHED = 1e-4  # a sandwich variance over the model's
 _STEP = 1e-4  # standard errors
 
 
@@ -73,10 +74,12 @@ def covariance(
     if _has_no_leverage(information, problem):
         df = len(problem.design.y) - problem.design.effective_columns
         cov = _around(information.score_variance, inverse_root(information.curvature, len(beta_map)))
-        return _stated(cov, df, "sandwich", information, beta_map)
-    if method == "sandwich" and not counted_ways(problem.design) and not information.is_bridged:
-        return _whites(information, problem, beta_map)
-    return sandwich(information, problem.design, beta_map, problem.threads, groups)
+        found = _stated(cov, df, "sandwich", information, beta_map)
+    elif method == "sandwich" and not counted_ways(problem.design) and not information.is_bridged:
+        found = _whites(information, problem, beta_map)
+    else:
+        found = sandwich(information, problem.design, beta_map, problem.threads, groups)
+    return found if takes_quantile(problem.family) else _with_flat_directions(found, information, beta_map)
 
 
 def trusts_family(method: str | None, problem: Problem) -> bool:
@@ -86,6 +89,19 @@ def trusts_family(method: str | None, problem: Problem) -> bool:
         return method == "model" and not design.clusterings
     is_plain = not (design.terms or design.clusters or design.is_sampled or takes_quantile(family))
     return is_plain and has_two_levels(family) and design.y.ndim == 1
+
+
+def _with_flat_directions(found: Sandwich, information: Information, beta_map: FloatArray) -> Sandwich:
+    """With the model's variance where the scores vanish, as they do when separation sends a coefficient far out.
+
+    The sandwich would give that coefficient a short interval around wherever the search happened to stop.
+    """
+    p = len(beta_map)
+    root = inverse_root(information.curvature[:p, :p], p)
+    whiten = root / np.sum(root**2, axis=0)
+    flat = beta_map @ root[:, np.sum(found.cov[:p, :p] @ whiten * whiten, axis=0) < _VANISHED]
+    known = replace(found.uncertainty, cov=found.uncertainty.cov + flat @ flat.T)
+    return found._replace(uncertainty=known) if flat.size else found
 
 
 def _has_no_leverage(information: Information, problem: Problem) -> bool:

@@ -19,7 +19,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_products, group_starts, group_sums
 
 _MOST_KEPT, _MOST_FORMED = 20_000, 300_000  # floats in a `Freedom`'s parts, after and before they are reduced
-_FEW_DF = 3
+_FEW_DF = 2
 
 
 def satterthwaite(

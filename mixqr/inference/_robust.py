@@ -47,7 +47,7 @@ def least_squared_error(solutions: Sequence[Solution]) -> Solution:
 
 
 def robustness(
-    family: Family, design: Design, eta: FloatArray, params: FloatArray, labels: Labels
+    family: Family, design: Design, eta: FloatArray, params: FloatArray, labels: Labels, trusts_family: bool
 ) -> tuple[dict[str, object], list[Note]]:
     """The details and the notes of a fit whose family weighs its rows: in the caller's units, and given the effects."""
     weights = RowLikelihood.of(design, family).robust_weights(eta, params)
@@ -68,10 +68,10 @@ def robustness(
             labels.columns
         )
         at = int(np.argmax(leverage * (weights < _SET_ASIDE)))
-        if not design.terms and leverage[at] > 0.5 > 5 * weights[at]:
+        if trusts_family and not design.terms and leverage[at] > 0.5 > 5 * weights[at]:
             text = (
                 f"The row at index {names[at]} is down-weighted, yet has a leverage of {leverage[at]:.2f} in the "
-                "model-based standard errors. Compare them with se='sandwich', or with a fit without that row."
+                "model-based standard errors. Compare them with the default ones, or with a fit without that row."
             )
             notes.append(Note(text, MixqrWarning))
     details["robust_weights"] = pd.Series(padded(weights, labels.used), labels.index, name="robust_weight")

@@ -95,7 +95,7 @@ def test_robust_counts_with_a_tenth_of_outliers():
 def test_intervals_of_a_survey_that_favours_high_schools_rooms_and_rows():
     studies = (simulate.survey(100, 8, 5, by_row=True, seed=seed) for seed in range(400))
     options = {"weights": "w", "weight_type": "sampling"}
-    results = [mixqr.fit("y ~ x1 + (1|school/room)", data, **options) for data in studies]
+    results = [mixqr.fit("y ~ x1 + (1|school/room)", data, family="ald", **options) for data in studies]
     intercepts = np.array([result.conf_int().iloc[0] for result in results])
     print(f"\nthe intercept: {(held := np.mean((intercepts[:, 0] < 2) & (intercepts[:, 1] > 2))):.3f}")
     assert 0.92 <= held <= 0.98

@@ -123,9 +123,9 @@ def test_random_engines_agree_with_the_default(engine):
 
 def test_the_bootstrap_keeps_each_groups_weights():
     expected = sampled(NESTED, family="gaussian", **LEVELS)
-    result = sampled(NESTED, family="gaussian", se="bootstrap(replicates=100)", seed=1, n_jobs=1, **LEVELS)
+    result = sampled(NESTED, family="gaussian", se="bootstrap(replicates=250)", seed=1, n_jobs=1, **LEVELS)
     assert (np.abs(result.conf_int().mean(axis=1) - expected.coef) < 0.5 * expected.se).all()
-    assert result.se.to_numpy() == pytest.approx(expected.se.to_numpy(), rel=0.25)
+    assert result.se.to_numpy() == pytest.approx(expected.se.to_numpy(), rel=0.15)
 
 
 def test_the_command_line_fits_several_quantiles_and_saves_the_kind_of_weights(tmp_path, capsys):

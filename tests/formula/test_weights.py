@@ -1,8 +1,12 @@
 """Row weights, group weights and offsets."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import mixqr
 from mixqr import DataError, FormulaError
@@ -22,13 +26,33 @@ def data():
 def assert_same(result, expected):
     np.testing.assert_allclose(result.coef, expected.coef, atol=1e-5)
     assert result.loglik == pytest.approx(expected.loglik, abs=1e-6)
+    np.testing.assert_allclose(result.se, expected.se, rtol=1e-3)
+    np.testing.assert_allclose(result.tidy().df, expected.tidy().df, rtol=0.03)
 
 
-def test_integer_weights_are_repeated_rows(data):
+@pytest.mark.parametrize(
+    ("terms", "family"),
+    [*product(["", " + (1|id)"], ["ald", "gaussian", "poisson"]), (" + (1|id) + (1|item)", "gaussian")],
+)
+def test_integer_weights_are_repeated_rows(data, terms, family):
+    data = data.assign(item=data.index % 5, y=np.exp(data.y / 3).round() if family == "poisson" else data.y)
     assert_same(
-        mixqr.fit(FORMULA, data, family="ald", weights="w"),
-        mixqr.fit(FORMULA, data.loc[data.index.repeat(data["w"])], family="ald"),
+        mixqr.fit(f"y ~ x{terms}", data, family=family, weights="w"),
+        mixqr.fit(f"y ~ x{terms}", data.loc[data.index.repeat(data["w"])], family=family),
     )
+
+
+@given(st.lists(st.integers(1, 10**6), min_size=3, max_size=20), st.sampled_from([0, 0.5, 1e-3]))
+def test_the_values_of_weights_say_what_they_are_or_the_caller_must(counts, fraction):
+    weights = np.array(counts, float)
+    weights[0] += fraction
+    table = {"y": np.zeros(weights.size)}
+    if fraction or min(counts) <= 3:
+        assert build_design("y ~ 1", table, weights=weights)[0].is_sampled == bool(fraction)
+        return
+    with pytest.raises(DataError, match=r"weight_type='frequency' if .* weight_type='sampling' if"):
+        build_design("y ~ 1", table, weights=weights)
+    assert not build_design("y ~ 1", table, weights=weights, weight_type="frequency")[0].is_sampled
 
 
 def test_integer_group_weights_are_repeated_groups(data):
@@ -71,18 +95,18 @@ def test_a_series_of_weights_is_matched_by_index(data):
 
 def test_group_weights_may_be_given_by_row_by_name_or_in_order(data):
     expected = np.arange(20) % 3 + 1
-    for given in ("g", data["g"].to_numpy(), {at: expected[at] for at in range(19, -1, -1)}, expected):
+    for weights in ("g", data["g"].to_numpy(), {at: expected[at] for at in range(19, -1, -1)}, expected):
         np.testing.assert_array_equal(
-            build_design(FORMULA, data, group_weights=given)[0].group_weights, expected
+            build_design(FORMULA, data, group_weights=weights)[0].group_weights, expected
         )
 
 
 @pytest.mark.parametrize(
-    ("given", "message"), [("w", "constant within each 'id'"), ({0: 1.0}, "no weight for '1'")]
+    ("weights", "message"), [("w", "constant within each 'id'"), ({0: 1.0}, "no weight for '1'")]
 )
-def test_group_weights_must_give_each_group_one_number(data, given, message):
+def test_group_weights_must_give_each_group_one_number(data, weights, message):
     with pytest.raises(DataError, match=message):
-        build_design(FORMULA, data, group_weights=given)
+        build_design(FORMULA, data, group_weights=weights)
 
 
 def test_group_weights_need_groups(data):

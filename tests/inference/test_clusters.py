@@ -132,9 +132,9 @@ def test_a_weight_of_two_is_the_row_twice(firms, formula, family):
 def test_the_bootstrap_draws_whole_clusters(firms, formula):
     sandwich, resampled = (
         mixqr.fit(formula, firms, family="gaussian", cluster="firm", se=se, seed=0)
-        for se in ("auto", "bootstrap(replicates=60)")
+        for se in ("auto", "bootstrap(replicates=300)")
     )
-    assert resampled.se.to_numpy() == pytest.approx(sandwich.se.to_numpy(), rel=0.3)
+    assert resampled.se.to_numpy() == pytest.approx(sandwich.se.to_numpy(), rel=0.15)  # 4% is chance
     assert "bootstrap of 24 clusters (firm)" in str(resampled)
 
 
