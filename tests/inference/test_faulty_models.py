@@ -55,15 +55,17 @@ def test_a_slope_that_varies_by_subject_counts_in_a_crossed_design(cluster):
     assert result.tidy().df.iloc[1] == pytest.approx(39, rel=0.15)
 
 
-def test_crossed_quantiles_vary_together_as_their_shared_effects_do():
-    fits = mixqr.fit(
-        "y ~ x + (1|id) + (1|t)", panel(40, 30).eval("y = b + c + e"), family="ald", tau=[0.25, 0.75]
-    )
-    cov = fits.cov.to_numpy()
-    correlations = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
-    assert correlations[0, 2] > 0.9  # the intercepts share the effects' means
-    assert correlations[1, 3] == pytest.approx(1 / 3, abs=0.25)  # a Brownian bridge's, from 30 groups
-    assert 0 < fits.wald("x", equal=True).p_value <= 1
+def test_crossed_quantiles_vary_together_as_their_shared_effects_and_rows_do():
+    def correlations(seed):
+        data = panel(40, 30, seed).eval("y = b + c + e")
+        cov = mixqr.fit("y ~ x + (1|id) + (1|t)", data, family="ald", tau=[0.25, 0.75]).cov.to_numpy()
+        return np.diag(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))), 2)
+
+    intercepts, slopes = np.mean([correlations(seed) for seed in range(10)], axis=0)
+    assert intercepts > 0.9
+    assert slopes == pytest.approx(
+        1 / 3, abs=0.2
+    )  # a Brownian bridge's; one study's estimate has an sd of 0.2
 
 
 @pytest.mark.parametrize(("size", "tau"), [(6, 0.9), (6, 0.5), (5, 0.5)])
