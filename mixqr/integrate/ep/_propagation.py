@@ -15,7 +15,7 @@ from mixqr.integrate._sites import Posterior, Sites, sites_at_mode, with_normal_
 from mixqr.integrate.ep._guard import Guard, near_the_mode
 from mixqr.integrate.ep._kernels import moved_sites, relax, site_changes
 from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
-from mixqr.integrate.ep._row_tilts import RowTilt, tilt_rows
+from mixqr.integrate.ep._row_tilts import RowTilt, row_scores, tilt_rows
 from mixqr.linalg._beliefs import BeliefPattern
 from mixqr.model._integrator import Effects
 from mixqr.model._observations import parameter_slopes
@@ -234,14 +234,14 @@ class Propagation:
     def _family_scores(self, posterior: Posterior) -> list[FloatArray]:
         part, point, W = self.part, posterior.point, posterior.sites.precision
         rows, g = part.rows, posterior.score
-
-        def of_rows(params: FloatArray) -> FloatArray:
-            return part.over_rows(tilt_rows(posterior, params, self.blur).log_z())
-
         if rows.form:  # eta and the scale enter only as (y - eta) / scale
             scores = g * (rows.numbers - posterior.mean) + W * posterior.variance - rows.weights
             return list(map(part.over_rows, rows.scale_scores(scores)))
-        return parameter_slopes(of_rows, rows.parameters, point.family)
+        return (
+            list(map(part.over_rows, row_scores(posterior, point.family, self.blur)))
+            if point.family.size
+            else []
+        )
 
     def _law_scores(self, posterior: Posterior) -> list[FloatArray]:
         def of_law(params: FloatArray) -> FloatArray:
