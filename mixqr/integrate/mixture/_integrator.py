@@ -121,6 +121,10 @@ class WorkingIntegrator:
         sample = thinned(self.problem, True)
         return None if sample is None else self.like(sample)
 
+    @cached_property
+    def _column_means(self) -> FloatArray:
+        return np.average(self.problem.design.X, axis=0, weights=self.problem.design.total_weights)
+
     @property
     def is_settled(self) -> bool:
         return all(part.method.is_settled for part in self.partitions)
@@ -405,6 +409,11 @@ class WorkingIntegrator:
         """The normal priors; and the pseudo-observations, which keep any cell's variance from collapsing."""
         family, precisions, away = self.family, self.precisions, theta - self._centre()
         value, score, curvature = -float(precisions @ away**2) / 2, -precisions * away, np.diag(precisions)
+        if self.problem.design.absorbed:  # the effects take up any intercept, so it is held
+            level = np.append(self._column_means, np.zeros(theta.size - self._column_means.size))
+            pull = len(self.problem.design.y) * level
+            value, score = value - float(level @ theta * (pull @ theta)) / 2, score - pull * (level @ theta)
+            curvature += np.outer(pull, level)
         entries = self.coordinates.family.start + np.flatnonzero(family.places[0] == 0)
         columns, line = (
             family.places[1][family.places[0] == 0],
