@@ -1,6 +1,7 @@
 """What a saved fit gives away, and what it may replace. The data are simulated."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -53,26 +54,19 @@ def test_a_file_without_rows_is_the_same_whichever_twin_has_which_covariates(tmp
     np.testing.assert_allclose(*np.abs(found), rtol=1e-4, atol=1e-6)  # a principal component has either sign
 
 
-@pytest.mark.parametrize(
-    ("formula", "worst", "mean"),
-    [
-        ("y ~ age * t + (t|id)", 1e-8, 1e-8),
-        ("y ~ age + I(2 * age) + (1|id)", 1e-8, 1e-8),
-        ("y ~ age + x + (1|id)", 0.1, 0.01),
-    ],
-)
-def test_a_known_groups_interval_needs_none_of_its_covariates(formula, worst, mean, tmp_path):
-    """Only a covariate that varies within and between groups is approximated."""
-    fit = mixqr.fit(formula, data := people(), family="gaussian")
-    for rows, room in ((False, worst), (True, 1e-12)):
-        fit.save(tmp_path / "fit", rows=rows)
-        ours, theirs = (
-            each.predict_interval(data, effects="group") for each in (mixqr.load(tmp_path / "fit"), fit)
-        )
-        np.testing.assert_allclose(ours.upper - ours.lower, theirs.upper - theirs.lower, rtol=room)
-        assert (ours.upper - ours.lower).mean() == pytest.approx(
-            (theirs.upper - theirs.lower).mean(), rel=mean
-        )
+@pytest.mark.parametrize("formula", ["y ~ age * t + (t|id)", "y ~ age + I(2 * age) + x + (1|id)"])
+def test_a_known_groups_interval_needs_none_of_its_covariates(formula, tmp_path):
+    (fit := mixqr.fit(formula, data := people(), family="gaussian")).save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(
+        mixqr.load(tmp_path / "fit").predict_interval(data), fit.predict_interval(data)
+    )
+
+
+def test_a_file_of_format_2_loses_its_groups_covariates_when_it_is_saved_again(tmp_path):
+    old = Path(__file__).parent / "version-2" / "poisson-rows.mixqr"
+    mixqr.load(old).save(tmp_path / "fit")
+    before, after = (json.loads(path.read_text())["content"]["fits"][0] for path in (old, tmp_path / "fit"))
+    assert (before["effect_slopes"]["shape"], after["effect_slopes"]) == ([40, 1, 3], None)
 
 
 @pytest.mark.parametrize(

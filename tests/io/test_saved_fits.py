@@ -39,7 +39,7 @@ new = pandas.read_csv(sys.argv[1])
 def report(fit):
     tables = [fit.predict(new, effects) for effects in ("group", "population", "marginal")]
     if fit.tidy().std_error.notna().all():
-        tables += [fit.predict_interval(new, effects="population"), fit.wald("f").round(10)]
+        tables += [fit.predict_interval(new), fit.wald("f").round(10)]
     return fit.summary().to_markdown() + "".join(table.to_csv() for table in (*tables, fit.measures()))
 """
 

@@ -1,4 +1,4 @@
-"""Arrays, tables and other plain values as JSON, and back with every digit.
+"""A saved fit's document: arrays, tables and other plain values as JSON, and back with every digit.
 
 What JSON lacks becomes an object whose `type` says how to read it. Only the types listed here can come back.
 """
@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mixqr.errors import DataError
+from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._deferred import Deferred
 
 FORMAT, VERSION = "mixqr fit", 3
@@ -38,6 +40,77 @@ def document(content: object, written_by: str) -> bytes:
     header = {"format": FORMAT, "version": VERSION, "written_by": written_by}
     opening = json.dumps({**header, "sha256": hashlib.sha256(body).hexdigest()}).removesuffix("}")
     return b"".join([opening.encode(), b', "content": ', body, b"}\n"])
+
+
+def content_of(text: bytes) -> Any:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError):
+        if FORMAT.encode() in text[:100]:
+            raise DataError("it is damaged or cut short") from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError("it is damaged, or not a fit that mixqr saved")
+    if document["version"] > VERSION:
+        raise DataError(
+            f"its format is version {document['version']}, from a newer mixqr, and this one reads up to "
+            f"version {VERSION}; upgrade mixqr"
+        )
+    if document["version"] not in range(1, VERSION + 1) or document["sha256"] != checksum(
+        document["content"]
+    ):
+        raise DataError("it is damaged: its content has changed since it was saved")
+    return document["content"]
+
+
+def require(holds: object, name: str) -> None:
+    if not holds:
+        raise DataError(f"it is damaged: its '{name}' does not agree with the rest")
+
+
+class Part:
+    """An object of the file, whose fields are checked as they are read."""
+
+    def __init__(self, fields: Any) -> None:
+        self.raw = fields
+
+    def get(self, name: str, kind: Any) -> Any:
+        require(isinstance(value := decode(self.raw[name]), kind), name)
+        return value
+
+    def has(self, name: str) -> bool:
+        """A field that an older format lacks reads as one that is null."""
+        return self.raw.get(name) is not None
+
+    def optional(self, name: str, kind: Any) -> Any:
+        return self.get(name, kind) if self.has(name) else None
+
+    def part(self, name: str) -> "Part":
+        return Part(self.raw[name])
+
+    def number(self, name: str) -> float | None:
+        return None if (value := self.get(name, int | float | None)) is None else float(value)
+
+    def texts(self, name: str) -> tuple[str, ...]:
+        require(all(isinstance(item, str) for item in self.get(name, list)), name)
+        return tuple(self.raw[name])
+
+    def mapping(self, name: str, kind: Any) -> dict[str, Any]:
+        items = self.get(name, dict)
+        require(all(isinstance(key, str) and isinstance(item, kind) for key, item in items.items()), name)
+        return items
+
+    def array(self, name: str, *shape: int | None) -> FloatArray:
+        values = self.get(name, np.ndarray)
+        require(all(wanted in (None, size) for wanted, size in zip(shape, values.shape, strict=True)), name)
+        return values.astype(float)
+
+    def rows(self, name: str, *shape: int) -> FloatArray | None:
+        """An array with at least one row, or nothing."""
+        if not self.has(name):
+            return None
+        require(len(values := self.array(name, None, *shape)), name)
+        return values
 
 
 def _compact(content: object) -> bytes:

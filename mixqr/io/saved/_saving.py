@@ -1,8 +1,9 @@
-"""Fits written as one JSON document. docs/saved-fits.md describes it."""
+"""Fits written as one JSON document, with or without their rows and their groups. docs/saved-fits.md describes it."""
 
 import inspect
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -14,7 +15,6 @@ import pandas as pd
 from mixqr._wording import listing
 from mixqr.errors import ConvergenceWarning, MixqrError
 from mixqr.io._writing import check_writable, write_whole
-from mixqr.io.saved._anonymous import anonymous_labels, anonymous_notes, is_by_group
 from mixqr.io.saved._json_values import FORMAT, document, encode
 from mixqr.model._note import Note
 from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
@@ -28,6 +28,8 @@ from mixqr.predict._measures import measures
 from mixqr.predict._posteriors import links_in
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
+
+_NOT_SAVED = "(not saved)"
 
 
 def check_replaceable(path: str | os.PathLike[str], flag: str) -> None:
@@ -75,7 +77,7 @@ def save_fits(
             "several": several,
             "family": _spelling("family", first.model.given["family"]),
             "law": _spelling("law", first.model.given["law"]) if first.terms else "normal",
-            "design": _design(labels if groups else anonymous_labels(labels))
+            "design": _design(labels if groups else _anonymous_labels(labels))
             | {"group_fits": encode(group_fit_regression(first)) if groups else None},
             "rows": _rows(labels) if rows else None,
             "options": _options(first) if rows else None,
@@ -191,7 +193,7 @@ def _fit(
 ) -> dict[str, Any]:
     known, working, details = record.uncertainty, record.model.working, {}
     for name, value in RecordDetails(record).items():
-        is_private = not groups and (name == "effect_draws" or is_by_group(value, record.labels))
+        is_private = not groups and (name == "effect_draws" or _is_by_group(value, record.labels))
         if not is_private and (rows or not _is_by_row(value, record.labels)):
             try:
                 details[name] = encode(value)
@@ -227,7 +229,7 @@ def _fit(
         "effect_slopes": encode(record.effect_slopes) if rows else None,
         "row_digests": encode(row_digests(record)),
         "measures": encode(measures(record)),
-        "notes": _notes(record.notes if groups else anonymous_notes(record.notes, record.labels)),
+        "notes": _notes(record.notes if groups else _anonymous_notes(record.notes, record.labels)),
         "details": details,
     }
 
@@ -244,3 +246,51 @@ def _is_by_row(value: object, labels: Labels) -> bool:
         return False
     is_same = index.equals(labels.index) or index.equals(labels.index[labels.used])
     return bool(is_same and index.names == labels.index.names)
+
+
+def _anonymous_labels(labels: Labels) -> Labels:
+    coding = labels.coding
+    for group, names in labels.groups.items():
+        if len(names) > 1 and any(f"{group}[{name}]" in labels.columns for name in names[:2]):
+            raise MixqrError(
+                f"groups=False cannot be kept: each group of '{group}' has a coefficient of its own"
+            )
+    states = {text: _without_groups(state) for text, state in coding.states.items()}
+    coding = replace(coding, states=states, group_parts={}, group_fits=None, has_groups=False)
+    return replace(labels, coding=coding, notes=_anonymous_notes(labels.notes, labels))
+
+
+def _anonymous_notes(notes: Collection[Note], labels: Labels) -> tuple[Note, ...]:
+    """Without the groups' labels, and cut short where they begin to name rows."""
+    known = [
+        *labels.groups.values(),
+        *(part for parts in labels.coding.group_parts.values() for part in parts),
+    ]
+    quoted = [f"'{label}'" for each in known for label in each] if notes else []
+
+    def anonymous(text: str) -> str:
+        for label in sorted({label for label in quoted if label in text}, key=len, reverse=True):
+            text = text.replace(label, _NOT_SAVED)
+        return re.sub(r"\b(by|at) index\b.*", rf"\1 index {_NOT_SAVED}.", text, flags=re.DOTALL)
+
+    return tuple(replace(note, text=anonymous(note.text)) for note in notes)
+
+
+def _is_by_group(value: object, labels: Labels) -> bool:
+    """Whether a detail, or any part of it, has an entry for each group."""
+    groups = labels.groups.values()
+    if isinstance(value, pd.Series | pd.DataFrame):
+        levels = [axis.get_level_values(at).unique() for axis in value.axes for at in range(axis.nlevels)]
+        return any(level.equals(names) for level in levels for names in groups)
+    if isinstance(value, Mapping):
+        return _is_by_group(pd.Series(0, list(value)), labels) or _is_by_group(list(value.values()), labels)
+    if isinstance(value, list | tuple):
+        return any(_is_by_group(part, labels) for part in value)
+    return isinstance(value, np.ndarray) and any(len(names) in value.shape for names in groups)
+
+
+def _without_groups(state: dict[str, Any]) -> dict[str, Any]:
+    """`group_mean` and its like remember each group's value. One value for the whole table stays."""
+    if "groups" not in state or len(state["values"]) == 1:
+        return state
+    return {**state, "groups": [labels[:0] for labels in state["groups"]], "values": state["values"][:0]}
