@@ -9,8 +9,8 @@ import pandas as pd
 from mixqr._stages._job import Job
 from mixqr._stages._run import run_jobs
 from mixqr.errors import MixqrWarning
-from mixqr.model._capabilities import offered, stated
-from mixqr.model._engine import MaximizesLikelihood, Priority
+from mixqr.model._capabilities import MaximizesLikelihood, offered, stated
+from mixqr.model._engine import Priority
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.registry._quantiles import bound_law

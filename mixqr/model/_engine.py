@@ -9,8 +9,6 @@ import numpy as np
 
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
-from mixqr.model._capabilities import DefaultFamily as DefaultFamily
-from mixqr.model._capabilities import FindsKinks as FindsKinks
 from mixqr.model._capabilities import (
     FitsFlat,
     FitsOwnSpread,
@@ -23,8 +21,6 @@ from mixqr.model._capabilities import (
     stated,
     traits_of,
 )
-from mixqr.model._capabilities import MaximizesLikelihood as MaximizesLikelihood
-from mixqr.model._capabilities import SamplesLam as SamplesLam
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import working_family
 from mixqr.model._problem import Estimate, Problem

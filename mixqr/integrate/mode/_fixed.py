@@ -207,6 +207,3 @@ class FixedIntegrator:
         whole[p:, :p] = by_row[1:, 0] @ X
         whole[:p, p:] = whole[p:, :p].T
         return whole
-
-
-fixed_integrator = FixedIntegrator
