@@ -24,7 +24,7 @@ from mixqr.numerics._newton import Evaluation
 Kind = Callable[[Problem, Parameters], MarginalIntegrator]
 
 _NODES, _MORE_NODES, _FEW_ROWS = 9, 15, 5000
-_MOST_MOVES, _STEP = 10, 1e-4
+_MOST_MOVES = 10
 
 
 def spread_integrator(
@@ -116,31 +116,10 @@ class SpreadIntegrator:
         return Evaluation(value + prior.value, score + prior.score, curvature + prior.curvature)
 
     def _prior(self, theta: FloatArray) -> Evaluation:
-        """For a check loss, `log(1 - R^2)`, where R is the correlation of c with the effects. Otherwise nothing.
-
-        At R = 1 no effect is left to smooth the rows' kinks, and a rule over c cannot follow those.
-        """
-        where, (score, curvature) = self.coordinates, (np.zeros(theta.size), np.zeros((theta.size,) * 2))
-        if not (linear_form(self.problem.family) and self._linked.size):
-            return Evaluation(0.0, score, curvature)
-
-        def at(step: FloatArray) -> float:
-            whole = where.unpack(theta + step)
-            pairs = zip(where.given_spread(whole).Psi, whole.Psi, strict=True)
-            logs = [
-                [np.linalg.slogdet(Psi + self._slight * np.eye(len(Psi)))[1] for Psi in pair]
-                for pair in pairs
-            ]
-            return float(sum(left - total for left, total in logs))
-
-        entries, steps = np.r_[where.effects, where.links], _STEP * np.eye(theta.size)
-        for a in entries:
-            score[a] = (at(steps[a]) - at(-steps[a])) / (2 * _STEP)
-            for b in entries[entries <= a]:
-                along, across = steps[a] + steps[b], steps[a] - steps[b]
-                bend = (at(across) + at(-across) - at(along) - at(-along)) / (4 * _STEP**2)
-                curvature[a, b] = curvature[b, a] = bend
-        return Evaluation(at(0 * theta), score, curvature)
+        """A check loss needs effects beside c to smooth its rows' kinks."""
+        if linear_form(self.problem.family):
+            return self.coordinates.link_prior(theta, self._slight)
+        return Evaluation(0.0, np.zeros(theta.size), np.zeros((theta.size, theta.size)))
 
     def loglik(self, parameters: Parameters) -> float:
         return float(self._weights @ self._at(parameters).scales.values)

@@ -18,11 +18,12 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._groups import group_parents
+from mixqr.numerics._newton import Evaluation
 from mixqr.numerics._rules import hermite, normalize
 
 Given = TypeVar("Given")
 
-_FIRST_SD = 0.3
+_FIRST_SD, _STEP = 0.3, 1e-6
 
 
 def copied(design: Design, copies: int) -> Design:
@@ -142,6 +143,35 @@ class SpreadCoordinates(Coordinates):
         columns = [design.terms[at].Z[:, a] for at, a in self._places]
         return np.reshape(columns, (len(columns), len(design.y))).T * self._link_units
 
+    def link_prior(self, theta: FloatArray, slight: float, is_curved: bool = True) -> Evaluation:
+        """`log(1 - R^2)`, where R is the correlation of c with the effects, once each gains the variance `slight`.
+
+        At R = 1 the rows would pin c down with the effects, more sharply than a rule of few nodes can follow.
+        """
+        value, score, curvature = 0.0, np.zeros(theta.size), np.zeros((theta.size, theta.size))
+        roots, tangents, links = self.roots(theta), self.tangents(theta), self._links(theta)
+        for term in dict.fromkeys(at for at, _ in self._places):
+            L, link = roots[term], links[term]
+            left = L @ L.T + slight * np.eye(len(L))
+            pull = np.linalg.solve(left, link)
+            ratio = 1 + float(link @ pull)
+            value -= np.log(ratio)
+            score[self.terms[term]] = 2 / ratio * np.tensordot(tangents[term], np.outer(pull, pull @ L), 2)
+            for place, (at, a) in enumerate(self._places):
+                score[self.links.start + place] -= (
+                    2 / ratio * pull[a] * self._link_units[place] * (at == term)
+                )
+        for entry in np.r_[self.effects, self.links] if is_curved and self._places else ():
+            moved = self.link_prior(theta + _STEP * np.eye(theta.size)[entry], slight, False)
+            curvature[entry] = (score - moved.score) / _STEP
+        return Evaluation(value, score, (curvature + curvature.T) / 2)
+
+    def _links(self, theta: FloatArray) -> tuple[FloatArray, ...]:
+        links = tuple(map(np.zeros, self._sizes))
+        for (at, a), value in zip(self._places, theta[self.links] * self._link_units, strict=True):
+            links[at][a] = value
+        return links
+
     @staticmethod
     def given_spread(parameters: Parameters) -> Parameters:
         """The parameters of the model for u."""
@@ -156,8 +186,6 @@ class SpreadCoordinates(Coordinates):
         return np.concatenate([super().pack(self.given_spread(parameters)), [spread.sd], links])
 
     def unpack(self, theta: FloatArray) -> Parameters:
-        given, links = super().unpack(theta), tuple(map(np.zeros, self._sizes))
-        for (at, a), value in zip(self._places, theta[self.links] * self._link_units, strict=True):
-            links[at][a] = value
+        given, links = super().unpack(theta), self._links(theta)
         Psi = tuple(Psi + np.outer(link, link) for Psi, link in zip(given.Psi, links, strict=True))
         return replace(given, Psi=Psi, spread=GroupSpread(float(theta[self.omega]), links))

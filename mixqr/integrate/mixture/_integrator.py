@@ -33,6 +33,7 @@ from mixqr.model._working import positive_part
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._newton import Evaluation, secant_update
+from mixqr.numerics._structures import clipped_power
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -47,6 +48,7 @@ _LEAST_CURVATURE = 0.05  # in any direction, over the search's first guess
 _WIDE_SCALES = 0.6  # an omega past which the rule over c needs more nodes, and is still a little rough
 _STALLED = 0.1  # the gain that a search may leave, once the rules' roughness has stalled it
 _LAST_STEP = 0.3  # the gain that is left to one more step in a large table, whose curvature is well known
+_SLIGHT = 0.05  # a variance of the effects, in squared typical errors
 _NEAR = 6.0  # a squared distance, in standard errors
 _OMEGA_SD, _LINK_SD = 0.5, 2.0
 
@@ -385,7 +387,7 @@ class WorkingIntegrator:
             return found.value, weighted.sum(axis=0), squares
 
         values, scores, squares = zip(*self._map(of, self.partitions), strict=True)
-        prior, score = self._prior(theta), np.sum(scores, axis=0)
+        prior, score = self._prior(theta, is_fresh), np.sum(scores, axis=0)
         curvature = prior.curvature + np.sum(squares, axis=0)
         if is_fresh:
             least = np.append(np.full(design.X.shape[1], 1e-9), np.full(theta.size - design.X.shape[1], 0.5))
@@ -405,10 +407,14 @@ class WorkingIntegrator:
         centre[self.coordinates.family] = starting_values(self.family.parameters)
         return centre
 
-    def _prior(self, theta: FloatArray) -> Evaluation:
-        """The normal priors; and the pseudo-observations, which keep any cell's variance from collapsing."""
+    def _prior(self, theta: FloatArray, is_curved: bool = True) -> Evaluation:
+        """With the pseudo-observations, which keep any cell's variance from collapsing."""
         family, precisions, away = self.family, self.precisions, theta - self._centre()
         value, score, curvature = -float(precisions @ away**2) / 2, -precisions * away, np.diag(precisions)
+        if isinstance(self.coordinates, SpreadCoordinates):
+            linked = self.coordinates.link_prior(theta, _SLIGHT, is_curved)
+            value, score = value + linked.value, score + linked.score
+            curvature += clipped_power(linked.curvature, 1) if is_curved else 0
         if self.problem.design.absorbed:  # the effects take up any intercept, so it is held
             level = np.append(self._column_means, np.zeros(theta.size - self._column_means.size))
             pull = len(self.problem.design.y) * level
