@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixqr.integrate._parts import Layout, Part, Point
+from mixqr.integrate._parts import Layout, Part, Point, term_effects
 from mixqr.integrate._sites import Posterior, Sites, centre, with_normal_law
 from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.ep._row_tilts import RowTilt
@@ -49,7 +49,7 @@ class MixturePropagation(Propagation):
     def __init__(
         self, problem: Problem, reference: Parameters, starts: IntArray, ends: FloatArray | None
     ) -> None:
-        layout, where = Layout(problem.design, problem.covariance), Coordinates(problem, reference)
+        layout, where = Layout.with_series(problem), Coordinates(problem, reference)
         super().__init__(Part(problem, layout, where, slice(None), starts, np.ones(starts.size - 1)))
         self.coordinates, self._ends, self._best = where, ends, -np.inf
         self._strikes = np.zeros(self.part.pattern.factors[0].groups, np.intp)
@@ -86,17 +86,13 @@ class MixturePropagation(Propagation):
         )
         G = location * posterior.u[part.pattern.index] - held * posterior.cross
         by_group = part.scores(posterior.point, location, G * found.factors, [], self._law_scores(posterior))
+        by_group = by_group + posterior.series_scores()
         by_factor = np.einsum("aj,aj->j", posterior.point.Z, G)
         mean = posterior.mean - posterior.point.fixed
         return Expected(moments, mean, posterior.variance, location, by_factor, by_group)
 
     def term_effects(self, found: Sweeps) -> list[Effects]:
-        part, terms = self.part, []
-        means, covs = part.pattern.by_factor(found.posterior.u), found.posterior.blocks
-        for place, L in zip(part.layout.terms, part.coordinates.roots(found.theta), strict=True):
-            at, own = place.factor, place.within
-            terms.append(Effects(means[at][:, own], covs[at][:, own, own]).mapped(L))
-        return terms
+        return list(term_effects([self.part], [found.posterior.effects()], found.theta))
 
     def contributions(
         self, found: Sweeps, by_row: Callable[[Expected], FloatArray]
@@ -115,7 +111,7 @@ class MixturePropagation(Propagation):
         )
         parts, slopes = by_row(here), (by_row(ahead) - by_row(behind)) * stretch[:, None]
         responses = (ahead.location - behind.location) * stretch
-        cholesky = pattern.cholesky(Z, responses, posterior.sites.law_precision)
+        cholesky = pattern.cholesky(Z, responses, posterior.sites.law_precision, posterior.point.series)
         if not np.isfinite(cholesky.log_determinants).all():
             cholesky = posterior.cholesky
         pulls = np.empty((pattern.size, parts.shape[1]))
