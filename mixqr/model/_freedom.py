@@ -38,6 +38,11 @@ class Freedom:
         variance = np.sum(np.trace(parts, axis1=1, axis2=2) ** 2) + np.sum(parts**2)
         return float(_ratio(q * (q + 1.0), variance))
 
+    def with_columns(self, kept: BoolArray) -> "Freedom":
+        if self.total is None or self.parts is None:
+            return Freedom(self.of_coefficients[kept])
+        return Freedom(self.of_coefficients[kept], self.total[kept][:, kept], self.parts[:, kept][:, :, kept])
+
     def padded(self, estimable: BoolArray) -> "Freedom":
         """With room for the coefficients that are not estimable."""
         found = replace(self, of_coefficients=padded(self.of_coefficients, estimable))

@@ -155,6 +155,18 @@ class Uncertainty:
         )
         return replace(self, influence=influence, overlap=overlap)
 
+    def with_columns(self, kept: BoolArray) -> Uncertainty:
+        """Of some of the coefficients."""
+        samples, influence, overlap = (
+            None if rows is None else rows[:, kept] for rows in (self.samples, self.influence, self.overlap)
+        )
+        if (joint := self.component_cov) is not None:
+            joint = joint[np.append(kept, np.ones(joint.shape[1], bool))]
+        found = replace(
+            self, cov=self.cov[np.ix_(kept, kept)], samples=samples, influence=influence, overlap=overlap
+        )
+        return replace(found, component_cov=joint, freedom=self.freedom and self.freedom.with_columns(kept))
+
     def padded(self, estimable: BoolArray) -> Uncertainty:
         """With NaN put in for the coefficients that are not estimable."""
         if estimable.all():
