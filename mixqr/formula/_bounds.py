@@ -122,7 +122,8 @@ def _survival(arguments: _Arguments, evaluator: Evaluator) -> Bounds:
             found = sorted(map(str, labels.unique()))
         raise DataError(
             f"the event '{event.label}' must be coded 0/1, FALSE/TRUE or 1/2, the lower meaning censored, and has "
-            f"{listing(found, 5)}; say which is the event, as in Surv(time, status == 2)"
+            f"{listing(found, 5)}; say which is the event, as in Surv(time, status == 2). "
+            "For two times, add type='interval2'"
         )
     return Bounds(times, np.where(codes == state["event"], times, np.inf), "Surv")
 

@@ -22,7 +22,7 @@ from mixqr.formula._columns import (
     is_factor,
     natural_order,
 )
-from mixqr.formula._expressions import OPERATORS, Expression
+from mixqr.formula._expressions import OPERATORS, Expression, inner_expression
 from mixqr.formula._factors import WITH_MEMORY, Categorised, Memory, plain, positions, ranks_to_compare
 from mixqr.formula._functions import BUILT_IN, CONVERSIONS, ON_NUMBERS, sequence
 from mixqr.formula._matching import known_labels
@@ -235,7 +235,9 @@ class Evaluator:
         text = ast.unparse(node)
         memory = Memory(
             self.states.get(text, {}),
-            lambda what: self.new_notes.append(Note(f"'{text}' {what}.", MixqrWarning)),
+            lambda what: self.new_notes.append(
+                Note(f"'{inner_expression(node).label}' {what}.", MixqrWarning)
+            ),
             self._weights,
         )
         value = function(*args, **options, _memory=memory)

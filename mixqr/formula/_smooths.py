@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixqr.errors import FormulaError, MixqrWarning
+from mixqr.formula._columns import is_factor
 from mixqr.formula._evaluate import Evaluator
 from mixqr.formula._expressions import Expression, inner_expression
 from mixqr.formula._functions import BUILT_IN
@@ -52,6 +53,7 @@ def prepare_smooths(
         common = {ast.unparse(each.tree) for each in map(_variable_of_common, alone) if each}
         for term in filter(_is_smooth, alone):
             if (by := _argument(term, "by")) and (variable := _argument(term, None)):
+                _check_by(by, evaluator)
                 flags = {
                     "has_common_curve": ast.unparse(variable.tree) in common,
                     "has_own_term": any(ast.unparse(other.tree) == ast.unparse(by.tree) for other in alone),
@@ -123,6 +125,16 @@ def _argument(term: Expression, name: str | None) -> Expression | None:
 
 def _variable_of_common(term: Expression) -> Expression | None:
     return _argument(term, None) if _is_smooth(term) and not _argument(term, "by") else None
+
+
+def _check_by(by: Expression, evaluator: Evaluator) -> None:
+    """Factors are joined by a colon, not as terms are or in a list."""
+    match by.tree:
+        case ast.BinOp(ast.Name(), ast.Mult() | ast.Add(), ast.Name()) | ast.Call(ast.Name("c")) | ast.List():
+            if len(by.columns) > 1 and all(is_factor(evaluator.column(name)) for name in by.columns):
+                raise FormulaError(
+                    f"for a curve in each combination of the factors, write by={':'.join(by.columns)}"
+                )
 
 
 def _check_places(parsed: ParsedFormula) -> None:

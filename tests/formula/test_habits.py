@@ -39,6 +39,14 @@ def test_a_colon_joins_two_factors_inside_a_call_also_in_a_saved_fit(tmp_path):
     np.testing.assert_allclose(fit.predict(CELLS[8:16]), expected.predict(joined[8:16]), atol=1e-4)
     with pytest.raises(mixqr.FormulaError, match=r"write factor\(\)"):
         build_design("y ~ s(x, by=f:id)", CELLS)
+    with pytest.warns(mixqr.MixqrWarning, match="by=f:h"):
+        fit.predict(CELLS[:1].assign(x=9))
+
+
+@pytest.mark.parametrize("by", ["f * h", "f + h", "c(f, h)"])
+def test_other_ways_to_join_factors_in_by_are_told_the_colon(by):
+    with pytest.raises(mixqr.FormulaError, match="write by=f:h"):
+        build_design(f"y ~ s(x, by={by})", CELLS)
 
 
 @pytest.mark.parametrize(
