@@ -14,6 +14,7 @@ from mixqr.formula._parse import ParsedFormula
 from mixqr.formula._table import Rows, Table
 from mixqr.model._bounds import Bounds
 from mixqr.model._coding import Coding
+from mixqr.model._response import level_values
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
 
@@ -63,7 +64,7 @@ class ResponseReader:
             return np.nan_to_num(bounds.stand_ins, posinf=0, neginf=0), bounds
         if levels is not None:
             described = f"the response '{response.label}'"
-            return known_labels(evaluator.labels(response), levels, described).astype(float), None
+            return level_values(levels)[known_labels(evaluator.labels(response), levels, described)], None
         y = evaluator.numbers(response)
         if totals is not None and y.ndim == 1:
             y = np.column_stack([np.rint(y * totals), totals - np.rint(y * totals)])

@@ -32,7 +32,7 @@ from mixqr.predict._variance_error import component_slopes
 
 _MOST_SCORES, _MOST_DRAWN, _MOST_ROWS, _MOST_SLOPES = 10_000, 400, 100_000, 2000
 _MOST_LEVERAGE = 0.95
-_OPTIMISM = 1.0  # what each further parameter of the errors adds to 1 / df, in units of 1 / rows
+_OPTIMISM = 0.5  # what a further parameter of a working model adds to 1 / df, in 1 / rows; priors hold the rest
 
 
 def corrector(record: Record) -> Corrector:

@@ -17,8 +17,9 @@ from mixqr.inference._wald import check_level, critical_values, require_uncertai
 from mixqr.model._bounds import whole_counts
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.model._traits import has_location_scale, has_two_levels, stand_in_of
+from mixqr.model._traits import has_location_scale, has_thresholds, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
+from mixqr.predict._categories import by_category
 from mixqr.predict._corrections import as_marginal, own_correction, tilt
 from mixqr.predict._effect_slopes import effect_moves
 from mixqr.predict._history import check_history, read_history
@@ -179,8 +180,8 @@ class Predictor:
         return (self(self.eta + step) - self(self.eta - step)) / (2 * step)
 
     def component_slopes(self) -> FloatArray:
-        """Those in the variance components, (rows, k). Only a marginal prediction has any."""
-        if self._marginal is None:
+        """Those in the variance components, (rows, k). Only a marginal prediction has any, or one with thresholds."""
+        if self._marginal is None and not has_thresholds(self._model.family):
             return np.zeros((self.eta.size, 0))
         return component_slopes(
             self._record, lambda moved: Predictor(moved, self._rows, self._target)(self.eta), self.eta.size
@@ -238,6 +239,16 @@ def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
     record = for_target(record, target)
     predictor = Predictor(record, rows, target)
     return pd.Series(padded(predictor.reported(predictor.eta), rows.used), rows.index, name="prediction")
+
+
+def category_probabilities(
+    record: Record, data: Any, target: Target, history: Any
+) -> tuple[pd.DataFrame, list[Note]]:
+    """A column for each ordered category."""
+    target = replace(target, type="response")
+    (learnt,), rows, notes = with_history([record], data, target, history)
+    columns = np.column_stack([predict(each, rows, target) for each in by_category(learnt)])
+    return pd.DataFrame(np.maximum(columns, 0), rows.index, record.labels.coding.response_levels), notes
 
 
 def predict_quantiles(

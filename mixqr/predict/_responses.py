@@ -15,10 +15,10 @@ from mixqr.model._components import Family
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._observations import count_limits
 from mixqr.model._record import Record
-from mixqr.model._response import Response
+from mixqr.model._response import Response, level_values
 from mixqr.model._rows import RowDistribution
 from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_location_scale, has_two_levels, likelihood_of, normal_form
+from mixqr.model._traits import has_location_scale, has_thresholds, has_two_levels, likelihood_of, normal_form
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.predict._distributions import Distributions, Integrated, Mixtures, Sampled
 
@@ -100,6 +100,9 @@ class Responses:
             return 0
         if self.record.model.working or has_location_scale(self._family):
             return None
+        if has_thresholds(self._family) and (levels := self.record.labels.coding.response_levels) is not None:
+            values = level_values(levels)
+            return int(values.min()) if values.min() >= 0 and np.all(values == np.rint(values)) else None
         etas = np.repeat([-4.0, 0.5, 2.0], 200)
         try:
             with np.errstate(all="ignore"):

@@ -14,9 +14,10 @@ from mixqr.errors import MixqrError
 from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.model._record import Record
-from mixqr.model._traits import has_two_levels
+from mixqr.model._traits import has_thresholds, has_two_levels
 from mixqr.numerics._blas import serial_blas
 from mixqr.predict import _measures, _predict, _refits
+from mixqr.predict._categories import likeliest
 from mixqr.predict._details import RecordDetails
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
@@ -188,8 +189,10 @@ class Result(Fits):
         type: str = "response",
         *,
         history: Any = None,
-    ) -> pd.Series:
+    ) -> Any:
         """A prediction for each row of `data`, or of the fitted table; NaN for a row with a blank.
+
+        It is a Series; for ordered categories, a data frame of their probabilities, whose `"class"` is the likeliest.
 
         Args:
             effects: `"predictive"`, the default of a quantile fit, is the quantile of a new response, given what is
@@ -203,6 +206,11 @@ class Result(Fits):
             history: Earlier rows, with their responses, of groups that the fit has not seen.
         """
         target = _predict.target_of(self._record, effects, type, new_groups)
+        if has_thresholds(self._record.model.family) and type in ("response", "class"):
+            data, history = as_table(data, self._record), as_table(history, self._record)
+            table, notes = _predict.category_probabilities(self._record, data, target, history)
+            warn(notes)
+            return table if type == "response" else likeliest(table)
         return self._predicted(data, target, history, False).iloc[:, 0].rename("prediction")
 
     def predict_interval(

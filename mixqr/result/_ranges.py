@@ -16,6 +16,7 @@ from mixqr.errors import MixqrError
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges
 from mixqr.predict import _ranges
+from mixqr.predict._categories import as_categories
 from mixqr.predict._refits import calibrate
 from mixqr.report._progress import progress_display
 from mixqr.result._inputs import as_table, warn
@@ -48,7 +49,7 @@ class Ranges:
         question = self._question(data, effects, history, type, new_groups)
         table, notes = _ranges.ranges(forecaster(self._central), question, level)
         warn(notes)
-        return table
+        return as_categories(self._central, table)
 
     def centiles(
         self,
@@ -89,7 +90,7 @@ class Ranges:
         question, rng = self._question(data, effects, history, type), np.random.default_rng(_seed(seed))
         table, notes = _ranges.draws(forecaster(self._central), question, n, rng)
         warn(notes)
-        return table
+        return as_categories(self._central, table)
 
     def calibrated(self, folds: int = 5, seed: int | None = None, *, progress: bool | None = None) -> Self:
         """A copy whose ranges and centiles are corrected on rows, and on groups, that are left out in turn.
