@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixqr._wording import count, listing
 from mixqr.errors import DataError, MixqrError, MixqrWarning
+from mixqr.formula._absorbed import as_fitted, with_indicator_columns
 from mixqr.formula._bounds import build_bounds
 from mixqr.formula._by_group import BY_GROUP
 from mixqr.formula._columns import as_numbers, is_factor
@@ -24,6 +25,7 @@ from mixqr.formula._parse import ParsedFormula, Term, parse_formula, term_name
 from mixqr.formula._table import Rows, Table
 from mixqr.model._bounds import Bounds
 from mixqr.model._coding import Coding
+from mixqr.model._indicators import indicated_factors
 from mixqr.model._note import Note
 from mixqr.model._record import Labels
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
@@ -74,19 +76,20 @@ class NewRows:
 
 def parsed_again(labels: Labels) -> ParsedFormula:
     coding = labels.coding
-    return parse_formula(
+    parsed = parse_formula(
         labels.formula,
         Vocabulary(dict.fromkeys(coding.names), known_functions(coding)),
         coding.reserved,
         labels.scale,
     )
+    return as_fitted(parsed, coding)
 
 
 def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool, scale: bool = False) -> list[str]:
     """The columns that the fixed part reads, those of the bar terms' `slopes` and `groups`, and the `scale`'s."""
     terms = [*parsed.fixed, parsed.offsets, *(parsed.scale_terms if scale else ())]
     terms += [term for bar in parsed.bars for term in bar.effects if slopes]
-    terms += [bar.grouping for bar in parsed.bars if groups]
+    terms += [*(bar.grouping for bar in parsed.bars), *parsed.indicated] if groups else []
     return list(dict.fromkeys(column for term in terms for factor in term for column in factor.columns))
 
 
@@ -191,7 +194,10 @@ def code_rows(
 
     weights = reader.weights(Rows(table, used)) if response == "weighted" else None
     evaluator = Evaluator(Rows(table, used), known_functions(coding), coding, weights=weights)
-    fixed = build_matrix(parsed.fixed, evaluator)
+    groupings = [*(bar.grouping for bar in parsed.bars), *parsed.indicated] if groups else []
+    found = {grouping: _group_codes(grouping, labels, evaluator) for grouping in groupings}
+    by_name = {term_name(grouping): codes for grouping, (codes, _, _) in found.items()}
+    fixed = with_indicator_columns(build_matrix(parsed.fixed, evaluator), coding, by_name)
     Z = tuple(build_matrix(bar.effects, evaluator).values for bar in parsed.bars if slopes)
     spread = build_matrix(parsed.scale.terms, evaluator) if scale and parsed.scale else None
     if (
@@ -202,7 +208,6 @@ def code_rows(
         raise DataError(
             "these rows do not give the columns that the fit has; check the types of their columns"
         )
-    found = {bar.grouping: _group_codes(bar.grouping, labels, evaluator) for bar in parsed.bars if groups}
     offset = build_offset(parsed.offsets, evaluator)
     y, bounds = reader.read(evaluator)
     if y is not None and coding.has_trials:  # a row without trials has no proportion
@@ -264,10 +269,12 @@ def _group_codes(
     term: Term, labels: Labels, evaluator: Evaluator
 ) -> tuple[IntArray, list[str], list[pd.Series]]:
     name = term_name(term)
-    parts, values = (
-        labels.coding.group_parts.get(name, (labels.groups[name],)),
-        list(map(evaluator.labels, term)),
-    )
+    known = {
+        **labels.coding.group_parts,
+        **{each.group: each.parts for each in indicated_factors(labels.coding)},
+    }
+    parts = known.get(name) or (labels.groups[name],)
+    values = list(map(evaluator.labels, term))
     codes = match_combinations(values, parts, [f"'{factor.label}'" for factor in term])
     strangers = zip(*(given[codes < 0] for given in values), strict=True)
     return codes, [":".join(map(str, label)) for label in dict.fromkeys(strangers)], values

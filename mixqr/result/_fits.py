@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mixqr._stages._again import forecaster, source_of
 from mixqr._stages._hausman import hausman
 from mixqr.errors import MixqrError
 from mixqr.inference._wald import check_level
+from mixqr.model._indicators import shown
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges, stand_in_of
 from mixqr.numerics._arrays import padded
@@ -40,6 +41,11 @@ if TYPE_CHECKING:
 
 class Fits(Ranges):
     """The base of both kinds of result."""
+
+    @cached_property
+    def _shown(self) -> tuple[Record, ...]:
+        """For tables and tests of the coefficients."""
+        return tuple(map(shown, self._records))
 
     def summary(
         self,
@@ -71,8 +77,8 @@ class Fits(Ranges):
         if (
             options := journal_options(digits, stars, below, exponentiate, labels, keep, rows, notes)
         ) is None:
-            return summarize(self._records, level)
-        return journal_summary(self._records, level, options)
+            return summarize(self._shown, level)
+        return journal_summary(self._shown, level, options)
 
     @property
     def formula(self) -> str:
@@ -87,7 +93,7 @@ class Fits(Ranges):
     @property
     def ngroups(self) -> dict[str, int]:
         """The number of groups of each grouping factor."""
-        return {name: len(labels) for name, labels in self._records[0].labels.groups.items()}
+        return {name: len(labels) for name, labels in self._shown[0].labels.groups.items()}
 
     @property
     def weight_type(self) -> str:
@@ -226,7 +232,7 @@ class Fits(Ranges):
             exponentiate: Give ratios, such as odds ratios, in place of differences.
             adjust: `"holm"` or `"max-t"` makes the p-values and intervals keep their level for all rows at once.
         """
-        return contrasts(self._records, isinstance(self, Mapping), hypotheses, level, exponentiate, adjust)
+        return contrasts(self._shown, isinstance(self, Mapping), hypotheses, level, exponentiate, adjust)
 
     def hausman(self, *, progress: bool | None = None) -> pd.Series:
         """The test, as from `wald`, that the random effects are unrelated to the covariates; at every tau at once.

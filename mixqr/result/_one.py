@@ -45,30 +45,30 @@ class Result(Fits):
     @property
     def coef(self) -> pd.Series:
         """The coefficients; NaN for one that is not estimable."""
-        return coefficient_table(self._record)["estimate"]
+        return coefficient_table(self._shown[0])["estimate"]
 
     @property
     def se(self) -> pd.Series:
         """The coefficients' standard errors; NaN after `se=None`."""
-        return coefficient_table(self._record)["std_error"]
+        return coefficient_table(self._shown[0])["std_error"]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the Wald tests that each coefficient is zero."""
-        return coefficient_table(self._record)["p_value"]
+        return coefficient_table(self._shown[0])["p_value"]
 
     @property
     def cov(self) -> pd.DataFrame:
         """The coefficients' covariance."""
-        return _frames.coefficient_cov(self._record)
+        return _frames.coefficient_cov(self._shown[0])
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient's interval, as `lower` and `upper`."""
-        return coefficient_table(self._record, level)[["lower", "upper"]]
+        return coefficient_table(self._shown[0], level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row a coefficient: `term`, `estimate`, `std_error`, `statistic`, `p_value`, `lower`, `upper`, `df`."""
-        return coefficient_table(self._record, level).reset_index()
+        return coefficient_table(self._shown[0], level).reset_index()
 
     @property
     def scale(self) -> float | None:
@@ -81,32 +81,32 @@ class Result(Fits):
 
         For a fit in two stages, it has the coefficients of the errors' spread itself, in the response's units.
         """
-        return scale_table(self._record)
+        return scale_table(self._shown[0])
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:
         """The covariance of the effects, for each grouping factor."""
-        return _frames.random_cov(self._record)
+        return _frames.random_cov(self._shown[0])
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The effects' means given the data, with one row a group, for each grouping factor."""
-        return _frames.random_effects(self._record)
+        return _frames.random_effects(self._shown[0])
 
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The effects' standard deviations given the data, laid out as `random_effects`."""
-        return _frames.random_effects_sd(self._record)
+        return _frames.random_effects_sd(self._shown[0])
 
     @property
     def variance_components(self) -> pd.DataFrame:
         """Standard deviations, correlations and the scale, as `estimate` and `std_error`."""
-        return _frames.variance_components(self._record)
+        return _frames.variance_components(self._shown[0])
 
     @property
     def group_coef(self) -> dict[str, pd.DataFrame]:
         """Each group's own coefficients, fixed plus random, for each grouping factor."""
-        return _frames.group_coef(self._record)
+        return _frames.group_coef(self._shown[0])
 
     @property
     def fitted(self) -> pd.Series:
@@ -232,7 +232,7 @@ class Result(Fits):
 
     def wald(self, *hypotheses: str | Sequence[str]) -> pd.Series:
         """The F test that all the statements hold; without any, that all coefficients but the intercept are zero."""
-        return _contrasts.wald(self._records, hypotheses)
+        return _contrasts.wald(self._shown, hypotheses)
 
     def measures(self, data: Any = None, effects: str = "auto") -> pd.Series:
         """The mean loss, the pseudo-R2 and the share of rows below a quantile: of `fitted`, or of `predict` on `data`.

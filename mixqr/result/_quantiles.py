@@ -99,7 +99,7 @@ class QuantileResults(Fits, Mapping[float, Result]):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """`Result.tidy` for every tau, with `tau` as the first column."""
-        return _frames.tidy(self._records, level)
+        return _frames.tidy(self._shown, level)
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables, keys=list(self), names=[self._axis])
@@ -108,10 +108,8 @@ class QuantileResults(Fits, Mapping[float, Result]):
     @property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of the coefficients at all the quantiles, indexed by tau and term."""
-        index = pd.MultiIndex.from_product(
-            [list(self), self._records[0].labels.columns], names=["tau", "term"]
-        )
-        return pd.DataFrame(_contrasts.joint_cov(self._records).copy(), index, index)
+        index = pd.MultiIndex.from_product([list(self), self._shown[0].labels.columns], names=["tau", "term"])
+        return pd.DataFrame(_contrasts.joint_cov(self._shown).copy(), index, index)
 
     def predict(
         self,
@@ -154,7 +152,7 @@ class QuantileResults(Fits, Mapping[float, Result]):
 
     def wald(self, *hypotheses: str | Sequence[str], equal: bool = False) -> pd.Series:
         """The F test that the statements hold at every tau; or with `equal`, that their values are the same at all."""
-        return _contrasts.wald(self._records, hypotheses, _contrasts.names_tau(hypotheses), equal)
+        return _contrasts.wald(self._shown, hypotheses, _contrasts.names_tau(hypotheses), equal)
 
     def measures(self, data: Any = None, effects: str = "auto") -> pd.DataFrame:
         """`Result.measures`, with a column for each tau."""
