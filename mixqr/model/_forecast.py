@@ -42,9 +42,9 @@ def trend_features(
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """How the centre and the log width of z-scores follow the rows: as `table @ [1, features]`.
+    """How the centre, the log width and any skew of z-scores follow the rows: as `table @ [1, features]`.
 
-    The features stay within their `ends` and the two values within their `limits`, so nothing is extrapolated.
+    The features stay within their `ends` and the values within their `limits`, so nothing is extrapolated.
     """
 
     has_columns: bool
@@ -53,19 +53,24 @@ class Trend:
     table: FloatArray
     limits: FloatArray
 
-    def at(self, X: FloatArray, fixed: FloatArray, random: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def at(self, X: FloatArray, fixed: FloatArray, random: FloatArray) -> FloatArray:
+        """(values, rows)."""
         features = np.clip(
             trend_features(X if self.has_columns else None, fixed, random, self.knots), *self.ends
         )
-        centre, log_width = np.clip(self.table[:, 0] + features @ self.table[:, 1:].T, *self.limits).T
-        return centre, np.exp(log_width)
+        return np.clip(self.table[:, 0] + features @ self.table[:, 1:].T, *self.limits).T
+
+
+def unskewed(errors: FloatArray, skew: FloatArray) -> FloatArray:
+    """Jones and Pewsey's sinh-arcsinh map, moved so that it keeps zero."""
+    return np.sinh(np.arcsinh(errors) + skew) - np.sinh(skew)
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
     """A rising map from the `model`'s z-scores to the `actual` ones: straight between knots, and a shift beyond.
 
-    With a `trend`, a score first loses its row's `centre` and is divided by its `width`.
+    With a `trend`, a score first loses its row's `centre` and is divided by its `width`; then it loses any `skew`.
 
     The parameters' error has two parts. The coefficients' adds `x' cov x` to the variance of eta, for the estimable
     columns; and the variances' gives the mapped scores a t distribution on `df` degrees of freedom.
@@ -76,6 +81,7 @@ class Correction:
     trend: Trend | None = None
     centre: FloatArray | float = 0.0
     width: FloatArray | float = 1.0
+    skew: FloatArray | None = None
     cov: FloatArray | None = None
     df: float = np.inf
 
@@ -83,11 +89,14 @@ class Correction:
         """The map for some rows."""
         if self.trend is None:
             return self
-        centre, width = self.trend.at(X, fixed, random)
-        return replace(self, trend=None, centre=centre, width=width)
+        centre, log_width, *skew = self.trend.at(X, fixed, random)
+        return replace(
+            self, trend=None, centre=centre, width=np.exp(log_width), skew=skew[0] if skew else None
+        )
 
     def corrected(self, z: FloatArray) -> FloatArray:
         z = (z - self.centre) / self.width
+        z = z if self.skew is None else unskewed(z, self.skew)
         z = z + np.interp(z, self.model, self.actual - self.model)
         if np.isinf(self.df):
             return z
@@ -97,10 +106,10 @@ class Correction:
         """The model's score at which a corrected one is z, with a `tilt` added to the mapped one."""
         if np.isfinite(self.df):
             z = np.copysign(stdtrit(self.df, ndtr(-np.abs(z))), z)
-        z = z + tilt
-        return np.asarray(
-            self.centre + self.width * (z + np.interp(z, self.actual, self.model - self.actual))
-        )
+        found = np.asarray(z + tilt + np.interp(z + tilt, self.actual, self.model - self.actual))
+        if self.skew is not None:
+            found = np.sinh(np.arcsinh(found + np.sinh(self.skew)) - self.skew)
+        return np.asarray(self.centre + self.width * found)
 
 
 AS_IT_IS = Correction(np.zeros(1), np.zeros(1))
@@ -161,7 +170,8 @@ class Corrections:
         def trend(parts: dict[str, Any]) -> Trend:
             knots = _shaped(parts["knots"], -1)
             size = parts["has_columns"] * beta.size + knots.size + 1
-            shapes = {"ends": (2, size), "table": (2, 1 + size), "limits": (2, 2)}
+            values = min(len(parts["table"]), 3)
+            shapes = {"ends": (2, size), "table": (values, 1 + size), "limits": (2, values)}
             arrays = (_shaped(parts[name], *shape) for name, shape in shapes.items())
             return Trend(bool(parts["has_columns"]), knots, *arrays)
 

@@ -32,7 +32,8 @@ from mixqr.predict._variance_error import component_slopes
 
 _MOST_SCORES, _MOST_DRAWN, _MOST_ROWS, _MOST_SLOPES = 10_000, 400, 100_000, 2000
 _MOST_LEVERAGE = 0.95
-_OPTIMISM = 0.5  # what a further parameter of a working model adds to 1 / df, in 1 / rows; priors hold the rest
+# What a further parameter of a working model adds to 1 / df, in units of 1 / rows. Its priors hold the rest.
+_OPTIMISM = 0.5
 
 
 def corrector(record: Record) -> Corrector:
@@ -203,6 +204,7 @@ def _fitted_scores(record: Record, kind: str) -> Scores | None:
             optimism=_OPTIMISM * further / record.nobs,
             has_scale=responses.way in ("mixture", "errors"),
             has_own_width=np.array_equal(*steps) and some.size == every.size,
+            is_trusted=record.model.working is None,
         ),
     )
 

@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from mixqr.model._forecast import Correction, Trend, trend_features
+from mixqr.model._forecast import Correction, Trend, trend_features, unskewed
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 FEWEST_ROWS = 20
 _KNOT_STEP, _TREND_KNOTS, _MOST_COLUMNS, _MOST_ROWS = 0.02, 7, 40, 20_000
 _FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
-_DOUBT = 2.0
+_LARGEST = np.array([np.inf, 7, 1.5])  # centre, log width and skew
+_SKEW_INFORMATION, _FOR_SKEW = 1.2, 20.0  # in a row, taken high so that the steps are short; and in its prior
+_DOUBT, _CAUTION, _SCORINGS = 2.0, 0.5, 30
 _MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
@@ -26,7 +28,7 @@ class InSample:
 
     The coefficients have taken `lost` degrees of freedom, and other parameters add `optimism` to the inverse of those
     that are left. `has_scale` says that the model has estimated one, and `has_own_width` that these are all the rows
-    that it came from, seen exactly.
+    that it came from, seen exactly. A distribution that the caller chose `is_trusted` until the rows refute it.
     """
 
     are_independent: bool
@@ -34,6 +36,7 @@ class InSample:
     optimism: float
     has_scale: bool
     has_own_width: bool
+    is_trusted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ class Scores:
         statistic = np.sum((sums.sum(axis=0) @ whitening(sums)) ** 2)
         if not (say := _evidence(statistic, chdtri(F.shape[1], 0.01))):
             return None
-        return features.trend(np.outer([np.sqrt(say), 0], axes @ fit.solved()))
+        return features.trend(np.sqrt(say) * (axes @ fit.solved())[None])
 
     @cached_property
     def _capped(self) -> "Scores":
@@ -81,8 +84,8 @@ class Scores:
     def _distribution(self, errors: FloatArray, is_near_standard: bool) -> Correction:
         """Of n equally weighted errors, the i-th is given the chance `i / (n + 1)`.
 
-        A few groups say little of the tails, so those quantiles are drawn toward a normal distribution's. The fitted
-        rows move them only as far as they show that distribution to be wrong.
+        A few groups say little of the tails, so those quantiles are drawn toward a normal distribution's. Those of a
+        trusted one move only as far as the rows show it to be wrong.
         """
         n, (model, places) = self.count, np.unique(errors.round(9), return_inverse=True)
         shares = np.bincount(places, self.weights)
@@ -102,8 +105,9 @@ class Scores:
             width = max(np.sqrt(shares @ np.minimum(np.abs(model - centre), 3.5 * width) ** 2), 1e-3)
             if is_near_standard and not fitted.has_own_width:
                 width **= _evidence(2 * size * np.log(width) ** 2, 4.0)
-            gaps = chances - ndtr((model - centre) / width)
-            say *= _evidence(size * (shares @ (gaps**2 / (chances * (1 - chances)))), _SHAPELESS)
+            if fitted.is_trusted:
+                gaps = chances - ndtr((model - centre) / width)
+                say *= _evidence(size * (shares @ (gaps**2 / (chances * (1 - chances)))), _SHAPELESS)
             if fitted.has_scale:
                 df = max(1 / (1 / max(size * (1 - fitted.lost / n), 1) + fitted.optimism), _FEWEST_DF)
         kept = np.unique(np.floor(actual / _KNOT_STEP), return_index=True)[1]
@@ -195,23 +199,23 @@ class _Features:
         self.values = np.column_stack([np.ones(len(raw)), (raw - self._means) / self._sds])
 
     def trend(self, table: FloatArray) -> Trend:
-        """With these coefficients, (2, features)."""
+        """With these coefficients, (values, features)."""
         slopes = table[:, 1:] / self._sds
         raw = np.column_stack([table[:, 0] - slopes @ self._means, slopes])
         return Trend(self._has_columns, self._knots, self._ends, raw, _limits(self.values @ table.T))
 
 
 def _limits(values: FloatArray) -> FloatArray:
-    """Of some rows' centres and log widths. One that a curve met between the rows would put a corner in it."""
+    """Of some rows' centres, log widths and skews. One that a curve met between the rows would put a corner in it."""
     low, high = values.min(axis=0), values.max(axis=0)
     margin = 0.1 * (high - low)
-    return np.clip([low - margin, high + margin], [-np.inf, -7], [np.inf, 7])
+    return np.clip([low - margin, high + margin], -_LARGEST[: low.size], _LARGEST[: low.size])
 
 
 class _TrendSearch:
-    """Ridge regressions of z's centre and log width, judged on left-out units by a t likelihood.
+    """Ridge regressions of z's centre, log width and skew, judged on left-out units by a t likelihood.
 
-    A trend is kept only if it gains more than its standard error; or more than two, if nobody asked for it.
+    A trend is kept only if it gains more than its standard error; or more than two, against a trusted distribution.
     """
 
     def __init__(self, scores: Scores) -> None:
@@ -226,50 +230,80 @@ class _TrendSearch:
         """
         if self._scores.units.max() < 2 * _FOLDS:
             return None, self._scores.z
-        doubt = _DOUBT if self._scores.in_sample else 1.0
-        best, gain, plain = (_NONE, _NONE), 0.0, self._left_out((_NONE, _NONE))[1]
-        for is_width in (True, False):
-            for ridges in [(best[0], each) if is_width else (each, best[1]) for each in _RIDGES]:
+        doubt = _DOUBT if self._scores.in_sample and self._scores.in_sample.is_trusted else 1.0
+        best, gain = (_NONE,) * 3, 0.0
+        plain = self._left_out(best)[1]
+        for value in (1, 0, 2):
+            last = -np.inf
+            for ridges in [(*best[:value], each, *best[value + 1 :]) for each in _RIDGES]:
                 by_row = np.clip(plain - self._left_out(ridges)[1], -_MOST_GAIN, _MOST_GAIN)
                 gains = np.bincount(self._scores.units, self._scores.weights * by_row)
-                if (sure := gains.sum() - doubt * gains.std() * np.sqrt(gains.size)) > gain:
+                error = gains.std() * np.sqrt(gains.size)
+                if gains.sum() > doubt * error and (sure := gains.sum() - _CAUTION * error) > gain:
                     best, gain = ridges, sure
+                if gains.sum() < last:  # a weaker ridge will do worse still
+                    break
+                last = gains.sum()
         if not gain:
             return None, self._scores.z
-        table = self._fit(self._sample, best)[0]
-        centres, log_widths = np.clip(self._F @ table.T, *_limits(self._F @ table.T)).T
-        errors = ((self._scores.z - centres) * np.exp(-log_widths) + self._left_out(best)[0]) / 2
-        return self._features.trend(table), errors
+        table = self._fit(self._sample, best)
+        errors = _errors(self._scores.z, np.clip(self._F @ table.T, *_limits(self._F @ table.T)).T)[0]
+        return self._features.trend(table), (errors + self._left_out(best)[0]) / 2
 
     @cached_property
     def _sample(self) -> IntArray:
         size = self._folds.size
         return np.sort(np.random.default_rng(0).choice(size, min(size, _MOST_ROWS), replace=False))
 
-    def _left_out(self, ridges: tuple[float, float]) -> tuple[FloatArray, FloatArray]:
+    def _left_out(self, ridges: tuple[float, ...]) -> tuple[FloatArray, FloatArray]:
         """The rows' errors, and their losses."""
-        scores, found = self._scores, np.empty((2, self._folds.size))
+        found = np.empty((3, self._folds.size))
         for fold in range(_FOLDS):
-            table, limits = self._fit(self._sample[self._folds[self._sample] != fold], ridges)
-            found[:, self._folds == fold] = np.clip(self._F[self._folds == fold] @ table.T, *limits).T
-        errors = (scores.z - found[0]) * np.exp(-found[1])
-        return errors, found[1] + (_DF + 1) / 2 * np.log1p(errors**2 / _DF)
+            table = self._fit(rows := self._sample[self._folds[self._sample] != fold], ridges)
+            values = self._F @ table.T
+            found[:, self._folds == fold] = np.clip(values[self._folds == fold], *_limits(values[rows])).T
+        return _errors(self._scores.z, found)
 
-    def _fit(self, rows: IntArray, ridges: tuple[float, float]) -> tuple[FloatArray, FloatArray]:
-        """The two regressions' coefficients (2, features) by Fisher scoring, and the limits of their values."""
+    def _fit(self, rows: IntArray, ridges: tuple[float, ...]) -> FloatArray:
+        """The three regressions' coefficients (3, features), by Fisher scoring."""
         F, z, weights = self._F[rows], self._scores.z[rows], self._scores.weights[rows]
-        weights, table = weights / weights.sum(), np.zeros((2, F.shape[1]))
-        on_centre, on_width = (ridge * np.diag(np.arange(F.shape[1]) > 0) for ridge in ridges)
-        inverse = np.linalg.inv((F.T * weights) @ F * (2 * _DF / (_DF + 3)) + on_width)
-        for _ in range(12):
-            precision = np.exp(-2 * np.clip(F @ table[1], -7, 7))
-            trust = weights * precision * (_DF + 1) / (_DF + (z - F @ table[0]) ** 2 * precision)
-            table[0] = np.linalg.solve((F.T * trust) @ F + on_centre, F.T @ (trust * z))
-            squares = (z - F @ table[0]) ** 2 * precision
-            table[1] += inverse @ (
-                F.T @ (weights * ((_DF + 1) * squares / (_DF + squares) - 1)) - on_width @ table[1]
-            )
-        return table, _limits(F @ table.T)
+        weights, table = weights / weights.sum(), np.zeros((3, F.shape[1]))
+        penalties = np.multiply.outer(ridges, np.diag(np.arange(F.shape[1]) > 0))
+        penalties[2, 0, 0] = _FOR_SKEW / self._scores.count
+        weighted = F.T * weights
+        informations = np.multiply.outer([1, 2 * _DF / (_DF + 3), _SKEW_INFORMATION], weighted @ F)
+        for _ in range(_SCORINGS):
+            values = np.clip(table @ F.T, -_LARGEST[:, None], _LARGEST[:, None])
+            slopes, precisions = _loss_slopes(z, values)
+            informations[0] = (weighted * precisions) @ F
+            pulls = slopes @ weighted.T + np.einsum("vab,vb->va", penalties, table)
+            steps = np.linalg.solve(informations + penalties, pulls[..., None])[..., 0]
+            table -= steps
+            if np.abs(steps).max() < 3e-3:
+                break
+        return table
+
+
+def _errors(z: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The scores without their rows' centres, log widths and skews; and minus their log densities."""
+    centre, log_width, skew = values
+    standard = (z - centre) * np.exp(-log_width)
+    errors, rises = unskewed(standard, skew), np.cosh(skew) + np.sinh(skew) * standard / np.hypot(1, standard)
+    return errors, log_width - np.log(rises) + (_DF + 1) / 2 * np.log1p(errors**2 / _DF)
+
+
+def _loss_slopes(z: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The slopes of those losses in the three values, and a bound on the curvature in the centre."""
+    centre, log_width, skew = values
+    inverse, sinh, cosh = np.exp(-log_width), np.sinh(skew), np.cosh(skew)
+    standard = (z - centre) * inverse
+    root = np.sqrt(1 + standard**2)
+    errors, rises = standard * cosh + (root - 1) * sinh, cosh + sinh * standard / root
+    trust = (_DF + 1) / (_DF + errors**2)
+    in_standard = trust * errors * rises - sinh / (rises * root**3)
+    in_skew = trust * errors * (standard * sinh + (root - 1) * cosh) - (sinh + cosh * standard / root) / rises
+    slopes = np.array([-in_standard * inverse, 1 - in_standard * standard, np.clip(in_skew, -5, 5)])
+    return slopes, trust * (inverse * rises) ** 2 + np.abs(sinh) * inverse**2 / 2
 
 
 def _knots(values: FloatArray) -> FloatArray:
