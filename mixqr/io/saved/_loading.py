@@ -215,8 +215,8 @@ def _trend(part: Part, p: int) -> Trend:
         has_columns,
         knots,
         part.array("ends", 2, size),
-        part.array("table", 2, 1 + size),
-        part.array("limits", 2, 2),
+        table := part.array("table", None, 1 + size),
+        part.array("limits", 2, min(max(len(table), 2), 3)),
     )
 
 
