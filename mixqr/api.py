@@ -33,6 +33,7 @@ from mixqr.model._traits import (
     is_flat,
     quantile_of,
     takes_trials,
+    working_model,
 )
 from mixqr.numerics._arrays import keep_scratch_memory
 from mixqr.numerics._blas import serial_blas
@@ -200,12 +201,14 @@ def fit(
             family = written["family"] = named_family.label
             components = components_by_tau(tau, named_family, named_law)
         design, se = with_suited_terms(design, *components[0], se)
+        is_checked = se == "auto" and working_model(named_family.component)
         if design.is_sampled:
             written["weights"] = "sampling"
             se = _design_based(se, "takes weights as numbers of rows, so it is wrong for sampling weights")
         if design.clusterings:
             written["cluster"] = " and ".join(each.name for each in design.clusterings)
             se = _design_based(se, "trusts the model's independence, so it would ignore cluster")
+        se = "auto" if is_checked else se
         levels = labels.coding.response_levels
         components = [(with_levels(each, levels), its_law) for each, its_law in components]
         components = [

@@ -35,13 +35,11 @@ def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
     records, unidentified = _recorded(jobs, stages, solutions), check_identification(job.problem)
     if job.method is not None and job.problem.penalty is None:
         progress("standard errors")
-        if (
-            maximum := stages.first.maximum
-        ) is not None:  # the expansion is about it, wherever the engine ended
-            solutions = solve_quantiles(maximum, taus, progress)
-        found = quantile_uncertainties(
-            Expansion(maximum or stages.first, solutions), job.problem, job.labels.groups
-        )
+        first = stages.first
+        if first.maximum is not None:  # the expansion is about it, wherever the engine ended
+            first, solutions = first.maximum, solve_quantiles(first.maximum, taus, progress)
+        expansion, is_checked = Expansion(first, solutions), job.method == "auto"
+        found = quantile_uncertainties(expansion, job.problem, job.labels.groups, is_checked, progress)
         records = [
             replace(record, uncertainty=known.padded(job.estimable), notes=(*record.notes, *doubts))
             for record, (known, doubts) in zip(records, found, strict=True)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from mixqr.fitting.quantiles._second_stage import Expansion
+from mixqr.inference._checked import bootstrap_if_needed
 from mixqr.inference._covariance import component_errors, variance_component_slopes
 from mixqr.inference._sandwich import sandwich
 from mixqr.model._contributions import counted_ways
+from mixqr.model._engine import Progress
 from mixqr.model._integrator import Information
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
@@ -23,18 +25,26 @@ _TYPICAL_ROWS = 200  # over which the scale's derivatives are taken
 
 
 def quantile_uncertainties(
-    expansion: Expansion, asked: Problem, groups: Mapping[str, Any]
+    expansion: Expansion, asked: Problem, groups: Mapping[str, Any], is_checked: bool, progress: Progress
 ) -> Iterator[tuple[Uncertainty, list[Note]]]:
     """For each quantile, in the caller's units. Their influences share their rows, so they give a joint covariance."""
-    beta_map, (scores, are_units) = asked.units.spread * asked.units.X_map, _unit_scores(expansion, asked)
+    beta_map = asked.units.spread * asked.units.X_map
+    found = [sandwich(each, asked.design, beta_map, asked.threads, groups) for each in expansion]
+    steps = [each.steps for each in found]
+    replicates = bootstrap_if_needed(expansion, asked.design, steps, progress) if is_checked else None
+    scores, are_units = _unit_scores(expansion, asked)
+    if replicates is not None and replicates.theta is not None:
+        steps, scores, are_units = replicates.betas, replicates.theta @ expansion.curvature, True
     errors, components = _components(expansion, asked, scores)
-    for information in expansion:
-        known, notes, _, steps = sandwich(information, asked.design, beta_map, asked.threads, groups)
+    for at, ((known, notes, _, by_unit), own) in enumerate(zip(found, steps, strict=True)):
+        known = replace(known, method=f"{known.method}, through both stages")
+        if replicates is not None:
+            known = replicates.replacing(known, at, beta_map, len(by_unit))
         cross = np.zeros((len(beta_map), len(errors)))
         if are_units:
-            cross = beta_map @ steps[: len(scores)].T @ components[: len(scores)]
-        joint, method = np.vstack([cross, components.T @ components]), f"{known.method}, through both stages"
-        yield replace(known, method=method, component_errors=errors, component_cov=joint), notes
+            cross = beta_map @ own[: len(scores)].T @ components[: len(scores)]
+        joint = np.vstack([cross, components.T @ components])
+        yield replace(known, component_errors=errors, component_cov=joint), notes
 
 
 def _unit_scores(expansion: Expansion, asked: Problem) -> tuple[FloatArray, bool]:

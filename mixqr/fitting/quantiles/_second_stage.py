@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mixqr.fitting._jobs import silent
 from mixqr.fitting._run import Solution, solve_from
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
@@ -26,6 +27,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide
+from mixqr.model._smooth import Smooth
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._groups import group_products, group_sums
@@ -67,7 +69,15 @@ def solve_quantiles(first: FirstStage, taus: Sequence[float], progress: Progress
     return [_smoothed(first, pilot, equation, progress) for pilot, equation in pairs]
 
 
-def _from_working_quantiles(first: FirstStage, tau: float, progress: Progress) -> Solution:
+def solve_again(first: FirstStage, solution: Solution) -> FloatArray:
+    """The coefficients of that solution's quantile after another first stage, with its smooths' weights."""
+    found = _from_working_quantiles(first, equation_of(solution).tau, silent, solution.problem.design.smooths)
+    return found.estimate.parameters.beta
+
+
+def _from_working_quantiles(
+    first: FirstStage, tau: float, progress: Progress, smooths: Sequence[Smooth] = ()
+) -> Solution:
     """From the coefficients that come closest to the working model's own quantiles."""
     design, (targets, quantiles) = first.design, first.integrator.targets(first.posterior.theta, tau)
     weighted = design.X.T * design.weights
@@ -76,7 +86,9 @@ def _from_working_quantiles(first: FirstStage, tau: float, progress: Progress) -
     problem = replace(first.problem, design=design, family=loss)
     start = Parameters(first.estimate.parameters.beta + shift, np.zeros(0))
     most, dispersion = _PILOT * first.design.weights.sum(), problem.family.dispersion(start.family)
-    smooths = [replace(each, lam=min(each.lam / 3, most) * dispersion) for each in problem.design.smooths]
+    smooths = smooths or [
+        replace(each, lam=min(each.lam / 3, most) * dispersion) for each in problem.design.smooths
+    ]
     return solve_from(start, QuantileSearch(), problem.with_smooths(smooths), 0, progress)
 
 
