@@ -17,13 +17,14 @@ from mixqr.fitting.assemble._checks import check_data, check_law
 from mixqr.fitting.assemble._extensions import check_extensions
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
-from mixqr.fitting.assemble._terms import with_suited_terms
+from mixqr.fitting.assemble._terms import with_suited_columns, with_suited_terms
 from mixqr.fitting.search._restricted import with_restriction
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
+from mixqr.model._indicators import shown
 from mixqr.model._problem import Problem
 from mixqr.model._response import Response, with_levels
 from mixqr.model._traits import (
@@ -201,6 +202,7 @@ def fit(
             family = written["family"] = named_family.label
             components = components_by_tau(tau, named_family, named_law)
         design, se = with_suited_terms(design, *components[0], se)
+        design, labels = with_suited_columns(design, labels, components[0][0], penalty is not None)
         is_checked = se == "auto" and working_model(named_family.component)
         if design.is_sampled:
             written["weights"] = "sampling"
@@ -285,7 +287,9 @@ def compare(
     if not results or not all(isinstance(result, Result | QuantileResults | Pooled) for result in results):
         raise MixqrError("compare takes one or more results of fit, as in compare(a, b) or compare(*fits)")
     options = journal_options(digits, stars, below, exponentiate, labels, keep, rows, notes)
-    return side_by_side([record for result in results for record in result._records], names, level, options)
+    return side_by_side(
+        [shown(record) for result in results for record in result._records], names, level, options
+    )
 
 
 def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:

@@ -112,6 +112,19 @@ def test_without_groups_the_notes_name_no_group_and_no_row_and_effects_are_refus
         fit.save(path, rows=True, groups=False)
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "message"),
+    [
+        ("y ~ x | id + site", "t", "effects of 'site'"),
+        ("y ~ site + (0 + x|site)", "gaussian", "groups of 'site'"),
+    ],
+)
+def test_groups_that_have_coefficients_cannot_be_left_out(formula, family, message, tmp_path):
+    data = people().assign(site=np.array(list("abcde"))[np.arange(5 * GROUPS) % 5])
+    with pytest.raises(mixqr.MixqrError, match=message):
+        mixqr.fit(formula, data, family=family).save(tmp_path / "fit", groups=False)
+
+
 def test_a_fit_replaces_only_a_fit_unless_told_to_overwrite(tmp_path):
     fit = mixqr.fit("y ~ x", people(), family="gaussian")
     (table := tmp_path / "table.csv").write_text("id,y\n1,2\n")

@@ -16,6 +16,7 @@ from mixqr._wording import listing
 from mixqr.errors import ConvergenceWarning, MixqrError
 from mixqr.io._writing import check_writable, write_whole
 from mixqr.io.saved._json_values import FORMAT, document, encode
+from mixqr.model._indicators import indicated_factors
 from mixqr.model._note import Note
 from mixqr.model._record import CLUSTER_OPTIONS, Labels, Record
 from mixqr.model._row_digests import row_digests
@@ -250,11 +251,14 @@ def _is_by_row(value: object, labels: Labels) -> bool:
 
 def _anonymous_labels(labels: Labels) -> Labels:
     coding = labels.coding
-    for group, names in labels.groups.items():
-        if len(names) > 1 and any(f"{group}[{name}]" in labels.columns for name in names[:2]):
-            raise MixqrError(
-                f"groups=False cannot be kept: each group of '{group}' has a coefficient of its own"
-            )
+    if small := [factor.group for factor in indicated_factors(coding)]:
+        raise MixqrError(
+            f"groups=False would keep the effects of {listing(small)}, which are fitted as coefficients; if they "
+            f"may be shared, write factor({small[0]}) among the fixed terms"
+        )
+    for group in labels.groups:
+        if {group, f"factor({group})", f"as.factor({group})", f"C({group})"} & set(coding.levels):
+            raise MixqrError(f"groups=False would keep the groups of '{group}', which is a covariate too")
     states = {text: _without_groups(state) for text, state in coding.states.items()}
     coding = replace(coding, states=states, group_parts={}, group_fits=None, has_groups=False)
     return replace(labels, coding=coding, notes=_anonymous_notes(labels.notes, labels))
