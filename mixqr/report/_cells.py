@@ -38,27 +38,29 @@ def aligned(wanted: Sequence[int]) -> list[int]:
 def shared_places(tables: Sequence[dict[Any, Any]], names: Sequence[str]) -> dict[str, int]:
     """The decimals of each row of several fits, whose coefficients' rows are given by name.
 
-    A row takes those of the middle row where it needs up to two fewer, so that most points line up.
+    The middle row's standard error gets three digits, or two among many fits. The other rows take its decimals, so
+    that their points line up, unless that gives their own standard error fewer than two or more than five.
     """
     wanted = {}
     for name in names:
         rows = [table[name] for table in tables if name in table]
-        needs = [_needed(row, tables) for row in rows if abs(row.estimate) > 0 or row.std_error > 0]
+        needs = [
+            places(row.estimate, row.std_error) for row in rows if abs(row.estimate) > 0 or row.std_error > 0
+        ]
         if needs:
             wanted[name] = median_high(needs)
-    common = median_high(wanted.values()) if wanted else 0
+    common = median_high(wanted.values() or [0]) - (len(tables) >= MANY_FITS)
     own = {name: wanted.get(name, common) for name in names}
-    return {name: common if common - 2 <= need <= common < 8 else need for name, need in own.items()}
+    return {
+        name: max(common, need - 1) if need >= common - 2 and common < 8 else need
+        for name, need in own.items()
+    }
 
 
-def cell_places(row: Any, tables: Sequence[object], shared: int) -> int:
+def cell_places(row: Any, shared: int) -> int:
     """The row's `shared` decimals, unless this fit is on so small a scale that it would round to zero."""
-    needed = _needed(row, tables)
-    return needed if needed >= shared + 2 else shared
-
-
-def _needed(row: Any, tables: Sequence[object]) -> int:
-    return places(row.estimate, row.std_error) - (len(tables) >= MANY_FITS)
+    needed = places(row.estimate, row.std_error)
+    return needed if needed >= shared + 3 else shared
 
 
 def written(value: float, decimals: int) -> str:

@@ -180,7 +180,9 @@ class Comparisons(pd.DataFrame):
 
 
 def _whole_labels() -> pd.option_context:
-    return pd.option_context("display.max_colwidth", None, "display.max_columns", None)
+    return pd.option_context(
+        "display.max_colwidth", None, "display.max_columns", None, "expand_frame_repr", False
+    )
 
 
 def _rounded(table: pd.DataFrame, level: float | None) -> TextTable:

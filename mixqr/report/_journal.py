@@ -212,7 +212,7 @@ class Journal:
         if math.isnan(row.estimate):
             return NOT_ESTIMABLE
         options = self._options
-        decimals = cell_places(row, self._rows, self._places[row.Index])
+        decimals = cell_places(row, self._places[row.Index])
 
         def number(value: float) -> str:
             if options.digits is not None:

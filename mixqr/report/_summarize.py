@@ -20,7 +20,6 @@ from mixqr.report._cells import (
     aligned,
     cell_places,
     component_cell,
-    df_cell,
     interval,
     is_long,
     measures,
@@ -36,8 +35,9 @@ from mixqr.report._cells import (
     written,
 )
 from mixqr.report._frames import tidy
-from mixqr.report._summary import Summary
+from mixqr.report._summary import Summary, natural_width
 
+_PAGE_WIDTH = 80
 _PATTERNS = {
     "ar1": "all times have the sd shown, and the correlation falls as a power of the steps between them",
     "cs": "all pairs of effects have the correlation shown",
@@ -49,11 +49,12 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
     first, footing = records[0], dropped_in_list(records)
     if len(records) == 1:
         grids = [_coefficients(first, level), smooths_grid(first)]
-    elif len(records) >= MANY_FITS:
-        grids = [_coefficients_below(records, level), _below(records, "Smooth", smooth_cells)]
     else:
         grids = _estimates_of_each(records, [str(record.setting) for record in records], level)
-        footing += [f"In brackets: {100 * level:g}% intervals."] if first.uncertainty else []
+        if len(records) >= MANY_FITS or natural_width(grids[0]) > _PAGE_WIDTH:
+            grids[:] = _coefficients_below(records, level), _across(records, "Smooth", smooth_cells)
+        elif first.uncertainty:
+            footing.append(f"In brackets: {100 * level:g}% intervals.")
     if all(record.variance_components == first.variance_components for record in records):
         grids += [*_scale_alone(first, level), _variances(first)]
     else:
@@ -250,7 +251,6 @@ def _scale_title(record: Record) -> str:
 def _tests(
     table: pd.DataFrame, record: Record, title: str, level: float, decimals: Sequence[int] | None = None
 ) -> TextTable:
-    """The degrees of freedom get a column where they differ between the rows."""
     if decimals is None:
         estimable = table.dropna(subset="estimate")
         own = iter(aligned(list(map(places, estimable.estimate, estimable.std_error))))
@@ -264,14 +264,12 @@ def _tests(
         columns[f"{100 * level:g}% interval"] = list(map(interval, table.lower, table.upper, decimals))
     if known is not None and known.testable:
         columns["t" if np.isfinite(table.df).any() else "z"] = list(map(statistic_cell, table.statistic))
-        if table.df.round().nunique() > 1:
-            columns["df"] = list(map(df_cell, table.df))
         columns["p"] = list(map(p_value, table.p_value))
     return TextTable(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _coefficients_below(records: Sequence[Record], level: float) -> TextTable:
-    """Many quantiles do not fit side by side. Each coefficient has a row for each."""
+    """For quantiles that do not fit side by side: each coefficient has a row for each."""
     hidden = [*dropped_by_all(records), *smooth_of(records)]
     frames = [coefficient_table(record, level).drop(hidden, errors="ignore") for record in records]
     names = list(frames[0].index)
@@ -280,7 +278,7 @@ def _coefficients_below(records: Sequence[Record], level: float) -> TextTable:
     rows = [table[name] for name in names for table in tables]
     if not rows:
         return TextTable([], [])
-    decimals = [cell_places(row, tables, shared[row.Index]) for row in rows]
+    decimals = [cell_places(row, shared[row.Index]) for row in rows]
     tests = _tests(pd.DataFrame(rows), records[0], "Coefficient", level, decimals)
     cells, lines = iter(tests.rows), list[Sequence[str]]()
     for name in names:
@@ -327,7 +325,7 @@ def _estimates_beside(
             return ""
         if math.isnan(row.estimate):
             return NOT_ESTIMABLE
-        shown = cell_places(row, tables, decimals[name])
+        shown = cell_places(row, decimals[name])
         below = [interval(row.lower, row.upper, shown)] if records[at].uncertainty else []
         return "\n".join([written(row.estimate, shown), *below])
 

@@ -90,7 +90,7 @@ class Summary:
             sys.stdout is None or not sys.stdout.isatty()
         ):  # a file has no edge, so a journal's table stays whole
             console.width = max(
-                [console.width, *(_natural_width(grid) for grid in self._grids if grid.blocks)]
+                [console.width, *(natural_width(grid) for grid in self._grids if grid.blocks)]
             )
         console.print(self)
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
@@ -139,8 +139,8 @@ def _widths(grid: TextTable) -> list[int]:
     return [max(cell_len(line) for cell in column for line in cell.split("\n")) for column in columns]
 
 
-def _natural_width(grid: TextTable) -> int:
-    return sum(width + _GAP for width in _widths(_on_points(grid)))
+def natural_width(grid: TextTable) -> int:
+    return sum(width + _GAP for width in _widths(_on_points(grid) if grid.blocks else grid)) - _GAP
 
 
 def _tables(grid: TextTable, options: ConsoleOptions) -> Iterator[Table]:

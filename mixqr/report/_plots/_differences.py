@@ -17,6 +17,7 @@ from mixqr.formula._table import Table
 from mixqr.inference._contrasts import gradient_cov
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Labels, Record
+from mixqr.predict.ranges._tables import natural_type
 from mixqr.report._comparisons import comparisons
 from mixqr.report._plots._canvas import Canvas, literal
 from mixqr.report._plots._curves import axis_and_arms
@@ -68,7 +69,10 @@ def differences(canvas: Canvas, records: Sequence[Record], request: Request) -> 
                 axes.plot(places, own["estimate"].to_numpy(), color=look(at)["color"])
                 band(axes, places, own, look(at)["color"])
         along.mark(canvas, axes, rows[x])
-    response = canvas.named(inverse_of(labels).name if request.type == "original" else labels.response)
+    is_undone = request.type == "original" or (
+        request.exponentiate and natural_type(records[0]) == "original"
+    )
+    response = canvas.named(inverse_of(labels).name if is_undone else labels.response)
     named = [canvas.named(effect) for effect in effects]
     if len(effects) > 1:
         canvas.legend({name: key(**look(at)) for at, name in enumerate(named)})
@@ -96,12 +100,8 @@ def event(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
         axes.margins(x=0.04)
         axes.locator_params("x", integer=bool((table["time"] % 1 == 0).all()))
         axes.set_xlabel(canvas.text(x))
-    canvas.ylabel(
-        literal(
-            f"{'Ratio of' if request.exponentiate else 'Effect on'} {canvas.named(records[0].labels.response)}",
-            50,
-        )
-    )
+    response = canvas.named(records[0].labels.response)
+    canvas.ylabel("Ratio" if request.exponentiate else literal(f"Effect on {response}", 50))
     canvas.title(f"Against the reference period (hollow){_intervals(records, request)}")
 
 
@@ -127,7 +127,7 @@ def _event_times(labels: Labels, x: str | None) -> tuple[str, dict[str, float], 
     by_term: dict[str, dict[str, float]] = {}
     for name in labels.columns:
         if level := _LEVEL.match(name.partition(factors[x])[2]):
-            by_term.setdefault(_LEVEL.sub("", name, count=0), {})[name] = float(level[1])
+            by_term.setdefault(_LEVEL.sub("", name), {})[name] = float(level[1])
     if len(by_term) != 1:
         raise MixqrError(
             f"the plot 'event' needs '{x}' in one term, and it is in {listing(by_term) or 'none'}"

@@ -171,7 +171,7 @@ def _spaced(places: FloatArray) -> list[str]:
     texts, last = [], -np.inf
     for place in places:
         text = f"{place:.6g}".replace("-", "\N{MINUS SIGN}")
-        has_room = place - last >= 0.035 * (len(text) + 0.5) * np.ptp(places)
+        has_room = place - last >= 0.042 * (len(text) + 0.5) * np.ptp(places)
         texts.append(text if has_room else "")
         last = place if has_room else last
     return texts
@@ -187,7 +187,7 @@ def dodged(axes: Axes, at: int, number: int, points: float = 6.0) -> Transform:
 
 def with_bars(axes: Axes, x: Any, table: pd.DataFrame, at: int, number: int, line: str = "-") -> None:
     """The estimates and intervals of one of several series, at a few places."""
-    style, moved = look(at), dodged(axes, at, number)
+    style, moved = look(at), dodged(axes, at, number, min(6.0, 100 / (number * max(len(x), 1))))
     ends = table[["lower", "upper"]].to_numpy()
     axes.update_datalim(np.column_stack([np.repeat(x, 2), ends.ravel()]), updatex=True, updatey=True)
     axes.vlines(x, *ends.T, color=style["color"], linewidth=1.3, transform=moved)
