@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixqr._wording import listing, without_numbers
 from mixqr.errors import MixqrError
-from mixqr.inference._wald import require_uncertainty
+from mixqr.inference._wald import gathers, require_uncertainty
 from mixqr.model._note import Note
 from mixqr.model._record import Record, Uncertainty
 from mixqr.numerics._arrays import FloatArray
@@ -199,13 +199,16 @@ def _notes(records: Sequence[Record]) -> list[Note]:
 
 
 def _details(records: Sequence[Record]) -> dict[str, object]:
-    """The words and numbers that all fits share, and the smooths' mean degrees of freedom."""
+    """The words and numbers that all fits share, and the means of any thresholds and of the smooths' edf."""
     details: dict[str, object] = {
         name: value
         for name, value in records[0].details.items()
         if isinstance(value, str | float | int)
         and all(record.details.get(name) == value for record in records)
     }
+    for name, value in records[0].details.items():
+        if gathers(value, records[0]):
+            details[name] = pd.DataFrame([record.details[name] for record in records]).mean()
     if records[0].edf:
         details["edf"] = pd.DataFrame([record.edf for record in records]).mean().to_dict()
     return details

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -94,3 +95,10 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
     return table.assign(**ratios, std_error=ratios["estimate"] * table.std_error)
+
+
+def gathers(detail: object, record: Record) -> TypeGuard[pd.Series]:
+    """Whether a detail lists some of the family's parameters, as an ordinal fit's thresholds do."""
+    return (
+        isinstance(detail, pd.Series) and 0 < len(detail) == detail.index.isin(record.plain_components).sum()
+    )

@@ -15,6 +15,7 @@ from mixqr.inference._wald import coefficient_table, exponentiated
 from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
+from mixqr.predict._categories import by_category
 from mixqr.report._cells import (
     NOT_ESTIMABLE,
     cell_places,
@@ -313,7 +314,11 @@ def _ratio(record: Record) -> str | None:
     model, eta = record.model, np.array([-1.0, 0.0, 0.5, 2.0])
     if has_location_scale(model.family):
         return None
-    predicted = model.family.predict(eta, model.family_params)
+    if categories := by_category(record):  # the chance of the highest, from its threshold
+        model = categories[-1].model
+    predicted = model.family.predict(
+        eta + (model.family_params.max() if categories else 0), model.family_params
+    )
     links = {"rate ratio": np.exp(eta), "odds ratio": expit(eta)}
     return next((name for name, values in links.items() if np.allclose(predicted, values)), None)
 

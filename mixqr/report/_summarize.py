@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._wording import count, listing, without_numbers
-from mixqr.inference._wald import coefficient_table, scale_table
+from mixqr.inference._wald import coefficient_table, gathers, scale_table
 from mixqr.io._export import TextTable
 from mixqr.model._note import Note
 from mixqr.model._record import Record, Uncertainty
@@ -56,7 +56,7 @@ def summarize(records: Sequence[Record], level: float) -> Summary:
         elif first.uncertainty:
             footing.append(f"In brackets: {100 * level:g}% intervals.")
     if all(record.variance_components == first.variance_components for record in records):
-        grids += [*_scale_alone(first, level), _variances(first)]
+        grids += [*_scale_alone(first, level), *_variances(first)]
     else:
         grids += _scales_beside(records, [str(record.setting) for record in records], level)
         grids.append(_across(records, "Variance components", _components))
@@ -354,11 +354,20 @@ def _components(record: Record) -> dict[str, str]:
     return {name: component_cell(name, value) for name, value in shown_components(record).items()}
 
 
-def _variances(record: Record) -> TextTable:
-    if (known := record.uncertainty) is None:
-        return _beside(["Variance components", "Estimate"], [_components(record)])
-    shown = shown_components(record)
-    errors = {
-        name: written(se, places(se, se)) for name, se in known.component_errors.items() if name in shown
+def _variances(record: Record) -> list[TextTable]:
+    """Parameters that a detail gathers under a name of its own, such as thresholds, have a table of their own."""
+    cells, known = _components(record), record.uncertainty
+    blocks = {
+        name.capitalize(): list(values.index)
+        for name, values in record.details.items()
+        if gathers(values, record)
     }
-    return _beside(["Variance components", "Estimate", "SE"], [_components(record), errors])
+    gathered = set().union(*blocks.values())
+    blocks["Variance components"] = [name for name in cells if name not in gathered]
+
+    def row(name: str) -> list[str]:
+        se = [] if known is None else [known.component_errors.get(name, math.nan)]
+        return [name, cells[name], *(written(each, places(each, each)) for each in se)]
+
+    header = ["Estimate"] if known is None else ["Estimate", "SE"]
+    return [TextTable([title, *header], list(map(row, names))) for title, names in blocks.items()]

@@ -66,19 +66,25 @@ class Pooled:
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *filter(dir(self._result).__contains__, _FROM_COEFFICIENTS)]
 
-    def estimates(self, *args: Any, level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def estimates(
+        self, at: Any = None, data: Any = None, *, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
         """`Result.estimates` of each imputation, pooled."""
-        return pooled_comparisons([fit.estimates(*args, **options) for fit in self.fits], level, False, None)
+        return self._pooled("estimates", at, data, level=level, **options)
 
-    def average_effects(self, *args: Any, **options: Any) -> pd.DataFrame:
+    def average_effects(
+        self, variable: str, at: Any = None, data: Any = None, **options: Any
+    ) -> pd.DataFrame:
         """`Result.average_effects` of each imputation, pooled. Ratios are pooled as logarithms."""
-        return self._effects("average_effects", *args, **options)
+        return self._pooled("average_effects", variable, at, data, **options)
 
-    def quantile_effects(self, *args: Any, **options: Any) -> pd.DataFrame:
+    def quantile_effects(
+        self, variable: str, at: Any = None, data: Any = None, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
         """`Result.quantile_effects` of each imputation, pooled."""
-        return self._effects("quantile_effects", *args, **options)
+        return self._pooled("quantile_effects", variable, at, data, level=level, **options)
 
-    def _effects(
+    def _pooled(
         self, method: str, /, *args: Any, level: float = 0.95, adjust: str | None = None, **options: Any
     ) -> pd.DataFrame:
         tables = [getattr(fit, method)(*args, **options) for fit in self.fits]

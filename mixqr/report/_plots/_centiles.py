@@ -68,7 +68,9 @@ def chart(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
     (record,), shares = records, _shares(request.centiles)
     labels, type = record.labels, request.type or _tables.natural_type(record)
     if labels.coding.has_trials or labels.coding.response_levels is not None:
-        raise MixqrError("a yes or no, or a share of trials, has no centile chart; use plot('curves')")
+        raise MixqrError(
+            "a response of categories, or a share of trials, has no centile chart; use plot('curves')"
+        )
     if request.data is None:
         labels.require_rows("without data, the plot 'centiles'")
     seen = _Observed(record, request.data, type, request.groups is not None)
