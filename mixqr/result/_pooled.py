@@ -10,6 +10,7 @@ import pandas as pd
 from mixqr._wording import listing
 from mixqr.errors import MixqrError
 from mixqr.inference._pooling import pooled_record
+from mixqr.model._indicators import shown
 from mixqr.report._comparisons import pooled_comparisons
 from mixqr.report._summary import Summary
 from mixqr.result._one import Result
@@ -55,7 +56,9 @@ class Pooled:
 
     def __init__(self, fits: Sequence[Any]) -> None:
         self.fits = tuple(fits)
-        self._records = tuple(map(pooled_record, zip(*(fit._records for fit in fits), strict=True)))
+        self._records = tuple(
+            map(pooled_record, zip(*(map(shown, fit._records) for fit in fits), strict=True))
+        )
         self._result = fits[0]._with(self._records)
 
     def __getattr__(self, name: str) -> Any:

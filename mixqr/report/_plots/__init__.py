@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, cast
 from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.io._writing import check_writable, write_whole
+from mixqr.model._indicators import shown
 from mixqr.model._record import Record
 from mixqr.report._plots import _centiles, _curves, _diagnostics, _differences, _estimates
 from mixqr.report._plots._canvas import Canvas
@@ -82,6 +83,8 @@ def plot(
             )
     if request.type not in (None, "response", "original"):
         raise MixqrError(f"a plot takes type='response' or 'original', not {request.type!r}")
+    if kind in ("coefficients", "effects", "qq"):
+        records = list(map(shown, records))
     from matplotlib.figure import Figure
 
     if request.ax is not None:

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from mixqr.errors import MixqrError
 from mixqr.inference._wald import coefficient_table, critical_values, exponentiated
+from mixqr.model._indicators import shown
 from mixqr.model._record import Record
 from mixqr.report._cells import smooth_of
 from mixqr.report._frames import random_effects, random_effects_sd
@@ -41,7 +42,7 @@ def coefficients(canvas: Canvas, records: Sequence[Record], request: Request) ->
     """
     fits = {"": records}
     if request.beside is not None:
-        fits = {name: fit._records for name, fit in request.fits().items()}
+        fits = {name: list(map(shown, fit._records)) for name, fit in request.fits().items()}
     tables = {name: _estimates(own, request) for name, own in fits.items()}
     everything = [record for own in fits.values() for record in own]
     hidden = {*dropped_by_all(everything), *smooth_of(everything)} if request.terms is None else set()
