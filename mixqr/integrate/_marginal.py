@@ -177,7 +177,11 @@ class MarginalIntegrator:
         if self.problem.design.outermost is None:
             weights = [terms[0].weights for terms in self.problem.design.factors]
             spread = crossed_score_variance(
-                propagations[0], steadier[0] if steadier else None, curvature, weights
+                propagations[0],
+                steadier[0] if steadier else None,
+                curvature,
+                weights,
+                self.problem.design.is_sampled,
             )
             return Information(curvature, *point, score_variance=spread)
         if propagations and is_wide(p):

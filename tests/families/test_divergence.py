@@ -49,7 +49,7 @@ def test_the_lowest_minimum_is_found_in_any_row_order(epilepsy, alpha, lowest, s
 
 def test_the_patient_with_most_seizures_is_named(epilepsy):
     with pytest.warns(mixqr.MixqrWarning, match="index 48 is down-weighted, yet has a leverage"):
-        result = mixqr.fit(SEIZURES, epilepsy, family="poisson_mdpde(alpha=0.5)")
+        result = mixqr.fit(SEIZURES, epilepsy, family="poisson_mdpde(alpha=0.5)", se="model")
     expected = stats.poisson.pmf(epilepsy.Ysum, result.fitted) / stats.poisson.pmf(
         result.fitted // 1, result.fitted
     )
