@@ -103,6 +103,8 @@ class _Watched:
             "the parameters must be shaped as the start's",
         )
         expect(all(np.isfinite(array).all() for array in found), "the parameters must be finite")
+        if problem.rows.linear and problem.shrinkage is None:  # then no start is the maximum
+            expect(not all(map(np.array_equal, found, given)), "fit ignores the data, and returns its start")
         for Psi in estimate.parameters.Psi:
             expect(
                 np.allclose(Psi, Psi.T) and np.linalg.eigvalsh(Psi)[0] > -1e-10,

@@ -72,7 +72,7 @@ def test_without_groups_it_equals_statsmodels(link):
 def test_two_categories_are_a_logistic_regression():
     data = DATA.assign(high=DATA.code > 1)
     ordinal, binary = (
-        mixqr.fit("high ~ x + (1|id)", data, family=family) for family in ("ordinal", "binomial")
+        mixqr.fit("high ~ x + (1|id)", data, family=family, se="model") for family in ("ordinal", "binomial")
     )
     assert ordinal.loglik == pytest.approx(binary.loglik, abs=1e-4)
     assert ordinal.details["thresholds"].item() == pytest.approx(-binary.coef["Intercept"], abs=1e-4)

@@ -24,10 +24,19 @@ def test_rows_with_bounds_and_scales_have_scipys_chances_in_any_order(seed, df):
     lower, upper = y - np.tile([0, np.inf, 0, 0.4], 2), y + np.tile([0, 0, np.inf, 0.4], 2)
     family, params = StudentT(df=4) if df == 4 else Gaussian(), np.array([1.3, 0.2, -0.4])
     rows = RowLikelihood(family, y, weights, bounds=Bounds(lower, upper, "interval"), V=V)
-    errors = stats.t(df, eta, 1.3 * np.exp(V @ params[1:]))
-    chances = np.where(lower == upper, errors.pdf(y), errors.cdf(upper) - errors.cdf(lower))
-    assert rows.log_density(eta, params) == pytest.approx(weights * np.log(chances), rel=1e-6)
-    differenced = five_point(lambda moved: rows.log_density(moved, params), eta, 0.005)
+
+    def expected(eta):
+        errors = stats.t(df, eta, 1.3 * np.exp(V @ params[1:]))
+        between = np.where(
+            y > eta, errors.sf(lower) - errors.sf(upper), errors.cdf(upper) - errors.cdf(lower)
+        )
+        between = np.where(
+            np.isinf(upper), errors.sf(lower), np.where(np.isinf(lower), errors.cdf(upper), between)
+        )
+        return weights * np.log(np.where(lower == upper, errors.pdf(y), between))
+
+    assert rows.log_density(eta, params) == pytest.approx(expected(eta), rel=1e-6)
+    differenced = five_point(expected, eta, 0.003)
     assert np.array(rows.derivatives(eta, params)) == pytest.approx(np.array(differenced), abs=1e-5)
     order = rng.permutation(8)
     assert rows[order].log_density(eta[order], params) == pytest.approx(rows.log_density(eta, params)[order])
