@@ -6,11 +6,13 @@ from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._parallel import map_jobs
 from mixqr.numerics._patterns import Patterned
 from mixqr.numerics._quantile_lp import check_loss
+from mixqr.numerics._tolerances import TOLERANCES
 from mixqr.numerics._variance_mixture import VarianceMixture
 
 compiled_loop = kernel
 
 __all__ = [
+    "TOLERANCES",
     "BoolArray",
     "Evaluation",
     "FloatArray",

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._tolerances import TOLERANCES
 
 _FLAT = 1e-3
 
@@ -65,7 +66,8 @@ def ascend(
         remaining, is_stuck = steps.remaining(theta, here)
         if remaining < tol or is_stuck:
             # Rounding hides every gain. Near enough the top, that is as good as convergence gets.
-            return Maximum(theta, here, remaining < max(tol, 1e-2 if rough else 1e-5), iteration)
+            enough = TOLERANCES.stalled_rough if rough else TOLERANCES.stalled
+            return Maximum(theta, here, remaining < max(tol, enough), iteration)
         if iteration == max_iter:
             break
         trial = steps.propose()

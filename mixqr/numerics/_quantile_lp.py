@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._tolerances import TOLERANCES
 
 _PREPROCESS_FROM = 20_000
 _TO_BOUNDARY = 0.9995
@@ -30,7 +31,13 @@ def check_loss(residuals: FloatArray, tau: float) -> FloatArray:
 
 
 def solve_quantile_lp(
-    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, *, max_iter: int = 200, tol: float = 1e-12
+    X: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    tau: float,
+    *,
+    max_iter: int = 200,
+    tol: float = TOLERANCES.without_effects,
 ) -> QuantileSolution:
     """Minimise `sum(weights * rho(y - X beta))` to a relative duality gap of `tol`. X has full rank."""
     X, y = X * weights[:, None], y * weights

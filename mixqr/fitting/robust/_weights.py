@@ -9,10 +9,10 @@ from mixqr.model._engine import Brief, Engine, Progress
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import reweighting
+from mixqr.numerics._tolerances import TOLERANCES
 
 _PATIENCE, _MOST_ROUNDS = 8, 30
-# Relative changes in working weights. After the patience, what is left is the noise of an approximate integral.
-_STEADY, _NEARLY, _LONGEST = 1e-4, 1e-2, 0.5
+_LONGEST = 0.5  # a step in the log of a working weight
 
 
 def with_working_weights(problem: Problem, at: Parameters) -> Problem:
@@ -43,9 +43,9 @@ def fit_reweighted(
         estimate = engine.fit(solved := weighted, start, np.random.default_rng(seed), progress)
         start, weights = estimate.parameters, solved.design.weights
         change = np.log(with_working_weights(problem, start).design.weights / weights)
-        if (largest := np.abs(change).max()) < (
-            _STEADY if done < _PATIENCE else _NEARLY
-        ) or not estimate.converged:
+        largest = np.abs(change).max()
+        enough = TOLERANCES.working_weights if done < _PATIENCE else TOLERANCES.working_weights_rough
+        if largest < enough or not estimate.converged:
             return solved, estimate
         # Heavier rows make for a smaller scale, and that for lighter rows, so whole steps can swing for ever.
         if before is not None:

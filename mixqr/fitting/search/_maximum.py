@@ -19,10 +19,10 @@ from mixqr.model._traits import has_bounded_loss, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp
+from mixqr.numerics._tolerances import TOLERANCES
 
 _PATIENCE = 40  # steps
 _OWN_SCALES = 0.1  # in log-likelihood, for each row
-_NEAR_ZERO = 1e-4  # for an entry of theta
 
 
 class Climbable(Integrator, Protocol):
@@ -185,9 +185,9 @@ def _climb(
         found = climb(problem, evaluate, start, max_iter=most, tol=tol, lower=lower, stop=stop, rough=rough)
         return replace(found, iterations=done + found.iterations)
 
-    found, fully = search(None, _PATIENCE, max(tol, 1e-3), 1.0), True
+    found, fully = search(None, _PATIENCE, max(tol, TOLERANCES.first_search), 1.0), True
     # Only now may a variance vanish, or a long step cut short at the bound would end on that local maximum.
-    lower[where.effects] = np.minimum(lower[where.effects], _NEAR_ZERO / 2)
+    lower[where.effects] = np.minimum(lower[where.effects], TOLERANCES.singular / 2)
     if found.converged:
         integrator.refine(found.theta * units)
         found = search(found, _PATIENCE, tol, 1.0)
@@ -199,7 +199,7 @@ def _climb(
         integrator.soften_kinks()
         integrator.refine(found.theta * units)
         is_rough = has_bounded_loss(problem.family) or mixture_form(problem.family)
-        found = search(found, max_iter, max(tol, 1e-5), 1.0 if is_rough else 1e-3)
+        found = search(found, max_iter, max(tol, TOLERANCES.stalled), 1.0 if is_rough else 1e-3)
     return replace(found, theta=found.theta * units)
 
 
@@ -218,7 +218,7 @@ def _on_boundary(integrator: Climbable, found: Maximum) -> FloatArray:
     edges = where.nearest_edges(theta)
     gaps = np.abs(theta - edges)
     costs = np.abs(np.diag(found.evaluation.curvature)) * gaps**2 / 2
-    idle = (gaps < _NEAR_ZERO) | ((gaps < 0.05) & (costs < 1e-5))
+    idle = (gaps < TOLERANCES.singular) | ((gaps < 0.05) & (costs < 1e-5))
     for entries, structure in zip(where.terms, where.structures, strict=True):
         # Only whole columns of L go: a small entry elsewhere is just a small covariance.
         L = np.tensordot(~idle[entries], structure.basis != 0, 1)

@@ -14,8 +14,9 @@ from mixqr.model._components import Family
 from mixqr.model._note import Note
 from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import normal_form
+from mixqr.numerics._tolerances import TOLERANCES
 
-_MOST_STEPS, _TOLERANCE = 300, 1e-9
+_MOST_STEPS = 300
 
 
 def with_restriction(problem: Problem, family: Family) -> Problem:
@@ -51,7 +52,11 @@ def restricted_maximum(problem: Problem, estimate: Estimate) -> Estimate:
     start, notes = estimate.parameters, estimate.notes
     if problem.design.terms:
         found = maximize_likelihood(
-            RestrictedIntegrator(problem, start), start, max_iter=_MOST_STEPS, tol=_TOLERANCE, progress=silent
+            RestrictedIntegrator(problem, start),
+            start,
+            max_iter=_MOST_STEPS,
+            tol=TOLERANCES.restricted,
+            progress=silent,
         )
     else:
         rows, lower = RestrictedRows(problem, start), np.full(start.beta.size, -np.inf)
@@ -59,7 +64,12 @@ def restricted_maximum(problem: Problem, estimate: Estimate) -> Estimate:
         for _ in range(1 if problem.shrinkage is None else 3):
             rows.restriction.hold_prior(start)
             end = climb(
-                problem, rows.evaluate, rows.pack(start), max_iter=_MOST_STEPS, tol=1e-12, lower=lower
+                problem,
+                rows.evaluate,
+                rows.pack(start),
+                max_iter=_MOST_STEPS,
+                tol=TOLERANCES.without_effects,
+                lower=lower,
             )
             start = replace(rows.unpack(end.theta), law=start.law)
         found = Estimate(start, end.converged, integrator=rows)

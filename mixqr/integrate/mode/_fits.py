@@ -13,10 +13,11 @@ from mixqr.model._problem import Estimate, Problem
 from mixqr.model._traits import linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._quantile_lp import check_loss, solve_quantile_lp
+from mixqr.numerics._tolerances import TOLERANCES
 
 
 def fit_without_effects(
-    problem: Problem, start: Parameters, *, max_iter: int = 200, tol: float = 1e-12
+    problem: Problem, start: Parameters, *, max_iter: int = 200, tol: float = TOLERANCES.without_effects
 ) -> Estimate:
     """The maximum of the likelihood, less any penalty, with every variance at zero."""
     design, form = problem.design, problem.rows.linear
@@ -117,7 +118,9 @@ def _best_family(problem: Problem, start: Parameters, eta: FloatArray) -> FloatA
         mean = loss / design.total_weights.sum()
         return np.array([max(mean if linear_form(problem.family) else np.sqrt(2 * mean), SMALLEST_SCALE)])
     smooth = FixedIntegrator(replace(problem, design=replace(design, X=design.X[:, :0], offset=eta)))
-    return smooth.unpack(smooth.climb(replace(start, beta=np.zeros(0)), 100, 1e-12).theta).family
+    return smooth.unpack(
+        smooth.climb(replace(start, beta=np.zeros(0)), 100, TOLERANCES.without_effects).theta
+    ).family
 
 
 @dataclass(frozen=True, eq=False)

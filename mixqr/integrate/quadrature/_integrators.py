@@ -18,6 +18,7 @@ from mixqr.model._problem import Problem
 from mixqr.model._scale import scale_of
 from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
 from mixqr.numerics._arrays import FloatArray
+from mixqr.numerics._tolerances import TOLERANCES
 
 MOST_NODES = 100_000
 MOST_NODES_TIMES_ROWS = 50_000_000  # in one group, which is held in memory a few times over
@@ -134,7 +135,7 @@ class AdaptiveIntegrator(MarginalIntegrator):
 
     def refine(self, theta: FloatArray) -> None:
         """Add nodes until the log-likelihood at theta stands still."""
-        enough = max(5e-4, 2e-6 * self.problem.design.terms[0].n_groups)
+        enough = max(TOLERANCES.nodes, TOLERANCES.nodes_per_group * self.problem.design.terms[0].n_groups)
         while self._finer:
             before = self.value_and_score(theta)[0]
             self.nodes, self._settled = self._finer.pop(0), None

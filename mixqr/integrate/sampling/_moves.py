@@ -18,7 +18,7 @@ from mixqr.numerics._groups import group_parents
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class EffectCells:
     """Row j is in cell `codes[j]`. The factors that lie within the cells have these `columns` among all Q.
 
     Their `blocks` are in the cells `owners`, and `sizes` (cells, columns) counts their groups. Moves start at
@@ -37,7 +37,7 @@ class Cells:
 class Move:
     """A unit step adds `direction` to the effects of a cell, and `slopes` to the eta of its rows."""
 
-    cells: Cells
+    cells: EffectCells
     direction: FloatArray
     slopes: FloatArray
 
@@ -51,11 +51,11 @@ def law_blocks(layout: Layout, pattern: BlockPattern) -> IntArray:
     )
 
 
-def cut_into_cells(pattern: BlockPattern, blocks: IntArray) -> list[Cells]:
+def cut_into_cells(pattern: BlockPattern, blocks: IntArray) -> list[EffectCells]:
     factors = pattern.factors
     factor_of = np.repeat(np.arange(len(factors)), [factor.size for factor in factors])
 
-    def cells(codes: IntArray, count: int, inner: Sequence[int], moving: Sequence[int]) -> Cells:
+    def cells(codes: IntArray, count: int, inner: Sequence[int], moving: Sequence[int]) -> EffectCells:
         columns = np.concatenate([np.flatnonzero(factor_of == at) for at in [*inner, *moving]])
         owners = np.full(pattern.size, -1)
         owners[pattern.index[columns]] = codes
@@ -65,7 +65,7 @@ def cut_into_cells(pattern: BlockPattern, blocks: IntArray) -> list[Cells]:
         )
         inside = blocks[owners[blocks[:, 0]] >= 0]
         first = sum(factors[at].size for at in inner)
-        return Cells(codes, columns, inside, owners[inside[:, 0]], sizes.astype(float), first)
+        return EffectCells(codes, columns, inside, owners[inside[:, 0]], sizes.astype(float), first)
 
     def is_within(inner: int, outer: int) -> bool:
         return group_parents(factors[inner].codes, factors[inner].groups, factors[outer].codes) is not None
@@ -84,7 +84,9 @@ def cut_into_cells(pattern: BlockPattern, blocks: IntArray) -> list[Cells]:
     return found
 
 
-def whitened_moves(cells: Cells, pattern: BlockPattern, Z: FloatArray, curvatures: FloatArray) -> list[Move]:
+def whitened_moves(
+    cells: EffectCells, pattern: BlockPattern, Z: FloatArray, curvatures: FloatArray
+) -> list[Move]:
     """Moves whose unit is about one standard deviation, given Z (Q, n) with L in it and the rows' curvatures."""
     Z, (count, size) = Z[cells.columns], cells.sizes.shape
     precision = np.zeros((count, size, size))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixqr import MixqrError
 from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
+from mixqr.numerics import TOLERANCES
 from mixqr_plugins.engines._em import MOST_DRAWS, check_draws, em_obstacles, expect_and_maximize
 
 _GROWTH = 1.2
@@ -24,7 +25,7 @@ class MonteCarloEM:
 
     draws: int = 20
     max_iter: int = 500
-    tol: float = 0.03
+    tol: float = TOLERANCES.monte_carlo
     name: ClassVar = "mcem"
     uses_rows: ClassVar = True
     default_family: ClassVar = "ald"

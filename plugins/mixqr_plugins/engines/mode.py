@@ -27,6 +27,7 @@ from mixqr.model import (
     linear_form,
     mixture_form,
 )
+from mixqr.numerics import TOLERANCES
 from mixqr_plugins.engines._effects_lam import held_out_deviances, weighed, weights_around
 from mixqr_plugins.engines.ep import ExpectationPropagation
 from mixqr_plugins.engines.quadrature import Quadrature
@@ -45,7 +46,7 @@ class Mode:
 
     effects_lam: float | str | Sequence[float] | None = None
     max_iter: int = 300
-    tol: float = 1e-12
+    tol: float = TOLERANCES.without_effects
     name: ClassVar = "mode"
     uses_rows: ClassVar = True
     default_family: ClassVar = "ald"
@@ -74,7 +75,7 @@ class Mode:
         values = given if isinstance(given, tuple) else tuple(weights_around(problem, start))
         deviances = held_out_deviances(problem, start, values, rng, progress)
         best = float(values[int(np.argmin(np.nan_to_num(deviances, nan=np.inf)))])
-        return _Chosen(best, self.max_iter, self.tol, tuple(zip(values, deviances, strict=True)))
+        return _ChosenLam(best, self.max_iter, self.tol, tuple(zip(values, deviances, strict=True)))
 
     def check(self, problem: Problem) -> list[str]:
         if not (terms := problem.design.terms):
@@ -121,7 +122,7 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class _Chosen(Mode):
+class _ChosenLam(Mode):
     """The mode at the best of the `tried` weights, which come with their held-out deviances."""
 
     tried: tuple[tuple[float, float], ...] = ()

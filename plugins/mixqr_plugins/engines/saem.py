@@ -8,6 +8,7 @@ import numpy as np
 
 from mixqr import MixqrError
 from mixqr.model import BAR_TERMS, Estimate, Parameters, Problem, Progress, check_search_options, unmet
+from mixqr.numerics import TOLERANCES
 from mixqr_plugins.engines._em import check_draws, em_obstacles, expect_and_maximize
 
 _MOST_ITERATIONS = 1_000_000
@@ -26,7 +27,7 @@ class StochasticEM:
     draws: int = 20
     memoryless: float | None = None
     max_iter: int = 1500
-    tol: float = 0.03
+    tol: float = TOLERANCES.monte_carlo
     expand: bool = True
     name: ClassVar = "saem"
     uses_rows: ClassVar = True

@@ -9,7 +9,7 @@ from mixqr.model import check_lam
 
 
 @dataclass(frozen=True)
-class Options:
+class PenaltyOptions:
     lam: float | str | Sequence[float] = "bic"
     standardize: bool = True
     exclude: Sequence[str] = ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixqr.model import Design
 from mixqr.numerics import FloatArray
-from mixqr_plugins.penalties._options import Options, check_range
+from mixqr_plugins.penalties._options import PenaltyOptions, check_range
 from mixqr_plugins.penalties.convex import Lasso
 
 
@@ -52,7 +52,7 @@ class _Folded:
 
 
 @dataclass(frozen=True)
-class SCAD(Options):
+class SCAD(PenaltyOptions):
     """Smoothly clipped absolute deviation: a lasso near zero that leaves large coefficients alone."""
 
     a: float = 3.7

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixqr.model import Design
 from mixqr.numerics import FloatArray
-from mixqr_plugins.penalties._options import Options, check_range
+from mixqr_plugins.penalties._options import PenaltyOptions, check_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class _AdaptiveNet(_Net):
 
 
 @dataclass(frozen=True)
-class Lasso(Options):
+class Lasso(PenaltyOptions):
     """`lam sum |beta|`: shrinks every coefficient, and sets some to zero."""
 
     name: ClassVar = "lasso"
@@ -49,7 +49,7 @@ class Lasso(Options):
 
 
 @dataclass(frozen=True)
-class AdaptiveLasso(Options):
+class AdaptiveLasso(PenaltyOptions):
     """`lam sum |beta| / |pilot|^gamma`: a lasso that spares what a pilot fit finds large."""
 
     gamma: float = 1.0
@@ -69,7 +69,7 @@ class AdaptiveLasso(Options):
 
 
 @dataclass(frozen=True)
-class ElasticNet(Options):
+class ElasticNet(PenaltyOptions):
     """`lam sum(l1_ratio |beta| + (1 - l1_ratio) beta^2 / 2)`: keeps correlated columns together."""
 
     l1_ratio: float = 0.5

@@ -26,7 +26,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     CovariancePrior,
     Ensemble,
     Mixture,
-    Rows,
+    RowArrays,
     State,
 )
 from mixqr_plugins.engines.smcmc._densities import (
@@ -89,7 +89,13 @@ def _gather(
 
 @loop_step
 def _weigh(
-    rows: Rows, line: Chances, ensemble: Ensemble, groups: int, size: float, scale: float, weights: FloatArray
+    rows: RowArrays,
+    line: Chances,
+    ensemble: Ensemble,
+    groups: int,
+    size: float,
+    scale: float,
+    weights: FloatArray,
 ) -> float:
     """Write the members' weights at `eta = base + size z u`, and give the log of the product of the groups' sums."""
     codes, logs = ensemble.codes, ensemble.logs
@@ -167,7 +173,7 @@ def _aim(size: float, hill: float, rng: np.random.Generator) -> tuple[float, flo
 
 @loop_step
 def draw_effects(
-    rows: Rows,
+    rows: RowArrays,
     pattern: PatternArrays,
     columns: Columns,
     law: Mixture,

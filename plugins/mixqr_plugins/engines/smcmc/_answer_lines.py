@@ -15,7 +15,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Chances,
     Coefficients,
     CovariancePrior,
-    Rows,
+    RowArrays,
     State,
 )
 from mixqr_plugins.engines.smcmc._densities import (
@@ -37,7 +37,7 @@ _MOST_SHRINKS = 200
 
 @loop_step
 def draw_coefficients(
-    rows: Rows, prior: Coefficients, state: State, line: Chances, rng: np.random.Generator
+    rows: RowArrays, prior: Coefficients, state: State, line: Chances, rng: np.random.Generator
 ) -> None:
     (p, n), beta, scale, rate = rows.X.shape, state.beta, state.scalars[SCALE], state.scalars[RATE]
     width, here = _WIDTH * math.sqrt(error_variance(rows, scale) / n), 0.0
@@ -65,7 +65,7 @@ def draw_coefficients(
 
 
 @loop_step
-def fixed_part(rows: Rows, beta: FloatArray, out: FloatArray) -> None:
+def fixed_part(rows: RowArrays, beta: FloatArray, out: FloatArray) -> None:
     for row in range(out.size):
         out[row] = 0.0
     for a in range(beta.size):
@@ -76,7 +76,7 @@ def fixed_part(rows: Rows, beta: FloatArray, out: FloatArray) -> None:
 
 @loop_step
 def draw_lengths(
-    rows: Rows,
+    rows: RowArrays,
     covariance_prior: CovariancePrior,
     prior: Coefficients,
     state: State,
@@ -130,7 +130,12 @@ def draw_lengths(
 
 @loop_step
 def draw_shrunk_length(
-    rows: Rows, prior: Coefficients, state: State, line: Chances, room: FloatArray, rng: np.random.Generator
+    rows: RowArrays,
+    prior: Coefficients,
+    state: State,
+    line: Chances,
+    room: FloatArray,
+    rng: np.random.Generator,
 ) -> None:
     """Stretch the penalised coefficients with a free 1 / rate. Near zero, each would hold the other in place."""
     beta, scalars, count = state.beta, state.scalars, 0

@@ -7,11 +7,11 @@ response would pin it down. The moves that use this likelihood are free of that.
 import math
 
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._arrays import Chances, Rows
+from mixqr_plugins.engines.smcmc._arrays import Chances, RowArrays
 
 
 @loop_step
-def error_variance(rows: Rows, scale: float) -> float:
+def error_variance(rows: RowArrays, scale: float) -> float:
     return (scale / rows.right) ** 2 + (scale / rows.left) ** 2
 
 
@@ -27,7 +27,7 @@ def _decay(x: float) -> float:
 
 
 @loop_step
-def row_chances(rows: Rows, line: Chances, t: float, scale: float) -> None:
+def row_chances(rows: RowArrays, line: Chances, t: float, scale: float) -> None:
     """Write each answer's probability at `eta = base + t direction`, as `factor exp(exponent)`."""
     y, base, direction, exponents, factors = rows.y, line.base, line.direction, line.exponents, line.factors
     right, left = rows.right / scale, rows.left / scale
@@ -49,7 +49,7 @@ def _log_product(factors: FloatArray, exponents: FloatArray) -> float:
 
 
 @loop_step
-def log_likelihood(rows: Rows, line: Chances, t: float, scale: float) -> float:
+def log_likelihood(rows: RowArrays, line: Chances, t: float, scale: float) -> float:
     """At `eta = base + t direction`."""
     row_chances(rows, line, t, scale)
     total = 0.0

@@ -14,7 +14,7 @@ UPDATES = ("cholesky", "whitened", "dense", "single")
 CHOLESKY, WHITENED, DENSE, SINGLE = range(4)
 
 
-class Rows(NamedTuple):
+class RowArrays(NamedTuple):
     """The data, with X as (p, n) and Z as (Q, n), and the piecewise form of the errors.
 
     If `is_latent`, y says only whether `eta + error` is positive, and the scale is 1 unless it `has_scale`.

@@ -17,7 +17,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Kept,
     Mixture,
     Regression,
-    Rows,
+    RowArrays,
     Scratch,
     State,
 )
@@ -59,7 +59,7 @@ def _mixture(problem: Problem) -> Mixture | None:
     return Mixture(float(form.precision), float(form.left - form.right) / 2, float(form.kink) / 2, math.inf)
 
 
-def compiled_rows(model: ChainModel) -> Rows:
+def compiled_rows(model: ChainModel) -> RowArrays:
     design, family, form = model.problem.design, model.problem.family, _error_form(model.problem)
     assert form is not None
     y, offset, weights, X = (
@@ -67,10 +67,10 @@ def compiled_rows(model: ChainModel) -> Rows:
     )
     precision, right, left = float(form.precision), float(form.right), float(form.left)
     is_latent, has_scale = latent_form(family) is not None, bool(family.parameters)
-    return Rows(y, offset, weights, X, model.layout.Z, precision, right, left, is_latent, has_scale)
+    return RowArrays(y, offset, weights, X, model.layout.Z, precision, right, left, is_latent, has_scale)
 
 
-def _room_for_answers(rows: Rows, layout: EffectColumns) -> tuple[Chances | None, Ensemble | None]:
+def _room_for_answers(rows: RowArrays, layout: EffectColumns) -> tuple[Chances | None, Ensemble | None]:
     if not rows.is_latent:
         return None, None
     n, groups = rows.y.size, layout.columns.groups.max(initial=0)
@@ -83,7 +83,9 @@ def _room_for_answers(rows: Rows, layout: EffectColumns) -> tuple[Chances | None
 class GibbsChain(Chain):
     """It starts from effects drawn from a normal law, with beta and every scale thrown off the start."""
 
-    def __init__(self, model: ChainModel, rows: Rows, start: Parameters, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: ChainModel, rows: RowArrays, start: Parameters, rng: np.random.Generator
+    ) -> None:
         super().__init__(model, rng)
         law, layout, prior = _mixture(model.problem), model.layout, model.priors.coefficients
         assert law is not None

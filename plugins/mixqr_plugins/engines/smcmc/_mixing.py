@@ -12,7 +12,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Columns,
     Mixture,
     Regression,
-    Rows,
+    RowArrays,
     State,
 )
 
@@ -53,7 +53,7 @@ def _error_above(bound: float, up: float, down: float, rng: np.random.Generator)
 
 
 @loop_step
-def draw_row_mixing(rows: Rows, state: State, normal: Regression, rng: np.random.Generator) -> None:
+def draw_row_mixing(rows: RowArrays, state: State, normal: Regression, rng: np.random.Generator) -> None:
     """Each row's latent response, if it has one, with w integrated out; and then its w."""
     inverse = 1 / state.scalars[SCALE]
     reach, skew = (rows.left + rows.right) / 2 * inverse, (rows.left - rows.right) / 2 * inverse

@@ -18,7 +18,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Kept,
     Mixture,
     Regression,
-    Rows,
+    RowArrays,
     Scratch,
     State,
 )
@@ -63,7 +63,7 @@ def _keep(columns: Columns, state: State, b: FloatArray, kept: Kept, draw: int) 
 
 @compiled_loop
 def sweep(
-    rows: Rows,
+    rows: RowArrays,
     pattern: PatternArrays,
     columns: Columns,
     law: Mixture,

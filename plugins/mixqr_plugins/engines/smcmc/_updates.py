@@ -19,7 +19,7 @@ from mixqr.linalg import (
     forward_dense,
 )
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._arrays import Coefficients, Columns, Regression, Rows, Scratch, State
+from mixqr_plugins.engines.smcmc._arrays import Coefficients, Columns, Regression, RowArrays, Scratch, State
 
 _at = np.uintp  # spares numba a test for negative indices
 
@@ -63,7 +63,9 @@ def invert_root(L: FloatArray, out: FloatArray) -> None:
 
 
 @loop_step
-def predict(rows: Rows, pattern: PatternArrays, beta: FloatArray, b: FloatArray, eta: FloatArray) -> None:
+def predict(
+    rows: RowArrays, pattern: PatternArrays, beta: FloatArray, b: FloatArray, eta: FloatArray
+) -> None:
     for row in range(eta.size):
         eta[row] = 0.0
     for a in range(beta.size):
@@ -76,7 +78,7 @@ def predict(rows: Rows, pattern: PatternArrays, beta: FloatArray, b: FloatArray,
 
 
 @loop_step
-def cross_products(rows: Rows, pattern: PatternArrays, normal: Regression, by_row: FloatArray) -> None:
+def cross_products(rows: RowArrays, pattern: PatternArrays, normal: Regression, by_row: FloatArray) -> None:
     p, n = rows.X.shape
     fill_blocks(pattern, rows.Z, normal.W, normal.ZZ)
     for a in range(p):
@@ -164,7 +166,7 @@ def draw_by_blocks(
 
 @loop_step
 def add_whitened_noise(
-    rows: Rows,
+    rows: RowArrays,
     pattern: PatternArrays,
     columns: Columns,
     prior: Coefficients,
@@ -240,7 +242,7 @@ def _draw_normal(precision: FloatArray, x: FloatArray, rng: np.random.Generator)
 
 @loop_step
 def draw_in_turn(
-    rows: Rows,
+    rows: RowArrays,
     pattern: PatternArrays,
     columns: Columns,
     state: State,

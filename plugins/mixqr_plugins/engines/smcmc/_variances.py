@@ -19,7 +19,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     CovariancePrior,
     Mixture,
     Regression,
-    Rows,
+    RowArrays,
     Scratch,
     State,
 )
@@ -99,7 +99,7 @@ def restore_structure(covariance_prior: CovariancePrior, L: FloatArray, old: Flo
 
 @loop_step
 def draw_scale(
-    rows: Rows, prior: Coefficients, state: State, room: FloatArray, rng: np.random.Generator
+    rows: RowArrays, prior: Coefficients, state: State, room: FloatArray, rng: np.random.Generator
 ) -> None:
     """With the mixing variables of the rows and of beta integrated out."""
     total, loss, squares = 0.0, 0.0, 0.0
