@@ -5,7 +5,7 @@ from dataclasses import replace
 from mixqr._stages._job import Job
 from mixqr._stages._records import linear_predictor
 from mixqr.fitting.diagnose._censoring import check_hidden_quantile
-from mixqr.fitting.diagnose._row_scales import check_row_scales
+from mixqr.fitting.diagnose._wild import check_row_scales
 from mixqr.inference._absorbed import with_errors_of_means
 from mixqr.model._bounds import whole_counts
 from mixqr.model._record import Record

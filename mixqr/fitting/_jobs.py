@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from mixqr.model._problem import Problem
 from mixqr.numerics._blas import serial_blas
-from mixqr.numerics._parallel import map_jobs
+from mixqr.numerics._chunks import map_jobs
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

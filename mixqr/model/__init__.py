@@ -3,12 +3,10 @@
 from mixqr.model._capabilities import offered, stated
 from mixqr.model._components import Family, Law, Penalty, check_lam
 from mixqr.model._coordinates import Coordinates
-from mixqr.model._counts import check_counts, count_support
 from mixqr.model._design import Clustering, Design, RandomTerm
 from mixqr.model._divergence import Divergence
 from mixqr.model._draws import Draws
 from mixqr.model._drift import BlockLaws
-from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._engine import BAR_TERMS, Engine, Need, Progress, check_search_options, unmet
 from mixqr.model._forms import MixtureForm, PiecewiseForm
 from mixqr.model._integrator import Effects
@@ -17,7 +15,7 @@ from mixqr.model._parameter import Parameter, Predictor
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._predictors import ErrorShape, mixture_form
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._response import Response
+from mixqr.model._response import Response, check_counts, count_support
 from mixqr.model._ridge import Ridge
 from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index, scale_of
@@ -37,7 +35,7 @@ from mixqr.model._traits import (
     piecewise_form,
     working_model,
 )
-from mixqr.model._units import Units
+from mixqr.model._units import EffectWeights, Units
 
 __all__ = [
     "BAR_TERMS",

@@ -14,7 +14,7 @@ import numpy as np
 from mixqr.model._components import BoundPenalty, Family, Penalty
 from mixqr.model._forms import PiecewiseForm
 from mixqr.numerics._arrays import BoolArray, FloatArray
-from mixqr.numerics._variance_mixture import VarianceMixture
+from mixqr.numerics._rules import VarianceMixture
 
 Capability = TypeVar("Capability")
 Value = TypeVar("Value")

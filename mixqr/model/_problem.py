@@ -9,7 +9,6 @@ import numpy as np
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import SCALE_PREFIX, Design, ScaleBasis, ScaleTerms
 from mixqr.model._draws import Draws
-from mixqr.model._effect_weights import EffectWeights
 from mixqr.model._integrator import Integrator
 from mixqr.model._note import Note
 from mixqr.model._observations import stand_ins
@@ -22,7 +21,7 @@ from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._trace import Trace
 from mixqr.model._traits import absorbs_by_totals, likelihood_of, linear_form, working_model
-from mixqr.model._units import Units
+from mixqr.model._units import EffectWeights, Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation
 from mixqr.numerics._structures import Flat

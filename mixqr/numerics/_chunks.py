@@ -1,4 +1,4 @@
-"""Work split into chunks that depend on the data alone, so that no sum depends on the number of threads."""
+"""Work cut into chunks, and run on threads or on joblib's workers."""
 
 import os
 from collections import deque
@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from mixqr.numerics._arrays import IntArray
+from mixqr.numerics._blas import serial_blas
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -68,3 +69,32 @@ def map_threads(function: Callable[[Item], Output], items: Sequence[Item], threa
             if not helper.cancel():
                 helper.result()
     return [results[at] for at in range(len(items))]
+
+
+def map_jobs(
+    function: Callable[[Item], Output],
+    items: Sequence[Item],
+    workers: int,
+    done: Callable[[int], None] | None = None,
+) -> list[Output]:
+    """`map`, in order, on threads unless the caller has chosen a backend. `done` is told how many have finished.
+
+    The function and the items must survive pickling, and a job's result must not depend on where it runs.
+    """
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    # The `multiprocessing` backend gives its results only when it has them all.
+    return_as = "generator" if get_active_backend(prefer="threads")[0].supports_return_generator else "list"
+    parallel = Parallel(n_jobs=min(workers, len(items)) or 1, prefer="threads", return_as=return_as)
+    results = []
+    for result in parallel(delayed(_run)(function, item) for item in items):
+        results.append(result)
+        if done is not None:
+            done(len(results))
+    return results
+
+
+def _run(function: Callable[[Item], Output], item: Item) -> Output:
+    with serial_blas():
+        return function(item)

@@ -13,8 +13,7 @@ import pluggy
 from mixqr._wording import listing, suggestion
 from mixqr.errors import MixqrError
 from mixqr.registry import _hooks
-from mixqr.registry._foreign import family_hint
-from mixqr.registry._strings import folded
+from mixqr.registry._strings import family_hint, folded
 
 HOOKS = {
     "family": "mixqr_families",

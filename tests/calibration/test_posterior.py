@@ -10,9 +10,9 @@ import mixqr
 import simulate
 from mixqr.model import Design, Parameters, Problem, RandomTerm
 from mixqr_plugins.engines.smcmc import StructuredMCMC
+from mixqr_plugins.engines.smcmc._arrays import lay_out
 from mixqr_plugins.engines.smcmc._chains import ChainModel
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows
-from mixqr_plugins.engines.smcmc._layout import lay_out
 from mixqr_plugins.engines.smcmc._priors import make_priors
 from mixqr_plugins.families.ald import ALD
 from mixqr_plugins.families.binary import Binary

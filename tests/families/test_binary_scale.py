@@ -10,7 +10,7 @@ from scipy import stats
 import mixqr
 import simulate
 from mixqr.testing import check_family
-from mixqr_plugins.engines.smcmc._answers import log_likelihood
+from mixqr_plugins.engines.smcmc._answer_lines import log_likelihood
 from mixqr_plugins.engines.smcmc._arrays import Chances, Rows
 from mixqr_plugins.families.binary import Binary
 

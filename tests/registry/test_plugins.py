@@ -10,8 +10,8 @@ import mixqr
 import strangers
 from mixqr.cli import main
 from mixqr.registry._discovery import _from_entry_points, installed
-from mixqr.registry._foreign import family_hint
 from mixqr.registry._resolve import resolve
+from mixqr.registry._strings import family_hint
 
 PAIN = "pain ~ R*T + (1|id)"
 ECHO = """

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
-from mixqr.numerics._mills import DENOMINATOR, NUMERATOR
+from mixqr.numerics._rules import DENOMINATOR, NUMERATOR
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 

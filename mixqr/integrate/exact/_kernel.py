@@ -19,7 +19,7 @@ import numpy as np
 
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
-from mixqr.numerics._mills import DENOMINATOR, NUMERATOR
+from mixqr.numerics._rules import DENOMINATOR, NUMERATOR
 
 _NEGLIGIBLE = 1e-16
 _BATCH = 250  # columns gathered before they are multiplied out

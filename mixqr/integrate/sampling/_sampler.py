@@ -6,9 +6,8 @@ import numpy as np
 
 from mixqr.integrate._parts import Layout
 from mixqr.integrate.sampling import _kernels as kernels
-from mixqr.integrate.sampling._drifting import DriftingBlocks
 from mixqr.integrate.sampling._exact import ExactPosterior
-from mixqr.integrate.sampling._moves import Move, cut_into_cells, law_blocks, whitened_moves
+from mixqr.integrate.sampling._moves import DriftingBlocks, Move, cut_into_cells, law_blocks, whitened_moves
 from mixqr.linalg._blocks import BlockPattern
 from mixqr.model._components import Law
 from mixqr.model._coordinates import Coordinates

@@ -15,8 +15,7 @@ import numpy as np
 
 from mixqr.linalg import PatternArrays
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._answer_lines import fixed_part
-from mixqr_plugins.engines.smcmc._answers import error_variance, row_chances
+from mixqr_plugins.engines.smcmc._answer_lines import error_variance, fixed_part, row_chances
 from mixqr_plugins.engines.smcmc._arrays import (
     RATE,
     SCALE,

@@ -11,8 +11,7 @@ import numpy as np
 from mixqr import MixqrError
 from mixqr.model import Parameters, Problem, Progress
 from mixqr.numerics import FloatArray, map_jobs
-from mixqr_plugins.engines.smcmc._arrays import Kept
-from mixqr_plugins.engines.smcmc._layout import EffectColumns
+from mixqr_plugins.engines.smcmc._arrays import EffectColumns, Kept
 from mixqr_plugins.engines.smcmc._priors import Priors
 
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])

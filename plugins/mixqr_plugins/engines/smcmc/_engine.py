@@ -22,13 +22,20 @@ from mixqr.model import (
     stated,
 )
 from mixqr.model.capabilities import Unidentified
-from mixqr_plugins.engines.smcmc._arrays import DENSE, UPDATES, WHITENED, Kept
+from mixqr_plugins.engines.smcmc._arrays import (
+    DENSE,
+    UPDATES,
+    WHITENED,
+    Kept,
+    lay_out,
+    with_groups_repeated,
+    without_group_weights,
+)
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, run_chains
 from mixqr_plugins.engines.smcmc._gibbs import GibbsChain, compiled_rows, is_normal_mixture
-from mixqr_plugins.engines.smcmc._layout import lay_out, with_groups_repeated, without_group_weights
 from mixqr_plugins.engines.smcmc._metropolis import MetropolisChain
+from mixqr_plugins.engines.smcmc._prior_laws import penalty_obstacles
 from mixqr_plugins.engines.smcmc._priors import make_priors, read_priors
-from mixqr_plugins.engines.smcmc._shrinkage import penalty_obstacles
 
 _MOST_INVERTED = 500
 _MOST_REPEATED_ROWS = 10_000_000

@@ -13,6 +13,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     LAM,
     SCALE,
     Chances,
+    EffectColumns,
     Ensemble,
     Kept,
     Mixture,
@@ -23,7 +24,6 @@ from mixqr_plugins.engines.smcmc._arrays import (
 )
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, writable
 from mixqr_plugins.engines.smcmc._densities import curve_shape
-from mixqr_plugins.engines.smcmc._layout import EffectColumns
 from mixqr_plugins.engines.smcmc._priors import latent_form
 from mixqr_plugins.engines.smcmc._sweep import sweep
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from mixqr.model import Parameters, has_two_levels
 from mixqr.numerics import FloatArray
-from mixqr_plugins.engines.smcmc._approximation import Approximation, dispersed_start
 from mixqr_plugins.engines.smcmc._arrays import SINGLE, Kept
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel
 from mixqr_plugins.engines.smcmc._mixing import draw_precision
-from mixqr_plugins.engines.smcmc._patterned import PatternedTerm
 from mixqr_plugins.engines.smcmc._priors import latent_form
-from mixqr_plugins.engines.smcmc._proposals import Proposals
-from mixqr_plugins.engines.smcmc._target import LogPosterior
+from mixqr_plugins.engines.smcmc._target import Approximation, LogPosterior, Proposals, dispersed_start
+from mixqr_plugins.engines.smcmc._variances import PatternedTerm
 
 Move = Callable[[float], tuple[FloatArray, FloatArray, float]]
 

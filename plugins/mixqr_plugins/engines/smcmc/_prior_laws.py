@@ -1,4 +1,4 @@
-"""The priors that can be put on one parameter, and how they are written."""
+"""The priors that can be written by hand, and the prior that a penalty stands for."""
 
 import inspect
 import math
@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixqr import MixqrError
+from mixqr import IncompatibleError, MixqrError
+from mixqr.model import Penalty, Problem, Shrinkage, lam_of, stated
+from mixqr.model.capabilities import IsPrior
 from mixqr.numerics import FloatArray
 
 
@@ -118,3 +120,82 @@ def read_prior(name: str, text: object) -> PriorLaw:
             need = "finite" if argument == "mean" else "positive and finite"
             raise MixqrError(f"in the prior {text!r} of '{name}', {argument} must be {need}")
     return makers[shape[1]](*numbers)
+
+
+_LARGEST_WEIGHT = 1e12  # an adaptive lasso's weight is infinite where its pilot is zero
+
+
+def penalty_obstacles(penalty: Penalty | None) -> list[str]:
+    lam = None if penalty is None else lam_of(penalty)
+    checks = {
+        "the penalty is not the logarithm of a proper prior": not stated(penalty, IsPrior),
+        "it samples lam, and does not cross-validate it": lam == "cv",
+        "lam = 0 is no proper prior, so it cannot be one of a list": isinstance(lam, list) and 0 in lam,
+    }
+    return [reason for reason, applies in checks.items() if applies]
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyPrior:
+    """`lams` are the values that lam may take, or empty if it is free. `shrinkage` is the penalty at `reference`.
+
+    `weights` are l1 and l2 if the penalty is an elastic net. Otherwise the prior's constant is `rate^power`.
+    At rate 1, coefficient j has a size near `1 / steepness[j]`, which falls like `rate^(-1 / degree)`.
+    """
+
+    shrinkage: Shrinkage
+    reference: float
+    lams: FloatArray
+    weights: tuple[FloatArray, FloatArray] | None
+    steepness: FloatArray
+    degree: float = 1.0
+    power: float = 0.0
+
+    def value(self, beta: FloatArray) -> float:
+        return self.shrinkage.value(beta) / self.reference
+
+
+def penalty_prior(problem: Problem) -> PenaltyPrior | None:
+    if problem.shrinkage is None or problem.penalty is None or (lam := lam_of(problem.penalty)) == 0:
+        return None
+    lams = np.zeros(0) if isinstance(lam, str) else np.unique(lam)
+    reference = float(lams[0]) if lams.size else 1.0
+    shrinkage, probe = problem.shrinkage.sparse.at(reference), np.cos(np.arange(problem.design.X.shape[1]))
+    if (weights := _net_weights(shrinkage, probe)) is not None:
+        l1, l2 = (np.minimum(each / reference, _LARGEST_WEIGHT) for each in weights)
+        return PenaltyPrior(shrinkage, reference, lams, (l1, l2), l1 + np.sqrt(l2))
+    axes = np.eye(probe.size)
+    heights = np.array([shrinkage.value(axis) for axis in axes]) / reference
+    if (degree := _degree(shrinkage, probe)) is None:
+        if lams.size != 1:
+            raise IncompatibleError(
+                "the engine 'smcmc' cannot sample this penalty's lam, because the constant of its prior is not "
+                "known; give lam a number"
+            )
+        return PenaltyPrior(shrinkage, reference, lams, None, heights)
+    # A very long proximal step projects onto the directions that the penalty leaves alone.
+    identity = np.eye(shrinkage.size)
+    idle = sum(shrinkage.bound.proximal(axis, 1.0, 1e12) @ axis for axis in identity)
+    power = (shrinkage.size - round(float(idle))) / degree
+    return PenaltyPrior(shrinkage, reference, lams, None, heights ** (1 / degree), degree, power)
+
+
+def _net_weights(shrinkage: Shrinkage, probe: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    """The tangent, if it is the same everywhere and proportional to lam."""
+    here, far = shrinkage.tangent(0 * probe), shrinkage.at(2 * shrinkage.lam).tangent(1e6 * probe)
+    return (
+        here
+        if here is not None and far is not None and np.allclose(2 * np.array(here), far, atol=0)
+        else None
+    )
+
+
+def _degree(shrinkage: Shrinkage, probe: FloatArray) -> float | None:
+    """The d for which `value(c beta, k lam) = c^d k value(beta, lam)`, if there is one."""
+    value = shrinkage.value(probe)
+    with np.errstate(all="ignore"):
+        degrees = [
+            np.log(np.divide(shrinkage.at(k * shrinkage.lam).value(c * probe), k * value)) / np.log(c)
+            for c, k in ((2.0, 1.0), (1e-3, 5.0), (1e3, 0.1))
+        ]
+    return float(degrees[0]) if degrees[0] > 0 and np.allclose(degrees, degrees[0]) else None

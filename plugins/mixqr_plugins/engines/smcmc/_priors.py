@@ -23,11 +23,9 @@ from mixqr.model import (
 from mixqr.model.capabilities import LatentError, ScaleMixture
 from mixqr.numerics import FloatArray, Patterned
 from mixqr_plugins.engines.smcmc import _prior_laws as prior_laws
-from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior
-from mixqr_plugins.engines.smcmc._layout import EffectColumns
-from mixqr_plugins.engines.smcmc._patterned import PatternedTerm
-from mixqr_plugins.engines.smcmc._prior_laws import LKJ, Normal, PriorLaw, Size
-from mixqr_plugins.engines.smcmc._shrinkage import PenaltyPrior, penalty_prior
+from mixqr_plugins.engines.smcmc._arrays import Coefficients, CovariancePrior, EffectColumns
+from mixqr_plugins.engines.smcmc._prior_laws import LKJ, Normal, PenaltyPrior, PriorLaw, Size, penalty_prior
+from mixqr_plugins.engines.smcmc._variances import PatternedTerm
 
 _BASES = ("weak", "vague")
 _VAGUE = 0.001  # the shape and the rate of the published gamma priors
