@@ -22,7 +22,7 @@ _DECIMALS = 4
 
 
 def fit_at_likeliest_tau(job: Job, law: Named, display: Display) -> Record:
-    """A grid finds the hill, and Brent's method its top. A random or inexact engine fits only there."""
+    """A grid brackets the maximum, and Brent's method finds it. A random or inexact engine fits only there."""
     from scipy.optimize import minimize_scalar
 
     family: Any = job.problem.family

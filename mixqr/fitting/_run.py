@@ -91,7 +91,7 @@ def solve(
         default = _from_a_sample(engine, problem, seed) or default_start(problem)
     if given is None:
         return solve_from(default, engine, problem, seed, progress)
-    with np.errstate(all="ignore"):  # a wild start may overflow
+    with np.errstate(all="ignore"):  # an extreme start may overflow
         solved, estimate = fit_reweighted(engine, problem, given(default), seed, progress)
     if _is_inside(estimate) and not has_bounded_loss(problem.family):
         return _solution(solved, estimate)

@@ -198,7 +198,7 @@ class MarginalIntegrator:
 
     def _map(self, function: Callable[[Method], Output]) -> list[Output]:
         def quietly(method: Method) -> Output:
-            with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+            with np.errstate(all="ignore"):  # a search may try an extreme theta, and is told by the result
                 return function(method)
 
         return map_threads(quietly, self._methods, self.problem.threads)

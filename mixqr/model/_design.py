@@ -43,7 +43,7 @@ class Clustering:
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
-    """One bar term: row j adds `Z[j] @ b[codes[j]]` to eta.
+    """One random-effects term: row j adds `Z[j] @ b[codes[j]]` to eta.
 
     It joins three things: the columns Z, a `clustering` of the rows, and a `structure` for the covariance of b.
     That is the model's unless the term has a `fixed_structure`; `correlated` is false for a term written with `||`.
@@ -135,9 +135,9 @@ class ScaleBasis:
 class ScaleTerms:
     """The formula given as `scale=`. Its independent `columns` are W, (rows, k), and they span the constant.
 
-    `group` is the grouping factor of its `(1|g)`, if it has one, and is that of a bar term of the design. Group i's
+    `group` is the grouping factor of its `(1|g)`, if it has one, and is that of one of the design's terms. Group i's
     rows then have their scale multiplied by `exp(omega c_i)`, where c_i is standard normal, and the group's effects
-    are `kappa c_i + u_i`. So the design holds no column for it: the groups' codes are the bar term's.
+    are `kappa c_i + u_i`. So the design holds no column for it: the groups' codes are that term's.
 
     The rows' likelihood reads the columns as `V`, in a `basis` that stays the whole design's when rows are taken.
     """

@@ -84,7 +84,7 @@ def _has_bar_terms(problem: Problem) -> bool:
 
 
 BAR_TERMS = Need(
-    _has_bar_terms, "the formula has no bar term such as (1|id), so there is nothing to integrate"
+    _has_bar_terms, "the formula has no random-effects term such as (1|id), so there is nothing to integrate"
 )
 
 
@@ -144,7 +144,7 @@ def obstacles(engine: Engine, problem: Problem) -> list[str]:
     if (names := stated(problem.family, Unidentified)) and not stated(engine, HasPriors):
         return [f"the data cannot tell the family's {listing(names)}, and this engine has no prior to go by"]
     if problem.design.has_own_spread and not stated(engine, FitsOwnSpread):
-        return ["it does not integrate over a group's own spread"]
+        return ["it does not integrate over a random scale"]
     if problem.design.absorbed and not stated(engine, FitsFlat):
         return ["it estimates a variance for every term, and absorbed effects have none"]
     declared = offered(engine, Needs)

@@ -14,7 +14,7 @@ SMALLEST_SCALE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The coefficients, the family's parameters, each bar term's (q, q) covariance, and the law's shape.
+    """The coefficients, the family's parameters, each random-effects term's (q, q) covariance, and the law's shape.
 
     An estimate that was reached in two stages also has the `working` model of the first. `spread` is there if
     each group has its own.

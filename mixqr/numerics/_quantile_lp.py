@@ -116,7 +116,7 @@ def _interior_point(
     above, below = np.maximum(residuals, 0) + spread / 4, np.maximum(-residuals, 0) + spread / 4
     for iteration in range(max_iter + 1):
         gap = a @ below + s @ above
-        # The median, so that one wild response cannot make a rough answer look close.
+        # The median, so that one outlier cannot make a rough answer look close.
         if gap <= tol * n * spread and gap <= max(
             tol * n * min(tau, 1 - tau) * np.median(above + below), 1e-3 * rounding
         ):

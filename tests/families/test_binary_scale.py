@@ -10,8 +10,8 @@ from scipy import stats
 import mixqr
 import simulate
 from mixqr.testing import check_family
-from mixqr_plugins.engines.smcmc._answer_lines import log_likelihood
 from mixqr_plugins.engines.smcmc._arrays import Chances, Rows
+from mixqr_plugins.engines.smcmc._binary_lines import log_likelihood
 from mixqr_plugins.families.binary import Binary
 
 FORMULA, DATA = "y ~ x1 + x2 + (1|id)", simulate.binary(seed=1)

@@ -87,9 +87,9 @@ def test_the_residual_bootstrap_draws_spreads_too():
         mixqr.fit(
             simulate.SPREAD, data, family="gaussian", scale="~ (1|id)", se=se, seed=0
         ).scale_coef.std_error
-        for se in ("model", "bootstrap(25, kind='residual')")
+        for se in ("model", "bootstrap(100, kind='residual')")
     )
-    assert drawn.iloc[0] == pytest.approx(model.iloc[0], rel=0.4)  # without them it would be less than half
+    assert drawn.iloc[0] == pytest.approx(model.iloc[0], rel=0.21)  # three Monte Carlo errors
 
 
 @pytest.mark.parametrize(

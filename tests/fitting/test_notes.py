@@ -69,7 +69,7 @@ def test_ordinary_data_get_no_note(options, sleepstudy, orthodont):
 @pytest.mark.parametrize("value", [9999, -999, 1e12])
 def test_a_wild_value_is_named_once_and_the_groups_are_not_called_alike(options, value):
     data = with_value(PANEL.index == 137, value).set_axis(PANEL.index + 1000)
-    with pytest.warns(mixqr.MixqrWarning, match="^Wild values.* 1 row .*index: 1137 .*flexible") as caught:
+    with pytest.warns(mixqr.MixqrWarning, match="^Outliers.* 1 row .*index: 1137 .*flexible") as caught:
         result = mixqr.fit(FORMULA, data, se=None, **{"family": "ald"} | options)
     assert len(caught) == 1 and "by chance" not in " ".join(result.notes)
 
@@ -77,7 +77,7 @@ def test_a_wild_value_is_named_once_and_the_groups_are_not_called_alike(options,
 def test_many_codes_cauchy_tails_a_wild_group_and_a_majority_of_ties_are_found():
     assert "50 rows" in notes(FORMULA, with_value(PANEL.t == PANEL.id % 10), tau=0.95)
     tails = PANEL.assign(y=PANEL.y + 2 * np.random.default_rng(0).standard_cauchy(500))
-    assert "Wild values" in (said := notes(FORMULA, tails)) and "by chance" not in said
+    assert "Outliers" in (said := notes(FORMULA, tails)) and "by chance" not in said
     assert "1 group far from the rest: '7'" in notes(FORMULA, with_value(PANEL.id == 7))
     with pytest.warns(mixqr.MixqrWarning, match="70% of the rows have the value 3.*flexible"):
         mixqr.fit(FORMULA, with_value(PANEL.index % 10 < 7, 3), family="ald")
@@ -85,7 +85,7 @@ def test_many_codes_cauchy_tails_a_wild_group_and_a_majority_of_ties_are_found()
 
 @pytest.mark.parametrize("family", ["gaussian_mdpde", Cauchy()])
 def test_a_family_that_resists_a_wild_value_is_not_warned(family):
-    assert "Wild" not in notes("y ~ t + x", with_value(PANEL.index == 137), family=family)
+    assert "Outl" not in notes("y ~ t + x", with_value(PANEL.index == 137), family=family)
 
 
 def test_groups_are_called_alike_only_where_they_are():

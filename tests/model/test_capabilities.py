@@ -152,7 +152,11 @@ class Picky:
 def test_an_engines_needs_write_its_refusal(data):
     with pytest.raises(mixqr.IncompatibleError) as refusal:
         mixqr.fit("k ~ x", data, family=strangers.PlainPoisson(), engine=Picky())
-    for clause in ("no bar term", "the family does not offer 'derivatives'", "it takes fewer than 100 rows"):
+    for clause in (
+        "no random-effects term",
+        "the family does not offer 'derivatives'",
+        "it takes fewer than 100 rows",
+    ):
         assert clause in str(refusal.value)
     assert "pilot" not in str(refusal.value)
     assert mixqr.fit("k ~ x + (1|id)", data[:80], family="poisson", engine=Picky(), se=None).details["ran"]

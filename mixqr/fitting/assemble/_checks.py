@@ -33,7 +33,7 @@ def check_data(problem: Problem, response: str) -> list[Note]:
         if n_groups == len(design.y) and has_location_scale(family):
             raise DataError(
                 f"every group of '{group}' has one row, so its effects cannot be told from the errors; "
-                "remove the bar term, or group by another column"
+                "remove the random-effects term, or group by another column"
             )
         if n_groups < _FEW_GROUPS:
             notes.append(

@@ -64,12 +64,12 @@ def check_extensions(design: Design, family: Family, response: str, form: str | 
 def _check_own_spread(design: Design, family: Family, group: str) -> None:
     if design.outermost is None or design.outermost.group != group:
         raise IncompatibleError(
-            f"a group's own spread is integrated by group, so every other grouping factor must lie within '{group}'"
+            f"a random scale is integrated by group, so every other grouping factor must lie within '{group}'"
         )
     if not has_likelihood(family):
-        raise IncompatibleError("a group's own spread needs a likelihood; for wild rows, use family='t'")
+        raise IncompatibleError("a random scale needs a likelihood; for outliers, use family='t'")
     if len(design.clusterings) > 1 and not working_model(family):
-        raise IncompatibleError("with a group's own spread, cluster takes one column")
+        raise IncompatibleError("with a random scale, cluster takes one column")
 
 
 def _check_scale(design: Design, family: Family) -> None:

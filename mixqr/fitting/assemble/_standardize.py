@@ -24,7 +24,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
 
     For a location-scale family, y becomes its least-squares residual over that residual's mean size.
     A penalty needs the columns as they are, so they are then only centred and scaled, and y only centred.
-    A working model has priors and a floor in the units of a typical error, so there wild rows must not set those.
+    A working model has priors and a floor in the units of a typical error, so there outliers must not set those.
     """
     design, is_plain = problem.design, problem.penalty is None
     origins, flat_unit = effect_origins(problem)

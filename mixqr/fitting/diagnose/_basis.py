@@ -34,7 +34,7 @@ def check_bases(record: Record) -> list[Note]:
         if crowd > max(_CROWDED, 4 / (size - 3)) and not curve.state["cyclic"]:
             text = (
                 f"k may be too small for '{name}': {crowd:.0%} of the values of {curve.variable.label} lie between two "
-                "neighbouring knots. Look for a wild value, or spread them more evenly, as s(log(x)) may."
+                "neighbouring knots. Look for an outlier, or spread them more evenly, as s(log(x)) may."
             )
             notes.append(Note(text))
             continue

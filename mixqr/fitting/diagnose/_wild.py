@@ -43,34 +43,36 @@ def check_wild_rows(record: Record, design: Design) -> list[Note]:
     if parts(far).sum() <= _LEAST_SHARE * parts(slice(None, None, 10)).sum():
         return []  # a tenth of the rows already outweighs them
     # Either share makes the scale half as large again.
-    if not (wild := _setting(distances, parts(slice(None)), 5 / 9 if normal_form(family) else 1 / 3)).size:
+    if not (
+        outliers := _setting(distances, parts(slice(None)), 5 / 9 if normal_form(family) else 1 / 3)
+    ).size:
         return []
-    wild = _culprits(wild, record, design)
+    outliers = _culprits(outliers, record, design)
     names = record.labels.index[record.labels.used]
-    worst = ", ".join(f"{names[at]} ({design.y[at]:.6g})" for at in wild[:_NAMED])
+    worst = ", ".join(f"{names[at]} ({design.y[at]:.6g})" for at in outliers[:_NAMED])
     harm = "the variances between groups and the intervals" if design.terms else "the log-likelihood"
     text = (
-        f"Wild values: much of the scale is set by {count(wild.size, 'row')} far from the fit, so do not rely on it, "
-        f"or on {harm}. The furthest, by index: {worst}. If these are mistakes or codes for missing, blank them; "
+        f"Outliers: much of the scale is set by {count(outliers.size, 'row')} far from the fit, so do not rely on it, "
+        f"or on {harm}. The furthest, by index: {worst}. If these are mistakes or codes, set them to missing; "
         "if the tails are real, use family='flexible'."
     )
     return [Note(text, MixqrWarning)]
 
 
-def _culprits(wild: IntArray, record: Record, design: Design) -> IntArray:
-    """An effect may follow a wild row and leave the rest of its group far off. Then that row is the one to name."""
+def _culprits(outliers: IntArray, record: Record, design: Design) -> IntArray:
+    """An effect may follow an outlier and leave the rest of its group far off. Then that row is the one to name."""
     residuals = design.y - design.offset - design.X @ record.beta[~np.isnan(record.beta)]
     distances = _distances(residuals - np.median(residuals), 0, 1e-3 * record.model.scale)
-    is_far, is_named = distances > _FAR, np.isin(np.arange(distances.size), wild)
+    is_far, is_named = distances > _FAR, np.isin(np.arange(distances.size), outliers)
     for term in design.terms:
-        is_affected = np.isin(term.codes, np.intersect1d(term.codes[wild], term.codes[is_far]))
+        is_affected = np.isin(term.codes, np.intersect1d(term.codes[outliers], term.codes[is_far]))
         is_named[is_affected] = is_far[is_affected]
     named = np.flatnonzero(is_named)
     return named[np.argsort(-distances[named], kind="stable")]
 
 
 def check_wild_groups(record: Record) -> list[Note]:
-    """A group whose rows are all wild leaves no residuals: its effect takes them up."""
+    """A group whose rows are all outliers leaves no residuals: its effect takes them up."""
     notes = []
     for term in record.terms if normal_form(record.model.law) else ():
         if term.pattern in ("ar1", "flat"):  # neither has an sd for each effect
@@ -78,10 +80,11 @@ def check_wild_groups(record: Record) -> list[Note]:
         for at, name in enumerate(term.names):
             effects = term.means[:, at] - np.median(term.means[:, at])
             distances = _distances(effects, 0, 0.5 * np.sqrt(max(np.median(term.covs[:, at, at]), 0)))
-            if (wild := _setting(distances / 2, effects**2, 5 / 9)).size:
+            if (outliers := _setting(distances / 2, effects**2, 5 / 9)).size:
                 text = (
-                    f"Wild groups: sd({term.group}:{name}) is set by {count(wild.size, 'group')} far from the rest: "
-                    f"{listing(record.labels.groups[term.group][wild], _NAMED)}. Check those rows for mistakes or "
+                    f"Outlying groups: sd({term.group}:{name}) is set by {count(outliers.size, 'group')} far from "
+                    "the rest: "
+                    f"{listing(record.labels.groups[term.group][outliers], _NAMED)}. Check those rows for mistakes or "
                     "codes for missing; if they are real, try law='laplace'."
                 )
                 notes.append(Note(text, MixqrWarning))

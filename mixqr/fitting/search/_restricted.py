@@ -28,7 +28,8 @@ def with_restriction(problem: Problem, family: Family) -> Problem:
         "normal errors": not normal_form(family),
         "a normal law of the effects": design.terms and not normal_form(problem.law),
         "a response that is not censored or rounded": design.bounds is not None,
-        "no bar term in the scale's formula": design.scale is not None and design.scale.group is not None,
+        "no random-effects term in the scale's formula": design.scale is not None
+        and design.scale.group is not None,
         "no penalty that sets coefficients to zero, since each choice of columns has its own": _is_sparse(
             problem
         ),

@@ -111,13 +111,15 @@ def _with_row_scales(problem: Problem, start: Parameters, target: FloatArray) ->
 
 
 def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -> Parameters:
-    """`start`, or a rival that ignores rows far out in X, if the two disagree and the rival's hill is higher."""
+    """`start`, or a rival that ignores rows far out in X, if the two disagree and the rival's maximum is higher."""
     design = problem.design
     if not start.beta.size:
         return start
     beta = trimmed_fit(design, start.beta, target)
     residuals = target - design.X @ beta
-    if np.median(np.abs(residuals)) < 1e-3 * residuals.std():  # half are ties, as zeros or answers are
+    if (
+        np.median(np.abs(residuals)) < 1e-3 * residuals.std()
+    ):  # half are ties, as zeros or binary responses are
         rival = replace(start, beta=best_of_many(problem, replace(start, Psi=()), target).beta)
     else:
         rows = np.flatnonzero(np.abs(residuals) <= 2.5 * _robust_sd(residuals))
@@ -129,7 +131,7 @@ def _against_leverage(problem: Problem, start: Parameters, target: FloatArray) -
 
 
 def _height(problem: Problem, start: Parameters) -> float:
-    """Roughly, the log-likelihood at the top of the start's hill. A grid for several effects would take too long."""
+    """Roughly, the log-likelihood at the local maximum nearest the start. A grid for several effects is too slow."""
     is_scalar = sum(len(term.names) for term in problem.design.terms) == 1
     integrator = cast(Climbable, (best_integrator if is_scalar else PropagationIntegrator)(problem, start))
     found = maximize_likelihood(integrator, start, max_iter=15, tol=1e-2, progress=silent)

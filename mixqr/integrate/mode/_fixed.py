@@ -59,7 +59,7 @@ class FixedIntegrator:
         return tuple(Effects(np.zeros((groups, q)), np.zeros((groups, q, q))) for groups, q in shapes)
 
     def evaluate(self, theta: FloatArray) -> Evaluation:
-        with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+        with np.errstate(all="ignore"):  # a search may try an extreme theta, and is told by the result
             parameters = self.unpack(theta)
             scores, curvatures = self._by_row(parameters)
             score = np.append(scores[0] @ self._design.X, scores[1:].sum(axis=1))

@@ -192,7 +192,7 @@ def check_draws(draws: object) -> None:
 
 
 def em_obstacles(problem: Problem, draws: int) -> list[str]:
-    """Why EM cannot solve a problem that has bar terms."""
+    """Why EM cannot solve a problem that has random-effects terms."""
     if (work := draws * len(problem.design.y)) > _MOST_ROW_DRAWS:
         return [f"draws times rows would be {work:,} in each iteration, and the limit is {_MOST_ROW_DRAWS:,}"]
     return PropagationIntegrator.obstacles(problem, exactly=True)

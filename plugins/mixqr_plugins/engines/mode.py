@@ -1,4 +1,4 @@
-"""The joint mode. Without bar terms it is ordinary quantile regression, or an ordinary GLM."""
+"""The joint mode. Without random-effects terms it is ordinary quantile regression, or an ordinary GLM."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ _MOST_VALUES = 1000
 
 @dataclass(frozen=True)
 class Mode:
-    """The mode of beta and the effects together; without bar terms, ordinary quantile regression or a GLM.
+    """The mode of beta and the effects together; without random-effects terms, ordinary quantile regression or a GLM.
 
     The effects are weighed by `effects_lam sum |b|` under a Laplace law, which is Koenker's linear program, and by
     `effects_lam sum b^2 / 2` under a normal one. If it is left out, the marginal fit's variances decide.
@@ -79,7 +79,7 @@ class Mode:
 
     def check(self, problem: Problem) -> list[str]:
         if not (terms := problem.design.terms):
-            return ["effects_lam needs a bar term such as (1|id)"] * (self.effects_lam is not None)
+            return ["effects_lam needs a random-effects term such as (1|id)"] * (self.effects_lam is not None)
         if problem.is_restricted and self.effects_lam is not None:
             return ["effects_lam sets the variances, which leaves REML nothing to estimate"]
         if linear_form(problem.law) and any(term.structure(problem.covariance).correlated for term in terms):

@@ -89,7 +89,7 @@ class Binary:
         return top + np.log(Z), sign * first, sign**2 * (first**2 - second)
 
     def rough_eta(self, y: FloatArray) -> FloatArray:
-        """Where the observed answer is halfway to certain from eta = 0."""
+        """Where the observed response is halfway to certain from eta = 0."""
         sign, tau = self._mirror(y, np.ones(1))
         return np.log(2) / (sign * (1 - tau))
 

@@ -140,7 +140,7 @@ class Scratch(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """Room for yes-or-no answers at `eta = base + t direction`. The product of `safe` factors cannot underflow."""
+    """Room for binary responses at `eta = base + t direction`. The product of `safe` factors cannot underflow."""
 
     base: FloatArray
     direction: FloatArray

@@ -112,7 +112,7 @@ def run_chains(chains: Sequence[Chain], keep: np.ndarray, threads: int, progress
 
 def _advance(keep: np.ndarray, chain: Chain) -> tuple[Chain, Kept, float]:
     began = time.perf_counter()
-    with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then rejected
+    with np.errstate(all="ignore"):  # an extreme proposal may overflow, and is then rejected
         kept = chain.advance(keep)
     if not all(np.isfinite(values).all() for values in kept):
         raise MixqrError(

@@ -6,7 +6,6 @@ import numpy as np
 
 from mixqr.model import Parameters, PiecewiseForm, Problem, piecewise_form, scale_of, stated
 from mixqr.model.capabilities import ScaleMixture
-from mixqr_plugins.engines.smcmc._answer_effects import MEMBERS
 from mixqr_plugins.engines.smcmc._arrays import (
     CHOLESKY,
     DENSE,
@@ -22,6 +21,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Scratch,
     State,
 )
+from mixqr_plugins.engines.smcmc._binary_effects import MEMBERS
 from mixqr_plugins.engines.smcmc._chains import Chain, ChainModel, writable
 from mixqr_plugins.engines.smcmc._densities import curve_shape
 from mixqr_plugins.engines.smcmc._priors import latent_form
@@ -70,7 +70,7 @@ def compiled_rows(model: ChainModel) -> RowArrays:
     return RowArrays(y, offset, weights, X, model.layout.Z, precision, right, left, is_latent, has_scale)
 
 
-def _room_for_answers(rows: RowArrays, layout: EffectColumns) -> tuple[Chances | None, Ensemble | None]:
+def _room_for_binary_moves(rows: RowArrays, layout: EffectColumns) -> tuple[Chances | None, Ensemble | None]:
     if not rows.is_latent:
         return None, None
     n, groups = rows.y.size, layout.columns.groups.max(initial=0)
@@ -131,6 +131,6 @@ class GibbsChain(Chain):
             writable(priors.coefficients),
         )
         update = None if model.update == CHOLESKY else model.update
-        room = _room_for_answers(rows, model.layout)
+        room = _room_for_binary_moves(rows, model.layout)
         sweep(*fixed, update, self.state, normal, scratch, *room, kept, np.array(keep), self.rng)
         return kept._replace(scalars=kept.scalars[:, [SCALE, LAM] if rows.has_scale else [LAM]])

@@ -4,8 +4,6 @@ import numpy as np
 
 from mixqr.linalg import PatternArrays
 from mixqr.numerics import FloatArray, compiled_loop, loop_step
-from mixqr_plugins.engines.smcmc._answer_effects import draw_effects
-from mixqr_plugins.engines.smcmc._answer_lines import draw_coefficients, draw_lengths, draw_shrunk_length
 from mixqr_plugins.engines.smcmc._arrays import (
     DENSE,
     SCALE,
@@ -22,6 +20,8 @@ from mixqr_plugins.engines.smcmc._arrays import (
     Scratch,
     State,
 )
+from mixqr_plugins.engines.smcmc._binary_effects import draw_effects
+from mixqr_plugins.engines.smcmc._binary_lines import draw_coefficients, draw_lengths, draw_shrunk_length
 from mixqr_plugins.engines.smcmc._mixing import draw_coefficient_mixing, draw_effect_mixing, draw_row_mixing
 from mixqr_plugins.engines.smcmc._updates import (
     add_whitened_noise,

@@ -1,4 +1,4 @@
-"""The effects behind yes-or-no answers, drawn from an ensemble, and a jump of their sd with the effects summed out.
+"""The effects behind binary responses, drawn from an ensemble, and a jump of their sd with the effects summed out.
 
 A group's ensemble is its u and the other values that lie at equal steps from it in the distribution function of
 Student's t(2), taken round a circle. Every member has the same ensemble, so choosing among them by their weights
@@ -6,7 +6,7 @@ is an exact Gibbs step. The weights' sum is nearly the integral over u, so a mov
 held back by the present effects.
 
 The published priors are flat in log sd all the way down to zero. Unless the groups clearly differ, the posterior
-then has a hill and a long shelf where the sd is nil and beta is shorter. The jump goes between the two.
+then has a mode and a long shelf where the sd is nil and beta is shorter. The jump goes between the two.
 """
 
 import math
@@ -15,7 +15,6 @@ import numpy as np
 
 from mixqr.linalg import PatternArrays
 from mixqr.numerics import FloatArray, loop_step
-from mixqr_plugins.engines.smcmc._answer_lines import error_variance, fixed_part, row_chances
 from mixqr_plugins.engines.smcmc._arrays import (
     RATE,
     SCALE,
@@ -28,6 +27,7 @@ from mixqr_plugins.engines.smcmc._arrays import (
     RowArrays,
     State,
 )
+from mixqr_plugins.engines.smcmc._binary_lines import error_variance, fixed_part, row_chances
 from mixqr_plugins.engines.smcmc._densities import (
     SMALLEST_SIZE,
     covariance_curve,
@@ -41,17 +41,17 @@ MEMBERS = 8
 
 _at = np.uintp
 _SHELF = math.log(SMALLEST_SIZE)
-_HILL, _HILL_WIDTH = (
+_MODE, _MODE_WIDTH = (
     0.7,
     0.25,
 )  # the jump aims at this many of the errors' sds, with a logistic spread in the log
-_EDGE = 0.3  # of the hill's sd: where the jump takes the shelf to begin
+_EDGE = 0.3  # of the mode's sd: where the jump takes the shelf to begin
 _MOST_DROP = 10.0  # of the log prior, halfway along a shelf that is worth a jump
 
 
 @loop_step
 def _typical_variance(law: Mixture) -> float:
-    """Roughly that of the normal u that would blur the answers as much as the law does."""
+    """Roughly that of the normal u that would blur the responses as much as the law does."""
     return (1 + 1.5 / law.shape) / (law.precision + (law.reach**2 - law.skew**2 * (law.reach > 0)) / 2)
 
 
@@ -147,27 +147,27 @@ def _has_own_size(covariance_prior: CovariancePrior, columns: Columns, column: i
 
 
 @loop_step
-def _aim_density(size: float, hill: float, share: float) -> float:
+def _aim_density(size: float, mode: float, share: float) -> float:
     """The log density of the jump's log size: uniform on the shelf with that share, and else logistic."""
-    odds, edge = math.exp(-abs(math.log(size / hill)) / _HILL_WIDTH), _EDGE * hill
+    odds, edge = math.exp(-abs(math.log(size / mode)) / _MODE_WIDTH), _EDGE * mode
     on_shelf = share / (math.log(edge) - _SHELF) if size < edge else 0.0
-    return math.log(on_shelf + (1 - share) * odds / (_HILL_WIDTH * (1 + odds) ** 2))
+    return math.log(on_shelf + (1 - share) * odds / (_MODE_WIDTH * (1 + odds) ** 2))
 
 
 @loop_step
-def _shelf_share(size: float, hill: float) -> float:
-    return 0.25 if size < _EDGE * hill else 0.9
+def _shelf_share(size: float, mode: float) -> float:
+    return 0.25 if size < _EDGE * mode else 0.9
 
 
 @loop_step
-def _aim(size: float, hill: float, rng: np.random.Generator) -> tuple[float, float]:
+def _aim(size: float, mode: float, rng: np.random.Generator) -> tuple[float, float]:
     """A new size, most often of the other kind; and the log of the proposal's ratio of back to forth."""
-    share, chance = _shelf_share(size, hill), 1 - rng.random()
+    share, chance = _shelf_share(size, mode), 1 - rng.random()
     if rng.random() < share:
-        new = math.exp(_SHELF + chance * (math.log(_EDGE * hill) - _SHELF))
+        new = math.exp(_SHELF + chance * (math.log(_EDGE * mode) - _SHELF))
     else:
-        new = hill * math.exp(_HILL_WIDTH * math.log(1 / chance - 1 + 1e-16))
-    return new, _aim_density(size, hill, _shelf_share(new, hill)) - _aim_density(new, hill, share)
+        new = mode * math.exp(_MODE_WIDTH * math.log(1 / chance - 1 + 1e-16))
+    return new, _aim_density(size, mode, _shelf_share(new, mode)) - _aim_density(new, mode, share)
 
 
 @loop_step
@@ -205,12 +205,12 @@ def draw_effects(
         weights = ensemble.weights
         here = _weigh(rows, line, ensemble, groups, size, scale, weights)
 
-        hill, has_shelf = _HILL * math.sqrt(noise), _has_own_size(covariance_prior, columns, column)
+        mode, has_shelf = _MODE * math.sqrt(noise), _has_own_size(covariance_prior, columns, column)
         if has_shelf:
             halfway = _size_prior(covariance_prior, L, column, math.exp(_SHELF / 2), room)
-            has_shelf = halfway > _size_prior(covariance_prior, L, column, hill, room) - _MOST_DROP
+            has_shelf = halfway > _size_prior(covariance_prior, L, column, mode, room) - _MOST_DROP
         if has_shelf:
-            new, rise = _aim(size, hill, rng)
+            new, rise = _aim(size, mode, rng)
             blur = noise
             for a in range(len(L)):
                 blur += L[a, a] ** 2 if a != column else 0.0

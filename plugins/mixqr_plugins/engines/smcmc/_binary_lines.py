@@ -26,7 +26,7 @@ from mixqr_plugins.engines.smcmc._densities import (
 )
 from mixqr_plugins.engines.smcmc._updates import dot
 
-# The likelihood of yes-or-no answers along a line, with the latent responses integrated out.
+# The likelihood of binary responses along a line, with the latent responses integrated out.
 #
 # Where the classes are nearly separated, only the few rows near the border inform the fit, while every row's latent
 # response would pin it down. The moves that use this likelihood are free of that.
@@ -50,7 +50,7 @@ def _decay(x: float) -> float:
 
 @loop_step
 def row_chances(rows: RowArrays, line: Chances, t: float, scale: float) -> None:
-    """Write each answer's probability at `eta = base + t direction`, as `factor exp(exponent)`."""
+    """Write each response's probability at `eta = base + t direction`, as `factor exp(exponent)`."""
     y, base, direction, exponents, factors = rows.y, line.base, line.direction, line.exponents, line.factors
     right, left = rows.right / scale, rows.left / scale
     inverse = 1 / (right + left)
