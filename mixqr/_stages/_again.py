@@ -9,11 +9,12 @@ from mixqr._stages._job import Job
 from mixqr._stages._run import run_jobs
 from mixqr.errors import MixqrError
 from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.assemble._terms import with_suited_columns, with_suited_terms
 from mixqr.formula._build import build_design
 from mixqr.model._problem import Problem
 from mixqr.model._record import CLUSTER_OPTIONS, Record, Source
 from mixqr.model._response import Response
-from mixqr.model._traits import has_thresholds, has_two_levels, stand_in_of
+from mixqr.model._traits import has_thresholds, has_two_levels, is_flat, stand_in_of
 from mixqr.numerics._blas import serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.registry._quantiles import components_by_tau
@@ -46,7 +47,10 @@ def source_of(record: Record, purpose: str) -> Source:
         takes_trials=labels.coding.has_trials,
         penalized=penalty is not None,
         free_correlations=covariance == "unstructured",
+        is_flat=is_flat(model.law),
     )
+    design = with_suited_terms(design, model.family, model.law, None)[0]
+    design = with_suited_columns(design, built, model.family, penalty is not None)[0]
     wanted = [name for name, value in zip(labels.columns, record.beta, strict=True) if not np.isnan(value)]
     if built.nobs != labels.nobs or not set(wanted) <= set(design.columns):
         raise MixqrError(

@@ -41,12 +41,10 @@ def test_the_common_size_of_heavy_weights_hardly_moves_a_sandwich(formula):
     rng = np.random.default_rng(0)
     data["item"], weights = rng.integers(30, size=600), rng.uniform(0.3, 1.7, 600)
     data["y"] += rng.normal(size=30)[data.item]
-    light, heavy = (
-        mixqr.fit(formula, data, family="ald", weights=size * weights, weight_type="frequency").se
-        for size in (2, 2000)
-    )
+    options = {"family": "ald", "weight_type": "frequency"}
+    light, heavy = (mixqr.fit(formula, data, weights=size * weights, **options).se for size in (2, 2000))
     print(heavy / light)
-    assert heavy.to_numpy() == pytest.approx(light.to_numpy(), rel=0.3)
+    assert heavy.to_numpy() == pytest.approx(light.to_numpy(), rel=0.12)
 
 
 @pytest.mark.filterwarnings("ignore:The weights")

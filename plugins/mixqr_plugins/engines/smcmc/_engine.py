@@ -86,6 +86,10 @@ class StructuredMCMC:
 
     def check(self, problem: Problem) -> list[str]:
         design, obstacles = problem.design, penalty_obstacles(problem.penalty)
+        if any(term.structure(problem.covariance).pattern == "us" for term in design.terms):
+            obstacles.append(
+                "it has no prior for us() with one row for each level, which takes in the errors' variance"
+            )
         if design.smooths and len(stated(problem.family, Unidentified)):
             obstacles.append(
                 "a smooth's smoothness is estimated from the likelihood, which cannot tell a sampled scale; "
