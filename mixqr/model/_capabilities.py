@@ -78,6 +78,8 @@ Tau = Trait[float | None]("tau", None, "family law")
 
 LocationScale = Trait("location_scale", False, "family")
 """`y = eta + scale * error`, so the response's units may be changed."""
+HeavyTails = Trait("heavy_tails", False, "family")
+"""A gross outlier hardly moves a location-scale family's fit, so it must set neither the units nor the start."""
 EtaRange = Trait("eta_range", (-np.inf, np.inf), "family")
 """Where eta may be clipped before `support` is asked."""
 LatentError = Trait[PiecewiseForm | None]("latent_error", None, "family")

@@ -178,3 +178,17 @@ def test_a_level_that_is_censored_throughout_has_no_finite_estimate(sleepstudy):
     assert not mixqr.fit(
         f"{BOTH} + odd", data.assign(odd=data.quick | (data.Reaction > 400)), family="gaussian"
     ).notes
+
+
+@pytest.mark.parametrize("effects", ["", "+ (1|Subject)", "+ (Days|Subject)", "| Subject"])
+@pytest.mark.parametrize("value", [1e5, 1e9])
+def test_a_gross_outlier_moves_a_t_fit_no_more_than_its_tail_allows(effects, value):
+    """Its score in the log scale is df, as if the other rows' squared errors were that many more."""
+    data = mixqr.datasets.load("sleepstudy")
+    spoilt = data.assign(Reaction=data.Reaction.mask(data.index == 5, value))
+    found, clean = (
+        mixqr.fit(f"Reaction ~ Days {effects}", each, family="t(df=3)") for each in (spoilt, data.drop(5))
+    )
+    assert found.converged
+    assert np.abs((found.coef - clean.coef) / clean.se).max() < 0.2
+    assert found.scale == pytest.approx(clean.scale, rel=0.05)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixqr.fitting.assemble._resistant import resistant_units
 from mixqr.fitting.assemble._terms import effect_origins
+from mixqr.model._capabilities import HeavyTails, stated
 from mixqr.model._components import Law
 from mixqr.model._design import Design
 from mixqr.model._drift import drifts
@@ -17,6 +18,8 @@ from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening
 from mixqr.numerics._deferred import Indicators
 from mixqr.numerics._structures import Flat, Structure
+
+_GROSS = 50.0  # median absolute deviations
 
 
 def standardize(problem: Problem) -> tuple[Design, Units]:
@@ -42,7 +45,10 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         origin, spread = X_map @ beta, max(spread, 1e-9 * float(np.abs(y).min())) or 1.0
         y, offset = np.clip((y - offset - design.X @ origin) / spread, -1e9, 1e9), np.zeros(len(y))
     elif has_location_scale(problem.family):
-        y, movable = problem.response.numbers - offset, True if is_plain else design.is_constant
+        whole, movable = problem.response.numbers - offset, True if is_plain else design.is_constant
+        y = without_gross_outliers(problem, whole)
+        excess = whole - y
+        flat_unit = 1.0 if excess.any() else flat_unit  # it made up for a unit that outliers set
         noise = 1e-13 * np.abs(y).mean()
         for _ in range(2):
             shift = X_map @ (X.T @ y * movable) / y.size
@@ -53,7 +59,11 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         if size <= noise:  # the fit is perfect, and what is left is rounding
             y, size = np.zeros(y.size), 1e4 * noise or 1.0
         response = problem.response
-        y = response.moved(offset + design.X @ origin, size).y if response.has_columns else y / size
+        y = (
+            response.moved(offset + design.X @ origin, size).y
+            if response.has_columns
+            else (y + excess) / size
+        )
         offset, spread = np.zeros(len(y)), size
 
     Z_maps = tuple(
@@ -77,6 +87,15 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
     if bounds is not None and (working_model(problem.family) or has_location_scale(problem.family)):
         bounds = bounds.moved(design.offset - offset + design.X @ origin, spread)
     return replace(design, y=y, X=X, offset=offset, terms=terms, units=units, bounds=bounds), units
+
+
+def without_gross_outliers(problem: Problem, y: FloatArray) -> FloatArray:
+    """For a family with heavy tails, y with its extreme values drawn in."""
+    if not stated(problem.family, HeavyTails):
+        return y
+    middle = np.median(y)
+    reach = _GROSS * np.median(np.abs(y - middle))
+    return np.clip(y, middle - reach, middle + reach) if reach else y
 
 
 def _column_units(design: Design) -> FloatArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
+from mixqr.fitting.assemble._standardize import without_gross_outliers
 from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
 from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.fitting.search._maximum import Climbable, maximize_likelihood
@@ -34,6 +35,7 @@ def default_start(problem: Problem) -> Parameters:
     if design.smooths:
         return _without_faint_bends(problem)
     target = problem.rows.rough_eta(starting_values(problem.rows.parameters)) - design.offset
+    target = without_gross_outliers(problem, target)
     if has_bounded_loss(family):
         start = _by_moments(problem, median_fit(design, target), target)
         return (

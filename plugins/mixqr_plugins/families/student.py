@@ -27,6 +27,7 @@ class StudentT:
     df: float | None = None
     name: ClassVar = "t"
     location_scale: ClassVar = True
+    heavy_tails: ClassVar = True
 
     def __post_init__(self) -> None:
         if self.df is not None and (
