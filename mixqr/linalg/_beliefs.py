@@ -18,6 +18,7 @@ from mixqr.linalg._blocks import MOST_DENSE_EFFECTS, BlockPattern, Covariances, 
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 _PRECISION, _MOST_STEPS = 1e-11, 2000  # scores are differenced, so they need most of their digits
+_FEW_LINKS = 6
 
 
 def pattern_of(factors: Sequence[Factor]) -> "BlockPattern | BeliefPattern":
@@ -126,18 +127,23 @@ class Beliefs:
         left = self._own[1] - _summed(lost, pattern.ends[1], pattern.factors[1].groups)
         return _diagonal(inverse), links.tocsr(), _diagonal(self._own[1]), _diagonal(_inverse(left))
 
+    @cached_property
+    def _complement(self) -> sparse.csr_array | LinearOperator:
+        """Formed if the first factor's groups have few links each, as workers have few employers."""
+        inverse, links, own, _ = self._matrices
+        back = links.T
+        if np.sum(np.diff(links.indptr).astype(float) ** 2) <= _FEW_LINKS * links.nnz:
+            return (own - back @ (inverse @ links)).tocsr()
+        return LinearOperator(own.shape, lambda x: own @ x - back @ (inverse @ (links @ x)), dtype=float)
+
     def solve(self, right: FloatArray) -> FloatArray:
         """The inverse times a vector, through the second factor's Schur complement."""
-        inverse, links, own, guess = self._matrices
+        inverse, links, _, guess = self._matrices
         first, second = np.split(right, [links.shape[0]])
         if not np.isfinite(right.sum() + guess.data.sum()):
             return np.full(right.size, np.nan)
-        complement = LinearOperator(
-            own.shape, lambda x: own @ x - links.T @ (inverse @ (links @ x)), dtype=float
-        )
-        x, failed = cg(
-            complement, second - links.T @ (inverse @ first), rtol=_PRECISION, maxiter=_MOST_STEPS, M=guess
-        )
+        right = second - links.T @ (inverse @ first)
+        x, failed = cg(self._complement, right, rtol=_PRECISION, maxiter=_MOST_STEPS, M=guess)
         return np.append(inverse @ (first - links @ x), x) + (np.nan if failed else 0.0)
 
     def correlate(self, noise: FloatArray) -> FloatArray:

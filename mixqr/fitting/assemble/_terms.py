@@ -9,8 +9,10 @@ from mixqr.errors import DataError, IncompatibleError
 from mixqr.model._components import Family, Law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._indicators import with_indicators
+from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Labels
+from mixqr.model._scale import with_scale
 from mixqr.model._traits import (
     absorbs_by_totals,
     has_likelihood,
@@ -169,3 +171,26 @@ def _of_counts(
         if np.abs(step).max() < _SETTLED:
             break
     return effects, float(np.sqrt(_HEAVIEST / W.mean()))
+
+
+def repeated_measures_start(problem: Problem, start: Parameters) -> Parameters:
+    """For `us()` beside normal errors: the residuals' covariance, less its least eigenvalue, which is the errors'."""
+    design = problem.design
+    if (
+        len(design.terms) != 1
+        or not isinstance(design.terms[0].fixed_structure, BesideErrors)
+        or not problem.rows.normal
+    ):
+        return start
+    (term,), (A,) = design.terms, problem.units.Z_maps
+    levels = np.abs(term.Z).argmax(axis=1)
+    residuals, is_seen = np.zeros((2, term.n_groups, len(A)))
+    residuals[term.codes, levels] = design.y - design.offset - design.X @ start.beta
+    is_seen[term.codes, levels] = 1
+    values, vectors = np.linalg.eigh(residuals.T @ residuals / np.maximum(is_seen.T @ is_seen, 1))
+    if values[0] < 1e-3 * values[-1]:  # pairs of levels that share few groups need not give a covariance
+        return start
+    root = np.linalg.solve(A, vectors * np.sqrt(values - values[0]))
+    return replace(
+        start, family=with_scale(problem.family, start.family, values[0] ** 0.5), Psi=(root @ root.T,)
+    )
