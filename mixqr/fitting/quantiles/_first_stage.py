@@ -28,7 +28,10 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 _SCALE_GROUPS = 8  # the fewest that may get a random scale unasked
 _SCALE_GAIN = 3.0  # the evidence for one, in log-likelihood
-_SCALE_DEVIATE, _LEAST_SCALE = 3.0, 0.12  # or by a large table's score test, with an sd that can matter
+_SCALE_DEVIATE = 3.0  # or by a large table's score test
+_TRIED_ROWS = 1500  # up to which it is tried whatever that test says
+# The least sd of the log scales that can matter. Long tails that the components fall short of can pass for more.
+_LEAST_SCALE, _LEAST_WITH_TAILS = 0.12, 0.22
 _ROUGH = 0.2  # the gain that a preliminary search may leave
 _FINE = 13  # components
 # The rows from which a slope that far below or above the errors' mean one calls for so many.
@@ -138,11 +141,14 @@ def fit_first_stage(
         family, start = _preliminary(sample or problem, start, rows, may_scale, progress)
         problem = replace(problem, family=family)
     maximum = fitted(problem, start)
-    if sample and may_scale and not family.has_random_scale:
-        variance, error = maximum.integrator.scale_evidence(maximum.estimate.parameters)
-        if variance > max(_SCALE_DEVIATE * error, _LEAST_SCALE**2):
-            wider = replace(problem, family=replace(family, has_random_scale=True))
-            maximum = fitted(wider, maximum.estimate.parameters)
+    found = maximum.estimate.parameters
+    if (
+        sample
+        and may_scale
+        and found.spread is None
+        and _may_differ(maximum.integrator, found, _SCALE_DEVIATE)
+    ):
+        maximum = fitted(replace(problem, family=replace(family, has_random_scale=True)), found)
     if is_able:
         return maximum
     estimate, fit = maximum.estimate, maximum.standard_fit(maximum.estimate.parameters)
@@ -164,22 +170,34 @@ def _preliminary(
     show in an estimate. It has a random scale if it `may_scale`, and that gains enough.
     """
 
-    def roughly(family: WorkingFamily, start: Parameters) -> tuple[Parameters, float]:
+    def roughly(family: WorkingFamily, start: Parameters) -> tuple[Parameters, WorkingIntegrator]:
         integrator = WorkingIntegrator(replace(problem, family=family), start, best_kind(problem))
         found = maximize_likelihood(integrator, start, max_iter=40, tol=_ROUGH, progress=progress)
-        return off_the_boundary(found.parameters), integrator.highest
+        return found.parameters, integrator
 
-    family = problem.family
-    assert isinstance(family, WorkingFamily)
-    found, height = roughly(family, start)
-    slopes = family.components(found.family)[0].shape
-    slopes = slopes / (family.form.shares @ slopes)
+    assert isinstance(problem.family, WorkingFamily)
+    found, best = roughly(problem.family, start)
+    slopes = _relative_slopes(best.family, found)
     if (rows >= _SHARP_ROWS and slopes.min() < _SHARP) or (rows >= _HEAVY_ROWS and slopes.max() > _HEAVY):
-        found, height = roughly(family := family.refined(_FINE), found)
-    if family.has_random_scale or not may_scale:
-        return family, found
-    scaled, higher = roughly(wider := replace(family, has_random_scale=True), found)
-    return (wider, scaled) if higher > height + _SCALE_GAIN else (family, found)
+        found, best = roughly(best.family.refined(_FINE), off_the_boundary(found))
+    is_small = problem.design.total_weights.sum() <= _TRIED_ROWS
+    if may_scale and found.spread is None and (is_small or _may_differ(best, found, 1.0)):
+        scaled, wider = roughly(replace(best.family, has_random_scale=True), off_the_boundary(found))
+        if wider.highest > best.highest + _SCALE_GAIN:
+            found, best = scaled, wider
+    return best.family, off_the_boundary(found)
+
+
+def _may_differ(integrator: WorkingIntegrator, found: Parameters, deviate: float) -> bool:
+    """Whether the score test shows that the groups differ in scale, by enough to matter."""
+    variance, error = integrator.scale_evidence(found)
+    least = _LEAST_WITH_TAILS if _relative_slopes(integrator.family, found).max() > _HEAVY else _LEAST_SCALE
+    return variance > max(deviate * error, least**2)
+
+
+def _relative_slopes(family: WorkingFamily, found: Parameters) -> FloatArray:
+    slopes = family.components(found.family)[0].shape
+    return slopes / (family.form.shares @ slopes)
 
 
 def _search(problem: Problem, start: Parameters, progress: Progress) -> Estimate:

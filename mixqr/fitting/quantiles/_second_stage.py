@@ -119,7 +119,7 @@ class Expansion:
         integrator, posterior = first.integrator, first.posterior
         self.curvature, slopes = integrator.derivatives(posterior.theta, self.equations)
         self.inverse = np.linalg.inv(self.curvature)
-        weights = np.concatenate([part.unit_weights for part in first.integrator.partitions])
+        weights = integrator.unit_weights
         self.scores = posterior.scores - np.outer(weights / weights.sum(), posterior.scores.sum(axis=0))
         self.responses = slopes @ self.inverse
 

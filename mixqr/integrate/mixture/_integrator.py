@@ -55,10 +55,14 @@ _OMEGA_SD, _LINK_SD = 0.5, 2.0
 
 @dataclass(frozen=True, eq=False)
 class WorkingPosterior:
-    """What the data say at one theta. `scores` (units, k) are weighted, and `log_scales` are the groups' `omega c`."""
+    """What the data say at one theta. The units' `scores` are weighted, and their `values` are not.
+
+    `log_scales` are the groups' `omega c`.
+    """
 
     theta: FloatArray
     value: float
+    values: FloatArray
     scores: FloatArray
     blocks: list[Block]
     effects: tuple[Effects, ...]
@@ -127,6 +131,10 @@ class WorkingIntegrator:
     def _column_means(self) -> FloatArray:
         return np.average(self.problem.design.X, axis=0, weights=self.problem.design.total_weights)
 
+    @cached_property
+    def unit_weights(self) -> FloatArray:
+        return np.concatenate([part.unit_weights for part in self.partitions])
+
     @property
     def is_settled(self) -> bool:
         return all(part.method.is_settled for part in self.partitions)
@@ -165,9 +173,10 @@ class WorkingIntegrator:
                 self._recent.rotate(known is not self._recent[-1])
                 return Evaluation(known[2], known[3], self._curvature)
         is_fresh = self._evaluations < _FRESH or self._evaluations % _STALE == 0
-        if self._sample and self._evaluations % _STALE == 0 and np.abs(theta).max() < 1e100:
-            self._curvature = self._sample.derivatives(theta, ())[0] - self._smooths_curvature()
-        is_fresh &= not self._sample
+        if self._sample and 10 * len(self._sample.problem.design.y) < len(self.problem.design.y):
+            if self._evaluations % _STALE == 0 and np.abs(theta).max() < 1e100:
+                self._curvature = self._sample.derivatives(theta, ())[0] - self._smooths_curvature()
+            is_fresh = False
         if not np.abs(theta).max() < 1e100 or not np.isfinite(
             (found := self._summed(theta, fully, is_fresh)).value
         ):
@@ -227,7 +236,7 @@ class WorkingIntegrator:
         point, spread = self.point(theta), self.coordinates.unpack(theta).spread
         effort = self._effort(theta, True)
 
-        def of(part: Partition) -> tuple[float, FloatArray, Block, list[Effects], Effects]:
+        def of(part: Partition) -> tuple[FloatArray, FloatArray, Block, list[Effects], Effects]:
             found = part.integrate(point, effort)
             block = Block(
                 part.index, part.starts, found.error_mixtures(self.family.bandwidth), part.total_weights
@@ -236,15 +245,18 @@ class WorkingIntegrator:
                 part.unit_weights[:, None] * found.scores,
                 found.effects(spread.links if spread else None),
             )
-            return found.value, scores, block, effects, found.scales.log_scales(point.omega)
+            return found.scales.values, scores, block, effects, found.scales.log_scales(point.omega)
 
         values, scores, blocks, by_part, logs = zip(*self._map(of, self.partitions), strict=True)
         effects = []
         for at, term in enumerate(self.problem.design.terms):
             groups = np.concatenate([np.unique(term.codes[part.index]) for part in self.partitions])
             effects.append(_joined([each[at] for each in by_part], np.argsort(groups)))
-        found = sum(values), np.concatenate(scores), list(blocks), tuple(effects), _joined(logs, slice(None))
-        self._posterior = WorkingPosterior(theta, *found)
+        values, logs = np.concatenate(values), _joined(logs, slice(None))
+        value = float(self.unit_weights @ values)
+        self._posterior = WorkingPosterior(
+            theta, value, values, np.concatenate(scores), list(blocks), tuple(effects), logs
+        )
         return self._posterior
 
     def targets(self, theta: FloatArray, tau: float) -> tuple[FloatArray, FloatArray]:
@@ -338,18 +350,21 @@ class WorkingIntegrator:
     def scale_evidence(self, parameters: Parameters) -> tuple[float, float]:
         """The variance of the groups' log scales, by one step from zero, and its standard error."""
         found, step = self.posterior(parameters), 0.05
-        points = [self.point(found.theta) for _ in range(3)]
-        for point, log_stretch in zip(points, (0.0, step, -step), strict=True):
+        points = [self.point(found.theta) for _ in range(2)]
+        for point, log_stretch in zip(points, (step, -step), strict=True):
             point.components = replace(point.components, shape=point.components.shape * np.exp(log_stretch))
 
         def of(part: Partition) -> FloatArray:
-            here, up, down = (
-                part.integrate(point, Effort(False, "roughly")).scales.values for point in points
+            return np.array(
+                [part.integrate(point, Effort(False, "roughly")).scales.values for point in points]
             )
-            return (np.expm1(np.minimum(up - here, 2)) + np.expm1(np.minimum(down - here, 2))) / (2 * step**2)
 
-        weights = np.concatenate([part.unit_weights for part in self.partitions])
-        bends, scores = np.concatenate(self._map(of, self.partitions)), found.scores / weights[:, None]
+        gains = np.hstack(self._map(of, self.partitions)) - found.values
+        weights = self.unit_weights
+        bends, scores = (
+            np.expm1(np.minimum(gains, 2)).sum(axis=0) / (2 * step**2),
+            found.scores / weights[:, None],
+        )
         roots, level = np.sqrt(weights), np.average(bends, weights=weights)
         others = roots[:, None] * (scores - np.average(scores, axis=0, weights=weights))
         centred = roots * (bends - level)
@@ -374,7 +389,7 @@ class WorkingIntegrator:
     def _summed(self, theta: FloatArray, fully: bool, is_fresh: bool) -> Evaluation:
         """With the priors. The curvature is a first guess if it `is_fresh`, and else the priors' alone."""
         point, design, effort = self.point(theta), self.problem.design, self._effort(theta, fully)
-        units = sum(part.unit_weights.sum() for part in self.partitions)
+        units = float(self.unit_weights.sum())
         share = 1.0 if units > 30 * theta.size else max(units - 1, 0) / (units + 2 * theta.size)
 
         def of(part: Partition) -> tuple[float, FloatArray, FloatArray]:

@@ -17,7 +17,7 @@ from mixqr.integrate.mixture._normal import ROOT_2PI, above, bell, between, clip
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._jit import inlined, kernel, summing_kernel
 
-_BLOCK = 128  # rows that stay in the processor's first cache
+_BLOCK = 256  # rows that stay in the processor's first cache
 _RUN = 6  # densities whose product cannot underflow
 
 
