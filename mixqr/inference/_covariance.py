@@ -105,7 +105,7 @@ def _with_flat_directions(found: Sandwich, information: Information, beta_map: F
 
 
 def _has_no_leverage(information: Information, problem: Problem) -> bool:
-    """Whether the rows are independent, and so many that the jackknife is White's sandwich.
+    """Whether the rows are independent, and so many that a correction for their leverage is idle.
 
     A quantile's influences are still needed, for its covariance with other quantiles.
     """
@@ -119,8 +119,7 @@ def _has_no_leverage(information: Information, problem: Problem) -> bool:
 def _whites(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:
     """The sandwich of independent rows without a correction for their leverage (HC0), as other programs give it."""
     T = inverse_root(information.curvature, len(beta_map))
-    found = sandwich(information, problem.design, beta_map, problem.threads, None, Bread(T @ T.T, True))
-    return found._replace(uncertainty=replace(found.uncertainty, method="sandwich"))
+    return sandwich(information, problem.design, beta_map, problem.threads, None, Bread(T @ T.T, True))
 
 
 def _model_based(information: Information, problem: Problem, beta_map: FloatArray) -> Sandwich:

@@ -120,18 +120,20 @@ class _Equations:
     def one_way(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:
         """Over one clustering, or with none over the rows."""
         found, design = self._jackknife(ways), self.design
+        if not ways and self.bread is None:
+            # HC2 in place of HC3, which doubles the variance where each pair of rows has a dummy.
+            rows, leverages, _ = found.heavy
+            found.steps[rows, : self._p] *= np.sqrt((1 - leverages) / (1 - 1 / found.groups))[:, None]
         lone = self._lone_steps(found)
         cov = found.steps.T @ found.steps + lone.T @ lone
         if design.clusterings:
-            df, over = found.groups - 1, cluster_counts(design)
+            df, method = found.groups - 1, f"jackknife sandwich over {cluster_counts(design)}"
         elif ways:
-            df, over = found.groups - 1, count(round(found.groups), "group")
+            df, method = found.groups - 1, f"jackknife sandwich over {count(round(found.groups), 'group')}"
         else:
-            df, over = max(found.groups - design.effective_columns, 1), "the rows"
+            df, method = max(found.groups - design.effective_columns, 1), "sandwich"
         freedom = satterthwaite([(found, np.eye(self._p))], seen_information(found), self._loadings)
-        known = replace(
-            self._of_beta(cov, df, f"jackknife sandwich over {over}", found.steps), freedom=freedom
-        )
+        known = replace(self._of_beta(cov, df, method, found.steps), freedom=freedom)
         return Sandwich(known, self._notes([found], ways, known, labels), cov, found.steps)
 
     def multiway(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:

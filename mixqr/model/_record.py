@@ -148,13 +148,6 @@ class Uncertainty:
     def _within_limits(self, df: FloatArray) -> FloatArray:
         return np.minimum(np.maximum(df, 1), self.df)
 
-    def in_units(self, beta_map: FloatArray) -> Uncertainty:
-        """With the influences of `beta_map @ beta`."""
-        influence, overlap = (
-            None if rows is None else rows @ beta_map.T for rows in (self.influence, self.overlap)
-        )
-        return replace(self, influence=influence, overlap=overlap)
-
     def with_columns(self, kept: BoolArray) -> Uncertainty:
         """Of some of the coefficients."""
         samples, influence, overlap = (

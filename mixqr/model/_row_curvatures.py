@@ -114,7 +114,7 @@ class RowClusters(Sequence[Any]):
     def __init__(
         self, parts: Sequence[Callable[[], RowCurvatures]], groups: Sequence[int], size: int
     ) -> None:
-        self.parts, step = parts, max(1, MOST_FLOATS // size**2)
+        self.parts, step = parts, max(1, MOST_FLOATS // max(size, 1) ** 2)
         computed = lru_cache(1)(lambda at: parts[at]())
 
         def written(at: int, some: slice) -> tuple[FloatArray, FloatArray]:

@@ -87,19 +87,29 @@ def steady_densities(
     coefficients to the caller's, and `slopes` are the rows' scores.
     """
     n, p = max(weights.sum(), len(X)), X.shape[1]
-    own = kernel_density(residuals, weights, tau, min(p, np.count_nonzero(on_the_plane(residuals))))
+    own = kernel_density(residuals, weights, tau, min(p, int(on_the_plane(residuals).sum())))
     sizes = np.einsum("ip,ip->i", X, X)
-    leverages = np.maximum(sizes * (p / max(sizes @ weights, 1e-300)) * min(weights.mean(), 1), 1e-300)
-    pooling = np.clip((_ENOUGH - window_share(weights, tau) / leverages) / (_ENOUGH - _FEW), 0, 1)
+    leverages = sizes * (p / max(sizes @ weights, 1e-300)) * min(weights.mean(), 1)
+
+    def pooling_at(leverages: FloatArray) -> FloatArray:
+        in_window = window_share(weights, tau) / np.maximum(leverages, 1e-300)
+        return np.clip((_ENOUGH - in_window) / (_ENOUGH - _FEW), 0, 1)
+
+    pooling = pooling_at(leverages)
     if not pooling.any() or n <= p or (width := bandwidth(residuals, weights, tau)) == 0:
         return Densities(own)
+    columns = X @ np.linalg.inv(X_map)
     density, variance = np.average(own, weights=weights), 1.0
     if p >= _MANY_COLUMNS and pooling @ leverages >= _MANY_COLUMNS / 2 / weights.mean():
         share = np.average(pooling, weights=weights)
         density += share * (_profiled_density(X, residuals, weights, tau, width) / (n - p) - density)
         variance += share * (weights @ slopes**2 / (n - p) / (tau * (1 - tau)) - 1)
         pooling = np.maximum(pooling, share)
-    relative = 1 / _relative_scales(X, residuals, weights, X_map)
+    else:  # far along a covariate, the kernel knows more of the density than a regression does
+        pooling = np.minimum(pooling, pooling_at(_leverages_of_levels(columns, weights)))
+    if not pooling.any():
+        return Densities(own)
+    relative = 1 / _relative_scales(X, residuals, weights, _column_units(columns, weights)[:, None] * X_map)
     pooled = density * relative / np.average(relative, weights=weights)
     return Densities(own + pooling * (pooled - own), variance)
 
@@ -134,21 +144,28 @@ def _profiled_density(
     )
 
 
+def _leverages_of_levels(columns: FloatArray, weights: FloatArray) -> FloatArray:
+    """Of one copy of each row, in the columns that have two values at most."""
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    inside = np.minimum(columns - low, high - columns).max(axis=0)
+    dummies = columns[:, inside <= 1e-8 * np.maximum(-low, high)]
+    basis = np.linalg.qr(dummies * np.sqrt(weights)[:, None]).Q
+    return np.einsum("ip,ip->i", basis, basis) / np.maximum(weights, 1)
+
+
+def _column_units(columns: FloatArray, weights: FloatArray) -> FloatArray:
+    """About 1 for a dummy, however rare it is, and about twice the standard deviation of a normal column."""
+    squares = (columns - np.average(columns, axis=0, weights=weights)) ** 2
+    return np.sqrt(np.einsum("i,ip,ip->p", weights, squares, squares) / np.maximum(weights @ squares, 1e-300))
+
+
 def _relative_scales(
-    X: FloatArray, residuals: FloatArray, weights: FloatArray, X_map: FloatArray
+    X: FloatArray, residuals: FloatArray, weights: FloatArray, prior: FloatArray
 ) -> FloatArray:
-    """By ridge regression in the caller's columns, where a rare level's effect is shrunk and a common one's is not."""
+    """By a ridge on the caller's coefficients, `prior @ effects`. It shrinks a rare level's and not a common one's."""
     gram = symmetric_product(X, X * weights[:, None])
     centred = np.abs(residuals - X @ np.linalg.solve(gram, (weights * residuals) @ X))
     sizes = np.minimum(centred / max(np.average(centred, weights=weights), 1e-300), 3)
     sizes /= max(np.average(sizes, weights=weights), 1e-300)
-    squares = X @ np.linalg.inv(X_map)
-    squares -= np.average(squares, axis=0, weights=weights)
-    squares **= 2
-    # A dummy has the unit 1 however rare it is, and a normal column about twice its standard deviation.
-    units = np.sqrt(
-        np.einsum("i,ip,ip->p", weights, squares, squares) / np.maximum(weights @ squares, 1e-300)
-    )
-    prior = units[:, None] * X_map
     effects = np.linalg.solve(gram + _RIDGE * prior.T @ prior, (weights * (sizes - 1)) @ X)
     return np.clip(1 + X @ effects, 0.3, 3)

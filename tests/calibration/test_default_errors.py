@@ -105,3 +105,25 @@ def test_a_null_coefficient_is_covered_in_every_cell(family):
     print(f"\n{family}\n{table.round(3).to_string()}")
     assert table[(table.min(axis=1) < 0.9) | (table.max(axis=1) > 0.99)].empty
     assert 0.93 <= table.xs("none", level=1).to_numpy().mean() <= 0.97
+
+
+@pytest.mark.parametrize(
+    ("family", "design", "fault"),
+    [
+        ("gaussian", "clusters", "none"),
+        ("ald", "clusters", "none"),
+        ("poisson", "no groups", "overdispersion"),
+    ],
+)
+def test_the_test_of_a_null_smooth_keeps_its_level(family, design, fault, runs=400):
+    def one(seed):
+        data = study(family, design, fault, seed)
+        data["age"] = np.random.default_rng(seed + runs).uniform(size=len(data))[data.id]
+        result = mixqr.fit("y ~ s(age)", data, family=family, n_jobs=1, **DESIGNS[design].options or {})
+        return result.wald("s(age)").p_value < 0.05, result.details["edf"]["s(age)"]
+
+    rejected, edf = np.transpose([one(seed) for seed in range(runs)])
+    print(
+        f"\na null smooth, {family}, {design}: rejected {rejected.mean():.3f}, median edf {np.median(edf):.2f}"
+    )
+    assert rejected.mean() <= 0.1 and np.median(edf) < 1.5

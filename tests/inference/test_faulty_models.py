@@ -25,10 +25,17 @@ def panel(groups, size, seed=0):
 
 
 @pytest.mark.parametrize("rows", [150, 30_000])
-def test_least_squares_without_groups_has_the_errors_of_hc3(rows):
+def test_least_squares_without_groups_has_the_errors_of_hc2(rows):
     data = panel(rows, 1).eval("y = e * exp(x / 2)")
-    expected = smf.ols("y ~ x", data).fit(cov_type="HC3").bse
+    expected = smf.ols("y ~ x", data).fit(cov_type="HC2").bse
     assert list(mixqr.fit("y ~ x", data, family="gaussian").se) == pytest.approx(list(expected), rel=5e-3)
+
+
+def test_a_dummy_for_each_pair_gives_the_paired_t_test():
+    data = panel(12, 2).eval("y = b + e")
+    expected = stats.ttest_rel(data.y[data.t == 1], data.y[data.t == 0])
+    result = mixqr.fit("y ~ t + C(id)", data, family="gaussian")
+    assert result.pvalues["t"] == pytest.approx(expected.pvalue, rel=1e-6)
 
 
 def test_overdispersed_counts_get_the_errors_of_their_real_variance():
@@ -78,6 +85,12 @@ def test_a_quantile_with_a_dummy_for_each_group_has_the_errors_of_theory(size, t
     assert ratios.mean() == pytest.approx(1, abs=0.15) and np.all(np.abs(np.log(ratios)) < np.log(1.7))
     dummies = fits[0].se.filter(like="C(id)") / (of_row * np.sqrt(2 / size))
     assert np.all(np.abs(np.log(dummies)) < np.log(1.7))
+
+
+def test_a_rare_level_of_a_quantile_has_the_error_of_its_few_rows():
+    fits = [mixqr.fit("y ~ x + I(id < 4)", panel(3000, 1, seed).eval("y = e")) for seed in range(10)]
+    # The median of four normal values has an sd of 0.546, and 0.627 in large-sample theory.
+    assert all(0.45 < fit.se.iloc[-1] < 0.8 for fit in fits)
 
 
 def test_communes_dummies_have_errors_near_those_of_the_bootstrap():
