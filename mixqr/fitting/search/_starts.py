@@ -8,6 +8,7 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.assemble._standardize import without_gross_outliers
+from mixqr.fitting.assemble._terms import repeated_measures_start
 from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
 from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.fitting.search._maximum import Climbable, maximize_likelihood
@@ -43,7 +44,7 @@ def default_start(problem: Problem) -> Parameters:
             if design.terms
             else best_of_many(problem, start, target)
         )
-    start = _by_moments(problem, design.X.T @ target / target.size, target)
+    start = repeated_measures_start(problem, _by_moments(problem, design.X.T @ target / target.size, target))
     if problem.rows.V is not None and has_location_scale(family):
         return _with_row_scales(problem, start, target)
     if has_thresholds(family):
