@@ -1,4 +1,4 @@
-"""Every call in the manual's tables for glmmTMB, brms and Stata runs, on simulated data."""
+"""Every call in the manual's tables of other programs' equivalents runs, on simulated data."""
 
 import re
 from pathlib import Path
@@ -20,20 +20,28 @@ def panel():
     eta = 1 + 0.5 * x + 0.7 * rng.normal(size=60)[ids]
     y, yes = eta + rng.standard_t(6, 300), rng.binomial(n, 1 / (1 + np.exp(-eta)))
     count = rng.negative_binomial(3, 3 / (3 + days * np.exp(eta)))
-    columns = {"id": ids, "visit": np.arange(300) % 5, "x": x, "days": days, "n": n, "y": y, "count": count}
+    columns = {
+        "id": ids,
+        "visit": np.tile(["V1", "V2", "V3", "V4", "V5"], 60),
+        "x": x,
+        "days": days,
+        "n": n,
+        "y": y,
+        "count": count,
+    }
+    columns |= {"t": np.exp(y), "grade": np.digitize(eta + rng.logistic(size=300), [0, 1, 2])}
     return pd.DataFrame(columns | {"yes": yes, "no": n - yes, "event": rng.random(300) < 0.9})
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
-@pytest.mark.parametrize("program", ["glmmTMB", "brms", "Stata"])
+@pytest.mark.parametrize("program", ["lme4", "lqmm", "glmmTMB", "Stata"])
 def test_each_call_runs_with_the_fit_above_it_as_its_result(program):
     section = re.search(rf"^## {program}.*?(?=^## )", PAGE, re.DOTALL | re.MULTILINE)[0]
     calls = [
         call.replace(r"\|", "|") for call in re.findall(r"`(mixqr\.fit\(.*?|\(?result[.\[].*?)`", section)
     ]
     names = {"mixqr": mixqr, "d": panel(), "new": panel().head()}
-    assert len(calls) > 8
+    assert len(calls) > 5
     for call in calls:
         found = eval(call, names)
         assert found is not None, call

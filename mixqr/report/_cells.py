@@ -1,6 +1,7 @@
 """What the cells of a report say: numbers with the digits that they deserve, smooths, and measures of fit."""
 
 import math
+import re
 from collections.abc import Sequence
 from itertools import combinations
 from numbers import Integral, Real
@@ -97,7 +98,7 @@ def df_cell(df: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.001" if value < 0.001 else written(value, 3)
+    return "<0.001" if value < 0.001 else ">0.999" if value > 0.9995 else written(value, 3)
 
 
 def _both(record: Record) -> dict[str, list[str]]:
@@ -141,7 +142,7 @@ def smooth_cells(record: Record, stars: Sequence[float] = ()) -> dict[str, str]:
     cells = {}
     for name in _both(record):
         p = smooth_test(record, name)[2]
-        shown = p_value(p).replace("<", "< ") if p_value(p).startswith("<") else f"= {p_value(p)}"
+        shown = re.sub(r"^([<>]?)", lambda sign: f"{sign[1] or '='} ", p_value(p))
         test = "".join("*" for cut in stars if p < cut) if stars or math.isnan(p) else f", p {shown}"
         cells[name] = f"edf {record.edf[name]:.2f}{test}"
     return cells

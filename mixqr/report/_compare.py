@@ -114,7 +114,8 @@ def _names(records: Sequence[Record]) -> list[str]:
         [record.components.get(kind, f"no {kind}") for record in records]
         for kind in ("law", "penalty", "engine")
     ]
-    for names in (alphas, taus, *kinds):
+    is_one_model = len({record.labels.formula for record in records}) == 1
+    for names in (alphas, taus, *(kinds if is_one_model else ())):
         if len(set(names)) == len(records) and all(0 < len(name) <= _LONGEST_NAME for name in names):
             return names
     return [f"({at}) {tau if len(set(taus)) > 1 else ''}".strip() for at, tau in enumerate(taus, 1)]

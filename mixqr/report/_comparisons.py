@@ -193,18 +193,17 @@ def _rounded(table: pd.DataFrame, level: float | None) -> TextTable:
         if name in _NUMBERS and pd.api.types.is_float_dtype(values)
     }
     missing = pd.Series(math.nan, table.index)
-    decimals = aligned(list(map(places, numbers.get("estimate", missing), numbers.get("std_error", missing))))
-
-    def rounded(name: str) -> list[str]:
-        return list(map(written, numbers[name], decimals))
+    # Without the standard errors, a quarter of the intervals' width sets the digits.
+    errors = numbers.get("std_error", (numbers.get("upper", missing) - numbers.get("lower", missing)) / 4)
+    decimals = aligned(list(map(places, numbers.get("estimate", missing), errors)))
 
     columns: list[tuple[str, list[str]]] = []
     for at, (name, values) in enumerate(table.items()):
         match name if name in numbers and name not in table.columns[at + 1 :] else None:
             case "estimate":
-                columns.append(("Estimate", rounded("estimate")))
+                columns.append(("Estimate", list(map(written, values, decimals))))
             case "std_error":
-                columns.append(("SE", rounded("std_error")))
+                columns.append(("SE", list(map(written, values, decimals))))
             case "statistic":
                 columns.append(("Statistic", list(map(statistic_cell, values))))
             case "p_value":

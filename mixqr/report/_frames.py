@@ -50,8 +50,8 @@ def _by_factor(record: Record) -> list[tuple[str, list[str], list[TermRecord]]]:
     ]
 
 
-def _with_spread(record: Record) -> Iterator[tuple[str, pd.Index, Sequence[str], Sequence[TermRecord]]]:
-    """Each table's name, groups, columns and terms: the factors', and then any groups' log spreads."""
+def _tables_of_groups(record: Record) -> Iterator[tuple[str, pd.Index, Sequence[str], Sequence[TermRecord]]]:
+    """Each table's name, groups, columns and terms: the factors', and then any random scale's logarithms."""
     for group, names, terms in _by_factor(record):
         yield group, record.labels.groups[group], names, terms
     if (own := record.spread) is not None:
@@ -72,7 +72,7 @@ def random_cov(record: Record) -> dict[str, pd.DataFrame]:
         name: pd.DataFrame(
             block_diag(*(_whole_cov(record, term) for term in terms)), index=list(names), columns=list(names)
         )
-        for name, _, names, terms in _with_spread(record)
+        for name, _, names, terms in _tables_of_groups(record)
     }
 
 
@@ -80,7 +80,7 @@ def _by_group(record: Record, values: Callable[[TermRecord], FloatArray]) -> dic
     record.labels.coding.require_groups("a table of the effects")
     return {
         name: pd.DataFrame(np.hstack(list(map(values, terms))), groups, list(names))
-        for name, groups, names, terms in _with_spread(record)
+        for name, groups, names, terms in _tables_of_groups(record)
     }
 
 

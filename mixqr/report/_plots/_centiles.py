@@ -58,7 +58,7 @@ class _Observed:
 
 def _covariates(record: Record, data: Any, rows: NewRows) -> pd.DataFrame:
     if not len(rows.X):
-        raise MixqrError("there is nothing to plot: every row has a blank")
+        raise MixqrError("there is nothing to plot: every row has a missing value")
     names = needed_columns(parsed_again(record.labels), slopes=True, groups=False, scale=True)
     return used_columns(record.labels, data, names, rows)
 
