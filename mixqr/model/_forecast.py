@@ -27,6 +27,10 @@ class Links:
         )
 
 
+TILTED = np.array([-1.9, -1.1, 0.0, 1.1, 1.9])
+TREND_SIZES = (2, 3, 3 + TILTED.size)
+
+
 def trend_features(
     X: FloatArray | None, fixed: FloatArray, random: FloatArray, knots: FloatArray
 ) -> FloatArray:
@@ -42,7 +46,8 @@ def trend_features(
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """How the centre, the log width and any skew of z-scores follow the rows: as `table @ [1, features]`.
+    """How z-scores follow the rows, as `table @ [1, features]`: their centre and log width; then any skew; and then
+    any tilts, by which their quantiles at the `TILTED` levels are off.
 
     The features stay within their `ends` and the values within their `limits`, so nothing is extrapolated.
     """
@@ -71,6 +76,7 @@ class Correction:
     """A rising map from the `model`'s z-scores to the `actual` ones: straight between knots, and a shift beyond.
 
     With a `trend`, a score first loses its row's `centre` and is divided by its `width`; then it loses any `skew`.
+    After the map, any `knots` (levels, rows) are taken to the `TILTED` levels.
 
     The parameters' error has two parts. The coefficients' adds `x' cov x` to the variance of eta, for the estimable
     columns; and the variances' gives the mapped scores a t distribution on `df` degrees of freedom.
@@ -82,6 +88,7 @@ class Correction:
     centre: FloatArray | float = 0.0
     width: FloatArray | float = 1.0
     skew: FloatArray | None = None
+    knots: FloatArray | None = None
     cov: FloatArray | None = None
     df: float = np.inf
 
@@ -89,27 +96,38 @@ class Correction:
         """The map for some rows."""
         if self.trend is None:
             return self
-        centre, log_width, *skew = self.trend.at(X, fixed, random)
-        return replace(
-            self, trend=None, centre=centre, width=np.exp(log_width), skew=skew[0] if skew else None
-        )
+        centre, log_width, *others = self.trend.at(X, fixed, random)
+        skew, knots = others[0] if others and others[0].any() else None, None
+        if len(others) > 1:  # the gaps keep at least a quarter of their size
+            least = TILTED[:, None] / 4
+            knots = least + np.sort(TILTED[:, None] - least + others[1:], axis=0)
+        return replace(self, trend=None, centre=centre, width=np.exp(log_width), skew=skew, knots=knots)
 
     def corrected(self, z: FloatArray) -> FloatArray:
         z = (z - self.centre) / self.width
         z = z if self.skew is None else unskewed(z, self.skew)
         z = z + np.interp(z, self.model, self.actual - self.model)
+        z = z if self.knots is None else _through(z, self.knots, TILTED[:, None])
         if np.isinf(self.df):
             return z
         return np.copysign(np.minimum(np.abs(ndtri(stdtr(self.df, -np.abs(z)))), np.abs(z)), z)
 
-    def undone(self, z: FloatArray | float, tilt: FloatArray | float = 0.0) -> FloatArray:
-        """The model's score at which a corrected one is z, with a `tilt` added to the mapped one."""
+    def undone(self, z: FloatArray | float) -> FloatArray:
+        """The model's score at which a corrected one is z."""
         if np.isfinite(self.df):
             z = np.copysign(stdtrit(self.df, ndtr(-np.abs(z))), z)
-        found = np.asarray(z + tilt + np.interp(z + tilt, self.actual, self.model - self.actual))
+        z = z if self.knots is None else _through(z, TILTED[:, None], self.knots)
+        found = np.asarray(z + np.interp(z, self.actual, self.model - self.actual))
         if self.skew is not None:
             found = np.sinh(np.arcsinh(found + np.sinh(self.skew)) - self.skew)
         return np.asarray(self.centre + self.width * found)
+
+
+def _through(z: FloatArray | float, before: FloatArray, after: FloatArray) -> FloatArray:
+    """Each row's own rising map between some knots, and a shift beyond them."""
+    shares = np.clip((z - before[:-1]) / np.diff(before, axis=0), 0, 1)
+    moves = after - before
+    return z + moves[0] + np.sum(shares * np.diff(moves, axis=0), axis=0)
 
 
 AS_IT_IS = Correction(np.zeros(1), np.zeros(1))
@@ -143,13 +161,11 @@ class Shift:
 class Corrections:
     """What the fitted rows say of a fit's predictions. Each part is found when it is first needed, and is then saved.
 
-    `maps` correct the z-scores of rows of "known" groups and of "new" ones. For each of those and each tau, `tilts`
-    has any trend that is left at that one quantile. `shifts` correct the marginal quantiles. What is `kept` only
-    spares computing it again.
+    `maps` correct the z-scores of rows of "known" groups and of "new" ones. `shifts` correct the marginal
+    quantiles. What is `kept` only spares computing it again.
     """
 
     maps: dict[str, Correction] = field(default_factory=dict)
-    tilts: dict[tuple[str, float], Trend | None] = field(default_factory=dict)
     shifts: dict[float, Shift] = field(default_factory=dict)
     kept: dict[str, Any] = field(default_factory=dict)
 
@@ -170,7 +186,7 @@ class Corrections:
         def trend(parts: dict[str, Any]) -> Trend:
             knots = _shaped(parts["knots"], -1)
             size = parts["has_columns"] * beta.size + knots.size + 1
-            values = min(len(parts["table"]), 3)
+            values = TREND_SIZES[TREND_SIZES.index(len(parts["table"]))]
             shapes = {"ends": (2, size), "table": (values, 1 + size), "limits": (2, values)}
             arrays = (_shaped(parts[name], *shape) for name, shape in shapes.items())
             return Trend(bool(parts["has_columns"]), knots, *arrays)
@@ -191,7 +207,6 @@ class Corrections:
 
         return cls(
             {kind: correction(parts) for kind, parts in plain["maps"].items()},
-            {key: parts and trend(parts) for key, parts in plain["tilts"].items()},
             {tau: shift(parts) for tau, parts in plain["shifts"].items()},
         )
 

@@ -3,7 +3,6 @@
 A loaded fit has those that it was saved with, and finds no others.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from mixqr.errors import IncompatibleError
 from mixqr.formula._new_rows import NewRows
 from mixqr.inference._smooths import tested_rank
-from mixqr.model._forecast import AS_IT_IS, Correction, Links, Shift, Trend
+from mixqr.model._forecast import AS_IT_IS, Correction, Links, Shift
 from mixqr.model._record import Record, Uncertainty
 from mixqr.model._traits import has_likelihood, has_location_scale, has_two_levels
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
@@ -51,20 +50,6 @@ def own_correction(record: Record, kind: str) -> Correction | None:
     return maps.get(kind)
 
 
-def tilt(record: Record, kind: str, tau: float) -> Trend | None:
-    """What the corrected scores still show at one quantile."""
-    tilts = record.memo.corrections.tilts
-    if (
-        (kind, tau) not in tilts
-        and (correction := own_correction(record, kind))
-        and record.source is not None
-    ):
-        with serial_blas():
-            scores = _scores(record, kind)
-            tilts[kind, tau] = None if scores is None else scores.tilt(correction, tau)
-    return tilts.get((kind, tau))
-
-
 def as_marginal(record: Record) -> Record:
     """The record with the coefficients, and their uncertainty, that its marginal quantiles have."""
     shifts, tau = record.memo.corrections.shifts, record.tau
@@ -82,13 +67,10 @@ def as_marginal(record: Record) -> Record:
     return replace(record, beta=record.beta + padded(shift.coef, estimable), uncertainty=known)
 
 
-def find_all(records: Sequence[Record], basis: Record) -> None:
-    """Before they are saved. `basis` has the records' predictive distribution."""
-    for kind in KINDS if basis.terms else KINDS[1:]:
-        own_correction(basis, kind)
-        for record in records:
-            if record.tau is not None and record.terms and predicts_quantile(record):
-                tilt(basis, kind, record.tau)
+def find_maps(record: Record) -> None:
+    """Before it is saved."""
+    for kind in KINDS if record.terms else KINDS[1:]:
+        own_correction(record, kind)
 
 
 def _correction(record: Record, kind: str) -> Correction:
@@ -142,13 +124,11 @@ def _coefficient_covs(record: Record) -> dict[str, FloatArray]:
 
 def _scores(record: Record, kind: str) -> Scores | None:
     """None if the rows cannot correct the model: a robust one is of its clean rows, and a yes or a no has no shape."""
-    kept, family = record.memo.corrections.kept, record.model.family
-    if kind not in kept:
-        kept[kind] = None
-        if has_likelihood(family) and (record.labels.coding.has_trials or not has_two_levels(family)):
-            with suppress(IncompatibleError):  # no approximation gives a row's effects without it
-                kept[kind] = _fitted_scores(record, kind)
-    return kept[kind]
+    family = record.model.family
+    if has_likelihood(family) and (record.labels.coding.has_trials or not has_two_levels(family)):
+        with suppress(IncompatibleError):  # no approximation gives a row's effects without it
+            return _fitted_scores(record, kind)
+    return None
 
 
 def _fitted_scores(record: Record, kind: str) -> Scores | None:

@@ -13,6 +13,7 @@ from mixqr.inference._simulation import group_crossproducts, group_inverses
 from mixqr.model._design import Design
 from mixqr.model._record import Record, TermRecord
 from mixqr.numerics._arrays import FloatArray, IntArray, padded
+from mixqr.numerics._structures import Flat
 
 
 def effect_moves(record: Record, X: FloatArray, Z: FloatArray, codes: IntArray) -> FloatArray:
@@ -31,10 +32,6 @@ def effect_moves(record: Record, X: FloatArray, Z: FloatArray, codes: IntArray) 
         ],
         axis=0,
     )
-
-
-def effect_slopes(record: Record) -> FloatArray | None:
-    return record.effect_slopes
 
 
 def group_fit_regression(record: Record) -> FloatArray | None:
@@ -67,6 +64,8 @@ def _group_fits(design: Design) -> FloatArray:
 
 def _absorbed(term: TermRecord) -> FloatArray:
     """`C Psi^-1 - I` for each group, in the directions in which the effects vary."""
+    if term.pattern == Flat.pattern:
+        return np.broadcast_to(-np.eye(len(term.names)), term.covs.shape)
     sd = np.sqrt(np.diag(term.Psi))
     units = np.outer(*[1 / np.where(sd > 0, sd, 1.0)] * 2)
     return (term.covs - term.Psi) @ (np.linalg.pinv(term.Psi * units, 1e-12, hermitian=True) * units)

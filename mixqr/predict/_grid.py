@@ -24,7 +24,7 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.predict._marginal import reads_scale
 from mixqr.predict._posteriors import coded
 from mixqr.predict._predict import Target, rows_for
-from mixqr.predict._sample import Sample
+from mixqr.predict._sample import Sample, absorbs
 from mixqr.predict._slopes import Slopes
 
 _MOST_POINTS, _MOST_PREDICTIONS = 10**7, 10**11
@@ -95,7 +95,7 @@ class Grid:
     """The covariates in `at` take each combination of their values; the others keep those of the rows.
 
     Those are the rows of `data`, or else of a `sample`, or else the fitted ones. With a sample, the rows are coded for
-    their whole distribution. Effects that are to be exponentiated are differences on a scale of logarithms.
+    their whole distribution, with any absorbed groups. Effects that are to be exponentiated are differences of logs.
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class Grid:
         self._names = needed_columns(
             self._parsed,
             slopes=target.effects == "marginal",
-            groups=False,
+            groups=sample is not None and absorbs(record),
             scale=sample is not None or reads_scale(record, target.effects),
         )
         self._size = prod(len(values) if _is_list(values) else 1 for values in (at or {}).values())
@@ -219,6 +219,7 @@ class Grid:
             X=X,
             offset=offset[:, 0] + np.tile(0 * rows.offset, 2),
             Z=tuple(Zs),
+            codes=tuple(np.tile(codes, 2) for codes in rows.codes),
             W=None if rows.W is None else W,
         )
         return both, np.outer([0.5, -0.5], self.shares / step)
@@ -268,5 +269,5 @@ class Grid:
             data[name] = value
         if self._sample is None:
             return rows_for(self._record, data, self.target)
-        found = coded(self._record, data, groups=False)
+        found = coded(self._record, data, groups=absorbs(self._record))
         return found, list(found.notes)

@@ -20,7 +20,7 @@ from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_thresholds, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
 from mixqr.predict._categories import by_category
-from mixqr.predict._corrections import as_marginal, own_correction, tilt
+from mixqr.predict._corrections import as_marginal, own_correction
 from mixqr.predict._effect_slopes import effect_moves
 from mixqr.predict._history import check_history, read_history
 from mixqr.predict._later_times import with_times_of
@@ -224,9 +224,7 @@ def predictive_quantiles(
 
 def quantiles_given(basis: Record, learnt: Record, rows: NewRows, taus: Sequence[float]) -> FloatArray:
     """On the family's scale. `learnt` is the basis with any history."""
-    predictive = Predictive(learnt, rows, partial(own_correction, basis))
-    tilts = [{kind: tilt(basis, kind, tau) for kind in predictive.kinds} for tau in taus]
-    return predictive.quantiles(ndtri(taus), tilts)
+    return Predictive(learnt, rows, partial(own_correction, basis)).quantiles(ndtri(taus))
 
 
 def reported_quantiles(record: Record, values: FloatArray, target: Target) -> FloatArray:

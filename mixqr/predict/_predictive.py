@@ -1,6 +1,6 @@
 """The predictive distribution of new responses: its distribution function, its quantiles and its draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from mixqr.formula._new_rows import NewRows
 from mixqr.inference._simulation import draw_effects
-from mixqr.model._forecast import AS_IT_IS, Correction, Trend
+from mixqr.model._forecast import AS_IT_IS, Correction
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import Record
@@ -83,18 +83,14 @@ class Predictive:
         """Those that the rows are of."""
         return list(self._kinds)
 
-    def quantiles(self, z: ArrayLike, tilts: Sequence[Mapping[str, Trend | None]] = ()) -> FloatArray:
-        """Every row's quantiles, (levels, rows), at z-scores (levels,) or (levels, rows). A level may have `tilts`."""
+    def quantiles(self, z: ArrayLike) -> FloatArray:
+        """Every row's quantiles, (levels, rows), at z-scores (levels,) or (levels, rows)."""
         z = np.asarray(z, float)
 
         def of_batch(kind: str, some: IntArray | slice) -> FloatArray:
             rows = self._rows.take(some)
             correction = self._correction(kind, rows, some)
-            wanted = list(z if z.ndim == 1 else z[:, some])
-            for level, each in enumerate(wanted):
-                tilt = tilts[level][kind] if tilts else None
-                move = tilt.at(rows.X, self._responses.centres(rows), self.random[some])[0] if tilt else 0.0
-                wanted[level] = correction.undone(each, move)
+            wanted = [correction.undone(each) for each in (z if z.ndim == 1 else z[:, some])]
             scores = np.reshape(np.broadcast_arrays(*wanted), (len(z), -1))
             scores = np.broadcast_to(scores, (len(z), len(rows.X)))
             if self._is_tabulated:

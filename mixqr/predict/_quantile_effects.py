@@ -31,7 +31,7 @@ from mixqr.predict._grid import Effect, Grid
 from mixqr.predict._posteriors import fitted_rows, learnt_afresh
 from mixqr.predict._predictive import Predictive
 from mixqr.predict._refits import estimated_from
-from mixqr.predict._sample import Sample, Values, shuffled
+from mixqr.predict._sample import Sample, Values, absorbs, in_new_groups, shuffled
 from mixqr.predict._scores import unit_sums
 
 _FEWEST_UNITS, _NEAREST = 10, 0.2  # with fewer units at a point, this share of the rows stands in for them
@@ -46,21 +46,28 @@ _BLUR = 0.15  # of an indicator that is compared between fits, in the responses'
 class _Chances:
     """Some rows' marginal distribution functions. Equal rows are computed once."""
 
-    def __init__(self, rows: NewRows) -> None:
-        columns = np.column_stack([rows.X, rows.offset, *rows.Z, *([] if rows.W is None else [rows.W])])
+    def __init__(self, record: Record, rows: NewRows) -> None:
+        rows = replace(rows, codes=rows.codes if absorbs(record) else (), group_labels=())
+        columns = np.column_stack(
+            [rows.X, rows.offset, *rows.Z, *rows.codes, *([] if rows.W is None else [rows.W])]
+        )
         keys = pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
         self.keys, firsts, self.where = np.unique(keys, return_index=True, return_inverse=True)
-        self._rows = replace(rows, codes=(), group_labels=()).take(firsts)
+        self._rows = rows.take(firsts)
 
     def below(self, record: Record, values: FloatArray) -> FloatArray:
         """(values, rows)."""
-        scores = Predictive(record, self._rows).scores(np.repeat(values[:, None], self.keys.size, axis=1))
-        return ndtr(scores)[:, self.where]
+        predictive = Predictive(record, in_new_groups(record, self._rows))
+        return ndtr(predictive.scores(np.repeat(values[:, None], self.keys.size, axis=1)))[:, self.where]
 
-    def width(self, record: Record) -> tuple[float, float]:
-        """Roughly the pooled median and sd."""
-        low, high = Predictive(record, self._rows).quantiles([-1.0, 1.0])[:, self.where]
-        return float(np.mean(low + high) / 2), float(np.hypot(np.mean(high - low), np.std(high + low)) / 2)
+    def width(self, record: Record) -> float:
+        """Roughly the pooled sd."""
+        low, high = Predictive(record, in_new_groups(record, self._rows)).quantiles([-1.0, 1.0])[
+            :, self.where
+        ]
+        if np.isnan(low).any():
+            raise MixqrError("some of the population's rows would need a coefficient that is not estimable")
+        return float(np.hypot(np.mean(high - low), np.std(high + low)) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +102,12 @@ class _Population:
         self, record: Record, sample: Sample, grid: Grid, point: Mapping[str, Any], taus: FloatArray
     ) -> None:
         self._record, self._grid, self._taus, self._size = record, grid, taus, sample.places.size
-        self._set = _Chances(grid.coded(point))
+        self._set = _Chances(record, grid.coded(point))
         self._places = _rows_at(record, sample, point)
         self._matched = sample.take(self._places)
-        self._own, self._values = _Chances(self._matched.rows), self._matched.values(record)
+        self._own, self._values = _Chances(record, self._matched.rows), self._matched.values(record)
         self._shares = self._matched.weights / self._matched.weights.sum()
-        self._centre, self._width = self._set.width(record)
+        self._width = self._set.width(record)
         # The density is taken over Hall and Sheather's window.
         z, self.units = ndtri(taus), self._matched.size
         half = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi * (2 * z * z + 1) * self.units)) ** (1 / 3)
@@ -233,7 +240,7 @@ def _slope(
 ) -> _Estimate:
     """The model's rate at which the rows' chances fall, over their density, at the population's quantiles."""
     both, factors = grid.tangent(effect, is_short=True)
-    chances, step = _Chances(both), 1e-4 * (population.high - population.low) + 1e-12
+    chances, step = _Chances(record, both), 1e-4 * (population.high - population.low) + 1e-12
 
     def falls(fit: Record, at: FloatArray) -> FloatArray:
         """Each row's, (taus, rows)."""
@@ -370,7 +377,7 @@ def _fold_fits(
     if (key := f"folds of way {way}") not in kept:
         fitted = folds[~sample.is_missing]
         kept[key] = map_fits(
-            partial(_fold_fit, record, bool(sample.is_missing.any())),
+            partial(_fold_fit, record, bool(sample.is_missing.any()) or absorbs(record)),
             [(fitted == fold) == is_alone for fold in range(size)],
             record.source.problem,
             lambda done: progress("folds", done, size),

@@ -12,6 +12,7 @@ from mixqr.formula._new_rows import NewRows, needed_columns, parsed_again, read_
 from mixqr.model._design import Clustering, Design
 from mixqr.model._record import Labels, Record
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
+from mixqr.numerics._structures import Flat
 from mixqr.predict._posteriors import coded, fitted_rows
 from mixqr.predict._predictive import Predictive, within_steps
 from mixqr.predict._responses import Responses
@@ -80,7 +81,7 @@ class Sample:
         """A missing response has its distribution given its groups' rows; a censored one, given its bounds."""
         exact = np.flatnonzero(self.steps[0] == self.steps[1])
         missing, bounded = np.flatnonzero(self.is_missing), np.flatnonzero(self.steps[0] < self.steps[1])
-        marginal = Predictive(record, replace(self.rows.take(bounded), codes=()))
+        marginal = Predictive(record, in_new_groups(record, self.rows.take(bounded)))
         steps = marginal.scores(self.steps[:, bounded])
         within = marginal.quantiles([within_steps(steps, ndtr(level)) for level in _LEVELS])
         unseen = np.hstack(
@@ -114,6 +115,20 @@ class Sample:
 
     def _sums(self, codes: IntArray, scores: FloatArray) -> FloatArray:
         return unit_sums(codes, scores / np.sqrt(self.copies)[:, None])
+
+
+def absorbs(record: Record) -> bool:
+    return any(term.pattern == Flat.pattern for term in record.terms)
+
+
+def in_new_groups(record: Record, rows: NewRows) -> NewRows:
+    """The rows with their random effects drawn anew. Absorbed effects have no law, and stay with their rows."""
+    offset, Z = rows.offset, list(rows.Z)
+    for at, (term, codes) in enumerate(zip(record.terms, rows.codes, strict=False)):
+        if term.pattern == Flat.pattern:
+            offset = offset + np.einsum("ja,ja->j", Z[at], term.means[codes]) * (codes >= 0)
+            Z[at] = Z[at] * (codes < 0)[:, None]
+    return replace(rows, offset=offset, Z=tuple(Z), codes=())
 
 
 def sample_of(record: Record) -> Sample:

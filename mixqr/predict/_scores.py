@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
-from mixqr.model._forecast import Correction, Trend, trend_features, unskewed
+from mixqr.model._forecast import TILTED, Correction, Trend, trend_features, unskewed
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 FEWEST_ROWS = 20
 _KNOT_STEP, _TREND_KNOTS, _MOST_COLUMNS, _MOST_ROWS = 0.02, 7, 40, 20_000
 _FOLDS, _RIDGES, _NONE, _DF = 5, (3.0, 0.3, 0.03, 0.003), 1e9, 20.0
-_LARGEST = np.array([np.inf, 7, 1.5])  # centre, log width and skew
+_LARGEST = np.array([np.inf, 7, 1.5, *np.ones(TILTED.size)])  # centre, log width, skew and tilts
+_USUAL_TILT, _LEAST_TILT, _TILT_ERRORS = 0.25, 0.03, 4.0
 _SKEW_INFORMATION, _FOR_SKEW = 1.2, 20.0  # in a row, taken high so that the steps are short; and in its prior
 _DOUBT, _CAUTION, _SCORINGS = 2.0, 0.5, 30
 _MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
@@ -56,23 +57,50 @@ class Scores:
     in_sample: InSample | None = None
 
     def correction(self) -> Correction:
-        trend, errors = _TrendSearch(self._capped).best()
-        return replace(self._capped._distribution(errors, trend is None), trend=trend)
+        """A trend in the scores' first moments; then the distribution of what is left; then any tilts of its tails."""
+        scores, features = self._capped, _Features(self)
+        table, errors = _TrendSearch(scores, features.values).best()
+        found = scores._distribution(errors, table is None)
+        found = found if table is None else replace(found, trend=features.trend(table))
+        left = replace(found.at(self.X, self.fixed, self.random), df=np.inf).corrected(self.z)
+        tilts = np.array([scores._tilt(features.values, left, level) for level in TILTED])
+        if np.max(scores.weights @ (features.values @ tilts.T) ** 2) < _LEAST_TILT**2:
+            return found
+        table = np.zeros((3, tilts.shape[1])) if table is None else table
+        return replace(found, trend=features.trend(np.vstack([table, tilts])))
 
-    def tilt(self, correction: Correction, tau: float) -> Trend | None:
-        """A regression of the corrected scores' tau-quantile, shrunk by the evidence for it; None if that is weak."""
-        features, level = _Features(self), ndtri(tau)
-        F = features.values @ (axes := whitening(features.values * np.sqrt(self._capped.weights)[:, None]))
-        errors = replace(correction.at(self.X, self.fixed, self.random), df=np.inf).corrected(self.z)
-        bandwidth = min(F.shape[1] / self.count, 0.3) ** 0.25
-        target = ndtr(level / np.hypot(1, bandwidth))
-        fit = SmoothedQuantile(F, errors - level, self._capped.weights, target, bandwidth, 1 / self.count)
-        slopes = fit.parts(np.zeros(F.shape[1]))[0] * fit.weights
+    def _tilt(self, features: FloatArray, errors: FloatArray, level: float) -> FloatArray:
+        """A ridge regression of the errors' quantile, whose prior variance is estimated by moments.
+
+        That is taken as large as the rows allow; or for a trusted distribution, as small.
+        """
+        size, found = np.sqrt(max(np.sum(features[:, 1:].any(axis=0)), 1)), np.zeros(features.shape[1])
+        F = features[:, 1:] / size
+        F = F - (means := self.weights @ F)
+        gram = (F.T * self.weights) @ F
+        if self.units.max() < 2 * _FOLDS or not gram.any():
+            return found
+        bandwidth = self.count**-0.2
+        width = np.hypot(1, bandwidth)
+        target, density = (
+            ndtr(level / width),
+            np.exp(-((level / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width),
+        )
+        slopes = (target - ndtr((level - errors) / bandwidth)) * self.weights
         sums = unit_sums(self.units, slopes[:, None] * F)
-        statistic = np.sum((sums.sum(axis=0) @ whitening(sums)) ** 2)
-        if not (say := _evidence(statistic, chdtri(F.shape[1], 0.01))):
-            return None
-        return features.trend(np.sqrt(say) * (axes @ fit.solved())[None])
+        noise = max(np.sum(sums**2) / np.trace(gram), 0.6 * target * (1 - target) / self.count)
+        squares = np.sum(gram**2)
+        excess = (np.sum(sums.sum(axis=0) ** 2) - noise * np.trace(gram)) / (density**2 * squares)
+        error = np.sqrt(2 / squares) * noise / density**2
+        if self.in_sample and self.in_sample.is_trusted:
+            variance = excess - _TILT_ERRORS * error
+        else:
+            variance = max(excess, 0) + min(_TILT_ERRORS * error, _USUAL_TILT**2)
+        if variance <= 0:
+            return found
+        ridge = noise / (density * variance)
+        coef = SmoothedQuantile(F, errors - level, self.weights, target, bandwidth, ridge).solved()
+        return np.append(-means @ coef, coef / size)
 
     @cached_property
     def _capped(self) -> "Scores":
@@ -218,13 +246,11 @@ class _TrendSearch:
     A trend is kept only if it gains more than its standard error; or more than two, against a trusted distribution.
     """
 
-    def __init__(self, scores: Scores) -> None:
-        self._scores, self._folds = scores, scores.units % _FOLDS
-        self._features = _Features(scores)
-        self._F = self._features.values
+    def __init__(self, scores: Scores, features: FloatArray) -> None:
+        self._scores, self._F, self._folds = scores, features, scores.units % _FOLDS
 
-    def best(self) -> tuple[Trend | None, FloatArray]:
-        """The trend, and each row's error about it.
+    def best(self) -> tuple[FloatArray | None, FloatArray]:
+        """The trend's coefficients, and each row's error about it.
 
         Errors about the trend itself are too small, and those about the other folds' too large, so they are averaged.
         """
@@ -248,7 +274,7 @@ class _TrendSearch:
             return None, self._scores.z
         table = self._fit(self._sample, best)
         errors = _errors(self._scores.z, np.clip(self._F @ table.T, *_limits(self._F @ table.T)).T)[0]
-        return self._features.trend(table), (errors + self._left_out(best)[0]) / 2
+        return table, (errors + self._left_out(best)[0]) / 2
 
     @cached_property
     def _sample(self) -> IntArray:
@@ -273,7 +299,7 @@ class _TrendSearch:
         weighted = F.T * weights
         informations = np.multiply.outer([1, 2 * _DF / (_DF + 3), _SKEW_INFORMATION], weighted @ F)
         for _ in range(_SCORINGS):
-            values = np.clip(table @ F.T, -_LARGEST[:, None], _LARGEST[:, None])
+            values = np.clip(table @ F.T, -_LARGEST[:3, None], _LARGEST[:3, None])
             slopes, precisions = _loss_slopes(z, values)
             informations[0] = (weighted * precisions) @ F
             pulls = slopes @ weighted.T + np.einsum("vab,vb->va", penalties, table)

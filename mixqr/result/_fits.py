@@ -362,8 +362,8 @@ class Fits(Ranges):
             _corrections.as_marginal(record)
         needs_basis = first.source is not None and first.terms
         if needs_basis or first.memo.stand_in or not stand_in_of(first.model.family):
-            for basis, records in self._bases():
-                _corrections.find_all(records, basis)
+            for basis, _ in self._bases():
+                _corrections.find_maps(basis)
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One table of those of all the records."""
