@@ -42,13 +42,16 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_generated_reference_has_every_public_name_and_each_has_a_docstring():
+def test_the_generated_reference_has_every_name_for_users_and_each_has_a_docstring():
     listed = re.findall(
         r"^::: (\S+)", "".join(page.read_text(encoding="utf-8") for page in PAGES), re.MULTILINE
     )
-    shown = [getattr(module, name) for module in map(import_module, listed) for name in module.__all__]
+    found = list(map(pkgutil.resolve_name, listed))
+    shown = [getattr(each, name) for each in found if inspect.ismodule(each) for name in each.__all__]
+    shown += [each for each in found if not inspect.ismodule(each)]
     public = [each.name for each in pkgutil.walk_packages(mixqr.__path__, "mixqr.") if "._" not in each.name]
-    for module in map(import_module, public):
+    for_plugins = {f"mixqr.{name}" for name in ("model", "effects", "fitting", "numerics", "linalg")}
+    for module in map(import_module, set(public) - for_plugins):
         for name in getattr(module, "__all__", ()):
             assert any(getattr(module, name) is each for each in shown), name
     members = [

@@ -175,6 +175,8 @@ class Comparisons(pd.DataFrame):
             return getattr(pd.DataFrame(self), name)(*given, **options)
         is_labelled = any(self.index.names) or self.index.dtype.kind not in "iu"
         table = pd.DataFrame(self).reset_index(drop=not is_labelled, allow_duplicates=True)
+        if table.columns.nlevels > 1:  # as after a pivot
+            table.columns = [" ".join(map(str, parts)).strip() for parts in table.columns]
         summary = Summary("", [], [_rounded(table, self._level)], self._legend, [], table)
         return getattr(summary, name)(path)
 
