@@ -312,3 +312,13 @@ def test_the_calls_to_save_and_load_rows_do_not_grow_with_their_number(tmp_path)
         return pstats.Stats(profile).total_calls
 
     assert calls(2400) + 2400 > calls(24_000)
+
+
+@pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")
+@pytest.mark.parametrize("kind", ["frequency", "sampling"])
+def test_saved_rows_keep_the_meaning_of_weights_that_could_be_either(study, tmp_path, kind):
+    fit = mixqr.fit("y ~ x1", study.assign(w=4 + study.id % 3), weights="w", weight_type=kind, seed=0)
+    fit.save(tmp_path / "fit", rows=True)
+    pd.testing.assert_frame_equal(
+        mixqr.load(tmp_path / "fit").predict_range(study[:3]), fit.predict_range(study[:3])
+    )
