@@ -14,7 +14,7 @@ from mixqr.io.saved._json_values import Part, content_of, decode, require
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
-from mixqr.model._forecast import Calibration, Correction, Corrections, Links, Trend
+from mixqr.model._forecast import TREND_SIZES, Calibration, Correction, Corrections, Links, Trend
 from mixqr.model._freedom import Freedom
 from mixqr.model._group_spread import GroupSpread, SpreadRecord
 from mixqr.model._note import Note
@@ -216,7 +216,7 @@ def _trend(part: Part, p: int) -> Trend:
         knots,
         part.array("ends", 2, size),
         table := part.array("table", None, 1 + size),
-        part.array("limits", 2, min(max(len(table), 2), 3)),
+        part.array("limits", 2, TREND_SIZES[TREND_SIZES.index(len(table))]),
     )
 
 
