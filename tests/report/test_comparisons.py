@@ -113,7 +113,7 @@ def test_the_table_is_still_a_data_frame():
     table = mixqr.fit("y ~ f", arms(), family="gaussian").contrast(PAIRS, adjust="holm")
     assert table.to_csv(sep=";") == pd.DataFrame(table).to_csv(sep=";")
     assert repr(pickle.loads(pickle.dumps(table))) == repr(table)
-    assert "estimate mean" in table.groupby(level=0)[["estimate"]].agg(["mean"]).to_markdown()
+    assert "estimate a" in table.assign(k="a").pivot(columns="k", values=["estimate"]).to_markdown()
     some = table[["estimate", "upper"]].head(2).assign(n=[7, 8]).to_markdown()
     assert some.count("\n|") + some.startswith("|") == 4 and "Holm" in some
 
