@@ -1,4 +1,4 @@
-"""What a program can lean on: public names, their signatures, components' options and the command line's flags.
+"""What a program can lean on: the names that the manual shows, their signatures, components' options and the command line's flags.
 
 `python tests/released/interface.py > tests/released/interface.json` records it when a release is made.
 """
@@ -8,10 +8,18 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import mixqr
 import mixqr_plugins
+
+MANUAL = Path(__file__).parents[2] / "docs"
+LISTED = [
+    entry
+    for page in MANUAL.glob("api*.md")
+    for entry in re.findall(r"^::: (\S+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+]
 
 
 def public_modules():
@@ -88,8 +96,16 @@ def flags():
     }
 
 
+def is_shown(name):
+    """Whether the generated reference has it, or a class that it is a member of. The package's own names count."""
+    owner = name.split(".")[:2]
+    is_packages = owner[0] == "mixqr" and owner[-1] in mixqr.__all__
+    return is_packages or any(f"{name}.".startswith(f"{entry}.") for entry in LISTED if entry != "mixqr")
+
+
 def interface():
-    return names() | components() | flags()
+    shown = {name: value for name, value in names().items() if is_shown(name)}
+    return shown | components() | flags()
 
 
 if __name__ == "__main__":

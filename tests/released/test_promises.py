@@ -15,6 +15,25 @@ from released.interface import interface
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface.json").read_text(encoding="utf-8"))
+NEW_DEFAULTS = {  # each has an upgrade step in the changelog
+    "mixqr.fit": {"family": "'auto'"},
+    "mixqr fit --family": {"value": "'auto'"},
+    "mixqr predict --effects": {"value": "'auto'"},
+    "mixqr.Result.predict": {"effects": "'auto'"},
+    "mixqr.Result.cross_validate": {"effects": "None"},
+    "mixqr.QuantileResults.predict": {"effects": "'auto'"},
+    "mixqr.QuantileResults.predict_interval": {"effects": "'auto'"},
+}
+
+
+def takes(old, new):
+    """Whether an argument is as it was, or may now also be given by position."""
+    return new in (old, [old[0], old[1].replace("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"), old[2]])
+
+
+def with_new_defaults(name, arguments):
+    changed = NEW_DEFAULTS.get(name, {})
+    return arguments and [[each[0], each[1], changed.get(each[0], each[2])] for each in arguments]
 
 
 def breaks(old, new):
@@ -25,7 +44,7 @@ def breaks(old, new):
     positional = [[each[0] for each in some or () if each[1].startswith("POSITIONAL")] for some in (old, new)]
     added = [each for each in by_name.values() if each[0] not in known and not each[1].startswith("VAR")]
     return (
-        any(by_name.get(each[0]) != each for each in old)
+        not all(takes(each, by_name.get(each[0])) for each in old)
         or positional[1][: len(positional[0])] != positional[0]
         or any(default is None for _, _, default in added)
     )
@@ -34,7 +53,7 @@ def breaks(old, new):
 def test_every_released_name_still_takes_the_calls_that_it_took():
     now = interface()
     assert [name for name in RELEASED if name not in now] == []
-    assert [name for name, old in RELEASED.items() if breaks(old, now[name])] == []
+    assert [name for name, old in RELEASED.items() if breaks(with_new_defaults(name, old), now[name])] == []
 
 
 A, B = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
