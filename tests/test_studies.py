@@ -91,7 +91,9 @@ def binary_responses(tables):
     # The true coefficients' own root mean square is the error of an estimate that knows nothing.
     errors = tables["simulation"]["RMSE, scaled"].groupby("beta").max()
     assert np.all(errors[["very sparse", "sparse", "dense"]] < np.sqrt([26 / 6, 12.25 / 6, 0.85**2]) / 3)
-    lengths = tables["scale"].length["dense"]  # the scale is a unit, and the prior is wide for the dense beta
+    lengths = tables["scale"].length[
+        "dense", "BL"
+    ]  # the scale is a unit, and the prior is wide for the dense beta
     assert lengths["0.354"] / lengths["1"] == pytest.approx(0.354, rel=0.2)
 
 

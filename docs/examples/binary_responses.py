@@ -19,6 +19,7 @@ MODELS = {
     "logistic": {},
 }
 SCALES = {"1": "1", "0.354": "0.354", "sampled": "'sampled'"}  # at 0.354 the latent error has an sd of 1
+PAPERS_SCALE_PRIOR = "inverse_gamma(0.01, 0.01)"  # its prior on beta, N(0, 100), is the vague one
 PUBLISHED = {0.25: [300, 300, 249, 285], 0.5: [350, 350, 285, 285], 0.75: [250, 250, 275, 285]}
 
 
@@ -26,7 +27,8 @@ def fit(model, fixed, data, draws, tau=0.5, scale="1"):
     formula = fixed if model == "BA" else f"{fixed} + (1|id)"
     if model == "logistic":
         return study.fit(formula, data, family="binomial", se=None)
-    engine = f"smcmc(draws={draws}, warmup={draws // 3}, chains=1, priors='vague')"
+    priors = {"base": "vague"} | ({"scale": PAPERS_SCALE_PRIOR} if scale == "sampled" else {})
+    engine = f"smcmc(draws={draws}, warmup={draws // 3}, chains=1, priors={priors})"
     family = f"binary(scale={SCALES[scale]})"
     return study.fit(formula, data, family=family, tau=tau, engine=engine, seed=0, **MODELS[model])
 
@@ -35,7 +37,8 @@ def one_run(case, errors, seed, draws):
     truth, rows = np.array(BETAS[case]), []
     data = simulate.binary(errors=errors, beta=truth, seed=seed)
     for model, scale in product(MODELS, SCALES):
-        if scale != "1" and (model, errors) != ("BL", "normal"):
+        is_wanted = model == "BL" or (scale == "sampled" and model != "logistic")
+        if scale != "1" and not (is_wanted and errors == "normal"):
             continue
         result = fit(model, "y ~ 0 + x1 + x2 + x3 + x4 + x5 + x6", data, draws, scale=scale)
         coef = result.coef.to_numpy()
@@ -92,8 +95,9 @@ if __name__ == "__main__":
     runs = study.replicate(one_run, cases, chosen.quick)
     usual = runs[runs.scale == "1"]
     study.report(chosen, "simulation", summarized(usual, ["beta", "model"], MEASURES))
-    rescaled = runs[(runs.model == "BL") & (runs.errors == "normal")]
-    study.report(chosen, "scale", summarized(rescaled, ["beta", "scale"], ["length", *MEASURES[2:]]))
+    is_rescaled = ((runs.model == "BL") | (runs.scale != "1")) & (runs.errors == "normal")
+    rescaled = runs[is_rescaled]
+    study.report(chosen, "scale", summarized(rescaled, ["beta", "model", "scale"], ["length", *MEASURES[2:]]))
 
     real = {
         (tau, model): fit(model, "resp ~ age + smoke", ohio, draws, tau)

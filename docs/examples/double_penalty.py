@@ -10,7 +10,7 @@ from study import simulate
 
 import mixqr
 
-LAMS = [0.5, 1, 2, 4, 8, 16]
+LAMS = [0.5, 1, 2, 5, 10]
 MODELS = {
     "DLQR": ("laplace", True),
     "PFQR": ("normal", True),
@@ -63,7 +63,7 @@ def one_run(errors, seed):
 def trial_fits(trial, quick):
     for model, (law, is_penalized) in MODELS.items():
         options = (
-            {"penalty": "lasso(lam=1)", "engine": "auto" if quick else "mcem", "seed": 0}
+            {"penalty": "lasso(lam=5)", "engine": "auto" if quick else "mcem", "seed": 0}
             if is_penalized
             else {}
         )

@@ -104,9 +104,12 @@ def level_names(levels: "pd.Index") -> list[str]:
 
 
 def level_values(levels: "pd.Index") -> FloatArray:
-    """What stands in y for each of a response's levels: three or more rising numbers themselves, or else 0, 1, ..."""
-    are_scores = len(levels) > 2 and levels.dtype.kind in "iuf" and levels.is_monotonic_increasing
-    return levels.to_numpy(float) if are_scores else np.arange(len(levels), dtype=float)
+    """What stands in y for each of a response's levels: three or more rising counts themselves, or else 0, 1, ..."""
+    if len(levels) > 2 and levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
+        values = levels.to_numpy(float)
+        if values[0] >= 0 and np.array_equal(values, np.rint(values)):
+            return values
+    return np.arange(len(levels), dtype=float)
 
 
 def with_levels(family: Family, levels: "pd.Index | None") -> Family:

@@ -1,4 +1,4 @@
-"""What a program can lean on: the names that the manual shows, their signatures, components' options and the command line's flags.
+"""What a program can lean on: the names that the manual shows, components' options and the command line's flags.
 
 `python tests/released/interface.py > tests/released/interface.json` records it when a release is made.
 """
