@@ -41,6 +41,7 @@ def source_of(record: Record, purpose: str) -> Source:
         pd.DataFrame(labels.variables)[labels.used],
         scale=labels.scale,
         weights=labels.coding.weights if labels.coding.has_trials else labels.own_weights,
+        weight_type="frequency",  # sampling weights were saved as scaled
         cluster=[str(model.given[way]) for way in CLUSTER_OPTIONS if way in model.given],
         two_levels=has_two_levels(model.family),
         ordered=has_thresholds(model.family),
