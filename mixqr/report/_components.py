@@ -38,7 +38,7 @@ def _designs() -> dict[str, Design]:
         RandomTerm("h", ("Intercept",), Z, rows % 3, 3),
     )
     shapes = {
-        "no random effects": (),
+        "no bar term": (),
         "(1|g)": (level,),
         "(x||g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4, correlated=False),),
         "(x|g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4),),

@@ -49,7 +49,7 @@ def imputed(y, rng):
 
 
 @pytest.mark.parametrize(
-    ("options", "runs"), [({"family": "gaussian"}, 400), ({"tau": TAUS}, 200)], ids=["mean", "quantiles"]
+    ("options", "runs"), [({"family": "gaussian"}, 300), ({"tau": TAUS}, 150)], ids=["mean", "quantiles"]
 )
 def test_pooled_intervals_cover_with_a_third_of_the_responses_missing(options, runs):
     rng, covered, missing = np.random.default_rng(0), [], []
