@@ -22,7 +22,7 @@ Below = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
 
 _FARTHEST = 7.0  # the z-score of the smallest chance that a sum of probabilities resolves
 _TINY = 1e-12  # a chance that the kernels do not resolve
-_LATTICES = {1: (800,), 2: (80, 20), 3: (48, 12, 12)}  # the nodes along each axis, the longest first
+_LATTICES = {1: (800,), 2: (56, 12), 3: (48, 12, 12)}  # the nodes along each axis, the longest first
 _REACH, _FIRST_STEP, _MOST_HALVINGS, _CELLS = 7.2, 0.9, 9, 1_000_000
 
 

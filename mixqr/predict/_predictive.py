@@ -1,6 +1,6 @@
 """The predictive distribution of new responses: its distribution function, its quantiles and its draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -30,7 +30,7 @@ from mixqr.predict._history import numbered_groups
 from mixqr.predict._posteriors import left_out, links_in
 from mixqr.predict._responses import Responses, estimable_columns, fixed_part, scaled_columns
 
-_CELLS = 32_000  # in a batch of rows, which then stays in the processor's cache
+_CELLS = 64_000  # in a batch of rows, which then stays in the processor's cache
 _PRECISION = (
     1e-4  # of a quantile that is read from a table, in the errors' scales or relative to its distance
 )
@@ -89,13 +89,14 @@ class Predictive:
 
         def of_batch(kind: str, some: IntArray | slice) -> FloatArray:
             rows = self._rows.take(some)
-            correction = self._correction(kind, rows, some)
+            errors = self._responses.normal_errors(rows)
+            correction = self._correction(kind, rows, some, errors)
             wanted = [correction.undone(each) for each in (z if z.ndim == 1 else z[:, some])]
             scores = np.reshape(np.broadcast_arrays(*wanted), (len(z), -1))
             scores = np.broadcast_to(scores, (len(z), len(rows.X)))
             if self._is_tabulated:
                 return self._from_tables(kind, rows, some, scores)
-            return self._distributions(kind, rows, some).quantiles(scores)
+            return self._distributions(kind, rows, some, errors).quantiles(scores)
 
         return self._gathered(of_batch, len(z), self._is_tabulated)
 
@@ -126,18 +127,22 @@ class Predictive:
     def _gathered(
         self, function: Callable[[str, IntArray | slice], FloatArray], size: int, is_whole: bool
     ) -> FloatArray:
-        found, source = np.full((size, self._fixed.size), np.nan), self._record.source
+        found = np.full((size, self._fixed.size), np.nan)
 
         def run(batch: tuple[str, IntArray | slice]) -> None:
             found[:, batch[1]] = function(*batch)
 
         batches = [(kind, some) for kind in self._kinds for some in self._batches(kind, is_whole)]
-        if len(batches) < 3:
+        if len(batches) < 3 and found.shape[1] < _CELLS:
             map_threads(run, batches, 1)
             return found
         with serial_blas():
-            map_threads(run, batches, source.problem.threads if source else usable_cores())
+            map_threads(run, batches, 1 if is_whole else self._threads)
         return found
+
+    @property
+    def _threads(self) -> int:
+        return self._record.source.problem.threads if self._record.source else usable_cores()
 
     def _batch_size(self, kind: str) -> int:
         return max(_CELLS // (self._responses.cells * self._parts[kind].size), 8)
@@ -150,11 +155,13 @@ class Predictive:
         chosen = np.flatnonzero(is_in)
         return [chosen[at : at + size] for at in range(0, chosen.size, size)]
 
-    def _correction(self, kind: str, rows: NewRows, some: IntArray | slice) -> Correction:
+    def _correction(
+        self, kind: str, rows: NewRows, some: IntArray | slice, errors: NormalMixtures | None
+    ) -> Correction:
         correction = self._corrections[kind]
         if correction.trend is None:
             return correction
-        return correction.at(rows.X, self._responses.centres(rows), self.random[some])
+        return correction.at(rows.X, self._responses.centres(rows, errors), self.random[some])
 
     def _added_variance(self, kind: str, rows: NewRows, some: IntArray | slice) -> FloatArray | float:
         """That of the blur, and of the coefficients' error."""
@@ -166,7 +173,9 @@ class Predictive:
     def _features(self, kind: str, rows: NewRows, some: IntArray | slice) -> FloatArray:
         return self._parts[kind].features(rows, self.variance[some] + self._added_variance(kind, rows, some))
 
-    def _distributions(self, kind: str, rows: NewRows, some: IntArray | slice) -> Distributions:
+    def _distributions(
+        self, kind: str, rows: NewRows, some: IntArray | slice, errors: NormalMixtures | None
+    ) -> Distributions:
         if self._left_out is None:
             mean = self._fixed[some] + self.random[some]
             return self._responses.given(
@@ -175,7 +184,7 @@ class Predictive:
         shares, means, variances, stretches = self._left_out[..., some]
         sds = np.sqrt(variances + self._added_variance(kind, rows, some))
         etas = NormalMixtures(shares, self._fixed[some] + means, sds)
-        return self._responses.given(rows, etas, stretches if spread_of(self._record) else None)
+        return self._responses.given(rows, errors, etas, stretches if spread_of(self._record) else None)
 
     @property
     def _is_tabulated(self) -> bool:
@@ -186,34 +195,47 @@ class Predictive:
     def _from_tables(self, kind: str, rows: NewRows, some: IntArray | slice, z: FloatArray) -> FloatArray:
         """Rows whose quantiles the table leaves in doubt are solved one by one."""
         mean, features = self._fixed[some] + self.random[some], self._features(kind, rows, some)
-        are_counts, found = self._responses.way == "counts", np.empty(z.shape)
+        are_counts = self._responses.way == "counts"
         scales = np.ones(mean.size) if are_counts else self._responses.scales(rows)
         features[2:] = np.arcsinh(features[2:] / scales)
-        solved = partial(self._solved, kind, rows.take(slice(1)), scales[0])
-        for level, scores in zip(found, z, strict=True):
-            table = np.vstack([mean if are_counts else 0 * mean, scores, features])
-            values, bounds = tabulated(solved, table)
-            if are_counts:
-                is_unsure = np.not_equal(*self._responses.whole(np.sinh([values - bounds, values + bounds])))
-            else:
-                is_unsure = bounds > _PRECISION
-            if is_unsure.any():
-                values[is_unsure] = solved(table[:, is_unsure])
-            values = np.sinh(values)
-            level[:] = self._responses.whole(values) if are_counts else mean + scales * values
-        return found
+        like = partial(self._like, kind, rows.take(slice(1)), scales[0])
 
-    def _solved(self, kind: str, row: NewRows, scale: float, table: FloatArray) -> FloatArray:
-        """The asinh of the quantile, in scales, for each column of eta's mean, z and the features; like this `row`."""
-        found, size = np.empty(table.shape[1]), self._batch_size(kind)
-        for some in (slice(at, at + size) for at in range(0, found.size, size)):
+        def solved(table: FloatArray) -> FloatArray:
+            return np.concatenate(
+                [np.arcsinh(each.smooth_quantiles(z) / scales[0]) for each, z, _ in like(table)]
+            )
+
+        def continuous(scores: FloatArray) -> FloatArray:
+            values, bounds = tabulated(solved, table := np.vstack([0 * mean, scores, features]))
+            if (is_unsure := bounds > _PRECISION).any():
+                values[is_unsure] = solved(table[:, is_unsure])
+            return mean + scales * np.sinh(values)
+
+        def whole(scores: FloatArray) -> FloatArray:
+            values, bounds = tabulated(solved, table := np.vstack([mean, scores, features]))
+            found, highest = self._responses.whole(np.sinh([values - bounds, values + bounds]))
+            if (wide := np.flatnonzero(highest > found + 1)).size:
+                highest[wide] = found[wide] = self._responses.whole(np.sinh(solved(table[:, wide])))
+            either = np.flatnonzero(highest > found)
+            for each, wanted, part in like(table[:, either]):
+                found[either[part]] += each.scores(found[either[part]]) < wanted
+            return np.asarray(found)
+
+        threads = self._threads if mean.size >= _CELLS else 1
+        return np.array(map_threads(whole if are_counts else continuous, list(z), threads))
+
+    def _like(
+        self, kind: str, row: NewRows, scale: float, table: FloatArray
+    ) -> Iterator[tuple[Integrated, FloatArray, slice]]:
+        """In batches: copies of a `row` with each column's mean of eta and features, their z, and their places."""
+        size = self._batch_size(kind)
+        for some in (slice(at, at + size) for at in range(0, table.shape[1], size)):
             mean, z, features = table[0, some], table[1, some], table[2:, some]
             features = np.vstack([features[:2], scale * np.sinh(features[2:])])
             copies = row.take(np.zeros(z.size, np.intp))
-            distributions = self._responses.given(copies, *self._parts[kind].about(mean, features))
+            distributions = self._responses.given(copies, None, *self._parts[kind].about(mean, features))
             assert isinstance(distributions, Integrated)
-            found[some] = np.arcsinh(distributions.smooth_quantiles(z) / scale)
-        return found
+            yield distributions, z, some
 
 
 def quadratic_forms(X: FloatArray, cov: FloatArray) -> FloatArray:
@@ -235,7 +257,7 @@ def _known_variances(record: Record, rows: NewRows) -> FloatArray:
         return joint_variances(record.terms, links, scaled_columns(record, rows), rows.codes)
     variance = np.zeros(len(rows.X))
     for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
-        step = max(8 * _CELLS // term.Psi.size, 1)
+        step = max(4 * _CELLS // term.Psi.size, 1)
         for some in (slice(at, at + step) for at in range(0, codes.size, step)):
             covs = term.covs.take(codes[some], axis=0)
             variance[some] += np.einsum("ja,jab,jb->j", Z[some], covs, Z[some]) * (codes[some] >= 0)
