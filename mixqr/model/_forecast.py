@@ -100,7 +100,8 @@ class Correction:
         skew, knots = others[0] if others and others[0].any() else None, None
         if len(others) > 1:  # the gaps keep at least a quarter of their size
             least = TILTED[:, None] / 4
-            knots = least + np.sort(TILTED[:, None] - least + others[1:], axis=0)
+            free = TILTED[:, None] - least + others[1:]
+            knots = least + (free if np.all(free[1:] >= free[:-1]) else np.sort(free, axis=0))
         return replace(self, trend=None, centre=centre, width=np.exp(log_width), skew=skew, knots=knots)
 
     def corrected(self, z: FloatArray) -> FloatArray:

@@ -105,10 +105,9 @@ class Predictive:
 
         def of_batch(kind: str, some: IntArray | slice) -> FloatArray:
             rows = self._rows.take(some)
-            distributions, correction = (
-                self._distributions(kind, rows, some),
-                self._correction(kind, rows, some),
-            )
+            errors = self._responses.normal_errors(rows)
+            distributions = self._distributions(kind, rows, some, errors)
+            correction = self._correction(kind, rows, some, errors)
             return np.array([correction.corrected(distributions.scores(each)) for each in values[:, some]])
 
         return self._gathered(of_batch, len(values), False)
@@ -178,9 +177,8 @@ class Predictive:
     ) -> Distributions:
         if self._left_out is None:
             mean = self._fixed[some] + self.random[some]
-            return self._responses.given(
-                rows, *self._parts[kind].about(mean, self._features(kind, rows, some))
-            )
+            etas, stretches = self._parts[kind].about(mean, self._features(kind, rows, some))
+            return self._responses.given(rows, errors, etas, stretches)
         shares, means, variances, stretches = self._left_out[..., some]
         sds = np.sqrt(variances + self._added_variance(kind, rows, some))
         etas = NormalMixtures(shares, self._fixed[some] + means, sds)

@@ -129,9 +129,11 @@ class Responses:
         """Roughly how many numbers a row's distribution takes, for each component of its eta."""
         return {"mixture": 1, "draws": _DRAWS // 4}.get(self.way, 4)
 
-    def given(self, rows: NewRows, etas: NormalMixtures, stretches: FloatArray | None) -> Distributions:
-        """With each of eta's components, the errors may have a stretch."""
-        if (errors := self._normal_errors(rows)) is not None:
+    def given(
+        self, rows: NewRows, errors: NormalMixtures | None, etas: NormalMixtures, stretches: FloatArray | None
+    ) -> Distributions:
+        """With each of eta's components, the errors may have a stretch. `errors` are the rows' `normal_errors`."""
+        if errors is not None:
             working = self.record.model.working
             return Mixtures(errors, etas, stretches, working.floor if working else 0.0)
         if self.way == "errors":
@@ -155,7 +157,7 @@ class Responses:
 
     def precisions(self, rows: NewRows, eta: FloatArray) -> FloatArray:
         """Roughly what each row says of its eta: by the errors' width, or else the curvature of its log density."""
-        if (errors := self._normal_errors(rows)) is not None:
+        if (errors := self.normal_errors(rows)) is not None:
             return errors.width**-2
         if self.way == "errors":
             unit = Integrated(
@@ -171,9 +173,9 @@ class Responses:
             )
         return np.maximum(np.nan_to_num((2 * here - down - up) / _MOVE**2, posinf=0), 1e-12)
 
-    def centres(self, rows: NewRows) -> FloatArray:
+    def centres(self, rows: NewRows, errors: NormalMixtures | None = None) -> FloatArray:
         """The fixed part of eta, and the errors' mean where that follows the covariates."""
-        errors = self._normal_errors(rows)
+        errors = errors or self.normal_errors(rows)
         return fixed_part(self.record, rows) + (0.0 if errors is None else errors.mean)
 
     def steps(self, rows: NewRows) -> tuple[FloatArray, FloatArray]:
@@ -229,7 +231,7 @@ class Responses:
     def _within_range(self, eta: FloatArray) -> FloatArray:
         return np.clip(eta, *stated(self._family, EtaRange, (-np.inf, np.inf)))
 
-    def _normal_errors(self, rows: NewRows) -> NormalMixtures | None:
+    def normal_errors(self, rows: NewRows) -> NormalMixtures | None:
         model = self.record.model
         if model.working:
             return model.working.errors(spread_columns(self.record, rows))
