@@ -85,7 +85,8 @@ class Beliefs:
                 cavities.append(_inverse(beliefs[at].take(ends[at], axis=2) + lost))
                 lost = _times(links[other], _times(cavities[at], links[at]))
                 beliefs[other] = self._own[other] - _summed(lost, ends[other], beliefs[other].shape[2])
-            change = np.max(np.abs(beliefs[0] - before) / np.trace(beliefs[0]))
+            # Under a flat law a belief can be the small difference of its own part and its losses.
+            change = np.max(np.abs(beliefs[0] - before) / np.trace(self._own[0]))
             if not change > _PRECISION:
                 break
         is_sound = change <= _PRECISION and all((np.trace(each) > 0).all() for each in beliefs)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import mixqr
-from mixqr.numerics import BlockPattern, Factor
+from mixqr.linalg import BlockPattern, Factor
 
 ROWS = np.arange(60)
 LAYOUTS = {
