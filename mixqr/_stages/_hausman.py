@@ -24,7 +24,9 @@ def hausman(records: Sequence[Record], display: Display) -> tuple[pd.Series, lis
     """The test at all the records' quantiles at once, and the notes that only the wider fit has."""
     first = records[0]
     if not first.terms:
-        raise MixqrError("hausman() tests the random effects, and the formula has no bar term such as (1|id)")
+        raise MixqrError(
+            "hausman() tests the random effects, and the formula has no random-effects term such as (1|id)"
+        )
     if any(term.pattern == "flat" for term in first.terms):
         raise MixqrError(
             "hausman() tests what absorbed effects need not assume; call it on a fit with (1|id) alone"

@@ -1,4 +1,4 @@
-"""A formula's parts: response, fixed terms, offsets and bar terms.
+"""A formula's parts: response, fixed terms, offsets and random-effects terms.
 
 formulaic does the algebra of terms (`a*b`, `a/b`, `- 1`). It sees only stand-ins for the names and calls,
 so it never runs any of the formula's text.
@@ -15,8 +15,7 @@ from formulaic.errors import FormulaicError
 from mixqr.errors import FormulaError
 from mixqr.formula._censoring import Censoring, parse_response
 from mixqr.formula._expressions import Expression, Vocabulary, column_expression, parse_expression
-from mixqr.formula._size import MOST_TERMS, most_terms
-from mixqr.formula._tokens import Span, Token, tokenize
+from mixqr.formula._tokens import MOST_TERMS, Span, Token, most_terms, tokenize
 
 Term = tuple[Expression, ...]
 """The factors of an interaction. The intercept has none."""
@@ -161,7 +160,9 @@ def _parse_scale(
     if offsets:
         raise whole.error("the scale's formula takes no offset; give that term a coefficient instead")
     if len(bars) > 1 or any(bar.effects != ((),) for bar in bars):
-        raise whole.error("the scale's formula takes one bar term, with an intercept alone, such as (1|id)")
+        raise whole.error(
+            "the scale's formula takes one random-effects term, with an intercept alone, such as (1|id)"
+        )
     measured = [*parsed.censoring.arguments.values()][:1] if parsed.censoring else [parsed.response]
     if any(factor in measured for term in terms for factor in term):
         raise whole.error(f"'{measured[0].label}' is the response, so the scale cannot follow it")
@@ -171,13 +172,13 @@ def _parse_scale(
         if set(bar.grouping) == set(bars[0].grouping):
             return ScaleFormula(terms, bar.grouping)
     group = term_name(bars[0].grouping)
-    raise whole.error(f"for groups to have their own spread, the model's formula needs (1|{group}) too")
+    raise whole.error(f"for groups to have a random scale, the model's formula needs (1|{group}) too")
 
 
 def _sorted_out(
     tokens: Sequence[Token], algebra: "_Algebra", vocabulary: Vocabulary
 ) -> tuple[list[Token], list[Expression], list[Bar]]:
-    """The tokens of the fixed terms, the offsets and the bar terms."""
+    """The tokens of the fixed terms, the offsets and the random-effects terms."""
     tokens = _with_structures(tokens, vocabulary)
     _refuse_bare_bar(tokens)
     _check_alternation(tokens)
@@ -200,7 +201,7 @@ def _sorted_out(
 
 
 def _with_structures(tokens: Sequence[Token], vocabulary: Vocabulary) -> tuple[Token, ...]:
-    """A call such as `ar1(0 + t|id)` is a bar term's brackets, unless the caller has a function of that name."""
+    """A call such as `ar1(0 + t|id)` is a term's brackets, unless the caller has a function of that name."""
 
     def read(token: Token) -> Token:
         if token.kind == "call" and token.prefix in vocabulary.functions:
@@ -212,8 +213,8 @@ def _with_structures(tokens: Sequence[Token], vocabulary: Vocabulary) -> tuple[T
             and "|" in token.span.text
         ):
             raise token.span.error(
-                "a bar term may have the structure us(), diag(), cs() or ar1(), as in ar1(0 + factor(visit)|id); "
-                "without one it is unstructured"
+                "a random-effects term may have the structure us(), diag(), cs() or ar1(), as in "
+                "ar1(0 + factor(visit)|id); without one it is unstructured"
             )
         if not token.inside:
             return token
@@ -232,9 +233,9 @@ def _refuse_bare_bar(tokens: Sequence[Token]) -> None:
             whole = bar.span.formula[summand[0].span.start : summand[-1].span.stop]
             left, group = (side.strip() for side in whole.split(bar.span.text, 1))
             if left in ("", "1") or not group:
-                raise bar.span.error(f"a bar term needs brackets; write ({whole})")
+                raise bar.span.error(f"a random-effects term needs brackets; write ({whole})")
             raise bar.span.error(
-                f"a bar term needs brackets; for a random intercept write {left} + (1|{group}), "
+                f"a random-effects term needs brackets; for a random intercept write {left} + (1|{group}), "
                 f"for a random slope too {left} + ({left}{bar.span.text}{group}), "
                 f"or for a fixed effect of each group {left} | {group} after all other terms"
             )
@@ -251,7 +252,7 @@ def _check_alternation(tokens: Sequence[Token]) -> None:
         if token.kind == "operator" and not follows_operand and not is_sign:
             raise token.span.error(f"a term is missing before '{token.span.text}'")
         if token.kind == "call" and token.span.text.endswith(")") and _looks_like_bar(token):
-            raise token.span.error("a '+' is missing before the bar term")
+            raise token.span.error("a '+' is missing before the random-effects term")
         if token.kind == "bracket":
             if not token.inside:
                 raise token.span.error("these brackets are empty")
@@ -282,7 +283,9 @@ def _read_bar(bracket: Token, algebra: "_Algebra") -> list[Bar]:
     _check_grouping(right)
     effects = algebra.terms(left)
     if not effects:
-        raise bracket.span.error("this bar term has no effects; for a random intercept write (1|...)")
+        raise bracket.span.error(
+            "this random-effects term has no effects; for a random intercept write (1|...)"
+        )
     is_correlated, structure = bar.span.text == "|", bracket.prefix
     if structure in ("cs", "ar1", "us") and not is_correlated:
         raise bar.span.error(f"{structure}() has a correlation, and || takes it out; write one bar")
@@ -335,7 +338,9 @@ class _Algebra:
     def _text(self, tokens: Sequence[Token], rest: Sequence[str] | None, expand: bool) -> str:
         """With `expand`, `(a + b)^2` is `(a + b):(a + b)`: formulaic's power keeps all repeats until the end."""
         if bar := next((token for token in tokens if token.is_operator(*_BARS)), None):
-            raise bar.span.error("a bar term has one bar and is added on its own, as in y ~ x + (1|id)")
+            raise bar.span.error(
+                "a random-effects term has one bar and is added on its own, as in y ~ x + (1|id)"
+            )
         words = []
         for index, token in enumerate(tokens):
             if token.kind == "bracket":

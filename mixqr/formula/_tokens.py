@@ -1,7 +1,10 @@
-"""A formula cut into tokens that know their place, so that errors can point at it."""
+"""A formula cut into tokens that know their place, so that errors can point at it; and how far they can expand."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from math import comb, prod
 from typing import Literal
 
 from mixqr.errors import FormulaError
@@ -19,7 +22,7 @@ _STRUCTURE = re.compile(rf"""{QUOTED}|[][()~`"']""")
 _NESTED = re.compile(rf"{QUOTED}|[(\[]")
 _TEST = re.compile(r"==|[<>!&]")
 _LONGEST, _DEEPEST = 100_000, 40
-_STRUCTURED = ("diag", "cs", "ar1", "us")  # what may stand before a bar term's brackets
+_STRUCTURED = ("diag", "cs", "ar1", "us")  # what may stand before a random-effects term's brackets
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,7 @@ def _scan(formula: str, at: int, stop: int, closers: dict[int, int]) -> tuple[To
 
 
 def _has_bar(formula: str, at: int, stop: int, closers: dict[int, int]) -> bool:
-    """Whether a call's argument is a bar term, and not a list of arguments or a condition with an "or" in it."""
+    """Whether a call's argument is a random-effects term, and not a list or a condition with an "or" in it."""
     text = _outermost(formula, at, stop, closers)
     return "|" in text and "," not in text and not _TEST.search(text)
 
@@ -155,3 +158,35 @@ def _outermost(formula: str, at: int, stop: int, closers: dict[int, int]) -> str
         parts.append(formula[at : match.start()])
         at = closers[match.start()] + 1 if match[0] in "([" else match.end()
     return " ".join([*parts, formula[at:stop]])
+
+
+MOST_TERMS = 5000
+
+
+def most_terms(tokens: Sequence[Token], dot: int) -> int:
+    """An upper bound, where a dot stands for `dot` columns."""
+    total = 0
+    for summand in _split(tokens, "+", "-"):
+        crossed = [sum(_interactions(part, dot) for part in _split(run, "/")) for run in _split(summand, "*")]
+        total += prod(size + 1 for size in crossed) - 1
+    return total
+
+
+def _interactions(tokens: Sequence[Token], dot: int) -> int:
+    nested = [prod(_power(part, dot) for part in _split(run, ":")) for run in _split(tokens, "%in%")]
+    return sum(nested)
+
+
+def _power(tokens: Sequence[Token], dot: int) -> int:
+    base = tokens[0]
+    size = most_terms(base.inside, dot) if base.kind == "bracket" else dot if base.kind == "dot" else 1
+    for order in (int(token.span.text) for token in tokens[2::2]):
+        if size > MOST_TERMS:
+            break
+        size = sum(comb(size, k) for k in range(1, order + 1))
+    return size
+
+
+def _split(tokens: Sequence[Token], *symbols: str) -> list[list[Token]]:
+    runs = groupby(tokens, lambda token: token.is_operator(*symbols))
+    return [list(run) for is_symbol, run in runs if not is_symbol]

@@ -135,7 +135,7 @@ class RestrictedIntegrator(PropagationIntegrator):
 
 
 class RestrictedRows(FixedIntegrator):
-    """The same without bar terms."""
+    """The same without random-effects terms."""
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
         super().__init__(problem)

@@ -62,16 +62,16 @@ def check_covariances(
             elif is_trusted:
                 reason += "; in this, the groups differ no more than by chance"
         notes.append(Note(f"Boundary fit: {reason}."))
-    return notes or _check_own_spread(parameters)
+    return notes or _check_random_scale(parameters)
 
 
-def _check_own_spread(parameters: Parameters) -> list[Note]:
+def _check_random_scale(parameters: Parameters) -> list[Note]:
     pairs = zip(parameters.Psi, parameters.spread.links, strict=True) if parameters.spread else ()
     if all(link @ np.linalg.solve(Psi, link) < 1 - 1e-9 for Psi, link in pairs):
         return []
     text = (
-        "Boundary fit: the groups' own spread is perfectly correlated with their effects. If its sd is near zero, "
-        "the groups differ in spread no more than by chance, and the scale's formula needs no bar term."
+        "Boundary fit: the groups' random scale is perfectly correlated with their effects. If its sd is near zero, "
+        "the groups differ in scale no more than by chance, and the scale's formula needs no (1|g)."
     )
     return [Note(text)]
 

@@ -38,7 +38,7 @@ def check_identification(problem: Problem) -> Unidentified:
         text = (
             f"Not identified: the data cannot tell {listing(names)} apart, so other values of them fit about as "
             "well. This happens when groups have no more rows than effects, when two factors make the same groups, "
-            "or with a slope on what is constant within groups. Simplify the bar terms."
+            "or with a slope on what is constant within groups. Simplify the random-effects terms."
         )
         notes.append(Note(text, MixqrWarning))
     for term in design.terms if problem.penalty is None else ():
