@@ -120,10 +120,8 @@ class _Equations:
     def one_way(self, ways: Sequence[Clustering], labels: Mapping[str, Sequence[object]]) -> Sandwich:
         """Over one clustering, or with none over the rows."""
         found, design = self._jackknife(ways), self.design
-        if not ways and self.bread is None:
-            # HC2 in place of HC3, which doubles the variance where each pair of rows has a dummy.
-            rows, leverages, _ = found.heavy
-            found.steps[rows, : self._p] *= np.sqrt((1 - leverages) / (1 - 1 / found.groups))[:, None]
+        if self.bread is None and (self.information.is_rough or not ways):
+            found = self._half_corrected(found)
         lone = self._lone_steps(found)
         cov = found.steps.T @ found.steps + lone.T @ lone
         if design.clusterings:
@@ -205,6 +203,19 @@ class _Equations:
             return replace(jackknife(clusters, T, self._p, self.threads, counts, lone), steps=steps)
         none = Leverages(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, self._p)))
         return Jackknife(steps, counts, none, none)
+
+    def _half_corrected(self, found: Jackknife) -> Jackknife:
+        """With `(I - A)^-1/2` in place of the inverse, which makes the variance unbiased under the model (HC2, CR2).
+
+        The full correction doubles the variance where each pair of rows has a dummy, and magnifies a rough A's noise.
+        """
+        (groups, shares, directions), p = found.heavy, self._p
+        steps = found.steps / np.sqrt(1 - 1 / found.groups)
+        along = np.einsum("ip,ip->i", steps[groups, :p] @ self._whiten, directions) * (
+            1 - np.sqrt(1 - shares)
+        )
+        np.subtract.at(steps[:, :p], groups, along[:, None] * directions @ self._root.T)
+        return replace(found, steps=steps)
 
     def _lone_steps(self, found: Jackknife) -> FloatArray:
         if not found.lone.groups.size:

@@ -41,6 +41,7 @@ class Information:
     own score in beta has the variance `smoothing' smoothing` over the curves that its prior allows.
     `scale_smoothing` is the diagonal of the same for the scale's smooths, over all of theta.
     It `is_bridged` if `score_variance` is known without the residuals, as it is for a quantile of independent rows.
+    It `is_rough` if the units' curvatures say only roughly how far a fit without one of them would move.
     """
 
     curvature: FloatArray
@@ -54,6 +55,7 @@ class Information:
     smoothing: FloatArray | None = None
     scale_smoothing: FloatArray | None = None
     is_bridged: bool = False
+    is_rough: bool = False
 
 
 class Settled(Protocol):

@@ -132,7 +132,7 @@ def test_each_grouping_factor_adds_its_means_and_a_fit_needs_no_errors_of_its_ow
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x1", {}, "no bar term"),
+        ("y ~ x1", {}, "the formula has no"),
         ("y ~ x2 + (1|id)", {}, "nothing to test"),
         ("y ~ within(x1, id) + (1|id)", {}, "nothing to test"),
         ("y ~ x1 + group_mean(x1, id) + (1|id)", {}, "nothing to test"),
