@@ -120,9 +120,13 @@ def parse_formula(
 def _split_at_bar(tokens: tuple[Token, ...], algebra: "_Algebra") -> tuple[tuple[Token, ...], list[Bar]]:
     """What stands before a bar outside all brackets, and the absorbed factors after it."""
     places = [at for at, token in enumerate(tokens) if token.is_operator("|")]
-    if not places or places[0] in (0, len(tokens) - 1):
+    if not places:
         return tokens, []
     left, right = tokens[: places[0]], tokens[places[0] + 1 :]
+    if not (left and right):
+        raise tokens[places[0]].span.error(
+            "a bar stands between terms and a factor, as in y ~ 1 | firm or (1|id)"
+        )
     if len(left) > 1 and left[-1].span.text == "1" and left[-2].is_operator("+"):
         return tokens, []  # a random intercept that lacks its brackets
     if len(places) > 1:

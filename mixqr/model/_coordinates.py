@@ -30,7 +30,7 @@ class Coordinates:
             largest = min(largest, scale_of(problem.family, reference.family))
         least, self._floors = 0.1 * largest, problem.rows.floors
         self._units = [
-            np.max(structure.basis.any(axis=2) * np.maximum(sd, least), axis=1)
+            np.max((structure.basis != 0).any(axis=2) * np.maximum(sd, least), axis=1)
             for structure, sd in zip(self.structures, sds, strict=True)
         ]
         for structure, unit in zip(self.structures, self._units, strict=True):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._structures import Structure, Unstructured
@@ -90,6 +91,8 @@ class Autoregressive(Patterned):
     def covariance(self, coefficients: FloatArray) -> FloatArray:
         sd, angle = coefficients
         powers = self.correlation(angle) ** np.arange(self.times[-1] - self.times[0] + 1)
+        if powers.size == self.size:  # no gaps
+            return toeplitz(sd**2 * powers)
         return (sd**2 * powers)[np.abs(np.subtract.outer(self.times, self.times))]
 
     def steps(self, angle: float) -> tuple[FloatArray, FloatArray]:
