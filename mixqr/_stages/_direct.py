@@ -23,6 +23,7 @@ from mixqr.inference._history import trace_details
 from mixqr.inference._joint import joint_loglik
 from mixqr.inference._posterior import with_posterior
 from mixqr.inference._refitting import solve_tuned
+from mixqr.integrate._choose import closer_integrator
 from mixqr.integrate._restricted import restriction_term
 from mixqr.model._capabilities import Details, PowerDivergence, offered, stated
 from mixqr.model._engine import Progress
@@ -36,6 +37,7 @@ from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index
 from mixqr.model._traits import has_likelihood, has_location_scale, has_thresholds, linear_form
 from mixqr.model._variance_components import variance_components
+from mixqr.registry._resolve import is_auto_engine
 
 
 class _RandomScales(Protocol):
@@ -58,7 +60,12 @@ def _recorded(job: Job, solution: Solution) -> Record:
     parameters = job.units.restore(estimate.parameters)
     effects = solution.integrator.effects(estimate.parameters)
     terms = term_records(job, parameters, effects)
-    loglik, objective = _measures(job, solution, parameters, terms)
+    measured = solution
+    if is_auto_engine(job.given["engine"]) and problem.shrinkage is None:
+        measured = replace(
+            solution, integrator=closer_integrator(problem, solution.integrator, estimate.parameters)
+        )
+    loglik, objective = _measures(job, measured, parameters, terms)
     details = {
         **_shape_parameters(problem, parameters),
         **stated(problem.family, Details),
@@ -81,7 +88,7 @@ def _recorded(job: Job, solution: Solution) -> Record:
         terms,
         variance_components=variance_components(problem, parameters),
         loglik=loglik,
-        approximation=solution.integrator.approximation,
+        approximation=measured.integrator.approximation,
         objective=objective,
         n_parameters=count_parameters(problem, parameters),
         converged=bool(estimate.converged),

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from mixqr.integrate._own_spread import SpreadIntegrator
 from mixqr.integrate.ep._information import is_sharp
 from mixqr.integrate.ep._integrator import PropagationIntegrator
@@ -17,10 +19,12 @@ from mixqr.model._integrator import Information, Integrator
 from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Problem
-from mixqr.model._traits import linear_form, normal_form
+from mixqr.model._traits import has_likelihood, linear_form, normal_form
 
 _MOST_ADAPTIVE_EFFECTS = 2
 _FEW_ROWS = 1000
+_CLOSER_NODES = {2: 11, 3: 7}  # along each axis, by the number of effects
+_CHEAP = 1_200_000  # nodes times rows
 
 
 _Propagated = Trait("is_propagated", False, "integrator")
@@ -57,6 +61,27 @@ def best_integrator(problem: Problem, parameters: Parameters) -> Integrator:
     integrator = AdaptiveIntegrator(problem, parameters)
     integrator.refine(integrator.coordinates.pack(parameters))
     return integrator
+
+
+def closer_integrator(problem: Problem, integrator: Integrator, parameters: Parameters) -> Integrator:
+    """Quadrature in place of an approximation, where one evaluation of it is cheap.
+
+    Fits are compared by their log-likelihoods, and expectation propagation's can be off by several units.
+    """
+    design, rows = problem.design, problem.rows
+    effects = sum(len(term.names) for term in design.terms)
+    is_plain = has_likelihood(problem.family) and not (design.has_own_spread or design.absorbed)
+    if integrator.approximation is None or not (is_plain and rows.is_smooth and normal_form(problem.law)):
+        return integrator
+    nodes = _CLOSER_NODES.get(effects)
+    if (
+        nodes is None
+        or nodes**effects * len(design.y) > _CHEAP
+        or AdaptiveIntegrator.obstacles(problem, nodes)
+    ):
+        return integrator
+    closer = AdaptiveIntegrator(problem, parameters, nodes)
+    return closer if np.isfinite(closer.loglik(parameters)) and closer.is_settled else integrator
 
 
 def quick_integrator(problem: Problem, parameters: Parameters) -> Integrator:

@@ -104,3 +104,15 @@ def test_a_slope_added_to_a_logistic_model_does_not_lower_its_likelihood():
         for effects in ("1", "age")
     )
     assert large > small - 1e-3
+
+
+@pytest.mark.parametrize(("family", "effects"), [("nbinom2", "x"), ("poisson", "x + z")])
+def test_nor_does_one_added_to_sparse_counts(family, effects):
+    rng, ids = np.random.default_rng(0), np.arange(1200) // 3
+    x, z = rng.normal(size=(2, ids.size))
+    means = np.exp(0.3 * x - 1.5 + 1.5 * rng.normal(size=400)[ids]) * rng.gamma(5, 0.2, ids.size)
+    data = {"y": rng.poisson(means), "x": x, "z": z, "id": ids}
+    small, large = (
+        mixqr.fit(f"y ~ x + ({each}|id)", data, family=family, se=None) for each in ("1", effects)
+    )
+    assert large.loglik > small.loglik - 0.1
