@@ -10,7 +10,7 @@ from scipy import stats
 import mixqr
 import simulate
 from mixqr.testing import check_family
-from mixqr_plugins.engines.smcmc._arrays import Chances, Rows
+from mixqr_plugins.engines.smcmc._arrays import Chances, RowArrays
 from mixqr_plugins.engines.smcmc._binary_lines import log_likelihood
 from mixqr_plugins.families.binary import Binary
 
@@ -101,7 +101,7 @@ def test_a_sampled_lasso_mixes_when_the_coefficients_may_all_be_zero():
 )
 def test_the_samplers_quick_likelihood_is_the_familys(tau, scale, answers):
     (y, eta), family = np.array(answers, float).T, Binary(tau, "sampled")
-    rows = Rows(y, *[None] * 4, 0.0, tau, 1 - tau, True, True)
+    rows = RowArrays(y, *[None] * 4, 0.0, tau, 1 - tau, True, True)
     found = log_likelihood(rows, Chances(eta / 2, eta / 6, *np.empty((2, y.size)), 3), 3.0, scale)
     assert found == pytest.approx(family.log_density(y, eta, np.array([scale])).sum(), rel=1e-10, abs=1e-10)
 
