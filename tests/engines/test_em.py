@@ -134,7 +134,13 @@ def test_nested_and_crossed_quantiles_agree_with_expectation_propagation(engine,
 def test_the_group_weights_total_does_not_matter(engine, total):
     data = simulate.intercept(40, 6).assign(g=lambda d: 1 + d.id % 4)
     plain, scaled = (
-        fit(engine, simulate.INTERCEPT, data.assign(g=data.g * factor), group_weights="g")
+        fit(
+            engine,
+            simulate.INTERCEPT,
+            data.assign(g=data.g * factor),
+            group_weights="g",
+            weight_type="frequency",
+        )
         for factor in (1, total)
     )
     assert scaled.loglik / total == pytest.approx(plain.loglik, abs=0.05)

@@ -27,7 +27,7 @@ def test_with_heavy_rows_ep_finds_the_exact_fit(weight):
     """With weights in the hundreds it may not be able to tell that it has."""
     data = simulate.intercept(groups=40).assign(w=weight)
     exact, ep = (
-        mixqr.fit(simulate.INTERCEPT, data, family="ald", weights="w", engine=name)
+        mixqr.fit(simulate.INTERCEPT, data, family="ald", weights="w", weight_type="frequency", engine=name)
         for name in ("quadrature", "ep")
     )
     assert np.all(np.abs(ep.coef - exact.coef) < exact.se / 2)
@@ -52,7 +52,10 @@ def test_counts_in_the_tens_of_thousands_give_the_limit_that_lighter_ones_approa
     data, formula = simulate.intercept(100, errors="normal"), "y ~ x1 + x2 + x3 + (x1|id)"
     weights = np.random.default_rng(0).integers(1, 100_001, len(data))
     heavy, light = (
-        mixqr.fit(formula, data, family="ald", tau=0.25, weights=weights / by, se=None) for by in (1, 500)
+        mixqr.fit(
+            formula, data, family="ald", tau=0.25, weights=weights / by, weight_type="frequency", se=None
+        )
+        for by in (1, 500)
     )
     assert heavy.converged
     assert heavy.coef.to_numpy() == pytest.approx(light.coef.to_numpy(), abs=0.01)

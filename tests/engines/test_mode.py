@@ -17,7 +17,7 @@ def matrix(data):
 def test_the_objective_is_the_linear_programs(tau, ties):
     data = simulate.intercept(groups=60, errors="t3", seed=4)
     data, weights = data.round() if ties else data, np.random.default_rng(0).uniform(0.1, 5, 600)
-    result = mixqr.fit("y ~ x1 + x2 + x3", data, tau=tau, weights=weights)
+    result = mixqr.fit("y ~ x1 + x2 + x3", data, tau=tau, weights=weights, weight_type="frequency")
     least = oracles.least_check_loss(matrix(data), data.y, tau, weights)
     assert result.engine == "mode"
     assert result.objective == pytest.approx(least, rel=1e-8)
