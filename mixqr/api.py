@@ -23,9 +23,11 @@ from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
 from mixqr.model._components import Family, Law, Penalty
+from mixqr.model._design import Design
 from mixqr.model._engine import Engine
 from mixqr.model._indicators import shown
 from mixqr.model._problem import Problem
+from mixqr.model._record import Labels
 from mixqr.model._response import Response, with_levels
 from mixqr.model._traits import (
     absorbs_by_totals,
@@ -133,8 +135,8 @@ def fit(
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
             `"auto"` takes the tau of highest likelihood, for `ald`.
         family: The distribution of the response. Like the next three, it is an object or a string such as
-            `"ald(tau=0.25)"`; `mixqr plugins` lists those installed. `"auto"` is `flexible` with random effects or
-            a response with bounds, and else `ald`, which is ordinary quantile regression.
+            `"ald(tau=0.25)"`; `mixqr plugins` lists those installed. `"auto"` is `flexible` with random or
+            absorbed effects or a response with bounds, and else `ald`, which is ordinary quantile regression.
         law: The law of the random effects.
         penalty: A penalty on the coefficients.
         engine: How to estimate. `"auto"` takes the most suitable engine.
@@ -148,7 +150,7 @@ def fit(
             `"frequency"` if weights count rows and groups; `"sampling"` for a survey's, whose size
             means nothing.
         cluster: A column, or a list of two, whose clusters are the independent units of the sandwich and the
-            bootstrap. Each group lies within at least one of them. It changes no estimate.
+            bootstrap. It changes no estimate.
         se: `"auto"` or `"sandwich"` for standard errors that hold whatever the errors' distribution, `"model"`
             for those that trust the family, `"bootstrap(replicates=200, kind='groups')"` (or `'residual'`), or None.
         missing: `"drop"` leaves out rows with a missing value in a column that the model uses; `"raise"` refuses them.
@@ -161,14 +163,17 @@ def fit(
     Raises:
         FormulaError, DataError, IncompatibleError: Kinds of `MixqrError`, with a message that names the cause.
     """
-    named_family, named_law = resolve("family", PLAIN if is_auto(family) else family), resolve("law", law)
+    named_family = resolve("family", PLAIN if is_auto(family) else family)
+    named_law = resolve("law", law)
     written = {"family": named_family.label, "law": named_law.label}
     if penalty is not None:
         named_penalty = resolve("penalty", penalty)
         penalty, written["penalty"] = named_penalty.component, named_penalty.label
     tau = listed(tau)  # an iterator can be read only once
     components = components_by_tau(tau, named_family, named_law)
-    bootstrap, seed, threads = bootstrap_of(se), _seed(seed), _threads(n_jobs)
+    bootstrap = bootstrap_of(se)
+    seed = _seed(seed)
+    threads = _threads(n_jobs)
     if covariance not in STRUCTURES:
         raise MixqrError(
             f"covariance={covariance!r} is not a structure; {suggestion(covariance, STRUCTURES)}"
@@ -203,24 +208,12 @@ def fit(
             components = components_by_tau(tau, named_family, named_law)
         design, se = with_suited_terms(design, *components[0], se)
         design, labels = with_suited_columns(design, labels, components[0][0], penalty is not None)
-        is_checked = se == "auto" and working_model(named_family.component)
-        if design.is_sampled:
-            written["weights"] = "sampling"
-            se = _design_based(se, "takes weights as numbers of rows, so it is wrong for sampling weights")
-        if design.clusterings:
-            written["cluster"] = " and ".join(each.name for each in design.clusterings)
-            se = _design_based(se, "trusts the model's independence, so it would ignore cluster")
-        se = "auto" if is_checked else se
-        levels = labels.coding.response_levels
-        components = [(with_levels(each, levels), its_law) for each, its_law in components]
-        components = [
-            (Response(each, design.y).suited_family(labels.response), its_law) for each, its_law in components
-        ]
-        doubts = check_extensions(design, components[0][0], labels.response, labels.form)
-        problems = [Problem(design, *pair, penalty, covariance, threads).prepared() for pair in components]
+        se = _suited_se(se, design, named_family.component)
+        written |= _written_design(design)
+        problems, labels = _checked_problems(
+            [Problem(design, *pair, penalty, covariance, threads) for pair in components], labels
+        )
         design = problems[0].design
-        labels = replace(labels, notes=(*labels.notes, *doubts, *check_data(problems[0], labels.response)))
-        check_law(problems[0])
         problems = [with_restriction(problem, named_family.component) for problem in problems]
         engines = [choose_engine(engine, problem) for problem in problems]
         if bootstrap is not None:
@@ -308,10 +301,37 @@ def _start_values(start: object, problem: Problem) -> Mapping[str, Any] | None:
     )
 
 
-def _design_based(se: str | None, why: str) -> str | None:
+def _suited_se(se: str | None, design: Design, family: Family) -> str | None:
+    """Sampling weights and clusters need the sandwich. A working model's "auto" is one, until its checks fail."""
+    if not (design.is_sampled or design.clusterings):
+        return se
     if se == "model":
+        why = "trusts the model's independence, so it would ignore cluster"
+        if design.is_sampled:
+            why = "takes weights as numbers of rows, so it is wrong for sampling weights"
         raise IncompatibleError(f"se='model' {why}; use the default sandwich")
-    return "sandwich" if se == "auto" else se
+    return "sandwich" if se == "auto" and not working_model(family) else se
+
+
+def _written_design(design: Design) -> dict[str, str]:
+    """What a summary's heading says of the sampling."""
+    written = {"weights": "sampling"} if design.is_sampled else {}
+    if design.clusterings:
+        written["cluster"] = " and ".join(each.name for each in design.clusterings)
+    return written
+
+
+def _checked_problems(asked: Sequence[Problem], labels: Labels) -> tuple[list[Problem], Labels]:
+    """The problems of one design, with their families suited to the response, and the notes on the data."""
+    design, levels = asked[0].design, labels.coding.response_levels
+    families = [
+        Response(with_levels(each.family, levels), design.y).suited_family(labels.response) for each in asked
+    ]
+    doubts = check_extensions(design, families[0], labels.response, labels.form)
+    problems = [replace(each, family=family).prepared() for each, family in zip(asked, families, strict=True)]
+    notes = (*labels.notes, *doubts, *check_data(problems[0], labels.response))
+    check_law(problems[0])
+    return problems, replace(labels, notes=notes)
 
 
 def _seed(seed: object) -> int:
