@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import mixqr
 import simulate
+from trials import trial
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixqr.MixqrWarning")]
 
@@ -73,3 +74,41 @@ def test_marginal_predictions_are_covered(family, groups):
         covered += interval.lower < truth < interval.upper
     print(f"\nmarginal predictions, {family}, {groups} groups: {covered / runs:.3f} covered")
     assert 0.91 < covered / runs < 0.98
+
+
+def true_effect(effects):
+    """At the last visit and tau = 0.9."""
+    return (
+        trial(10**6, effects=effects, seed=10**6).query("visit == 3").groupby("arm").y.quantile(0.9).diff()[1]
+    )
+
+
+def test_a_quantile_effect_survives_dropout_after_high_readings():
+    truth, found = true_effect("normal"), []
+    for seed in range(60):
+        data = trial(dropout=True, seed=seed)
+        fit = mixqr.fit("y ~ arm * factor(visit) + (1|id)", data, tau=0.9, se="sandwich")
+        effect = fit.quantile_effects("arm", {"visit": 3}).iloc[0]
+        marginal = fit.average_effects("arm", {"visit": 3}, effects="marginal").iloc[0]
+        complete = data.query("visit == 3").groupby("arm").y.quantile(0.9).diff()[1]
+        covered = [each.lower < truth < each.upper for each in (effect, marginal)]
+        found.append([effect.estimate - truth, marginal.estimate - truth, complete - truth, *covered])
+    *biases, covered, marginal_covered = np.mean(found, axis=0)
+    print(
+        f"\nbiases: effect, marginal, complete cases {np.round(biases, 3)}; cover {covered}, {marginal_covered}"
+    )
+    assert np.abs(biases[:2]).max() < 0.1 and min(covered, marginal_covered) >= 0.9
+
+
+@pytest.mark.parametrize("effects", ["normal", "skewed", "two peaks"])
+def test_a_complete_trials_quantile_effect_is_near_its_sample_quantiles_and_covers(effects):
+    truth, found = true_effect(effects), []
+    for seed in range(60):
+        data = trial(effects=effects, seed=seed)
+        fit = mixqr.fit("y ~ arm * factor(visit) + (1|id)", data, tau=0.9, se="sandwich")
+        effect = fit.quantile_effects("arm", {"visit": 3}).iloc[0]
+        plain = data.query("visit == 3").groupby("arm").y.quantile(0.9).diff()[1]
+        found.append([abs(effect.estimate - plain) / effect.std_error, effect.lower < truth < effect.upper])
+    gap, covered = np.mean(found, axis=0)
+    print(f"\n{effects}: {gap:.2f} standard errors from the sample quantiles; cover {covered}")
+    assert gap < 0.2 and covered >= 0.9
