@@ -26,7 +26,7 @@ from mixqr.predict._posteriors import fitted_rows
 from mixqr.predict._predictive import KINDS, Corrector, Predictive, quadratic_forms, within_steps
 from mixqr.predict._responses import Responses, estimable_columns, fixed_part, scaled_columns
 from mixqr.predict._sample import Sample, sample_of, shuffled, thinned
-from mixqr.predict._scores import InSample, Scores, SmoothedQuantile, whitening
+from mixqr.predict._scores import InSample, Scores, SmoothedQuantile, informed_axes
 from mixqr.predict._variance_error import component_slopes
 
 _MOST_SCORES, _MOST_DRAWN, _MOST_ROWS, _MOST_SLOPES = 10_000, 400, 100_000, 2000
@@ -107,7 +107,7 @@ def _coefficient_covs(record: Record) -> dict[str, FloatArray]:
     roots = np.sqrt(design.weights * precisions)[:, None]
     counts = np.sqrt(design.total_weights / design.weights)[:, None]
     X = estimable_columns(record, rows)[:, is_informed] * roots
-    axes = whitening(X)
+    axes = informed_axes(X)
     left = X = X @ axes
     if record.terms:
         left = X - Joint(
@@ -206,7 +206,7 @@ def _shift(record: Record, tau: float) -> Shift:
     targets = ndtr(Predictive(record, rows, blur=bandwidths).scores(own[None])[0])
     offsets = _model_quantiles(record, rows) if record.model.working else own
     weights = sample.weights / widths
-    axes = np.eye(is_informed.size)[:, is_informed] @ whitening(
+    axes = np.eye(is_informed.size)[:, is_informed] @ informed_axes(
         X[:, is_informed] * np.sqrt(weights / widths)[:, None]
     )
     owners = values.owners
@@ -251,7 +251,7 @@ def _component_lines(record: Record, rows: NewRows) -> FloatArray:
     """The regressions on X of the model's quantile's slopes in the variance components, over some of the rows."""
     few = rows.take(thinned(np.arange(len(rows.X)), fixed_part(record, rows), _MOST_SLOPES))
     X = estimable_columns(record, few)
-    axes = whitening(X)
+    axes = informed_axes(X)
     return axes @ (X @ axes).T @ component_slopes(record, partial(_model_quantiles, rows=few), len(X))
 
 

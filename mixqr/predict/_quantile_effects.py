@@ -116,14 +116,14 @@ class _Population:
             np.concatenate([taus, taus - half, taus + half])
         ).reshape(3, -1)
         modelled = self.model_density(record, self.quantiles)
-        self._sparsity = np.maximum(
+        self.sparsity = np.maximum(
             (self.high - self.low) / (2 * half), 0.1 / np.maximum(modelled, 0.02 / self._width)
         )
 
     def estimate(self, scale: Callable[[FloatArray], FloatArray]) -> _Estimate:
         """The quantiles, on another `scale`."""
         step = 1e-4 * self._width
-        slopes = (scale(self.quantiles + step) - scale(self.quantiles - step)) / (2 * step) * self._sparsity
+        slopes = (scale(self.quantiles + step) - scale(self.quantiles - step)) / (2 * step) * self.sparsity
         before = self._smooth_part(self._record, self._values)
 
         def moved(record: Record) -> FloatArray:
@@ -141,10 +141,6 @@ class _Population:
             self._set.below(record, np.append(values - step, values + step)) @ self._grid.shares, 2
         )
         return (high - low) / (2 * step)
-
-    @property
-    def sparsity(self) -> FloatArray:
-        return self._sparsity
 
     @cached_property
     def scores(self) -> FloatArray:

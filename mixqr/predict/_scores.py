@@ -74,7 +74,7 @@ class Scores:
 
         That is taken as large as the rows allow; or for a trusted distribution, as small.
         """
-        size, found = np.sqrt(max(np.sum(features[:, 1:].any(axis=0)), 1)), np.zeros(features.shape[1])
+        size, found = np.sqrt(max(int(features[:, 1:].any(axis=0).sum()), 1)), np.zeros(features.shape[1])
         F = features[:, 1:] / size
         F = F - (means := self.weights @ F)
         gram = (F.T * self.weights) @ F
@@ -165,7 +165,7 @@ def unit_sums(codes: IntArray, values: FloatArray) -> FloatArray:
     return np.array([np.bincount(codes, column) for column in values.T], float).T
 
 
-def whitening(X: FloatArray) -> FloatArray:
+def informed_axes(X: FloatArray) -> FloatArray:
     """The A for which `X A` is orthonormal, with a column for each direction that the rows inform."""
     sizes = np.sqrt(np.einsum("jp,jp->p", X, X))
     sizes = np.where(sizes > 0, sizes, np.inf)
@@ -257,7 +257,8 @@ class _TrendSearch:
         if self._scores.units.max() < 2 * _FOLDS:
             return None, self._scores.z
         doubt = _DOUBT if self._scores.in_sample and self._scores.in_sample.is_trusted else 1.0
-        best, gain = (_NONE,) * 3, 0.0
+        best: tuple[float, ...] = (_NONE,) * 3
+        gain = 0.0
         plain = self._left_out(best)[1]
         for value in (1, 0, 2):
             last = -np.inf

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -362,8 +363,9 @@ class Fits(Ranges):
             _corrections.as_marginal(record)
         needs_basis = first.source is not None and first.terms
         if needs_basis or first.memo.stand_in or not stand_in_of(first.model.family):
-            for basis, _ in self._bases():
-                _corrections.find_maps(basis)
+            with suppress(MixqrError):  # a stand-in that cannot be fitted leaves the fit's own predictions
+                for basis, _ in self._bases():
+                    _corrections.find_maps(basis)
 
     def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One table of those of all the records."""
