@@ -23,7 +23,7 @@ from mixqr.errors import FormulaError
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._engine import Engine
 from mixqr.numerics._arrays import FloatArray
-from mixqr.predict.ranges._tables import natural_type
+from mixqr.predict._ranges import natural_type
 
 __all__ = ["MixedQuantileRegressor"]
 

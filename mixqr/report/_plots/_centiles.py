@@ -20,8 +20,8 @@ from mixqr.formula._new_rows import NewRows, has_group_columns, needed_columns, 
 from mixqr.inference._wald import check_level
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import BoolArray, FloatArray
-from mixqr.predict.ranges import _tables
-from mixqr.predict.ranges._tables import Question
+from mixqr.predict import _ranges
+from mixqr.predict._ranges import Question
 from mixqr.report._plots._canvas import Canvas, literal
 from mixqr.report._plots._curves import arms_of, axis_and_arms, held_text, typical
 from mixqr.report._plots._layout import (
@@ -47,7 +47,7 @@ class _Observed:
     """A table's rows that have a response: its values on the chart's scale, and their covariates."""
 
     def __init__(self, record: Record, data: Any, type: str, groups: bool) -> None:
-        self.y, self.rows = _tables.observed(record, Question(data, type=type), groups)
+        self.y, self.rows = _ranges.observed(record, Question(data, type=type), groups)
         self.table = _covariates(record, data, self.rows)
 
     def tracks(self, term: int) -> pd.Series:
@@ -66,7 +66,7 @@ def _covariates(record: Record, data: Any, rows: NewRows) -> pd.DataFrame:
 def chart(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
     """The marginal centiles along one covariate, with the others at their medians or commonest levels."""
     (record,), shares = records, _shares(request.centiles)
-    labels, type = record.labels, request.type or _tables.natural_type(record)
+    labels, type = record.labels, request.type or _ranges.natural_type(record)
     if labels.coding.has_trials or labels.coding.response_levels is not None:
         raise MixqrError(
             "a response of categories, or a share of trials, has no centile chart; use plot('curves')"
@@ -87,7 +87,7 @@ def chart(canvas: Canvas, records: Sequence[Record], request: Request) -> None:
     for axes, arm, inside in zip(all_axes, arms.values(), members, strict=True):
         along = Along.of(labels, seen.table[x][inside], points=150)
         question = Question(pd.DataFrame({x: along.values, **held, **arm}), "marginal", type=type)
-        lines = _tables.quantiles(record, question, ndtri(shares), shares)[0].to_numpy()
+        lines = _ranges.quantiles(record, question, ndtri(shares), shares)[0].to_numpy()
         scatter(axes, along.place(seen.table[x][inside]), seen.y[inside])
         _draw_centiles(axes, along.places, lines.T, shares)
         for at, (name, table, y) in enumerate(tracks):
@@ -208,7 +208,7 @@ def calibration(canvas: Canvas, records: Sequence[Record], request: Request) -> 
         kinds["group"] = ("given the group", ACCENT)
     all_axes, levels = list["Axes"](), np.append(np.arange(0.05, 0.96, 0.05), 0.99)
     for effects, (label, colour) in kinds.items():
-        steps, rows, _ = _tables.steps(record, Question(data, effects))
+        steps, rows, _ = _ranges.steps(record, Question(data, effects))
         is_in = ~np.isnan(steps[0])
         table, chances = _covariates(record, data, rows)[is_in], ndtr(steps[:, is_in])
         given = record.labels.weights if data is None else None

@@ -17,7 +17,7 @@ from mixqr.formula._table import Table
 from mixqr.inference._contrasts import gradient_cov
 from mixqr.inference._wald import coefficient_table
 from mixqr.model._record import Labels, Record
-from mixqr.predict.ranges._tables import natural_type
+from mixqr.predict._ranges import natural_type
 from mixqr.report._comparisons import comparisons
 from mixqr.report._plots._canvas import Canvas, literal
 from mixqr.report._plots._curves import axis_and_arms
