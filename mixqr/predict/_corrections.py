@@ -32,7 +32,8 @@ from mixqr.predict._variance_error import component_slopes
 _MOST_SCORES, _MOST_DRAWN, _MOST_ROWS, _MOST_SLOPES = 10_000, 400, 100_000, 2000
 _MOST_LEVERAGE = 0.95
 # What a further parameter of a working model adds to 1 / df, in units of 1 / rows. Its priors hold the rest.
-_OPTIMISM = 0.5
+# A new group's response owes about half of its variance to the errors, which most of those parameters are for.
+_OPTIMISM = {"known": 0.5, "new": 0.25}
 
 
 def corrector(record: Record) -> Corrector:
@@ -181,7 +182,7 @@ def _fitted_scores(record: Record, kind: str) -> Scores | None:
         InSample(
             are_independent=not design.terms and not design.is_sampled,
             lost=float(copies @ leverages[usable]),
-            optimism=_OPTIMISM * further / record.nobs,
+            optimism=_OPTIMISM[kind if record.terms else "known"] * further / record.nobs,
             has_scale=responses.way in ("mixture", "errors"),
             has_own_width=np.array_equal(*steps) and some.size == every.size,
             is_trusted=record.model.working is None,
