@@ -1,1 +1,0 @@
-"""The law of a new response: ranges, centiles and draws."""
