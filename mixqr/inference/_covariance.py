@@ -27,7 +27,7 @@ from mixqr.model._units import Units
 from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray
 
-_NO_LEVERAGE = 2e-3
+_NO_LEVERAGE = 5e-3
 _VANISHED = 1e-4  # a sandwich variance over the model's
 _STEP = 1e-4  # standard errors
 

@@ -7,7 +7,6 @@ caller's coefficients.
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.linalg import eigh, qr
 
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
@@ -73,9 +72,12 @@ def _principal(parts: FloatArray) -> FloatArray:
     """The fewest matrices with the same sum of squared quadratic forms."""
     flat = parts.reshape(len(parts), -1)
     if len(flat) > flat.shape[1]:
-        flat = qr(flat, mode="r", check_finite=False)[0][: flat.shape[1]]
-    values, vectors = eigh(flat @ flat.T, check_finite=False)
-    kept = vectors[:, values > 1e-9 * values.max(initial=0)].T @ flat
+        values, vectors = np.linalg.eigh(flat.T @ flat)
+        kept = (vectors * np.sqrt(np.abs(values))).T
+    else:
+        values, vectors = np.linalg.eigh(flat @ flat.T)
+        kept = vectors.T @ flat
+    kept = kept[values > 1e-9 * values.max(initial=0)]
     return kept.reshape(len(kept), *parts.shape[1:])
 
 

@@ -21,6 +21,7 @@ from mixqr.numerics._structures import clipped_power
 
 _LEAST_SHARE = 0.25  # of V_a + V_b that is kept in any direction; independent rows keep a half
 _MANY_UNITS = 20  # for each column, past which no unit has leverage to speak of
+_MANY_CELLS = 2_000  # past this their leverages are left out, which can only raise a multiway covariance
 _MOST_SUMMED = 25_000_000  # floats in the clusters' curvatures that are held at once
 
 
@@ -154,8 +155,8 @@ class Contributions:
             pieces = self.pieces
             is_held = np.array([*holds, True])[pieces.factors]
             owners, p = np.where(is_held, codes[pieces.rows], n), pieces.X.shape[1]
-            if n == codes.size == is_held.sum() and is_held[:n].all():  # each row is a cell
-                return self._in_chunks(pieces.curvatures.some(slice(0, n)))
+            if len(clusterings) > 1 and n > _MANY_CELLS:
+                return self._without_curvatures(owners, n)
             if self.size > p or is_wide(p) or n * p > codes.size:
                 return self._in_chunks(pieces.curvatures.gathered(owners, n))
             return [partial(_summed_pieces, owners, n, pieces.scores, pieces.X, pieces.R)]
@@ -167,6 +168,15 @@ class Contributions:
             )
         step = max(1, _MOST_SUMMED // self.size**2)
         return [partial(self._matrices, parents - first, min(step, n - first)) for first in range(0, n, step)]
+
+    def _without_curvatures(self, owners: IntArray, n: int) -> Sequence[Clusters]:
+        """The pieces' scores alone, summed by owner."""
+        scores, none = np.empty((n, self.size)), self.pieces.X[:0]
+        for total, column in zip(scores.T, self.pieces.scores.T, strict=True):
+            total[:] = np.bincount(owners, column, n + 1)[:n]
+        columns = np.broadcast_to(0.0, (n, self.size, self.size - none.shape[1]))
+        rows = RowCurvatures(np.zeros(n + 1, np.intp), none, none, scores, columns)
+        return RowClusters([lambda: rows], [n], self.size)
 
     def _matrices(self, parents: IntArray, n: int) -> tuple[FloatArray, FloatArray]:
         """Of the clusters from 0 to n - 1."""

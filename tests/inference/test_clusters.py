@@ -61,6 +61,15 @@ def test_two_clusterings_add_and_their_cells_are_taken_off():
     assert result.tidy().df.max() == 24
 
 
+def test_thousands_of_cells_need_no_leverages():
+    data = simulate.clustered(firms=51, groups=1, size=40, yearly=1.0)
+    expected = left_out_cov(data, "firm") + left_out_cov(data, "year") - left_out_cov(data, ["firm", "year"])
+    result = mixqr.fit(POOLED, data, family="gaussian", cluster=["firm", "year"])
+    assert result.se.to_numpy() == pytest.approx(
+        np.sqrt(np.diag(expected)), rel=5e-3
+    )  # 4 columns in 2,040 rows
+
+
 def test_a_mixed_model_gets_the_jackknife_of_generalised_least_squares(firms):
     result, ids = mixqr.fit(MIXED, firms, family="gaussian", cluster="firm"), firms.id.to_numpy()
     Sigma = result.scale**2 * np.eye(len(ids)) + result.random_cov["id"].iloc[0, 0] * (ids == ids[:, None])
