@@ -329,8 +329,11 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
             [np.quantile(part @ moves, [(1 - level) / 2, (1 + level) / 2], axis=1) for part in parts]
         ) * widening(in_beta, added)
     else:
+        # Satterthwaite's rule, in which the effects' own variance counts as known.
+        share = in_beta / np.maximum(in_beta + variance, 1e-300)
+        df = np.minimum(known.df_of(X) / np.maximum(share, 1e-6) ** 2, known.df)
         variance += in_beta + added
-        reach = np.outer([-1, 1], critical_values(known.df_of(X), level) * np.sqrt(np.maximum(variance, 0)))
+        reach = np.outer([-1, 1], critical_values(df, level) * np.sqrt(np.maximum(variance, 0)))
     lower, upper = np.sort([predictor.reported(predictor.eta + side) for side in reach], axis=0)
     columns = {"estimate": predictor.reported(predictor.eta), "lower": lower, "upper": upper}
     return pd.DataFrame({name: padded(values, rows.used) for name, values in columns.items()}, rows.index)
