@@ -43,7 +43,6 @@ nav:
       - growth-chart.md
       - testing-effects.md
       - plots-and-export.md
-      - journal-tables.md
       - saved-fits.md
   - Look up:
       - coming-from.md

@@ -54,9 +54,7 @@ def _recorded(jobs: Sequence[Job], stages: TwoStages, solutions: Sequence[Soluti
     first, shared, records = stages.first, stages.shared, []
     standard, units = first.estimate.parameters, first.problem.units
     terms = term_records(replace(jobs[0], units=units), shared, first.integrator.effects(standard))
-    weights, bounds = jobs[0].design.total_weights, jobs[0].design.bounds
-    densities = weights.sum() if bounds is None else weights @ bounds.is_exact
-    loglik = first.integrator.loglik(standard) - densities * np.log(units.spread)
+    loglik = first.integrator.loglik(standard) - first.problem.log_jacobian
     is_sound, details, notes = _of_first_stage(jobs[0], stages)
     for job, solution in zip(jobs, solutions, strict=True):
         problem, found = job.problem, solution.estimate

@@ -232,6 +232,7 @@ def test_a_saved_fit_predicts_known_groups_by_their_effects_and_new_ones_by_the_
         ("y ~ x + ar1(0 + factor(year)|firm)", {"law": "flat"}, "no covariance"),
         ("y ~ x | firm | year", {}, "follow one bar"),
         ("y ~ x | firm + (1|year)", {}, "before the bar"),
+        ("y ~ x |", {}, "between terms and a factor"),
         ("y ~ x | firm - year", {}, "only be added"),
         ("y ~ x | firm*year", {}, "grouping factor"),
         ("y ~ x + 1|firm", {}, "needs brackets"),
@@ -290,3 +291,14 @@ def test_quantiles_ignore_whatever_is_added_to_each_group_and_year(widening):
     again = mixqr.fit("y ~ x | firm + year", moved, tau=[0.1, 0.9], se="sandwich")
     assert np.abs((again.coef - fits.coef) / fits.se).loc["x"].max() < 0.05
     assert again.se.loc["x"].to_numpy() == pytest.approx(fits.se.loc["x"], rel=0.02)
+
+
+def test_quantiles_converge_where_few_rows_link_two_large_factors(monkeypatch):
+    monkeypatch.setattr(_beliefs, "MOST_DENSE_EFFECTS", 10)
+    rng, (worker, year) = np.random.default_rng(0), np.divmod(np.arange(3000), 6)
+    moved = year >= rng.integers(1, 15, 500)[worker]
+    data = pd.DataFrame({"worker": worker, "firm": rng.integers(100, size=(500, 2))[worker, 1 * moved]})
+    data["x"] = rng.normal(size=3000) + np.sin(data.firm)
+    data["y"] = data.x + 3 * np.sin(data.firm) + np.cos(worker) + rng.standard_t(3, 3000)
+    result = mixqr.fit("y ~ x | worker + firm", data, tau=0.75, se="sandwich")
+    assert result.converged and abs(result.coef.x - 1) < 3 * result.se.x < 0.15

@@ -133,7 +133,12 @@ class Expansion:
         """A unit's part in the equation's slope gives its leverage."""
         first, p, scores = self.first, len(slope), own + self.scores @ self.responses[at].T
         X, blocks = first.design.X, first.blocks
-        found = Information(slope, np.zeros(p), lambda beta: Parameters(beta, np.zeros(0)))
+        found = Information(
+            slope,
+            np.zeros(p),
+            lambda beta: Parameters(beta, np.zeros(0)),
+            is_rough=bool(first.problem.design.terms),
+        )
         if not first.problem.design.terms:
             return replace(
                 found, pieces=partial(Pieces.of_rows, scores, X, densities, np.zeros((*X.shape, 0)))

@@ -147,6 +147,9 @@ class MixturePropagation(Propagation):
         weights, (z, score, curvature, bound) = rows.weights, tilt(rows, self._ends, gaps, cavity)[1]
         curvature, v = np.where(self._is_steadied, bound, curvature), cavity / weights
         precision = np.maximum(curvature, 0) / np.maximum(1 - cavity * curvature, 1e-12)
+        if self.part.layout.flat:  # no prior would hold a group whose sites are all flat
+            variances = error_moments(rows)[1]
+            precision = np.maximum(precision, cavity / (cavity + variances) / variances)
 
         def log_z() -> FloatArray:
             return weights * np.log(z) + (weights - 1) * np.log1p(posterior.sites.precision * v) / 2

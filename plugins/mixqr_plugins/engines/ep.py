@@ -23,6 +23,7 @@ from mixqr.model import (
     mixture_form,
     unmet,
 )
+from mixqr.numerics import TOLERANCES
 
 # Mean row weights. Past the second, the variance of a row that sits on its kink is lost in rounding.
 _HEAVY, _HEAVIEST = 500, 3000
@@ -36,7 +37,7 @@ class ExpectationPropagation:
     """
 
     max_iter: int = 300
-    tol: float = 1e-7
+    tol: float = TOLERANCES.propagation
     name: ClassVar = "ep"
     uses_rows: ClassVar = True
     needs: ClassVar = (BAR_TERMS,)
@@ -71,7 +72,7 @@ class ExpectationPropagation:
                 spread_integrator(PropagationIntegrator, stage, start),
                 start,
                 max_iter=25,
-                tol=1e-3,
+                tol=TOLERANCES.first_search,
                 progress=progress,
             ).parameters
         found = maximize_likelihood(

@@ -25,20 +25,22 @@ from mixqr.model import (
     Progress,
     check_search_options,
     has_likelihood,
+    has_location_scale,
     mixture_form,
     normal_form,
     piecewise_form,
     unmet,
     working_model,
 )
+from mixqr.numerics import TOLERANCES
 from mixqr_plugins.engines._exact_search import ExactSearch
 from mixqr_plugins.engines._fixed_rule import fit_fixed_rule
 
 _RULES = ("auto", "exact", "adaptive", "fixed")
 _FIXED_NODES, _MOST_NODES = 7, 300
 _MANY_COLUMNS = 30
-_FEW_CENSORED_ROWS = 3000
-_FEW_DISCRETE_ROWS = 20_000
+_FEW_ROWS = 3000
+_FEW_CHEAP_ROWS = 20_000  # of a family without parameters
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ class Quadrature:
             problem.rows.normal and normal_form(problem.law) and problem.design.X.shape[1] > _MANY_COLUMNS
         ) or problem.is_restricted:
             return 5  # ep is exact too, and keeps no matrix for each group
-        if problem.design.scale is not None and problem.rows.normal and normal_form(problem.law):
+        is_slow = problem.design.scale is not None or len(problem.design.y) > _FEW_CHEAP_ROWS
+        if is_slow and problem.rows.normal and normal_form(problem.law):
             return 5  # ep is exact too, and takes the scale's scores in closed form
         if _is_small(problem):
             return 20  # ep is least exact in groups that are censored throughout, or all zeros
@@ -127,20 +130,32 @@ class Quadrature:
             )
         if self.rule == "fixed":
             return fit_fixed_rule(
-                problem, start, self.nodes or _FIXED_NODES, self.max_iter, self.tol or 1e-3, progress
+                problem,
+                start,
+                self.nodes or _FIXED_NODES,
+                self.max_iter,
+                self.tol or TOLERANCES.fixed_rule,
+                progress,
             )
         if problem.design.has_own_spread:
             own = spread_integrator(partial(AdaptiveIntegrator, nodes=self.nodes), problem, start)
             return maximize_likelihood(
-                own, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
+                own, start, max_iter=self.max_iter, tol=self.tol or TOLERANCES.quadrature, progress=progress
             )
         if not ExactIntegrator.obstacles(problem):
             return ExactSearch(
-                problem, self.max_iter, self.tol or 1e-14 * max(len(problem.design.y), 100), progress
+                problem,
+                self.max_iter,
+                self.tol or TOLERANCES.exact_per_row * max(len(problem.design.y), 100),
+                progress,
             ).run(start)
         integrator = AdaptiveIntegrator(problem, start, self.nodes)
         estimate = maximize_likelihood(
-            integrator, start, max_iter=self.max_iter, tol=self.tol or 1e-8, progress=progress
+            integrator,
+            start,
+            max_iter=self.max_iter,
+            tol=self.tol or TOLERANCES.quadrature,
+            progress=progress,
         )
         return replace(estimate, details={"nodes": integrator.nodes}) if _effects(problem) > 1 else estimate
 
@@ -151,10 +166,11 @@ def _is_small(problem: Problem) -> bool:
     if _effects(problem) != 2 or not (rows.is_smooth and normal_form(problem.law)) or design.has_own_spread:
         return False
     if design.bounds is not None:
-        return len(design.y) <= _FEW_CENSORED_ROWS
+        return len(design.y) <= _FEW_ROWS
     is_one_fit = has_likelihood(problem.family) and problem.penalty is None and not design.smooths
     is_narrow = design.X.shape[1] <= _MANY_COLUMNS
-    return is_one_fit and is_narrow and not rows.parameters and len(design.y) <= _FEW_DISCRETE_ROWS
+    is_few = len(design.y) <= (_FEW_ROWS if rows.parameters else _FEW_CHEAP_ROWS)
+    return is_one_fit and is_narrow and is_few and not has_location_scale(problem.family)
 
 
 def _effects(problem: Problem) -> int:
