@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mixqr.model._problem import Problem
-from mixqr.model._trace import Trace
+from mixqr.model._problem import Problem, Trace
 from mixqr.model._units import Units
 from mixqr.model._variance_components import variance_components
 from mixqr.numerics._arrays import FloatArray

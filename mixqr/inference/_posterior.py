@@ -12,9 +12,8 @@ from mixqr.fitting._run import Solution
 from mixqr.inference._covariance import variance_component_slopes
 from mixqr.inference._diagnostics import diagnose, judge
 from mixqr.inference._sandwich import Bread, sandwich
-from mixqr.model._draws import Draws
 from mixqr.model._note import Note
-from mixqr.model._problem import Problem
+from mixqr.model._problem import Draws, Problem
 from mixqr.model._record import Record, Uncertainty
 from mixqr.model._traits import has_likelihood, linear_form
 from mixqr.model._units import Units

@@ -5,7 +5,6 @@ from mixqr.model._components import Family, Law, Penalty, check_lam
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._design import Clustering, Design, RandomTerm
 from mixqr.model._divergence import Divergence
-from mixqr.model._draws import Draws
 from mixqr.model._drift import BlockLaws
 from mixqr.model._engine import BAR_TERMS, Engine, Need, Progress, check_search_options, unmet
 from mixqr.model._forms import MixtureForm, PiecewiseForm
@@ -14,14 +13,13 @@ from mixqr.model._note import Note
 from mixqr.model._parameter import Parameter, Predictor
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._predictors import ErrorShape, mixture_form
-from mixqr.model._problem import Estimate, Problem
+from mixqr.model._problem import Draws, Estimate, Problem, Trace
 from mixqr.model._response import Response, check_counts, count_support
 from mixqr.model._ridge import Ridge
 from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index, scale_of
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
-from mixqr.model._trace import Trace
 from mixqr.model._traits import (
     check_tau,
     has_bounded_loss,

@@ -8,8 +8,7 @@ import numpy as np
 
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import SCALE_PREFIX, Design, ScaleBasis, ScaleTerms
-from mixqr.model._draws import Draws
-from mixqr.model._integrator import Integrator
+from mixqr.model._integrator import Effects, Integrator
 from mixqr.model._note import Note
 from mixqr.model._observations import stand_ins
 from mixqr.model._parameters import Parameters
@@ -19,12 +18,44 @@ from mixqr.model._rows import RowLikelihood
 from mixqr.model._scale import scale_index
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
-from mixqr.model._trace import Trace
 from mixqr.model._traits import absorbs_by_totals, likelihood_of, linear_form, working_model
 from mixqr.model._units import EffectWeights, Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation
 from mixqr.numerics._structures import Flat
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The parameters after each iteration, and the number of `draws` that each took.
+
+    If the estimate is an average of the last steps, `averaged` counts them; its Monte Carlo error is then reported.
+    It is 0 if the estimate was solved for exactly, and so has none.
+    `design` is the one that the engine was given, since a penalised fit may hand it only some of the columns.
+    """
+
+    steps: Sequence[Parameters]
+    draws: Sequence[int] | None = None
+    averaged: int | None = None
+    design: Design | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws in the units of the problem. Each array begins with the axes (chains, draws).
+
+    The first four fields are those of `Parameters`; a sampler that leaves one out held it at the estimate.
+    `effects` has each term's posterior moments, and `effect_draws` its (chains, draws, groups, q) if they
+    were kept. `others` holds further quantities by name, ready to report.
+    """
+
+    beta: FloatArray
+    family: FloatArray | None = None
+    Psi: tuple[FloatArray, ...] = ()
+    law: FloatArray | None = None
+    effects: tuple[Effects, ...] = ()
+    effect_draws: tuple[FloatArray, ...] = ()
+    others: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
