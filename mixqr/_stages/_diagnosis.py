@@ -24,8 +24,7 @@ from mixqr.model._capabilities import RobustWeights, offered, stated
 from mixqr.model._integrator import Settled
 from mixqr.model._note import Note
 from mixqr.model._record import Record
-from mixqr.model._scale import has_collapsed
-from mixqr.model._traits import has_likelihood
+from mixqr.model._traits import has_collapsed, has_likelihood
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns
 

@@ -34,8 +34,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import FittedModel, Record, TermRecord, model_at
 from mixqr.model._rows import RowLikelihood
-from mixqr.model._scale import scale_index
-from mixqr.model._traits import has_likelihood, has_location_scale, has_thresholds, linear_form
+from mixqr.model._traits import has_likelihood, has_location_scale, has_thresholds, linear_form, scale_index
 from mixqr.model._variance_components import variance_components
 from mixqr.registry._resolve import is_auto_engine
 

@@ -22,10 +22,9 @@ from mixqr.model._capabilities import Details, FindsKinks, stated
 from mixqr.model._design import Design
 from mixqr.model._engine import Progress
 from mixqr.model._note import Note
-from mixqr.model._recognition import with_declared_kink
 from mixqr.model._record import Labels, Record
 from mixqr.model._setting import setting_of
-from mixqr.model._traits import quantile_of, working_model
+from mixqr.model._traits import quantile_of, with_declared_kink, working_model
 from mixqr.numerics._arrays import padded
 from mixqr.predict._measures import require_source
 from mixqr.registry._resolve import choose_engine

@@ -15,8 +15,7 @@ from mixqr.integrate._random_scale import ScalePosterior, ScaleRule, SpreadCoord
 from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form
+from mixqr.model._traits import linear_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._newton import Evaluation

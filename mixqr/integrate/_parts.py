@@ -19,8 +19,7 @@ from mixqr.model._parameter import bounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import row_chunks
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import normal_form
+from mixqr.model._traits import normal_form, scale_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._deferred import Deferred, Indicators

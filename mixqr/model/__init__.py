@@ -17,7 +17,6 @@ from mixqr.model._problem import Draws, Estimate, Problem, Trace
 from mixqr.model._response import Response, check_counts, count_support
 from mixqr.model._ridge import Ridge
 from mixqr.model._rows import RowLikelihood
-from mixqr.model._scale import scale_index, scale_of
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
 from mixqr.model._traits import (
@@ -31,6 +30,8 @@ from mixqr.model._traits import (
     linear_form,
     normal_form,
     piecewise_form,
+    scale_index,
+    scale_of,
     working_model,
 )
 from mixqr.model._units import EffectWeights, Units

@@ -7,8 +7,7 @@ import numpy as np
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_location_scale, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._patterns import Patterned
 

@@ -14,8 +14,7 @@ from mixqr.model._components import Family
 from mixqr.model._note import Note
 from mixqr.model._observations import Points, parameter_slopes
 from mixqr.model._parameter import Parameter
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_location_scale, name_of
+from mixqr.model._traits import has_location_scale, name_of, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._interpolation import differenced, tabulated
 

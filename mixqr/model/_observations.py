@@ -12,8 +12,7 @@ from mixqr.model._capabilities import Cumulative, Derivatives, LogTail, Tilted, 
 from mixqr.model._components import Family
 from mixqr.model._parameter import Parameter, bounded, starting_values, unbounded
 from mixqr.model._response import Response
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_location_scale, linear_form, normal_form, piecewise_form
+from mixqr.model._traits import has_location_scale, linear_form, normal_form, piecewise_form, scale_of
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._groups import take_rows
 

@@ -15,8 +15,7 @@ from mixqr.model._forms import MixtureForm, NormalMixtures
 from mixqr.model._note import Note
 from mixqr.model._parameter import Parameter, Predictor, bounded, starting_values, unbounded
 from mixqr.model._ridge import Ridge
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_likelihood, has_location_scale, name_of, working_model
+from mixqr.model._traits import has_likelihood, has_location_scale, name_of, scale_of, working_model
 from mixqr.model._working import TiedComponents
 from mixqr.numerics._arrays import FloatArray, IntArray
 

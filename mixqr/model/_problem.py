@@ -12,13 +12,18 @@ from mixqr.model._integrator import Effects, Integrator
 from mixqr.model._note import Note
 from mixqr.model._observations import stand_ins
 from mixqr.model._parameters import Parameters
-from mixqr.model._recognition import with_declared_kink
 from mixqr.model._response import Response
 from mixqr.model._rows import RowLikelihood
-from mixqr.model._scale import scale_index
 from mixqr.model._shrinkage import Shrinkage
 from mixqr.model._smooth import Roughness, Smooth
-from mixqr.model._traits import absorbs_by_totals, likelihood_of, linear_form, working_model
+from mixqr.model._traits import (
+    absorbs_by_totals,
+    likelihood_of,
+    linear_form,
+    scale_index,
+    with_declared_kink,
+    working_model,
+)
 from mixqr.model._units import EffectWeights, Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation

@@ -20,8 +20,8 @@ from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._rows import RowDistribution, way_of
-from mixqr.model._scale import scale_of
 from mixqr.model._setting import Setting, setting_of
+from mixqr.model._traits import scale_of
 from mixqr.model._working import WorkingFit
 from mixqr.numerics._arrays import BoolArray, FloatArray, padded
 

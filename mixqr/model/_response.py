@@ -19,8 +19,7 @@ from mixqr.model._capabilities import (
 )
 from mixqr.model._components import Family
 from mixqr.model._parameter import starting_values
-from mixqr.model._scale import scale_of, with_scale
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_location_scale, scale_of, with_scale
 from mixqr.numerics._arrays import BoolArray, FloatArray
 
 if TYPE_CHECKING:

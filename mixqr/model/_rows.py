@@ -15,7 +15,6 @@ from mixqr.model._divergence import Divergence
 from mixqr.model._observations import Intervals, Moments, Pair, Points, five_point, parameter_slopes
 from mixqr.model._parameter import Parameter, starting_values
 from mixqr.model._response import Response
-from mixqr.model._scale import scale_index, scale_of, unbounded_floors, with_scale
 from mixqr.model._traits import (
     has_likelihood,
     has_location_scale,
@@ -24,6 +23,10 @@ from mixqr.model._traits import (
     normal_form,
     piecewise_form,
     reweighting,
+    scale_index,
+    scale_of,
+    unbounded_floors,
+    with_scale,
 )
 from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._groups import take_rows

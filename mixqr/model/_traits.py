@@ -1,12 +1,17 @@
-"""Questions about a component that are asked in many places, each answered once from its capabilities."""
+"""Questions about a component that are asked in many places, each answered once."""
 
+import copy
 from numbers import Real
+
+import numpy as np
 
 from mixqr.errors import MixqrError
 from mixqr.model import _capabilities as can
-from mixqr.model._capabilities import offered, stated
+from mixqr.model._capabilities import Candidates, offered, stated
 from mixqr.model._components import Family, Law, check_lam
 from mixqr.model._forms import PiecewiseForm
+from mixqr.model._parameters import SMALLEST_SCALE
+from mixqr.numerics._arrays import FloatArray
 
 
 def name_of(component: object) -> str:
@@ -130,3 +135,78 @@ def check_tau(tau: object) -> float:
         raise MixqrError(f"tau must be a number strictly between 0 and 1, not {tau!r}")
     hint = f"; for that percentile write {float(tau) / 100:g}" if 1 < float(tau) < 100 else ""
     raise MixqrError(f"tau must be strictly between 0 and 1, not {float(tau):g}{hint}")
+
+
+def scale_index(family: Family) -> int:
+    """The place of the parameter named `scale`. If a location-scale family has none of that name, it is the first."""
+    return next((at for at, parameter in enumerate(family.parameters) if parameter.name == "scale"), 0)
+
+
+def scale_of(family: Family, params: FloatArray) -> float:
+    """The scale of a location-scale family."""
+    return params[scale_index(family)]
+
+
+def with_scale(family: Family, params: FloatArray, scale: float) -> FloatArray:
+    """The parameters with another scale."""
+    changed = np.array(params, float)
+    changed[scale_index(family)] = scale
+    return changed
+
+
+def has_collapsed(family: Family, params: FloatArray) -> bool:
+    """Whether a standardised scale has shrunk to its floor."""
+    return has_location_scale(family) and bool(scale_of(family, params) < 10 * SMALLEST_SCALE)
+
+
+def unbounded_floors(family: Family) -> FloatArray:
+    """How low each standardised parameter's unbounded coordinate may go. Only a scale has a floor."""
+    floors = np.full(len(family.parameters), -np.inf)
+    return with_scale(family, floors, np.log(SMALLEST_SCALE)) if has_location_scale(family) else floors
+
+
+_SIZES = np.append(0, 10 ** np.linspace(-6, 6, 61))  # of the errors that are tried, in scales
+_SCALES = (1.0, 0.013, 170.0)  # over the response's spread
+
+
+def with_declared_kink(family: Family, y: FloatArray) -> Family | None:
+    """A copy of the family that states its `piecewise` form, if it is a check loss at each of these responses."""
+    if (
+        piecewise_form(family)
+        or not has_likelihood(family)
+        or working_model(family)
+        or offered(family, Candidates)
+    ):
+        return None
+    if y.ndim > 1 or [(each.lower, each.upper) for each in family.parameters] != [(0, np.inf)]:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            if (form := _form(family, y)) is None:
+                return None
+        declared = copy.copy(family)
+        object.__setattr__(declared, "piecewise", form)
+    except (
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+    ):  # it refuses such an eta, or has no room for the form
+        return None
+    return declared
+
+
+def _form(family: Family, y: FloatArray) -> PiecewiseForm | None:
+    spread, near = float(y.std()) or 1.0, y[[np.abs(y).argmin()] * 3]
+    below, top, above = family.log_density(near, near + spread * np.array([1.0, 0, -1]), np.array([spread]))
+    form = PiecewiseForm(float(top + np.log(spread)), right=float(top - above), left=float(top - below))
+    if not min(form.right, form.left) > 1e-9:
+        return None
+    y = np.resize(y, max(y.size, 10 * _SIZES.size))
+    for turn, scale in enumerate(spread * np.array(_SCALES)):
+        for side in (1, -1):
+            eta = y - side * scale * np.resize(np.roll(_SIZES, 21 * turn), y.size)
+            u = (y - eta) / scale
+            expected = form.constant - np.log(scale) - np.maximum(form.right * u, -form.left * u)
+            if not np.allclose(family.log_density(y, eta, np.array([scale])), expected, rtol=1e-9, atol=1e-9):
+                return None
+    return form

@@ -24,8 +24,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Record, TermRecord
 from mixqr.model._response import Response
-from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_location_scale, with_scale
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._rules import lower_roots
 from mixqr.predict._responses import fitted_family, fixed_part, scaled_columns, spread_columns

@@ -17,8 +17,14 @@ from mixqr.model._observations import count_limits
 from mixqr.model._record import Record
 from mixqr.model._response import Response, level_values
 from mixqr.model._rows import RowDistribution
-from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_location_scale, has_thresholds, has_two_levels, likelihood_of, normal_form
+from mixqr.model._traits import (
+    has_location_scale,
+    has_thresholds,
+    has_two_levels,
+    likelihood_of,
+    normal_form,
+    with_scale,
+)
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.predict._distributions import Distributions, Integrated, Mixtures, Sampled
 

@@ -32,14 +32,15 @@ from mixqr.model._observations import parameter_slopes
 from mixqr.model._parameter import starting_values
 from mixqr.model._predictors import FamilyShape, WorkingFamily, working_family
 from mixqr.model._response import Response
-from mixqr.model._scale import scale_of, with_scale
 from mixqr.model._traits import (
     has_likelihood,
     has_location_scale,
     has_two_levels,
     likelihood_of,
     piecewise_form,
+    scale_of,
     takes_quantile,
+    with_scale,
     working_model,
 )
 from mixqr.numerics._arrays import FloatArray

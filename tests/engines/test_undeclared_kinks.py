@@ -7,7 +7,7 @@ import mixqr
 import oracles
 import simulate
 import strangers
-from mixqr.model._recognition import with_declared_kink
+from mixqr.model._traits import with_declared_kink
 
 Y = np.append(np.random.default_rng(0).normal(3, size=2000), 0.0)
 

@@ -12,8 +12,7 @@ from mixqr.model._drift import drifts, effect_drifts
 from mixqr.model._note import Note
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._scale import has_collapsed
-from mixqr.model._traits import allows_correlation, has_location_scale
+from mixqr.model._traits import allows_correlation, has_collapsed, has_location_scale
 from mixqr.numerics._arrays import FloatArray
 
 _FEW_GROUPS = 15  # the fewest with which the intervals' coverage has been measured

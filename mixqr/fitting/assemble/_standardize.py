@@ -11,8 +11,7 @@ from mixqr.model._components import Law
 from mixqr.model._design import Design
 from mixqr.model._drift import drifts
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_index
-from mixqr.model._traits import has_location_scale, has_thresholds, working_model
+from mixqr.model._traits import has_location_scale, has_thresholds, scale_index, working_model
 from mixqr.model._units import Units
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._columns import independent_columns, whitening

@@ -12,7 +12,6 @@ from mixqr.model._indicators import with_indicators
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._record import Labels
-from mixqr.model._scale import with_scale
 from mixqr.model._traits import (
     absorbs_by_totals,
     has_likelihood,
@@ -21,6 +20,7 @@ from mixqr.model._traits import (
     name_of,
     normal_form,
     takes_quantile,
+    with_scale,
     working_model,
 )
 from mixqr.model._within import Within, slope_columns

@@ -12,8 +12,7 @@ from mixqr.model._note import Note
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import has_collapsed, scale_index
-from mixqr.model._traits import has_location_scale
+from mixqr.model._traits import has_collapsed, has_location_scale, scale_index
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._patterns import Autoregressive
 from mixqr.numerics._structures import BesideErrors

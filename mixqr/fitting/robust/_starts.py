@@ -8,8 +8,7 @@ from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._design import Design
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import has_collapsed, with_scale
-from mixqr.model._traits import has_location_scale, likelihood_of
+from mixqr.model._traits import has_collapsed, has_location_scale, likelihood_of, with_scale
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._newton import Maximum
 from mixqr.numerics._quantile_lp import solve_quantile_lp

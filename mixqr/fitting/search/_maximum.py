@@ -14,8 +14,7 @@ from mixqr.model._parameter import bounded
 from mixqr.model._parameters import SMALLEST_SCALE, Parameters
 from mixqr.model._predictors import mixture_form
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_bounded_loss, normal_form
+from mixqr.model._traits import has_bounded_loss, normal_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._newton import Evaluation, Maximum
 from mixqr.numerics._quantile_lp import check_loss, loss_bound, solve_quantile_lp

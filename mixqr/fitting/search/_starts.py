@@ -19,8 +19,7 @@ from mixqr.model._design import Design
 from mixqr.model._parameter import bounded, starting_values, unbounded
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import with_scale
-from mixqr.model._traits import has_bounded_loss, has_location_scale, has_thresholds
+from mixqr.model._traits import has_bounded_loss, has_location_scale, has_thresholds, with_scale
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._deferred import Indicators
 from mixqr.numerics._quantile_lp import check_loss

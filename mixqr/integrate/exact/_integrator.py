@@ -13,8 +13,7 @@ from mixqr.model._integrator import Effects, Information
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form, piecewise_form
+from mixqr.model._traits import linear_form, piecewise_form, scale_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import MOST_FLOATS, group_chunks, map_threads
 from mixqr.numerics._density import bandwidth, hall_sheather

@@ -15,8 +15,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
 from mixqr.model._row_curvatures import RowClusters, row_chunks
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import linear_form
+from mixqr.model._traits import linear_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import kernel_density
 from mixqr.numerics._newton import Evaluation, Maximum, maximize

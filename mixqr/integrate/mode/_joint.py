@@ -15,8 +15,7 @@ from mixqr.model._coordinates import Coordinates
 from mixqr.model._forms import PiecewiseForm
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_bounded_loss, linear_form, piecewise_form
+from mixqr.model._traits import has_bounded_loss, linear_form, piecewise_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 
 _SHARPEST = 1e-8  # the last rounding, on the scale of the density

@@ -18,8 +18,7 @@ from mixqr.model._integrator import Effects
 from mixqr.model._observations import parameter_slopes
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import has_bounded_loss, linear_form, normal_form
+from mixqr.model._traits import has_bounded_loss, linear_form, normal_form, scale_of
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_starts
 from mixqr.numerics._rules import lower_roots, node_moments, normalize, placed_nodes

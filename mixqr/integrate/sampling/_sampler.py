@@ -14,8 +14,7 @@ from mixqr.model._coordinates import Coordinates
 from mixqr.model._drift import drifts
 from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
-from mixqr.model._scale import scale_of
-from mixqr.model._traits import normal_form, piecewise_form
+from mixqr.model._traits import normal_form, piecewise_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 
 _SWEEPS = 2  # for each draw
