@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mixqr._stages._job import Job
+from mixqr._stages._records import Job
 from mixqr._stages._run import run_jobs
 from mixqr.errors import MixqrError
 from mixqr.fitting.assemble._standardize import standardize

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixqr._stages._job import Job
-from mixqr._stages._records import linear_predictor
+from mixqr._stages._records import Job, linear_predictor
 from mixqr.errors import ConvergenceWarning, MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mixqr._stages._diagnosis import with_diagnosis
-from mixqr._stages._job import Job
 from mixqr._stages._records import (
+    Job,
     count_parameters,
     linear_predictor,
     new_record,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixqr._stages._job import Job
+from mixqr._stages._records import Job
 from mixqr._stages._run import run_jobs
 from mixqr.errors import MixqrWarning
 from mixqr.model._capabilities import MaximizesLikelihood, offered, stated

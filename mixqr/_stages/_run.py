@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixqr._stages._direct import fit_directly
-from mixqr._stages._finishing import finished
-from mixqr._stages._job import Job
-from mixqr._stages._records import fitted_rows
+from mixqr._stages._records import Job, finished, fitted_rows
 from mixqr._stages._two_stage import fit_in_two_stages
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import map_fits

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr._stages._diagnosis import without_errors
-from mixqr._stages._job import Job
-from mixqr._stages._records import count_parameters, new_record, smooth_details, term_records
+from mixqr._stages._records import Job, count_parameters, new_record, smooth_details, term_records
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
 from mixqr.fitting.diagnose._identification import check_identification
