@@ -8,7 +8,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, Literal, overload
 
-from mixqr._stages._likeliest_tau import fit_at_likeliest_tau
+from mixqr._stages._again import fit_at_likeliest_tau
 from mixqr._stages._records import Job
 from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
