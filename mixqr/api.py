@@ -13,8 +13,7 @@ from mixqr._stages._records import Job
 from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
 from mixqr.errors import IncompatibleError, MixqrError
-from mixqr.fitting.assemble._checks import check_data, check_law
-from mixqr.fitting.assemble._extensions import check_extensions
+from mixqr.fitting.assemble._checks import check_data, check_extensions, check_law
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.assemble._terms import with_suited_columns, with_suited_terms
