@@ -8,8 +8,8 @@ import numpy as np
 from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting._run import Solution, solve
-from mixqr.fitting.assemble._separation import check_separation
 from mixqr.fitting.assemble._standardize import standardize
+from mixqr.fitting.diagnose._separation import check_separation
 from mixqr.fitting.penalized._solve import solve_penalized
 from mixqr.fitting.quantiles._two_stages import TwoStages
 from mixqr.fitting.smoothing._solve import solve_smoothed
