@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixqr.fitting.robust._weights import with_working_weights
+from mixqr.fitting.search._robust import with_working_weights
 from mixqr.formula._new_rows import NewRows
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate._parts import Layout

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixqr.fitting._run import Solution
-from mixqr.fitting.robust._weights import with_working_weights
+from mixqr.fitting.search._robust import with_working_weights
 from mixqr.integrate._choose import best_integrator
 from mixqr.model._contributions import counted_ways, score_variance
 from mixqr.model._design import Design

@@ -9,9 +9,8 @@ from mixqr.errors import MixqrError
 from mixqr.fitting._jobs import silent
 from mixqr.fitting.assemble._standardize import without_gross_outliers
 from mixqr.fitting.assemble._terms import repeated_measures_start
-from mixqr.fitting.robust._starts import best_of_many, median_fit, trimmed_fit
-from mixqr.fitting.robust._weights import with_working_weights
 from mixqr.fitting.search._maximum import Climbable, maximize_likelihood
+from mixqr.fitting.search._robust import best_of_many, median_fit, trimmed_fit, with_working_weights
 from mixqr.integrate._choose import best_integrator
 from mixqr.integrate.ep._integrator import PropagationIntegrator
 from mixqr.integrate.mode._fixed import FixedIntegrator
