@@ -8,7 +8,7 @@ import numpy as np
 
 from mixqr.fitting.assemble._given_start import overlay_start
 from mixqr.fitting.diagnose._censoring import check_hidden_quantile
-from mixqr.fitting.diagnose._wild import check_row_scales
+from mixqr.fitting.diagnose._outliers import check_row_scales
 from mixqr.inference._absorbed import with_errors_of_means
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.model._bounds import whole_counts
