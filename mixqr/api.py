@@ -17,7 +17,7 @@ from mixqr.fitting.assemble._checks import check_data, check_extensions, check_l
 from mixqr.fitting.assemble._given_start import parameter_names
 from mixqr.fitting.assemble._standardize import standardize
 from mixqr.fitting.assemble._terms import with_suited_columns, with_suited_terms
-from mixqr.fitting.search._restricted import with_restriction
+from mixqr.fitting.search._maximum import with_restriction
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixqr.fitting._jobs import silent
-from mixqr.fitting.search._restricted import restricted_maximum
+from mixqr.fitting.search._maximum import restricted_maximum
 from mixqr.fitting.search._robust import fit_reweighted
 from mixqr.fitting.search._starts import default_start
 from mixqr.integrate._choose import best_integrator, quick_integrator, steady_information
