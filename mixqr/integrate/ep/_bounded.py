@@ -13,9 +13,8 @@ import numpy as np
 
 from mixqr.integrate._parts import Part, Point
 from mixqr.integrate._sites import Posterior
-from mixqr.integrate.ep._kernels import relax
 from mixqr.integrate.ep._propagation import Propagation
-from mixqr.integrate.ep._row_tilts import RowTilt
+from mixqr.integrate.ep._row_tilts import RowTilt, relax
 from mixqr.model._observations import parameter_slopes
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._rules import hermite, normalize

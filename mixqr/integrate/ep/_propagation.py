@@ -13,9 +13,8 @@ import numpy as np
 from mixqr.integrate._parts import Part, Place, Point
 from mixqr.integrate._sites import Posterior, Sites, sites_at_mode, with_normal_law
 from mixqr.integrate.ep._guard import Guard, near_the_mode
-from mixqr.integrate.ep._kernels import moved_sites, relax, site_changes
 from mixqr.integrate.ep._law_tilts import LawTilt, tilt_law
-from mixqr.integrate.ep._row_tilts import RowTilt, row_scores, tilt_rows
+from mixqr.integrate.ep._row_tilts import RowTilt, moved_sites, relax, row_scores, site_changes, tilt_rows
 from mixqr.linalg._beliefs import BeliefPattern
 from mixqr.model._integrator import Effects
 from mixqr.model._observations import parameter_slopes
