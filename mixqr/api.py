@@ -37,8 +37,7 @@ from mixqr.model._traits import (
     takes_trials,
     working_model,
 )
-from mixqr.numerics._arrays import keep_scratch_memory
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import keep_scratch_memory, serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._default_family import PLAIN, default_family

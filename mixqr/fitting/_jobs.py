@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from mixqr.model._problem import Problem
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import serial_blas
 from mixqr.numerics._chunks import map_jobs
 
 Item = TypeVar("Item")

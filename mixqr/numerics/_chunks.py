@@ -10,8 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mixqr.numerics._arrays import IntArray
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import IntArray, serial_blas
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

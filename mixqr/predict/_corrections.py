@@ -17,8 +17,7 @@ from mixqr.inference._smooths import tested_rank
 from mixqr.model._forecast import AS_IT_IS, Correction, Links, Shift
 from mixqr.model._record import Record, Uncertainty
 from mixqr.model._traits import has_likelihood, has_location_scale, has_two_levels
-from mixqr.numerics._arrays import BoolArray, FloatArray, padded
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import BoolArray, FloatArray, padded, serial_blas
 from mixqr.predict._effects import outer_term, spread_of
 from mixqr.predict._evidence import Joint
 from mixqr.predict._marginal import marginal_quantiles, predicts_quantile

@@ -14,8 +14,7 @@ from mixqr.model._forecast import AS_IT_IS, Correction
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._record import Record
-from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import FloatArray, IntArray, serial_blas
 from mixqr.numerics._chunks import map_threads, usable_cores
 from mixqr.numerics._rules import lower_roots
 from mixqr.predict._distributions import Distributions, Integrated, tabulated

@@ -22,8 +22,7 @@ from mixqr.model._forecast import Calibration, Correction
 from mixqr.model._group_spread import SpreadRecord
 from mixqr.model._note import Note
 from mixqr.model._record import Memo, Record, model_at
-from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray, padded, serial_blas
 from mixqr.predict._measures import loss_name, losses_of, require_source
 from mixqr.predict._posteriors import fitted_rows, learnt_afresh
 from mixqr.predict._predict import Target, predict, quantiles_given, reported_quantiles

@@ -19,8 +19,7 @@ from mixqr.inference._wald import check_level
 from mixqr.model._indicators import shown
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges, stand_in_of
-from mixqr.numerics._arrays import padded
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import padded, serial_blas
 from mixqr.predict import _corrections, _predict
 from mixqr.predict._averages import Averages
 from mixqr.predict._grid import Grid

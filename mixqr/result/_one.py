@@ -15,7 +15,7 @@ from mixqr.inference import _contrasts
 from mixqr.inference._wald import coefficient_table, scale_table
 from mixqr.model._record import Record
 from mixqr.model._traits import has_thresholds, has_two_levels
-from mixqr.numerics._blas import serial_blas
+from mixqr.numerics._arrays import serial_blas
 from mixqr.predict import _measures, _predict, _refits
 from mixqr.predict._categories import likeliest
 from mixqr.predict._details import RecordDetails
