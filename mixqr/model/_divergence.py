@@ -16,7 +16,7 @@ from mixqr.model._observations import Points, parameter_slopes
 from mixqr.model._parameter import Parameter
 from mixqr.model._traits import has_location_scale, name_of, scale_of
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._interpolation import differenced, tabulated
+from mixqr.numerics._roots import differenced, tabulated
 
 _ALPHAS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _PASSED_ON = ("two_levels", "rough_eta", "observed", "sample_like", "measured_columns", "support")
