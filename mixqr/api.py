@@ -41,8 +41,14 @@ from mixqr.numerics._arrays import keep_scratch_memory, serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
 from mixqr.registry._default_family import PLAIN, default_family
-from mixqr.registry._quantiles import components_by_tau, is_auto, is_list_of_fits, listed
-from mixqr.registry._resolve import choose_engine, resolve
+from mixqr.registry._resolve import (
+    choose_engine,
+    components_by_tau,
+    is_auto,
+    is_list_of_fits,
+    listed,
+    resolve,
+)
 from mixqr.report._progress import progress_display
 from mixqr.report._summarize import merged_notes
 from mixqr.report._summary import Summary

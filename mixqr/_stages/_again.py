@@ -21,8 +21,7 @@ from mixqr.model._response import Response
 from mixqr.model._traits import has_thresholds, has_two_levels, is_flat, stand_in_of
 from mixqr.numerics._arrays import serial_blas
 from mixqr.numerics._chunks import usable_cores
-from mixqr.registry._quantiles import bound_law, components_by_tau
-from mixqr.registry._resolve import Named, choose_engine, resolve
+from mixqr.registry._resolve import Named, bound_law, choose_engine, components_by_tau, resolve
 from mixqr.report._progress import Display, progress_display
 
 

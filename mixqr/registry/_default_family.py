@@ -5,8 +5,7 @@ from dataclasses import replace
 from mixqr.model._capabilities import DefaultFamily, stated
 from mixqr.model._engine import obstacles
 from mixqr.model._problem import Problem
-from mixqr.registry._quantiles import is_auto
-from mixqr.registry._resolve import Named, is_auto_engine, resolve
+from mixqr.registry._resolve import Named, is_auto, is_auto_engine, resolve
 
 PLAIN, GROUPED = "ald", "flexible"
 

@@ -14,8 +14,7 @@ from mixqr.fitting.assemble._checks import check_law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._problem import Problem
 from mixqr.registry._discovery import HOOKS, Registry
-from mixqr.registry._quantiles import components_by_tau
-from mixqr.registry._resolve import Named, obstacles_to, with_defaults
+from mixqr.registry._resolve import Named, components_by_tau, obstacles_to, with_defaults
 from mixqr.report._summary import plain
 
 _AXES = ("formula", "family", "law", "penalty", "engine")

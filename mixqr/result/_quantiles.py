@@ -15,7 +15,7 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges
 from mixqr.predict import _predict
-from mixqr.registry._quantiles import tidy_tau
+from mixqr.registry._resolve import tidy_tau
 from mixqr.report import _frames
 from mixqr.result._fits import Fits
 from mixqr.result._inputs import warn

@@ -22,8 +22,7 @@ from mixqr.model._record import FittedModel, Labels, Memo, Record, TermRecord, U
 from mixqr.model._response import with_levels
 from mixqr.model._traits import stand_in_of, working_model
 from mixqr.model._working import FreeComponents, TiedComponents, WorkingFit
-from mixqr.registry._quantiles import components_by_tau
-from mixqr.registry._resolve import resolve
+from mixqr.registry._resolve import components_by_tau, resolve
 
 _WARNINGS = {"note": None, "warning": MixqrWarning, "convergence": ConvergenceWarning}
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError, MemoryError)
