@@ -28,7 +28,7 @@ def interaction(fits):
 
 
 def other_fits(data, fits):
-    poisson, wider = fits[0], study.fit(FORMULA, data, family="nbinom2")
+    poisson, wider = fits[0], study.fit(FORMULA, data, family="nbinom2", se="model")
     dispersion = (poisson.residuals**2 / poisson.fitted).sum() / (poisson.nobs - len(poisson.coef))
     rows = {
         "Poisson": [*of_term(poisson), dispersion, poisson.converged],
@@ -46,7 +46,8 @@ if __name__ == "__main__":
     )
     family = f"poisson_mdpde(alpha={(PUBLISHED.index[::3] if chosen.quick else PUBLISHED.index).tolist()})"
     everyone, without = (
-        study.fit(FORMULA, data, family=family) for data in (epilepsy, epilepsy[epilepsy.Ysum != 302])
+        study.fit(FORMULA, data, family=family, se="model")
+        for data in (epilepsy, epilepsy[epilepsy.Ysum != 302])
     )
     sandwich = study.fit(FORMULA, epilepsy, family=family, se="sandwich")
     study.report(chosen, "interaction", interaction(everyone).join(PUBLISHED), 4)
