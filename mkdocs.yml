@@ -3,6 +3,8 @@ theme: readthedocs
 use_directory_urls: false
 exclude_docs: |
   __pycache__/
+validation:
+  anchors: warn
 markdown_extensions:
   - tables
   - pymdownx.superfences
@@ -21,39 +23,30 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - worked-trial.md
-  - worked-panel.md
+  - Worked analyses:
+      - worked-trial.md
+      - panels.md
+      - growth-chart.md
   - Models:
       - formulas.md
-      - data.md
       - choosing.md
-      - flexible.md
-      - smooths.md
-      - scale.md
-      - censoring.md
-      - intervals.md
-      - panels.md
-      - notes.md
+      - responses.md
       - penalties.md
+      - standard-errors.md
       - monte-carlo-em.md
       - bayesian.md
   - After the fit:
       - prediction.md
-      - ranges.md
-      - growth-chart.md
       - testing-effects.md
       - plots-and-export.md
       - saved-fits.md
   - Look up:
+      - notes.md
       - coming-from.md
-      - command-line.md
-      - reference.md
       - api.md
-      - limits.md
       - benchmarks.md
   - Inside:
       - methods.md
-      - architecture.md
       - writing-a-plugin.md
       - api-plugins.md
   - Studies:

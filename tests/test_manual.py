@@ -15,7 +15,7 @@ import pytest
 import mixqr
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDE = ROOT / "docs" / "writing-a-plugin.md"
 
 
