@@ -33,8 +33,7 @@ nav:
       - responses.md
       - penalties.md
       - standard-errors.md
-      - monte-carlo-em.md
-      - bayesian.md
+      - sampling.md
   - After the fit:
       - prediction.md
       - testing-effects.md
@@ -47,11 +46,6 @@ nav:
       - benchmarks.md
   - Inside:
       - methods.md
+      - papers.md
       - writing-a-plugin.md
       - api-plugins.md
-  - Studies:
-      - examples/double_penalty.md
-      - examples/binary_responses.md
-      - examples/quadrature_against_saem.md
-      - examples/robust_counts.md
-      - examples/structured_mcmc.md
