@@ -15,7 +15,7 @@ import mixqr
 import oracles
 import simulate
 
-PAGES = sorted((Path(__file__).parent.parent / "docs" / "examples").glob("*.md"))
+PAGES = sorted((Path(__file__).parent.parent / "studies").glob("*.md"))
 
 
 def robust_counts(tables):
@@ -118,4 +118,5 @@ def test_a_quick_run_writes_what_the_page_shows_with_the_right_numbers(page, tmp
     text = page.read_text(encoding="utf-8")
     assert sorted(tables) == sorted(re.findall(r"<!-- (.+) -->", text))
     assert re.findall(r"results/([\w.]+)", text) == [picture.name for picture in tmp_path.iterdir()]
+    assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
     CHECKS[page.stem](tables)

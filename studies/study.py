@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 import mixqr
 
 HERE = Path(__file__).resolve().parent
-sys.path.append(str(HERE.parents[1] / "tests"))
+sys.path.append(str(HERE.parent / "tests"))
 simulate = import_module("simulate")  # the generators that the tests use
 matplotlib.use("agg")
 
