@@ -12,6 +12,7 @@ import numpy as np
 
 from mixqr._wording import count
 from mixqr.fitting._jobs import silent
+from mixqr.fitting.assemble._resistant import resistant_units
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.quantiles._second_stage import Expansion, solve_again
 from mixqr.fitting.search._maximum import maximize_likelihood
@@ -19,6 +20,7 @@ from mixqr.integrate._samples import reweighted
 from mixqr.model._contributions import counted_ways
 from mixqr.model._design import Design
 from mixqr.model._engine import Progress
+from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Problem
 from mixqr.model._record import Uncertainty
 from mixqr.numerics._arrays import FloatArray, IntArray
@@ -123,6 +125,7 @@ def _refitted(expansion: Expansion, factors: FloatArray, rank: int) -> tuple[Flo
     problem: Problem = replace(reweighted(first.problem, factors), threads=1)
     if np.linalg.matrix_rank(problem.design.X, rtol=1e-6) < rank:
         return None
+    problem = _with_own_floor(problem, first.integrator.family)
     integrator, where = first.integrator.like(problem, expansion.curvature), first.integrator.coordinates
     integrator.resolution = _GAIN
     step = expansion.inverse @ ((factors - 1) @ expansion.scores)
@@ -134,6 +137,15 @@ def _refitted(expansion: Expansion, factors: FloatArray, rank: int) -> tuple[Flo
     moves = [solve_again(again, each) - each.estimate.parameters.beta for each in expansion.solutions]
     found = np.concatenate(moves), again.posterior.theta - theta
     return found if np.isfinite(np.concatenate(found)).all() else None
+
+
+def _with_own_floor(problem: Problem, family: WorkingFamily) -> Problem:
+    """A fresh fit's floor would follow the resample's typical error, which moves where groups differ in scale."""
+    if not family.has_random_scale:
+        return problem
+    design = problem.design
+    unit = resistant_units(design, design.X, design.y)[1] or 1.0
+    return replace(problem, family=replace(family, floor=unit * family.floor))
 
 
 @dataclass(frozen=True, eq=False)

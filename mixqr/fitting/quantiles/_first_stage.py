@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mixqr.errors import IncompatibleError
-from mixqr.fitting.assemble._resistant import typical_size, within_groups
+from mixqr.fitting.assemble._resistant import typical_size, upper_quantiles, within_groups
 from mixqr.fitting.quantiles._covariates import SpreadLine, with_covariates
 from mixqr.fitting.quantiles._smoothing import smooth_working_model
 from mixqr.fitting.search._maximum import maximize_likelihood
@@ -32,6 +32,10 @@ _SCALE_DEVIATE = 3.0  # or by a large table's score test
 _TRIED_ROWS = 1500  # up to which it is tried whatever that test says
 # The least sd of the log scales that can matter. Long tails that the components fall short of can pass for more.
 _LEAST_SCALE, _LEAST_WITH_TAILS = 0.12, 0.22
+_STRETCH, _CAPPED = (
+    0.05,
+    0.03,
+)  # the test's step in the log scale, and the share of groups whose scores it caps
 _ROUGH = 0.2  # the gain that a preliminary search may leave
 _FINE = 13  # components
 # The rows from which a slope that far below or above the errors' mean one calls for so many.
@@ -189,10 +193,34 @@ def _preliminary(
 
 
 def _may_differ(integrator: WorkingIntegrator, found: Parameters, deviate: float) -> bool:
-    """Whether the score test shows that the groups differ in scale, by enough to matter."""
-    variance, error = integrator.scale_evidence(found)
+    """Whether the score test shows that the groups differ in scale, by enough to matter.
+
+    Where they differ grossly, a few wide groups swell the test's variance and hide it. Capping their scores lowers the
+    total, so that only gross differences still pass.
+    """
+    weights, gains = integrator.unit_weights, integrator.stretch_gains(found, _STRETCH)
+    bends = np.expm1(np.minimum(gains, 2)).sum(axis=0) / (2 * _STRETCH**2)
+    capped = np.minimum(bends, upper_quantiles(bends, weights, 1 - _CAPPED)[0])
+    variance, error = _variance_of_log_scales(integrator, found, bends)
+    gross, gross_error = _variance_of_log_scales(integrator, found, capped)
     least = _LEAST_WITH_TAILS if _relative_slopes(integrator.family, found).max() > _HEAVY else _LEAST_SCALE
-    return variance > max(deviate * error, least**2)
+    return variance > max(deviate * error, least**2) or gross > deviate * gross_error
+
+
+def _variance_of_log_scales(
+    integrator: WorkingIntegrator, found: Parameters, bends: FloatArray
+) -> tuple[float, float]:
+    """By one step from zero, with its standard error. `bends` are the units' scores for it."""
+    weights = integrator.unit_weights
+    scores = integrator.posterior(found).scores / weights[:, None]
+    roots, level = np.sqrt(weights), np.average(bends, weights=weights)
+    others = roots[:, None] * (scores - np.average(scores, axis=0, weights=weights))
+    centred = roots * (bends - level)
+    # The other parameters take up a part of the score.
+    squares = others.T @ others + np.diag(integrator.precisions + 1e-3)
+    centred -= others @ np.linalg.solve(squares, others.T @ centred)
+    information = float(centred @ centred) + 1e-300
+    return float(weights.sum() * level / information), information**-0.5
 
 
 def _relative_slopes(family: WorkingFamily, found: Parameters) -> FloatArray:

@@ -87,7 +87,7 @@ class WorkingIntegrator:
         assert isinstance(family, WorkingFamily)
         self.problem, self.family, self.reference, self.kind = problem, family, reference, kind
         self.coordinates = (SpreadCoordinates if family.has_random_scale else Coordinates)(problem, reference)
-        is_wide = reference.spread is not None and abs(reference.spread.sd) > _WIDE_SCALES
+        is_wide = _has_wide_scales(reference)
         self.partitions = self.partitioned(kind, 1 if not family.has_random_scale else 9 if is_wide else 5)
         self.approximation = self.partitions[0].method.approximation
         self.resolution = _LAST_STEP if self._sample else 1e-2 if is_wide else 1e-4
@@ -118,7 +118,8 @@ class WorkingIntegrator:
         return self._map(partition, list(itertools.pairwise(cuts)))
 
     def like(self, problem: Problem, curvature: FloatArray | None = None) -> "WorkingIntegrator":
-        """For other rows or more components, with the same theta."""
+        """For other rows, with the same theta. A rough rule's curvature is no guide to them."""
+        curvature = None if _has_wide_scales(self.reference) else curvature
         return WorkingIntegrator(problem, self.reference, self.kind, curvature)
 
     @cached_property
@@ -347,9 +348,9 @@ class WorkingIntegrator:
         rows, factors, scores = map(np.concatenate, zip(*self._map(of, parts), strict=True))
         return rows, factors, scores
 
-    def scale_evidence(self, parameters: Parameters) -> tuple[float, float]:
-        """The variance of the groups' log scales, by one step from zero, and its standard error."""
-        found, step = self.posterior(parameters), 0.05
+    def stretch_gains(self, parameters: Parameters, step: float) -> FloatArray:
+        """What each unit's log-likelihood gains, (2, units), as the errors' log scale moves up and down by `step`."""
+        found = self.posterior(parameters)
         points = [self.point(found.theta) for _ in range(2)]
         for point, log_stretch in zip(points, (step, -step), strict=True):
             point.components = replace(point.components, shape=point.components.shape * np.exp(log_stretch))
@@ -359,21 +360,7 @@ class WorkingIntegrator:
                 [part.integrate(point, Effort(False, "roughly")).scales.values for point in points]
             )
 
-        gains = np.hstack(self._map(of, self.partitions)) - found.values
-        weights = self.unit_weights
-        bends, scores = (
-            np.expm1(np.minimum(gains, 2)).sum(axis=0) / (2 * step**2),
-            found.scores / weights[:, None],
-        )
-        roots, level = np.sqrt(weights), np.average(bends, weights=weights)
-        others = roots[:, None] * (scores - np.average(scores, axis=0, weights=weights))
-        centred = roots * (bends - level)
-        # The other parameters take up a part of the score.
-        centred -= others @ np.linalg.solve(
-            others.T @ others + np.diag(self.precisions + 1e-3), others.T @ centred
-        )
-        information = float(centred @ centred) + 1e-300
-        return float(weights.sum() * level / information), information**-0.5
+        return np.hstack(self._map(of, self.partitions)) - found.values
 
     def point(self, theta: FloatArray) -> WorkingPoint:
         return WorkingPoint(self.family, self.coordinates, theta)
@@ -464,6 +451,10 @@ def working_integrator(kind: MethodKind, problem: Problem, reference: Parameters
 
 def best_kind(problem: Problem) -> MethodKind:
     return NodeRule if NodeRule.fits(problem) else MixturePropagation
+
+
+def _has_wide_scales(parameters: Parameters) -> bool:
+    return parameters.spread is not None and abs(parameters.spread.sd) > _WIDE_SCALES
 
 
 def _joined(parts: Sequence[Effects], order: np.ndarray | slice) -> Effects:
