@@ -233,13 +233,18 @@ def movers(workers=100_000, firms=20_000, size=10, share=0.3, town=None, seed=0)
     return _table(x, y=2 + x @ [1, -1] + effects + rng.laplace(size=worker.size), id=worker, item=firm)
 
 
-def spread_beta(tau, errors="normal", form="scale", gamma=1.0, **others):
+def spread_beta(tau, errors="normal", form="scale", gamma=1.0, own=0.0, **others):
     """The intercept and the two slopes of `spread` at each tau, as (3, taus).
 
     In the form "scale" the errors are 1 + gamma (x1 + x2 / 2) wide. In "tails", x1 draws out the upper tail alone
-    and x2 the lower.
+    and x2 the lower. With a random scale, `own`, they are the quantiles of the errors of all groups together.
     """
     q = _SPREAD_LAWS[errors].ppf(tau)
+    if own:
+        c, weights = np.polynomial.hermite_e.hermegauss(41)
+        grid = np.linspace(-20, 20, 40_001)
+        chances = _SPREAD_LAWS[errors].cdf(np.outer(grid, np.exp(-own * c))) @ weights / weights.sum()
+        q = np.interp(tau, chances, grid)
     first, second = (
         (q, q / 2) if form == "scale" else (np.logaddexp(0, 2 * q) / 2, -np.logaddexp(0, -2 * q) / 2)
     )

@@ -35,8 +35,8 @@ def fit_in_two_stages(jobs: Sequence[Job], progress: Progress) -> list[Record]:
     if job.method is not None and job.problem.penalty is None:
         progress("standard errors")
         first = stages.first
-        if first.maximum is not None:  # the expansion is about it, wherever the engine ended
-            first, solutions = first.maximum, solve_quantiles(first.maximum, taus, progress)
+        if (maximum := first.maximum) is not None:  # the expansion is about it, wherever the engine ended
+            first, solutions = maximum, solve_quantiles(maximum, taus, progress)
         expansion, is_checked = Expansion(first, solutions), job.method == "auto"
         found = quantile_uncertainties(expansion, job.problem, job.labels.groups, is_checked, progress)
         records = [

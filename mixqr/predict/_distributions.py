@@ -12,10 +12,10 @@ from typing import Protocol
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
+from mixqr.integrate.mixture._quantiles import mixture_quantiles, mixture_tails
 from mixqr.model._forms import NormalMixtures
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._roots import first_whole_numbers, rising_roots
-from mixqr.predict._mixtures import mixture_quantiles, mixture_tails
 
 Below = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
 """`P(y <= value | eta)` for values (m,), etas (nodes, m) and their places (m,) among all components times rows."""

@@ -127,7 +127,7 @@ def crossed():
     ):
         seconds, first, second, memory = in_new_process(
             f"import mixqr, simulate, timing; data, fits = simulate.{data}, []\n"
-            "print(timing.best_time(lambda: fits.append(mixqr.fit(simulate.CROSSED, data)), 2))\n"
+            "print(timing.best_time(lambda: fits.append(mixqr.fit(simulate.CROSSED, data, family='ald')), 2))\n"
             "print(*fits[0].variance_components.estimate[:2])"
         )
         row(label, f"{seconds:.3g} s", f"{memory:.2f} GB", f"{first:.3f} and {second:.3f}")
@@ -143,9 +143,7 @@ def startup():
     for formula, options in (
         ("pain ~ R*T + (1|id)", ""),
         ("pain ~ R*T + (T|id)", ""),
-        ("pain ~ R*T + (1|id)", "--family flexible --tau 0.25 0.5 0.75"),
-        ("pain ~ R*T + (1|id)", "--engine smcmc"),
-        ("I(pain > 30) ~ R*T + (1|id)", "--engine smcmc --family binary"),
+        ("pain ~ R*T + (1|id)", "--family ald"),
     ):
         with tempfile.TemporaryDirectory() as cache:
             mixqr.datasets.load("pain").to_csv(table := f"{cache}/pain.csv", index=False)

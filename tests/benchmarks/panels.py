@@ -62,7 +62,7 @@ def absorbed(groups=100_000):
     data = firms(groups)
     header(f"three quantiles, {groups:,} firms in 10 years", "seconds")
     for effects in ("| firm + year", "+ factor(year) + (1|firm)", "| firm", "+ (1|firm)"):
-        row(f"`y ~ x {effects}`", f"{warm_time(f'y ~ x {effects}', data, 1, tau=TAUS):.3g}")
+        row(f"`y ~ x {effects}`", f"{warm_time(f'y ~ x {effects}', data, 1, 'auto', tau=TAUS):.3g}")
 
 
 def movers():

@@ -17,10 +17,10 @@ def best_time(function, runs):
     return min(times)
 
 
-def warm_time(formula, data, runs, **options):
+def warm_time(formula, data, runs, family="ald", **options):
     """The whole call: formula, fit and standard errors."""
-    assert mixqr.fit(formula, data, **options).converged
-    return best_time(lambda: mixqr.fit(formula, data, **options), runs)
+    assert mixqr.fit(formula, data, family=family, **options).converged
+    return best_time(lambda: mixqr.fit(formula, data, family=family, **options), runs)
 
 
 def row(*cells):

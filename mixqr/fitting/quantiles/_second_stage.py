@@ -13,6 +13,7 @@ from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
 from mixqr.fitting.smoothing._curvature import Curvature
 from mixqr.fitting.smoothing._solve import settle, within_walls
+from mixqr.integrate.mixture._contributions import score_contributions
 from mixqr.integrate.mixture._expected_loss import (
     Block,
     Equation,
@@ -179,7 +180,7 @@ class Expansion:
         own = first.integrator.coordinates.family.start + first.integrator.family.places[0].size
         shear = H[own:, :own] @ np.linalg.pinv(H[:own, :own], hermitian=True)
         responses = self.responses[..., :own] + self.responses[..., own:] @ shear
-        return first.integrator.contributions(first.posterior, self.equations, responses)
+        return score_contributions(first.integrator, first.posterior, self.equations, responses)
 
     def _smoothed(self, equation: Information, problem: Problem, at: int) -> Information:
         """Both stages smooth much the same curve, so their biases add up. The scale's curve has a bias of its own."""

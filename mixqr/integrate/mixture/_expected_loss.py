@@ -82,10 +82,14 @@ class Targets:
         return smooth + (tau - sharp) * np.minimum(rise / (slope + 1e-200), 1e3), q
 
     def _quantiles(self, tau: float) -> FloatArray:
-        errors, ones = self._sharp, np.ones(self._sharp.means.shape[1])
-        found = mixture_quantiles(
-            errors.shares, errors.means, errors.sds, ndtri(tau) * ones, min(tau, 1 - tau) * ones
+        errors, ones = self._sharp, np.ones((1, self._sharp.means.shape[1]))
+        components, no_eta = (
+            np.array([errors.shares, errors.means, errors.sds**2]),
+            np.array([ones, 0 * ones, 0 * ones, ones]),
         )
+        found: FloatArray = mixture_quantiles(
+            components, no_eta, ndtri(tau) * ones, min(tau, 1 - tau) * ones
+        )[0]
         if (left := np.flatnonzero(np.isnan(found))).size:
             found[left] = errors.take(left).quantile(tau)
         return found

@@ -11,17 +11,16 @@ import numpy as np
 
 from mixqr.integrate._random_scale import SpreadCoordinates
 from mixqr.integrate._samples import thinned
+from mixqr.integrate.mixture._curvature import at_least, rows_curvature
 from mixqr.integrate.mixture._expected_loss import Block, Equation, Targets
 from mixqr.integrate.mixture._groups import (
-    Integral,
     MethodKind,
     Partition,
     WorkingPoint,
-    error_widths,
     sorted_rows,
 )
 from mixqr.integrate.mixture._propagation import MixturePropagation
-from mixqr.integrate.mixture._rows import FULLY, NEAR, Effort, Expected
+from mixqr.integrate.mixture._rows import NEAR, Effort
 from mixqr.integrate.mixture._rule import NodeRule
 from mixqr.model._coordinates import Coordinates
 from mixqr.model._integrator import Effects, Information
@@ -30,7 +29,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._predictors import WorkingFamily
 from mixqr.model._problem import Problem
 from mixqr.model._working import positive_part
-from mixqr.numerics._arrays import FloatArray, IntArray
+from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._newton import Evaluation, secant_update
 from mixqr.numerics._structures import clipped_power
@@ -44,7 +43,6 @@ _FEWEST_WORK, _MOST_ROWS = (
 )  # in a partition: evaluations of a density, and rows with their copies
 _STEP = 1e-5
 _FRESH, _STALE = 3, 25  # the evaluations, and then the interval, at which the curvature starts afresh
-_LEAST_CURVATURE = 0.05  # in any direction, over the search's first guess
 _WIDE_SCALES = 0.6  # an omega past which the rule over c needs more nodes, and is still a little rough
 _STALLED = 0.1  # the gain that a search may leave, once the rules' roughness has stalled it
 _LAST_STEP = 0.3  # the gain that is left to one more step in a large table, whose curvature is well known
@@ -115,7 +113,7 @@ class WorkingIntegrator:
             index = order[own[0] : own[-1]]
             return Partition(problem, self.coordinates, self.reference, kind, index, own - own[0], copies)
 
-        return self._map(partition, list(itertools.pairwise(cuts)))
+        return self.map(partition, list(itertools.pairwise(cuts)))
 
     def like(self, problem: Problem, curvature: FloatArray | None = None) -> "WorkingIntegrator":
         """For other rows, with the same theta. A rough rule's curvature is no guide to them."""
@@ -248,22 +246,22 @@ class WorkingIntegrator:
             )
             return found.scales.values, scores, block, effects, found.scales.log_scales(point.omega)
 
-        values, scores, blocks, by_part, logs = zip(*self._map(of, self.partitions), strict=True)
+        values, scores, blocks, by_part, logs = zip(*self.map(of, self.partitions), strict=True)
         effects = []
         for at, term in enumerate(self.problem.design.terms):
             groups = np.concatenate([np.unique(term.codes[part.index]) for part in self.partitions])
             effects.append(_joined([each[at] for each in by_part], np.argsort(groups)))
-        values, logs = np.concatenate(values), _joined(logs, slice(None))
-        value = float(self.unit_weights @ values)
+        by_unit, log_scales = np.concatenate(values), _joined(logs, slice(None))
+        value = float(self.unit_weights @ by_unit)
         self._posterior = WorkingPosterior(
-            theta, value, values, np.concatenate(scores), list(blocks), tuple(effects), logs
+            theta, value, by_unit, np.concatenate(scores), list(blocks), tuple(effects), log_scales
         )
         return self._posterior
 
     def targets(self, theta: FloatArray, tau: float) -> tuple[FloatArray, FloatArray]:
         """Each row's `Targets`, and its error's own quantile, in the order of the blocks."""
         point = self.point(theta)
-        found = self._map(lambda part: Targets(point, part.W).at(tau), self.partitions)
+        found = self.map(lambda part: Targets(point, part.W).at(tau), self.partitions)
         targets, quantiles = map(np.concatenate, zip(*found, strict=True))
         return targets, quantiles
 
@@ -300,53 +298,12 @@ class WorkingIntegrator:
 
         points = [self.point(theta + step) for step in _STEP * np.eye(theta.size + 1, theta.size, -1)]
         jobs = [(number, each) for each in points for number in range(len(self.partitions))]
-        here, *moved = np.reshape(self._map(at, jobs), (len(points), len(self.partitions), -1)).sum(axis=1)
+        here, *moved = np.reshape(self.map(at, jobs), (len(points), len(self.partitions), -1)).sum(axis=1)
         columns = np.nan_to_num((np.array(moved) - here).T / _STEP)
         H = self._prior(theta).curvature - (columns[: theta.size] + columns[: theta.size].T) / 2
         smooths = self._smooths_curvature()
         slopes = columns[theta.size :].reshape(len(equations), where.beta.stop, theta.size)
-        return _at_least(H + smooths, guess + smooths), slopes
-
-    def contributions(
-        self, found: WorkingPosterior, equations: Sequence[Equation], responses: FloatArray
-    ) -> tuple[IntArray, IntArray, FloatArray]:
-        """The `rows` and the `factors` that `Pieces` have, and their scores (pieces, equations, p).
-
-        `responses` say how the equations move with the rows' scores. Any random scale is held at its mean.
-        """
-        point, parts = self.point(found.theta), self.partitions
-        if self.kind is not MixturePropagation or self.family.has_random_scale:
-            parts = self.partitioned(MixturePropagation, 1)
-            ends = np.cumsum([part.unit_weights.size for part in parts])
-            for part, c in zip(
-                parts, np.split(found.log_scales.mean[:, 0] / (point.omega or 1), ends[:-1]), strict=True
-            ):
-                part.scale_rule.centres = c
-
-        def of(part: Partition) -> tuple[IntArray, IntArray, FloatArray]:
-            integral, method, X = part.integrate(point, FULLY), part.method, part.design.X
-            targets = [Targets(point, part.W).at(equation.tau)[0] for equation in equations]
-            assert isinstance(method, MixturePropagation)
-
-            def by_row(expected: Expected) -> FloatArray:
-                errors = integral.error_mixtures(self.family.bandwidth, expected)
-                own = [
-                    part.weights * e.residuals(X, errors, t) for e, t in zip(equations, targets, strict=True)
-                ]
-                scores = np.tensordot(
-                    integral.row_scores(expected, np.arange(len(X) + 1))[0], responses, (1, 2)
-                )
-                return (scores + np.transpose(own)[..., None] * X[:, None]).reshape(len(X), -1)
-
-            (of_rows, pulls, sizes), (rows, factors) = (
-                method.contributions(integral.found, by_row),
-                method.part.places(),
-            )
-            scores = np.vstack([of_rows, pulls * sizes[:, None]]) * part.unit_weights[part.codes[rows], None]
-            return part.index[rows], factors, scores.reshape(rows.size, len(equations), -1)
-
-        rows, factors, scores = map(np.concatenate, zip(*self._map(of, parts), strict=True))
-        return rows, factors, scores
+        return at_least(H + smooths, guess + smooths), slopes
 
     def stretch_gains(self, parameters: Parameters, step: float) -> FloatArray:
         """What each unit's log-likelihood gains, (2, units), as the errors' log scale moves up and down by `step`."""
@@ -360,7 +317,7 @@ class WorkingIntegrator:
                 [part.integrate(point, Effort(False, "roughly")).scales.values for point in points]
             )
 
-        return np.hstack(self._map(of, self.partitions)) - found.values
+        return np.hstack(self.map(of, self.partitions)) - found.values
 
     def point(self, theta: FloatArray) -> WorkingPoint:
         return WorkingPoint(self.family, self.coordinates, theta)
@@ -385,10 +342,10 @@ class WorkingIntegrator:
             if is_fresh:
                 squares = share * weighted.T @ found.scores
             if is_fresh and share < 1:
-                squares = squares + (1 - share) * _rows_curvature(found, self.coordinates, theta)
+                squares = squares + (1 - share) * rows_curvature(found, self.coordinates, theta)
             return found.value, weighted.sum(axis=0), squares
 
-        values, scores, squares = zip(*self._map(of, self.partitions), strict=True)
+        values, scores, squares = zip(*self.map(of, self.partitions), strict=True)
         prior, score = self._prior(theta, is_fresh), np.sum(scores, axis=0)
         curvature = prior.curvature + np.sum(squares, axis=0)
         if is_fresh:
@@ -435,7 +392,7 @@ class WorkingIntegrator:
             curvature[np.ix_(entries, entries)] += (W.T * (2 * weights * log_slope**2 / sigma)) @ W
         return Evaluation(value, score, curvature)
 
-    def _map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
         def quietly(item: Item) -> Output:
             with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
                 return function(item)
@@ -461,40 +418,3 @@ def _joined(parts: Sequence[Effects], order: np.ndarray | slice) -> Effects:
     return Effects(
         np.concatenate([b.mean for b in parts])[order], np.concatenate([b.cov for b in parts])[order]
     )
-
-
-def _at_least(H: FloatArray, guess: FloatArray) -> FloatArray:
-    sizes = np.sqrt(np.diag(guess))
-    values, vectors = np.linalg.eigh(guess / np.outer(sizes, sizes))
-    root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, H).T))
-    return (root @ vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ (root @ vectors).T
-
-
-def _rows_curvature(found: Integral, where: Coordinates, theta: FloatArray) -> FloatArray:
-    """A rough curvature that does not need many groups.
-
-    In beta it is a linear mixed model's, in the shape the rows' squared scores, and elsewhere a count of the groups.
-    """
-    part, design, p = found.partition, found.partition.design, where.beta.stop
-    scores = found.row_scores(found.expected, np.arange(len(design.y) + 1))[0][:, p:]
-    groups = [part.unit_weights.sum() * term.n_groups / part.unit_weights.size for term in design.terms]
-    diagonal = np.full(theta.size, min(groups, default=0.0) / 2)
-    stretches = np.exp(found.scales.log_scales(found.point.omega).mean[part.codes, 0])
-    precisions = 1.2 * part.weights / (error_widths(found.point, found.slopes) * stretches) ** 2
-    left, weights = design.X, part.unit_weights[part.codes]
-    taken = np.zeros((p, p))
-    for term, L, entries, count in zip(design.terms, where.roots(theta), where.terms, groups, strict=True):
-        diagonal[entries] = count
-        group_weights = np.zeros(term.n_groups)
-        group_weights[term.codes] = weights
-        for z in (term.Z @ L).T:
-            sums = np.reshape(
-                [np.bincount(term.codes, precisions * z * x) for x in left.T], (p, term.n_groups)
-            )
-            u = sums / (1 + np.bincount(term.codes, precisions * z * z))
-            left, taken = left - z[:, None] * u.T[term.codes], taken + (u * group_weights) @ u.T
-    curvature, own = np.diag(diagonal), slice(p, p + scores.shape[1])
-    curvature[:p, :p] = taken + (left.T * (weights * precisions)) @ left
-    curvature[own, own] = (scores.T * (weights / part.weights)) @ scores
-    return curvature
