@@ -24,7 +24,7 @@ def exact(data):
 
 
 def test_the_negative_binomial_equals_statsmodels(data):
-    result = mixqr.fit("y ~ x1 + x2", data, family="negative_binomial")
+    result = mixqr.fit("y ~ x1 + x2", data, family="negative_binomial", se="model")
     peer = sm.NegativeBinomial(data.y, sm.add_constant(data[["x1", "x2"]])).fit(method="newton", disp=False)
     assert [*result.coef, 1 / result.variance_components.estimate["size"]] == pytest.approx(
         peer.params, rel=1e-4

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and signa
 FIT = """
 import mixqr
 def fit():
-    return mixqr.fit("Reaction ~ Days + (1|Subject)", mixqr.datasets.load("sleepstudy"), n_jobs=2).loglik
+    sleep = mixqr.datasets.load("sleepstudy")
+    return mixqr.fit("Reaction ~ Days + (1|Subject)", sleep, family="ald", n_jobs=2).loglik
 """
 
 

@@ -209,7 +209,7 @@ def test_a_bad_option_is_named(pain, options, message):
         ({"update": "dense"}, {}, "order 605, and the limit is 500"),
         ({}, {"penalty": "scad"}, "proper prior"),
         ({}, {"penalty": "lasso(lam='cv')"}, "cross-validate"),
-        ({}, {"group_weights": np.full(1200, 1.5)}, "whole number"),
+        ({}, {"group_weights": np.full(1200, 1.5), "weight_type": "frequency"}, "whole number"),
     ],
 )
 def test_what_cannot_be_sampled_is_refused(options, arguments, message):

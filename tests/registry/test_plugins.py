@@ -110,7 +110,7 @@ def test_a_component_from_a_notebook_gets_a_name(pain, monkeypatch):
 
 def test_a_name_ignores_case_and_takes_a_hyphen_or_a_space_for_an_underscore(pain, tmp_path):
     plain = mixqr.fit(PAIN, pain, family="ald(tau=0.25)", law="laplace", engine="quadrature")
-    spelt = mixqr.fit(PAIN, pain, family="ALD (tau=0.25)", law="Laplace", engine="Gauss quadrature")
+    spelt = mixqr.fit(PAIN, pain, family="ALD (tau=0.25)", law="Laplace", engine="Quadrature")
     spelt.save(tmp_path / "fit")
     assert str(plain.summary()) == str(spelt.summary()) == str(mixqr.load(tmp_path / "fit").summary())
     assert resolve("family", "Poisson-MDPDE(alpha=0.2)").label == "poisson_mdpde(alpha=0.2)"

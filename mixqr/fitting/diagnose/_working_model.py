@@ -34,7 +34,8 @@ def judge_working_model(first: FirstStage, design: Design) -> list[Note]:
     codes = np.unique(term.codes[rows], return_inverse=True)[1]
     # In a panel with absorbed effects, serial correlation would pass for slopes on whatever follows time.
     if not term.is_flat and (is_used := np.bincount(codes)[codes] >= 3).any():
-        X = design.X[rows[is_used]] * ~(design.is_bent | np.char.startswith(design.columns, "absorbed("))
+        is_absorbed = np.array([name.startswith("absorbed(") for name in design.columns], bool)
+        X = design.X[rows[is_used]] * ~(design.is_bent | is_absorbed)
         if names := [design.columns[at] for at in _varying_slopes(residuals[is_used], codes[is_used], X)[:2]]:
             text = (
                 f"The groups of '{term.group}' differ in their slope on {listing(names)}, which these quantiles count "
