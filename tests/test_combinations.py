@@ -6,6 +6,7 @@ from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -54,6 +55,13 @@ def refusal(family, law, penalty, engine):
     """The only reasons there are with one scalar effect."""
     if law == "ald" and family not in ("ald", "binary", "flexible"):
         return "takes its tau from the family"
+    if law == "flat":
+        if family not in ("flexible", "gaussian", "t", "poisson"):
+            return "would bias"
+        if engine in ("mcem", "saem", "mode", "smcmc"):
+            return "absorbed effects have none"
+        if engine == "quadrature" and family in ("gaussian", "poisson"):
+            return "closed form"
     is_sampled = engine == "smcmc" and family != "flexible"  # whose penalty acts in the second stage
     return "prior" if is_sampled and penalty in ("scad", "mcp") else None
 
@@ -68,11 +76,14 @@ def simulated(family):
     )
     if "nbinom" in family:
         response = simulate.overdispersed(25, 10, sd=0.7, kind=family[:7]).y
+    if family == "ordinal":
+        response = np.digitize(eta + noise, [-1, 0, 1])
     truth = simulate.COUNTS_BETA if "poisson" in family or "nbinom" in family else [0, 0.8, -0.5]
     scale = (
         1.26 if family == "binary" else 1
     )  # the quartiles of its latent error are 1.26 times the logistic's
-    return data.assign(y=1.0 * response, idle=np.sin(data.index)), scale * np.append(truth, 0)
+    truth = pd.Series(scale * np.append(truth, 0), ["Intercept", *COLUMNS])
+    return data.assign(y=1.0 * response, idle=np.sin(data.index)), truth
 
 
 @cache
@@ -94,15 +105,16 @@ def walk(family, law, penalty, engine):
         with pytest.raises(mixqr.IncompatibleError, match=reason):
             fitted(family, law, penalty, engine)
         return
-    result, exact = fitted(family, law, penalty, engine), fitted(family, law, penalty, "quadrature")
+    best = "ep" if refusal(family, law, penalty, "quadrature") else "quadrature"
+    result, exact = fitted(family, law, penalty, engine), fitted(family, law, penalty, best)
     assert result.converged or engine == "smcmc"  # chains this short may not have mixed
     assert np.isfinite([*result.coef, *result.fitted, result.objective]).all()
-    se = fitted(family, law, None, "quadrature").se
-    if engine != "quadrature":
+    se = fitted(family, law, None, best).se
+    if engine != best:
         assert np.abs((result.coef - exact.coef) / se).max() <= REACH[engine]
         return
-    assert np.abs((result.coef - simulated(family)[1]) / se).max() < 3.5
-    if family in DENSITIES:
+    assert np.abs((result.coef - simulated(family)[1][se.index]) / se).max() < 3.5
+    if family in DENSITIES and law != "flat":  # which has no density to put on a grid
         check_against_a_grid(result, family, law, penalty, se.to_numpy())
 
 

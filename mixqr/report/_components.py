@@ -1,7 +1,7 @@
 """The installed components, and which work together: found by asking each about a few tiny models."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -11,8 +11,12 @@ from rich.table import Table
 
 from mixqr.errors import IncompatibleError
 from mixqr.fitting.assemble._checks import check_law
+from mixqr.fitting.assemble._terms import absorbing_bias
+from mixqr.model._components import Family, Law
 from mixqr.model._design import Design, RandomTerm
 from mixqr.model._problem import Problem
+from mixqr.model._traits import is_flat
+from mixqr.numerics._structures import Flat
 from mixqr.registry._discovery import HOOKS, Registry
 from mixqr.registry._resolve import Named, components_by_tau, obstacles_to, with_defaults
 from mixqr.report._summary import plain
@@ -37,7 +41,7 @@ def _designs() -> dict[str, Design]:
         RandomTerm("h", ("Intercept",), Z, rows % 3, 3),
     )
     shapes = {
-        "no bar term": (),
+        "no random effects": (),
         "(1|g)": (level,),
         "(x||g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4, correlated=False),),
         "(x|g)": (RandomTerm("g", ("Intercept", "x"), X, rows % 4, 4),),
@@ -50,6 +54,17 @@ def _designs() -> dict[str, Design]:
     }
 
 
+def _under_law(design: Design, family: Family, law: Law) -> Design:
+    """A flat law absorbs every term. Raise `IncompatibleError` if no engine could fit these."""
+    if is_flat(law):
+        terms = tuple(replace(term, fixed_structure=Flat(len(term.names))) for term in design.terms)
+        design = replace(design, terms=terms)
+    if design.absorbed and (reason := absorbing_bias(design, family)):
+        raise IncompatibleError(f"absorbed effects would bias this family: {reason}")
+    check_law(Problem(design, family, law))
+    return design
+
+
 def verdicts() -> dict[tuple[str, ...], list[str]]:
     """The obstacles to each (formula, family, law, penalty, engine), all with their default options."""
     penalties = [Named(None, NO_PENALTY, NO_PENALTY), *with_defaults("penalty")]
@@ -60,7 +75,7 @@ def verdicts() -> dict[tuple[str, ...], list[str]]:
     ):
         try:
             (pair,) = components_by_tau(None, family, law)
-            check_law(Problem(design, *pair))
+            design = _under_law(design, *pair)
             shared = []
         except IncompatibleError as error:
             shared = [str(error)]

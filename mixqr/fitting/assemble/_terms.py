@@ -69,7 +69,7 @@ def _beside_errors(term: RandomTerm) -> RandomTerm:
 
 
 def _check_absorbed(design: Design, family: Family, law: Law) -> None:
-    if reason := _bias(design, family):
+    if reason := absorbing_bias(design, family):
         raise IncompatibleError(f"absorbed effects would bias the family '{name_of(family)}': {reason}")
     if not normal_form(law):
         raise IncompatibleError("random effects beside absorbed ones are normal; leave out law=")
@@ -84,7 +84,7 @@ def _check_absorbed(design: Design, family: Family, law: Law) -> None:
             )
 
 
-def _bias(design: Design, family: Family) -> str:
+def absorbing_bias(design: Design, family: Family) -> str:
     """A flat law leaves the likelihood of the differences within groups, or of counts given their totals."""
     instead = f"use random effects with group_mean() of the covariates, as in (1|{design.absorbed[0].group})"
     if absorbs_by_totals(family):
