@@ -54,6 +54,9 @@ def test_a_random_intercept_reaches_the_dense_grids_maximum(engine, orthodont, t
     assert result.loglik == pytest.approx(value, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "engine", [pytest.param(MonteCarloEM, marks=pytest.mark.slow), StochasticEM], ids=["mcem", "saem"]
+)
 def test_a_random_slope_reaches_the_dense_grids_maximum(engine, sleepstudy):
     result = fit(engine, "Reaction ~ Days + (Days|Subject)", sleepstudy)
     eta, Psi = (

@@ -100,7 +100,7 @@ def test_each_update_is_right_for_weighted_rows_and_a_second_factor(other):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binary"])
-def test_a_model_without_bar_terms_has_the_right_posterior(family):
+def test_a_model_without_random_effects_has_the_right_posterior(family):
     exact = posterior(family)
     for update in UPDATES:
         assert_agree(sample(family, update=update), exact)
@@ -110,10 +110,12 @@ def test_a_model_without_bar_terms_has_the_right_posterior(family):
     ("model", "options"),
     [
         (("poisson", "laplace", INTERCEPT), {}),
-        (("binomial", "normal", INTERCEPT | {"across": ["Intercept"]}), {}),
-        (("binary", "adaptive_laplace", INTERCEPT), {"weights": "w"}),
+        pytest.param(
+            ("binomial", "normal", INTERCEPT | {"across": ["Intercept"]}), {}, marks=pytest.mark.slow
+        ),
+        pytest.param(("binary", "adaptive_laplace", INTERCEPT), {"weights": "w"}, marks=pytest.mark.slow),
         (("gaussian", "student", SLOPE, "unstructured"), {"stranger": strangers.PlainGaussian()}),
-        (("ald", "student", SLOPE, "compound"), {"update": "single"}),
+        pytest.param(("ald", "student", SLOPE, "compound"), {"update": "single"}, marks=pytest.mark.slow),
     ],
 )
 def test_metropolis_steps_give_the_right_posterior(model, options):
@@ -171,7 +173,13 @@ FREE = {"dispersion/lam": "half_normal(1.5)"}
         ("ald", "lasso(standardize=False)", _free_lasso, {"priors": FREE}),
         ("ald", "elastic_net(lam=2, standardize=False)", _fixed_net, {}),
         ("ald", Ridge("bic"), _free_ridge, {"priors": FREE, "draws": METROPOLIS}),
-        ("gaussian", "lasso(lam=[0.5, 4])", _listed_lasso, {"law": "student", "draws": METROPOLIS}),
+        pytest.param(
+            "gaussian",
+            "lasso(lam=[0.5, 4])",
+            _listed_lasso,
+            {"law": "student", "draws": METROPOLIS},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_penalty_is_the_prior_that_it_implies(family, penalty, slopes, options):

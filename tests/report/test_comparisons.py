@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,9 @@ def test_a_simultaneous_interval_ends_at_zero_where_the_adjusted_p_is_the_level(
 def test_holms_p_values_are_statsmodels_whatever_rows_lack_one(t):
     table = t_table([np.nan, *t], 20)
     found = holm(table, 0.95)
-    np.testing.assert_allclose(found.p_value[1:], multipletests(table.p_value[1:], method="holm")[1])
+    with mock.patch("gc.collect"):  # statsmodels calls it each time, which takes half a second late in a run
+        expected = multipletests(table.p_value[1:], method="holm")[1]
+    np.testing.assert_allclose(found.p_value[1:], expected)
     np.testing.assert_allclose((found.upper - found.estimate)[1:], stats.t.isf(0.025 / len(t), 20))
     assert np.isnan(found.p_value[0])
 
