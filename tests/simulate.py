@@ -269,7 +269,7 @@ def spread(
 
     `size` may be a range to draw from. The groups may lie within `outer` schools, or be crossed with `items`.
     With `linked`, x1 gains that times the rank, from 0 to 1, of its group's effect.
-    `own` is the sd of the log of each group's own spread, and `link` its correlation with the group's level.
+    `own` is the sd of the log of each group's random scale, and `link` its correlation with the group's level.
     """
     rng = np.random.default_rng(seed)
     group = np.repeat(

@@ -87,7 +87,7 @@ class Posterior:
 def posterior(
     family, law="normal", terms=None, structure="diagonal", weights=1.0, slopes=None, size=150_000, sds=None
 ):
-    """For `~ x + offset(o)` and bar terms {group: columns}. `slopes(scale, rng)` draws x's from another prior.
+    """For `~ x + offset(o)` and random terms {group: columns}. `slopes(scale, rng)` draws x's from another prior.
 
     `sds(shape, rng)` does so for the standard deviations.
     """

@@ -1,4 +1,4 @@
-"""Ties, tiny and huge groups, heavy tails, no variance, extreme quantiles, wild units and slopes."""
+"""Ties, tiny and huge groups, heavy tails, no variance, extreme quantiles, extreme units and slopes."""
 
 import warnings
 

@@ -45,7 +45,7 @@ def with_diagnosis(record: Record, job: Job, solution: Solution) -> Record:
     ]
     if estimate.converged and not stated(solution.integrator, Settled, True):
         text = (
-            "The integral over the effects did not settle at this estimate, so do not rely on the log-likelihood, "
+            "The integral over the effects did not converge at this estimate, so do not rely on the log-likelihood, "
             "the predicted effects or the standard errors."
         )
         notes.append(Note(text, MixqrWarning))

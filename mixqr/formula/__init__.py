@@ -1,1 +1,1 @@
-"""From a formula and a table to a Design: bar terms, R spellings, missing rows and matrices."""
+"""From a formula and a table to a Design: random-effects terms, R spellings, missing rows and matrices."""

@@ -35,11 +35,11 @@ _ON_LABELS = {*ON_FACTORS, *WITH_MEMORY, *BY_GROUP} - {"cut", "as.logical"}
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Arrays for the `used` rows of a table. `X` follows the fit's coefficients; `Z` and `codes` its bar terms.
+    """Arrays for the `used` rows of a table. `X` follows the fit's coefficients; `Z` and `codes` its random terms.
 
     A code of -1 is a group that the fit has not seen, and `unseen` names these for each grouping. `W` has the
     scale's columns, if it has a formula and they were asked for; so it is with the response `y`, its `bounds`
-    and its `weights`. `group_labels` has each bar term's grouping factors as they were written. `states` are the
+    and its `weights`. `group_labels` has each random term's grouping factors as they were written. `states` are the
     coding's, with what functions such as `group_mean` found for new groups.
     """
 
@@ -86,7 +86,7 @@ def parsed_again(labels: Labels) -> ParsedFormula:
 
 
 def needed_columns(parsed: ParsedFormula, *, slopes: bool, groups: bool, scale: bool = False) -> list[str]:
-    """The columns that the fixed part reads, those of the bar terms' `slopes` and `groups`, and the `scale`'s."""
+    """The columns that the fixed part reads, those of the random terms' `slopes` and `groups`, and the `scale`'s."""
     terms = [*parsed.fixed, parsed.offsets, *(parsed.scale_terms if scale else ())]
     terms += [term for bar in parsed.bars for term in bar.effects if slopes]
     terms += [*(bar.grouping for bar in parsed.bars), *parsed.indicated] if groups else []
@@ -160,7 +160,7 @@ def code_rows(
     response: str | None = None,
     any_labels: bool = False,
 ) -> NewRows:
-    """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the bar terms.
+    """Code `data`, or the fitted rows if it is None. `widths` are the numbers of effects in the random-effects terms.
 
     Of the `response` it reads only any `"trials"`; or all that was `"observed"`; or that, `"weighted"` as in the fit.
     With that, or with `any_labels`, a new group may have a name though the fit's had numbers.

@@ -50,7 +50,9 @@ def by_factor(given: Any, factors: Sequence[str], table: Table) -> dict[str | No
     if given is None:
         return {}
     if not factors:
-        raise FormulaError("group_weights needs a bar term such as (1|id) to say what the groups are")
+        raise FormulaError(
+            "group_weights needs a random-effects term such as (1|id) to say what the groups are"
+        )
     if not isinstance(given, Mapping) or not any(
         (key in factors or value in table.names) if isinstance(value, str) else is_list_like(value)
         for key, value in given.items()

@@ -130,7 +130,7 @@ def _within_groups(residuals: FloatArray, term: RandomTerm, Psi: FloatArray) -> 
 def _implied_covariance(group_fits: FloatArray, noise: FloatArray, rough: FloatArray) -> FloatArray:
     """The covariance of the groups' `own` fits, less their `noise`, by weighted moments.
 
-    Two visits close together give a wild slope, so a group counts by its precision under the `rough` covariance.
+    Two visits close together give an extreme slope, so a group counts by its precision under the `rough` covariance.
     """
     variances = np.einsum("gaa->ga", rough + noise) + 1e-300
     weights = np.mean(variances / np.median(variances, axis=0), axis=1) ** -2.0

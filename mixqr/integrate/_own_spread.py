@@ -29,7 +29,7 @@ _MOST_MOVES = 10
 def spread_integrator(
     kind: Kind, problem: Problem, reference: Parameters
 ) -> "MarginalIntegrator | SpreadIntegrator":
-    """An integrator of that kind, within a rule over the groups' own spreads if they have any."""
+    """An integrator of that kind, within a rule over the groups' random scales if they have any."""
     return (
         SpreadIntegrator(kind, problem, reference)
         if problem.design.has_own_spread
@@ -99,7 +99,7 @@ class SpreadIntegrator:
         self._last = None
 
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
-        with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+        with np.errstate(all="ignore"):  # a search may try an extreme theta, and is told by the result
             found = self._settle(theta)
             value, score = float(self._weights @ found.scales.values), self._weights @ found.mean_scores
             if not np.isfinite(value + score.sum()):

@@ -92,7 +92,7 @@ class Restriction:
         return self._bend[1]
 
     def added_to(self, found: Evaluation, theta: FloatArray) -> Evaluation:
-        with np.errstate(all="ignore"):  # a search may try a wild theta, and is told by the result
+        with np.errstate(all="ignore"):  # a search may try an extreme theta, and is told by the result
             value, score = self.value_and_score(theta)
             curvature = self.curvature(theta, 0.05) if np.isfinite(value + found.value) else 0
         return Evaluation(found.value + value, found.score + score, found.curvature + curvature)

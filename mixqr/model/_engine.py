@@ -79,12 +79,13 @@ class _Offers:
         return component is None or offered(component, self.capability) is not None
 
 
-def _has_bar_terms(problem: Problem) -> bool:
+def _has_random_effects(problem: Problem) -> bool:
     return bool(problem.design.terms)
 
 
 BAR_TERMS = Need(
-    _has_bar_terms, "the formula has no random-effects term such as (1|id), so there is nothing to integrate"
+    _has_random_effects,
+    "the formula has no random-effects term such as (1|id), so there is nothing to integrate",
 )
 
 

@@ -11,10 +11,10 @@ from mixqr.numerics._arrays import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """What ties the effects of several bar terms together, given the data.
+    """What ties the effects of several random-effects terms together, given the data.
 
     The rows added `Z' Z` to the effects' precision. Here they are boiled down to a few for each combination of
-    groups. Both tuples follow the bar terms, and every group has a row.
+    groups. Both tuples follow the random-effects terms, and every group has a row.
     """
 
     Z: tuple[FloatArray, ...]

@@ -10,7 +10,7 @@ from mixqr.numerics._arrays import FloatArray
 class GroupSpread:
     """A group's errors are multiplied by `exp(sd c)`, where c is standard normal.
 
-    `links` has a vector for each bar term: the covariances of its effects with c. The terms' Psi include what c adds.
+    `links` has a vector for each term: the covariances of its effects with c. The terms' Psi include what c adds.
     """
 
     sd: float

@@ -75,7 +75,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class TermRecord:
-    """One bar term: its covariance (q, q), and its effects' conditional means and covariances."""
+    """One random-effects term: its covariance (q, q), and its effects' conditional means and covariances."""
 
     group: str
     names: tuple[str, ...]

@@ -14,7 +14,7 @@ from mixqr.inference._wald import wald_table
 from mixqr.model._record import Record
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._grid import Effect, Grid
-from mixqr.predict._predict import Predictor, for_target
+from mixqr.predict._predict import RowPredictor, for_target
 from mixqr.predict._variance_error import added_variance, widening
 
 
@@ -76,7 +76,7 @@ class Averages:
         """Each fit's sum of the rows' predictions times their factors. These have a line for each copy of the rows."""
         found = []
         for record in self._records:
-            predictor = Predictor(record, rows, self._grid.target)
+            predictor = RowPredictor(record, rows, self._grid.target)
             slopes = np.ones(factors.size) if self._grid.is_linear else predictor.slopes()
             parts = np.column_stack(
                 [predictor(predictor.eta), slopes[:, None] * rows.X, predictor.component_slopes()]
@@ -88,7 +88,10 @@ class Averages:
 
     def _transformed_ends(self, record: Record, point: Mapping[str, Any], reaches: FloatArray) -> FloatArray:
         """The average after the moves of eta that a straight line would turn into these reaches."""
-        predictor, shares = Predictor(record, self._grid.coded(point), self._grid.target), self._grid.shares
+        predictor, shares = (
+            RowPredictor(record, self._grid.coded(point), self._grid.target),
+            self._grid.shares,
+        )
         slope = shares @ predictor.slopes()
         moves = reaches / slope if slope else 0 * reaches
         return np.array([shares @ predictor(predictor.eta + move) for move in moves])

@@ -107,7 +107,7 @@ def spread_of(record: Record) -> SpreadRecord | None:
 
 
 def outer_term(record: Record) -> int:
-    """A bar term of the groups that have the spreads."""
+    """A random-effects term of the groups that have the spreads."""
     assert record.spread is not None
     return [term.group for term in record.terms].index(record.spread.group)
 

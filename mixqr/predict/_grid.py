@@ -128,7 +128,7 @@ class Grid:
             for name, values in (at or {}).items()
         }
         if empty := [name for name, values in self._at.items() if not values or pd.isna(values).any()]:
-            raise MixqrError(f"at must give {listing(empty)} at least one value, and no blank")
+            raise MixqrError(f"at must give {listing(empty)} at least one value, and no missing one")
         self.is_transformed = target.type == "original" and bool(inverse_of(record.labels).steps)
         is_count = record.labels.form == "counts" and target.type != "link"
         is_straight = has_location_scale(record.model.family) and not is_count and not self.is_transformed
@@ -252,12 +252,12 @@ class Grid:
         is_whole = rows.notna().all(axis=1).to_numpy() & ~np.isnan(weights)
         self._rows, self._weights = rows[is_whole], weights[is_whole]
         if self._rows.empty:
-            raise DataError(f"every row of the data has a blank among {listing(names)}")
+            raise DataError(f"every row of the data has a missing value among {listing(names)}")
         if not self._weights.any():
             raise DataError("every row of the data has a weight of zero")
         if blank := len(rows) - len(self._rows):
             self.notes.append(
-                Note(f"The average leaves out {count(blank, 'row')} with blanks.", MixqrWarning)
+                Note(f"The average leaves out {count(blank, 'row')} with missing values.", MixqrWarning)
             )
 
     def _points(self) -> Iterator[dict[str, Any]]:

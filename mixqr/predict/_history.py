@@ -40,7 +40,7 @@ class History:
     notes: tuple[Note, ...]
 
     def added_to(self, record: Record, jointly: bool = True) -> Record:
-        """The record with the new groups. Unless `jointly`, those of several bar terms are taken as independent."""
+        """The record with the new groups. Unless `jointly`, those of several terms are taken as independent."""
         return (
             learnt(record, links_in(record) if jointly else None, self.rows) if len(self.rows.X) else record
         )
@@ -63,7 +63,7 @@ def read_history(record: Record, table: Any) -> History | None:
         return None
     if not record.terms:
         raise MixqrError(
-            "history= gives new groups their effects, and this model has no bar term such as (1|id)"
+            "history= gives new groups their effects, and this model has no random-effects term such as (1|id)"
         )
     widths = [len(term.names) for term in record.terms]
     try:
@@ -78,7 +78,7 @@ def read_history(record: Record, table: Any) -> History | None:
         assert rows.weights is not None
         rows = rows.take(np.flatnonzero(np.isfinite(rows.offset) & (rows.weights > 0)))
     if dropped := len(rows.index) - len(rows.X):
-        text = f"Left out {count(dropped, 'row')} of the history's {len(rows.index):,}, for a blank or no weight."
+        text = f"Left out {count(dropped, 'row')} of the history's {len(rows.index):,}, for missing data or no weight."
         notes.append(Note(text, MixqrWarning))
     if not len(rows.X):
         return History(rows, record.labels, tuple(notes))

@@ -71,7 +71,9 @@ def measures_of_rows(
     assert rows.y is not None
     found = _scored(record, _observed(record, rows), rows.bounds, weights, predicted[is_scored])
     found |= {} if eta is None else _classified(rows.y, weights, eta[is_scored])
-    text = f"The measures leave out {count(int(np.sum(~is_scored)), 'row')} with a blank or no weight."
+    text = (
+        f"The measures leave out {count(int(np.sum(~is_scored)), 'row')} with a missing value or no weight."
+    )
     return found, [] if is_scored.all() else [Note(text, MixqrWarning)]
 
 

@@ -80,7 +80,7 @@ def _evidence(before: Record, rows: NewRows, after: Record) -> Evidence:
 
 
 def links_in(record: Record) -> Links | None:
-    """For a record with several bar terms, unless it is from a file that has neither its links nor its rows."""
+    """For a record with several random terms, unless it is from a file that has neither its links nor its rows."""
     if len(record.terms) > 1 and record.memo.links is None and record.labels.variables is not None:
         rows = fitted_rows(record)
         with suppress(IncompatibleError):  # too many crossed effects
@@ -170,9 +170,7 @@ class _Grid:
         for term, codes in zip(self.record.terms, self.rows.codes, strict=True):
             seen, places = np.unique(codes, return_inverse=True)
             if (owners := group_parents(places, seen.size, self._outer[1])) is None:
-                raise DataError(
-                    f"each group of '{term.group}' must lie within one group that has its own spread"
-                )
+                raise DataError(f"each group of '{term.group}' must lie within one group of the random scale")
             found.append((seen, places, owners))
         return found
 

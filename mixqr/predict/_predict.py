@@ -136,7 +136,7 @@ def _doubts(record: Record, rows: NewRows, target: Target, subject: str) -> list
     return notes
 
 
-class Predictor:
+class RowPredictor:
     """One fit on coded rows. `eta` is their linear predictor, and calling maps any such to the target's scale."""
 
     def __init__(self, record: Record, rows: NewRows, target: Target) -> None:
@@ -184,7 +184,7 @@ class Predictor:
         if self._marginal is None and not has_thresholds(self._model.family):
             return np.zeros((self.eta.size, 0))
         return component_slopes(
-            self._record, lambda moved: Predictor(moved, self._rows, self._target)(self.eta), self.eta.size
+            self._record, lambda moved: RowPredictor(moved, self._rows, self._target)(self.eta), self.eta.size
         )
 
     def _response(self, eta: FloatArray) -> FloatArray:
@@ -235,7 +235,7 @@ def reported_quantiles(record: Record, values: FloatArray, target: Target) -> Fl
 
 def predict(record: Record, rows: NewRows, target: Target) -> pd.Series:
     record = for_target(record, target)
-    predictor = Predictor(record, rows, target)
+    predictor = RowPredictor(record, rows, target)
     return pd.Series(padded(predictor.reported(predictor.eta), rows.used), rows.index, name="prediction")
 
 
@@ -311,7 +311,7 @@ def confidence_interval(record: Record, rows: NewRows, target: Target, level: fl
     if target.type == "class":
         raise MixqrError("a class has no interval; ask for type='response', the probability")
     check_level(level)
-    predictor = Predictor(record, rows, target)
+    predictor = RowPredictor(record, rows, target)
     X, variance = rows.X, np.zeros(len(rows.X))
     for term, Z, codes in zip(record.terms, rows.Z, rows.codes, strict=False):
         covs = np.where((codes >= 0)[:, None, None], term.covs[codes], term.Psi)

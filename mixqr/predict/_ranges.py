@@ -89,7 +89,7 @@ def _prepared(
     if question.effects == "marginal":
         return record, rows, notes
     if len(record.terms) > 1 and links_in(record) is None:
-        text = "This fit does not hold how its bar terms' effects are correlated, so a known group's range is too wide."
+        text = "This fit does not hold how its terms' effects are correlated, so a known group's range is too wide."
         notes.append(Note(text, MixqrWarning))
     if history:
         record, rows, notes = (

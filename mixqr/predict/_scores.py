@@ -16,7 +16,7 @@ _LARGEST = np.array([np.inf, 7, 1.5, *np.ones(TILTED.size)])  # centre, log widt
 _USUAL_TILT, _LEAST_TILT, _TILT_ERRORS = 0.25, 0.03, 4.0
 _SKEW_INFORMATION, _FOR_SKEW = 1.2, 20.0  # in a row, taken high so that the steps are short; and in its prior
 _DOUBT, _CAUTION, _SCORINGS = 2.0, 0.5, 30
-_MOST_GAIN = 3.0  # in one row's log density, or a wild row would veto every trend
+_MOST_GAIN = 3.0  # in one row's log density, or an outlier would veto every trend
 # As many independent rows as these earn half the say: on the law's shape, and on its centre and its width.
 _FOR_SHAPE, _FOR_MOMENTS = 70.0, 10.0
 _SHAPELESS = 0.75  # Anderson and Darling's statistic, which a normal sample passes once in twenty times

@@ -135,7 +135,7 @@ class Result(Fits):
 
     @property
     def objective(self) -> float:
-        """What was minimised: minus the log-likelihood; without bar terms, the summed loss or divergence."""
+        """What was minimised: minus the log-likelihood; without random-effects terms, the summed loss or divergence."""
         return self._record.objective
 
     @property

@@ -238,7 +238,7 @@ def test_running_out_of_iterations_warns_and_says_what_to_change(engine, orthodo
     assert len(result.details["history"]) == max_iter
 
 
-def test_a_formula_without_a_bar_term_is_refused(engine, orthodont):
+def test_a_formula_without_a_random_effects_term_is_refused(engine, orthodont):
     with pytest.raises(mixqr.IncompatibleError, match="nothing to integrate"):
         mixqr.fit("distance ~ age", orthodont, engine=engine())
 

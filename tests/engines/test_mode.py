@@ -1,4 +1,4 @@
-"""Fits without bar terms."""
+"""Fits without random-effects terms."""
 
 import numpy as np
 import pytest

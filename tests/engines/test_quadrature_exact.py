@@ -82,7 +82,7 @@ def test_groups_that_are_copies_give_variance_zero_and_the_linear_program():
     assert result.converged
     assert result.random_cov["id"].iloc[0, 0] == 0
     assert result.scale == pytest.approx(least / 500)
-    assert any("Boundary fit" in note for note in result.notes)
+    assert any("Singular fit" in note for note in result.notes)
 
 
 def test_running_out_of_steps_is_said_three_ways(sleepstudy):

@@ -1,4 +1,4 @@
-"""A structure for one bar term: diag(), cs() and ar1()."""
+"""A structure for one random-effects term: diag(), cs() and ar1()."""
 
 import numpy as np
 import pandas as pd
@@ -75,10 +75,10 @@ def test_a_root_has_its_pattern_and_its_tangents_are_its_slopes(structure, angle
     assert structure.tangents(at) == pytest.approx(oracles.gradient(structure.factor, at), abs=1e-5)
 
 
-def test_a_correlation_of_one_is_a_boundary_fit(orthodont):
+def test_a_correlation_of_one_is_a_singular_fit(orthodont):
     result = mixqr.fit("distance ~ age + Sex + cs(0 + factor(age)|Subject)", orthodont, family="gaussian")
     assert result.loglik == pytest.approx(-216.34310, abs=1e-4)  # a dense normal density's maximum, by BFGS
-    assert "Boundary fit" in result.notes[0]
+    assert "Singular fit" in result.notes[0]
 
 
 @pytest.mark.parametrize("structure", ["ar1", "cs"])

@@ -62,7 +62,7 @@ def test_ordinary_data_get_no_note(options, sleepstudy, orthodont):
     said = [
         note for study in studies for note in mixqr.fit(*study, se=None, **{"family": "ald"} | options).notes
     ]
-    assert [note for note in said if "Boundary fit" not in note] == []
+    assert [note for note in said if "Singular fit" not in note] == []
 
 
 @pytest.mark.parametrize("options", [{"tau": [0.05, 0.5, 0.95]}, {"family": "gaussian"}], ids=str)

@@ -257,7 +257,7 @@ def test_groups_that_cannot_show_a_variance_are_refused(data, ids, message):
         mixqr.fit(FORMULA, data.assign(id=ids), family="ald")
 
 
-def test_an_id_among_the_fixed_terms_is_pointed_to_a_bar_term():
+def test_an_id_among_the_fixed_terms_is_pointed_to_a_random_effects_term():
     data = {"y": np.arange(12_000.0), "id": [f"p{at // 2}" for at in range(12_000)]}
     with pytest.raises(DataError, match=r"6,000 of them from 'id'.*\(1\|id\)"):
         build_design("y ~ id", data)

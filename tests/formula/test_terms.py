@@ -1,4 +1,4 @@
-"""Fixed terms, bar terms and expressions mean what they mean in R."""
+"""Fixed terms, random-effects terms and expressions mean what they mean in R."""
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ def test_a_dot_leaves_out_ids_weights_and_offsets():
         ("(1|a:b) + (0 + x|b:a)", [("a:b", ("Intercept",), True), ("a:b", ("x",), True)]),
     ],
 )
-def test_bar_terms_give_their_groups_effects_and_correlation(right, terms):
+def test_random_effects_terms_give_their_groups_effects_and_correlation(right, terms):
     assert [(term.group, term.names, term.correlated) for term in design(right).terms] == terms
 
 

@@ -110,7 +110,7 @@ def test_group_weights_must_give_each_group_one_number(data, weights, message):
 
 
 def test_group_weights_need_groups(data):
-    with pytest.raises(FormulaError, match="needs a bar term"):
+    with pytest.raises(FormulaError, match="needs a random-effects term"):
         build_design("y ~ x", data, group_weights="g")
 
 

@@ -18,8 +18,8 @@ SLEEP = "Reaction ~ Days + (1|Subject)"
 CASES = {
     "flexible": ("y ~ x1 + (1|id)", {"family": "flexible", "tau": [0.1, 0.5]}),
     "flexible with a slope": ("y ~ x1 + (x1|id)", {"family": "flexible"}),
-    "own spread": ("y ~ x1 + (1|id)", {"family": "flexible", "scale": "~ 1 + (1|id)"}),
-    "gaussian, own spread": ("y ~ x1 + (1|id)", {"family": "gaussian", "scale": "~ x1 + (1|id)"}),
+    "random scale": ("y ~ x1 + (1|id)", {"family": "flexible", "scale": "~ 1 + (1|id)"}),
+    "gaussian, random scale": ("y ~ x1 + (1|id)", {"family": "gaussian", "scale": "~ x1 + (1|id)"}),
     "t": ("y ~ x1 + (1|id)", {"family": "t", "scale": "~ x1"}),
     "censored": ("censored(y, upper=6) ~ x1 + (1|id)", {"family": "flexible"}),
     "ald": ("y ~ x1 + (1|id)", {"family": "ald", "tau": [0.25, 0.5]}),

@@ -1,4 +1,4 @@
-"""A plane and a unit for the response that a few wild rows cannot move. A row counts as often as its weight."""
+"""A plane and a unit for the response that a few outliers cannot move. A row counts as often as its weight."""
 
 import numpy as np
 

@@ -60,7 +60,7 @@ def check_covariances(
                 )
             elif is_trusted:
                 reason += "; in this, the groups differ no more than by chance"
-        notes.append(Note(f"Boundary fit: {reason}."))
+        notes.append(Note(f"Singular fit: {reason}."))
     return notes or _check_random_scale(parameters)
 
 
@@ -69,7 +69,7 @@ def _check_random_scale(parameters: Parameters) -> list[Note]:
     if all(link @ np.linalg.solve(Psi, link) < 1 - 1e-9 for Psi, link in pairs):
         return []
     text = (
-        "Boundary fit: the groups' random scale is perfectly correlated with their effects. If its sd is near zero, "
+        "Singular fit: the groups' random scale is perfectly correlated with their effects. If its sd is near zero, "
         "the groups differ in scale no more than by chance, and the scale's formula needs no (1|g)."
     )
     return [Note(text)]
@@ -125,7 +125,7 @@ def at_bounds(
                 f"upper bound of {parameter.upper:g}" if is_high else f"lower bound of {parameter.lower:g}"
             )
             text = (
-                f"Boundary fit: '{parameter.name}' fits as well at its {bound}, so it has no standard error."
+                f"Singular fit: '{parameter.name}' fits as well at its {bound}, so it has no standard error."
             )
             notes.append(Note(text))
     return found, notes

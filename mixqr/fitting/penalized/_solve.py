@@ -62,7 +62,7 @@ def _solved(problem: Problem, given: Callable[[Parameters], Parameters] | None, 
         plain, embedding = fitter.unpenalized(problem, np.arange(start.beta.size))
         if embedding.shape[1] < len(embedding):
             raise DataError(
-                "with lam=0 nothing settles columns that depend on each other; give a positive lam"
+                "with lam=0 nothing identifies columns that depend on each other; give a positive lam"
             )
         solution = widened(plain, replace(problem, shrinkage=problem.shrinkage.at(0)), embedding)
     elif isinstance(lam, float) and given is not None:

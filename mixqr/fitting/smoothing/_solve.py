@@ -71,7 +71,7 @@ def off_the_boundary(parameters: Parameters) -> Parameters:
 
 
 _UNSETTLED = Note(
-    "The smoothness did not settle, so the curves may be too rough or too smooth. Lower k, or use ns(x, df=).",
+    "The smoothness did not converge, so the curves may be too rough or too smooth. Lower k, or use ns(x, df=).",
     MixqrWarning,
 )
 

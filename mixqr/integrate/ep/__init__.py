@@ -1,1 +1,1 @@
-"""Expectation propagation, for any bar terms."""
+"""Expectation propagation, for any random-effects terms."""

@@ -68,7 +68,7 @@ def require(holds: object, name: str) -> None:
         raise DataError(f"it is damaged: its '{name}' does not agree with the rest")
 
 
-class Part:
+class SavedObject:
     """An object of the file, whose fields are checked as they are read."""
 
     def __init__(self, fields: Any) -> None:
@@ -85,8 +85,8 @@ class Part:
     def optional(self, name: str, kind: Any) -> Any:
         return self.get(name, kind) if self.has(name) else None
 
-    def part(self, name: str) -> "Part":
-        return Part(self.raw[name])
+    def part(self, name: str) -> "SavedObject":
+        return SavedObject(self.raw[name])
 
     def number(self, name: str) -> float | None:
         return None if (value := self.get(name, int | float | None)) is None else float(value)

@@ -10,7 +10,7 @@ import pandas as pd
 from mixqr.errors import ConvergenceWarning, DataError, MixqrError, MixqrWarning
 from mixqr.formula._new_rows import parsed_again
 from mixqr.formula._parse import term_name
-from mixqr.io.saved._json_values import Part, content_of, decode, require
+from mixqr.io.saved._json_values import SavedObject, content_of, decode, require
 from mixqr.model._capabilities import Details, stated
 from mixqr.model._coding import Coding
 from mixqr.model._components import Family
@@ -35,9 +35,9 @@ def load_fits(path: str | os.PathLike[str]) -> tuple[list[Record], bool]:
     failure = f"cannot load '{os.fspath(path)}'"
     try:
         content = content_of(Path(path).expanduser().read_bytes())
-        labels = _labels(Part(content["design"]), content["rows"] and Part(content["rows"]))
-        records = [_record(Part(fit), labels, Part(content)) for fit in content["fits"]]
-        taus, several = {record.setting for record in records}, Part(content).get("several", bool)
+        labels = _labels(SavedObject(content["design"]), content["rows"] and SavedObject(content["rows"]))
+        records = [_record(SavedObject(fit), labels, SavedObject(content)) for fit in content["fits"]]
+        taus, several = {record.setting for record in records}, SavedObject(content).get("several", bool)
         require(
             len(taus) == len(records) > 0 and (("tau", 0) not in taus if several else len(taus) == 1), "fits"
         )
@@ -50,11 +50,11 @@ def load_fits(path: str | os.PathLike[str]) -> tuple[list[Record], bool]:
     return records, several
 
 
-def _notes(part: Part) -> tuple[Note, ...]:
+def _notes(part: SavedObject) -> tuple[Note, ...]:
     return tuple(Note(str(text), _WARNINGS[kind]) for kind, text in part.raw["notes"])
 
 
-def _labels(design: Part, rows: Part | None) -> Labels:
+def _labels(design: SavedObject, rows: SavedObject | None) -> Labels:
     terms, nobs = design.mapping("terms", str), design.get("nobs", int)
     p = len(design.texts("columns"))
     coding = Coding(
@@ -119,11 +119,11 @@ def _with_unknown_groups(labels: Labels, counts: dict[str, int]) -> Labels:
     return replace(labels, groups=groups, coding=replace(labels.coding, group_parts=parts))
 
 
-def _record(fit: Part, labels: Labels, content: Part) -> Record:
+def _record(fit: SavedObject, labels: Labels, content: SavedObject) -> Record:
     p = len(labels.columns)
     has_rows = labels.variables is not None
     model = _model(fit, labels, content)
-    terms = tuple(_term(Part(term), labels) for term in fit.raw["terms"])
+    terms = tuple(_term(SavedObject(term), labels) for term in fit.raw["terms"])
     groups = [term_name(bar.grouping) for bar in parsed_again(labels).bars]
     require([term.group for term in terms] == groups and set(groups) == set(labels.groups), "terms")
     slopes = (
@@ -168,7 +168,7 @@ def _record(fit: Part, labels: Labels, content: Part) -> Record:
     )
 
 
-def _model(fit: Part, labels: Labels, content: Part) -> FittedModel:
+def _model(fit: SavedObject, labels: Labels, content: SavedObject) -> FittedModel:
     """The file names one family for all its fits, and each has its own tau or alpha."""
     given = {kind: content.get(kind, str) for kind in ("family", "law")}
     pairs = components_by_tau(fit.number("tau"), *(resolve(kind, text) for kind, text in given.items()))
@@ -179,7 +179,7 @@ def _model(fit: Part, labels: Labels, content: Part) -> FittedModel:
     ((family, law),) = pairs
     family = with_levels(family, labels.coding.response_levels)
     if options := content.raw.get("options"):
-        given |= {name: Part(options).get(name, str) for name in options if name not in given}
+        given |= {name: SavedObject(options).get(name, str) for name in options if name not in given}
     has_scale_coef = labels.scale and not working_model(family)
     return FittedModel(
         family,
@@ -192,7 +192,7 @@ def _model(fit: Part, labels: Labels, content: Part) -> FittedModel:
     )
 
 
-def _spread(part: Part, terms: tuple[TermRecord, ...], labels: Labels) -> SpreadRecord:
+def _spread(part: SavedObject, terms: tuple[TermRecord, ...], labels: Labels) -> SpreadRecord:
     links, groups = (
         tuple(link.astype(float) for link in part.get("links", list)),
         len(labels.groups[part.raw["group"]]),
@@ -206,7 +206,7 @@ def _spread(part: Part, terms: tuple[TermRecord, ...], labels: Labels) -> Spread
     )
 
 
-def _trend(part: Part, p: int) -> Trend:
+def _trend(part: SavedObject, p: int) -> Trend:
     has_columns, knots = part.get("has_columns", bool), part.array("knots", None)
     require(knots.size and (np.diff(knots) > 0).all(), "knots")
     size = has_columns * p + knots.size + 1
@@ -219,8 +219,8 @@ def _trend(part: Part, p: int) -> Trend:
     )
 
 
-def _calibration(part: Part, p: int) -> Calibration:
-    def correction(knots: Part) -> Correction:
+def _calibration(part: SavedObject, p: int) -> Calibration:
+    def correction(knots: SavedObject) -> Correction:
         model = knots.array("model", None)
         both = np.array([model, knots.array("actual", model.size)])
         require(model.size and np.isfinite(both).all() and (np.diff(both) > 0).all(), "calibration")
@@ -229,7 +229,7 @@ def _calibration(part: Part, p: int) -> Calibration:
     return Calibration(correction(part.part("known")), correction(part.part("new")), part.get("folds", int))
 
 
-def _links(part: Part, terms: tuple[TermRecord, ...]) -> Links:
+def _links(part: SavedObject, terms: tuple[TermRecord, ...]) -> Links:
     """Compiled code follows the codes, so each is checked."""
     links = Links(tuple(z.astype(float) for z in part.get("Z", list)), tuple(part.get("codes", list)))
     for term, Z, codes in zip(terms, links.Z, links.codes, strict=True):
@@ -240,13 +240,13 @@ def _links(part: Part, terms: tuple[TermRecord, ...]) -> Links:
     return links
 
 
-def _stand_in(fit: Part, family: Family, labels: Labels, content: Part) -> Record:
+def _stand_in(fit: SavedObject, family: Family, labels: Labels, content: SavedObject) -> Record:
     require(name := stand_in_of(family), "stand_in")
     options = {**(content.raw.get("options") or {}), "engine": "auto"}
-    return _record(fit, labels, Part({**content.raw, "family": name, "options": options}))
+    return _record(fit, labels, SavedObject({**content.raw, "family": name, "options": options}))
 
 
-def _working(fit: Part, labels: Labels) -> WorkingFit:
+def _working(fit: SavedObject, labels: Labels) -> WorkingFit:
     """Format 2 had free components, each with three parameters."""
     working, p = fit.part("working"), int(np.sum(~np.isnan(fit.array("beta", None))))
     table = working.array("table", None, 1 + (len(labels.scale_columns) or p))
@@ -260,7 +260,7 @@ def _working(fit: Part, labels: Labels) -> WorkingFit:
     return WorkingFit(form, working.array("beta", p), unit, table, effect_slopes=slopes)
 
 
-def _term(term: Part, labels: Labels) -> TermRecord:
+def _term(term: SavedObject, labels: Labels) -> TermRecord:
     group, names = term.get("group", str), term.texts("names")
     groups, q = len(labels.groups[group]), len(names)
     Psi = term.array("Psi", q, q)
@@ -273,7 +273,7 @@ def _term(term: Part, labels: Labels) -> TermRecord:
     return TermRecord(group, names, *arrays, term.get("correlated", bool), pattern)
 
 
-def _uncertainty(known: Part, p: int) -> Uncertainty:
+def _uncertainty(known: SavedObject, p: int) -> Uncertainty:
     require((df := float(known.get("df", int | float))) > 0, "df")
     k, has_joint = len(known.mapping("spreads", float)), known.has("component_cov")
     return Uncertainty(
@@ -291,7 +291,7 @@ def _uncertainty(known: Part, p: int) -> Uncertainty:
     )
 
 
-def _freedom(part: Part, p: int) -> Freedom:
+def _freedom(part: SavedObject, p: int) -> Freedom:
     require(not ((each := part.array("of_coefficients", p)) <= 0).any(), "of_coefficients")
     if not part.has("parts"):
         return Freedom(each)

@@ -32,7 +32,7 @@ class Powell:
             progress("searching")
             return float(np.nan_to_num(-integrator.loglik(where.unpack(theta)), nan=1e100, posinf=1e100))
 
-        with np.errstate(all="ignore"):  # a line search tries wild points
+        with np.errstate(all="ignore"):  # a line search tries extreme points
             found = minimize(
                 loss, where.pack(start), method="Powell", options={"maxiter": self.max_iter, "ftol": 1e-10}
             )
