@@ -12,8 +12,7 @@ import numpy as np
 from mixqr._wording import count
 from mixqr.model._design import Clustering, Design
 from mixqr.model._integrator import Clusters, Information
-from mixqr.model._pieces import Pieces
-from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide, row_chunks
+from mixqr.model._row_curvatures import Pieces, RowClusters, RowCurvatures, is_wide, row_chunks
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._groups import group_parents
 from mixqr.numerics._jit import kernel

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mixqr.model._parameters import Parameters
-from mixqr.model._pieces import Pieces
+from mixqr.model._row_curvatures import Pieces
 from mixqr.numerics._arrays import FloatArray
 
 Clusters = Callable[[], tuple[FloatArray, FloatArray]]

@@ -25,9 +25,8 @@ from mixqr.model._contributions import score_variance
 from mixqr.model._engine import Progress
 from mixqr.model._integrator import Information
 from mixqr.model._parameters import Parameters
-from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Estimate, Problem
-from mixqr.model._row_curvatures import RowClusters, RowCurvatures, is_wide
+from mixqr.model._row_curvatures import Pieces, RowClusters, RowCurvatures, is_wide
 from mixqr.model._smooth import Smooth
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import map_threads

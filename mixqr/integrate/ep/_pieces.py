@@ -15,8 +15,8 @@ from mixqr.integrate.ep._propagation import Propagation
 from mixqr.integrate.mode._fixed import FixedIntegrator
 from mixqr.model._integrator import Integrator
 from mixqr.model._parameters import Parameters
-from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
+from mixqr.model._row_curvatures import Pieces
 
 
 def score_pieces(problem: Problem, parameters: Parameters, integrator: Integrator | None = None) -> Pieces:

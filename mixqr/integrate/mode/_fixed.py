@@ -12,9 +12,8 @@ from mixqr.model._integrator import Effects, Information
 from mixqr.model._observations import Pair, parameter_slopes
 from mixqr.model._parameter import bounded, unbounded
 from mixqr.model._parameters import Parameters
-from mixqr.model._pieces import Pieces
 from mixqr.model._problem import Problem
-from mixqr.model._row_curvatures import RowClusters, row_chunks
+from mixqr.model._row_curvatures import Pieces, RowClusters, row_chunks
 from mixqr.model._traits import linear_form, scale_of
 from mixqr.numerics._arrays import FloatArray
 from mixqr.numerics._density import kernel_density
