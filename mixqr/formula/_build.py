@@ -20,11 +20,15 @@ from mixqr.formula._matrices import build_matrix, build_offset, build_scale
 from mixqr.formula._ordered import without_intercept
 from mixqr.formula._parse import parse_formula
 from mixqr.formula._response import build_response, response_ends
-from mixqr.formula._sampling import SAMPLED, WEIGHT_TYPES, are_sampled, as_sampled, doubts_on_counts
 from mixqr.formula._selection import Selection
 from mixqr.formula._smooths import curves_of, prepare_smooths, smooth_notes
 from mixqr.formula._table import Table
 from mixqr.formula._weights import (
+    SAMPLED,
+    WEIGHT_TYPES,
+    are_sampled,
+    as_sampled,
+    doubts_on_counts,
     gather_group_weights,
     weight_columns,
 )
