@@ -11,8 +11,7 @@ from mixqr.fitting._jobs import silent
 from mixqr.fitting._run import Solution, solve_from
 from mixqr.fitting.quantiles._first_stage import FirstStage
 from mixqr.fitting.search._proximal import climb
-from mixqr.fitting.smoothing._curvature import Curvature
-from mixqr.fitting.smoothing._solve import settle, within_walls
+from mixqr.fitting.smoothing._solve import Curvature, settle, within_walls
 from mixqr.integrate.mixture._contributions import score_contributions
 from mixqr.integrate.mixture._expected_loss import (
     Block,
