@@ -17,9 +17,8 @@ from mixqr.formula._expressions import Vocabulary
 from mixqr.formula._functions import with_functions
 from mixqr.formula._grouping import Grouping, build_groupings, build_terms
 from mixqr.formula._matrices import build_matrix, build_offset, build_scale
-from mixqr.formula._ordered import without_intercept
 from mixqr.formula._parse import parse_formula
-from mixqr.formula._response import build_response, response_ends
+from mixqr.formula._response import build_response, response_ends, without_intercept
 from mixqr.formula._selection import Selection
 from mixqr.formula._smooths import curves_of, prepare_smooths, smooth_notes
 from mixqr.formula._table import Table
