@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from mixqr.formula._curves import curve_rows, fitted_curves
+from mixqr.formula._new_rows import curve_rows, fitted_curves
 from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale

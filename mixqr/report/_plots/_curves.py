@@ -12,9 +12,8 @@ import pandas as pd
 from mixqr._wording import suggestion
 from mixqr.errors import MixqrError
 from mixqr.formula._columns import as_factor
-from mixqr.formula._curves import curve_rows, fitted_curves
 from mixqr.formula._inverse import inverse_of
-from mixqr.formula._new_rows import needed_columns, parsed_again, training_table
+from mixqr.formula._new_rows import curve_rows, fitted_curves, needed_columns, parsed_again, training_table
 from mixqr.inference._smooths import smooth_estimate
 from mixqr.inference._wald import check_level, wald_table
 from mixqr.model._record import Labels, Record
