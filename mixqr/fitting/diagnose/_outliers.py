@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from mixqr._wording import count, listing
 from mixqr.errors import MixqrWarning
-from mixqr.fitting.diagnose._ties import check_majority
+from mixqr.fitting.diagnose._censoring import check_majority
 from mixqr.model._design import Design
 from mixqr.model._note import Note
 from mixqr.model._record import Record
