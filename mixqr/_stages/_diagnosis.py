@@ -9,10 +9,9 @@ from mixqr._stages._records import Job, linear_predictor
 from mixqr.errors import ConvergenceWarning, MixqrWarning
 from mixqr.fitting._run import Solution
 from mixqr.fitting.assemble._checks import check_estimate
-from mixqr.fitting.diagnose._boundary import at_bounds
 from mixqr.fitting.diagnose._censoring import check_majority
 from mixqr.fitting.diagnose._dispersion import check_dispersion
-from mixqr.fitting.diagnose._identification import check_identification
+from mixqr.fitting.diagnose._identification import at_bounds, check_identification
 from mixqr.fitting.diagnose._outliers import check_wild_groups, check_wild_rows
 from mixqr.fitting.diagnose._separation import check_curved_separation, check_runaway, check_separation
 from mixqr.fitting.diagnose._spread import check_spread

@@ -4,8 +4,8 @@ import numpy as np
 
 from mixqr._wording import count
 from mixqr.errors import ConvergenceWarning, DataError, IncompatibleError, MixqrError, MixqrWarning
-from mixqr.fitting.diagnose._boundary import check_covariances
 from mixqr.fitting.diagnose._censoring import check_censored_design, check_ties
+from mixqr.fitting.diagnose._identification import check_covariances
 from mixqr.model._capabilities import Drift, stated
 from mixqr.model._components import Family
 from mixqr.model._design import Design
