@@ -24,9 +24,9 @@ from mixqr.model._traits import stand_in_of
 from mixqr.model._working import TiedComponents, WorkingFit
 from mixqr.numerics._arrays import FloatArray
 from mixqr.predict._details import RecordDetails
-from mixqr.predict._effect_slopes import group_fit_regression
 from mixqr.predict._measures import measures
 from mixqr.predict._posteriors import links_in
+from mixqr.predict._variance_error import group_fit_regression
 from mixqr.registry._discovery import installed
 from mixqr.registry._resolve import resolve
 
