@@ -19,12 +19,12 @@ from mixqr.model._note import Note
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale, has_thresholds, has_two_levels, stand_in_of
 from mixqr.numerics._arrays import FloatArray, padded
-from mixqr.predict._categories import by_category
 from mixqr.predict._corrections import as_marginal, own_correction
 from mixqr.predict._history import check_history, read_history
 from mixqr.predict._later_times import with_times_of
 from mixqr.predict._marginal import marginal_predictions, predicts_quantile, reads_scale
 from mixqr.predict._predictive import Predictive
+from mixqr.predict._responses import by_category
 from mixqr.predict._variance_error import (
     added_variance,
     component_slopes,

@@ -6,11 +6,21 @@ from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from mixqr.errors import DataError, MixqrError
 from mixqr.formula._new_rows import NewRows
 from mixqr.model._bounds import whole_counts
-from mixqr.model._capabilities import Candidates, Cumulative, Details, EtaRange, WithColumns, offered, stated
+from mixqr.model._capabilities import (
+    Candidates,
+    Cumulative,
+    Details,
+    EtaRange,
+    OrderedLevels,
+    WithColumns,
+    offered,
+    stated,
+)
 from mixqr.model._components import Family
 from mixqr.model._forms import NormalMixtures
 from mixqr.model._observations import count_limits
@@ -333,3 +343,35 @@ def check_observed(record: Record, rows: NewRows) -> None:
         raise DataError(
             f"the response '{record.labels.response}' holds counts, and cannot be {rows.y[is_bad][0]:g}"
         )
+
+
+def by_category(record: Record) -> list[Record]:
+    """For each ordered category, a record that predicts its probability. Other fits have none."""
+    family, levels = offered(record.model.family, OrderedLevels), record.labels.coding.response_levels
+    if family is None or levels is None:
+        return []
+    families = (family.with_scores(indicator) for indicator in np.eye(len(levels)).tolist())
+    return [replace(record, model=replace(record.model, family=each)) for each in families]
+
+
+def as_categories(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+    """A table of responses, with the caller's labels in place of their scores if the fit has ordered categories."""
+    levels = record.labels.coding.response_levels
+    if levels is None or not offered(record.model.family, OrderedLevels):
+        return table
+    values = level_values(levels)
+    if levels.dtype.kind in "iuf" and np.array_equal(values, levels):
+        return table
+    columns = [_labelled(codes, levels) for codes in table.fillna(-1).to_numpy(np.intp).T]
+    return pd.DataFrame(dict(enumerate(columns)), table.index).set_axis(table.columns, axis=1)
+
+
+def likeliest(probabilities: pd.DataFrame) -> pd.Series:
+    """Each row's most probable category."""
+    values = probabilities.to_numpy()
+    codes = np.where(np.isnan(values).any(axis=1), -1, values.argmax(axis=1))
+    return pd.Series(_labelled(codes, probabilities.columns), probabilities.index, name="prediction")
+
+
+def _labelled(codes: np.ndarray, levels: pd.Index) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, levels.rename(None), ordered=True)

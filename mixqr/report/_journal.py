@@ -15,7 +15,7 @@ from mixqr.inference._wald import coefficient_table, exponentiated
 from mixqr.io._export import TextTable
 from mixqr.model._record import Record
 from mixqr.model._traits import has_location_scale
-from mixqr.predict._categories import by_category
+from mixqr.predict._responses import by_category
 from mixqr.report._cells import (
     NOT_ESTIMABLE,
     cell_places,

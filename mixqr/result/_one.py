@@ -17,8 +17,8 @@ from mixqr.model._record import Record
 from mixqr.model._traits import has_thresholds, has_two_levels
 from mixqr.numerics._arrays import serial_blas
 from mixqr.predict import _measures, _predict, _refits
-from mixqr.predict._categories import likeliest
 from mixqr.predict._details import RecordDetails
+from mixqr.predict._responses import likeliest
 from mixqr.report import _frames
 from mixqr.report._progress import progress_display
 from mixqr.result._fits import Fits

@@ -16,8 +16,8 @@ from mixqr.errors import MixqrError
 from mixqr.model._record import Record
 from mixqr.model._traits import shares_ranges
 from mixqr.predict import _ranges
-from mixqr.predict._categories import as_categories
 from mixqr.predict._refits import calibrate
+from mixqr.predict._responses import as_categories
 from mixqr.report._progress import progress_display
 from mixqr.result._inputs import as_table, warn
 
