@@ -168,7 +168,7 @@ class Result(Fits):
 
     def to_arviz(self) -> Any:
         """A sampler's draws, for ArviZ."""
-        from mixqr.inference._arviz import to_arviz
+        from mixqr.report._frames import to_arviz
 
         if (draws := self.draws) is None:
             raise MixqrError("only a sampled fit has draws; use engine='smcmc'")

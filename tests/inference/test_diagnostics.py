@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from mixqr.inference._arviz import to_arviz
 from mixqr.inference._diagnostics import diagnose, judge
+from mixqr.report._frames import to_arviz
 from quiet_arviz import arviz
 
 
