@@ -21,8 +21,15 @@ from mixqr.model._design import RandomTerm
 from mixqr.model._note import Note
 from mixqr.numerics._arrays import IntArray
 from mixqr.numerics._deferred import Indicators
-from mixqr.numerics._patterns import Autoregressive, Exchangeable
-from mixqr.numerics._structures import MOST_CORRELATED, Diagonal, Flat, Structure, Unstructured
+from mixqr.numerics._structures import (
+    MOST_CORRELATED,
+    Autoregressive,
+    Diagonal,
+    Exchangeable,
+    Flat,
+    Structure,
+    Unstructured,
+)
 
 MOST_EFFECTS = 400
 

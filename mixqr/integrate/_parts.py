@@ -25,8 +25,7 @@ from mixqr.numerics._chunks import group_chunks
 from mixqr.numerics._deferred import Deferred, Indicators
 from mixqr.numerics._groups import group_order, group_starts, take_rows
 from mixqr.numerics._jit import summing_kernel
-from mixqr.numerics._patterns import Autoregressive
-from mixqr.numerics._structures import MOST_CORRELATED
+from mixqr.numerics._structures import MOST_CORRELATED, Autoregressive
 
 _FEWEST_ROWS = 15_000  # in a part: with fewer, threads spend their time handing over the GIL
 _COMFORTABLE_DENSE = 200  # effects in the dense block of a part, where groups allow so few

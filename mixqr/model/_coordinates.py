@@ -9,7 +9,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._traits import has_location_scale, scale_of
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._patterns import Patterned
+from mixqr.numerics._structures import Patterned
 
 
 class Coordinates:

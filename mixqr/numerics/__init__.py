@@ -4,9 +4,9 @@ from mixqr.numerics._arrays import BoolArray, FloatArray, IntArray
 from mixqr.numerics._chunks import map_jobs
 from mixqr.numerics._jit import kernel, loop_step
 from mixqr.numerics._newton import Evaluation, Maximum
-from mixqr.numerics._patterns import Patterned
 from mixqr.numerics._quantile_lp import check_loss
 from mixqr.numerics._rules import VarianceMixture
+from mixqr.numerics._structures import Patterned
 from mixqr.numerics._tolerances import TOLERANCES
 
 compiled_loop = kernel

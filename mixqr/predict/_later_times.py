@@ -14,7 +14,7 @@ from mixqr.formula._table import is_empty
 from mixqr.model._forecast import Links
 from mixqr.model._record import Memo, Record, TermRecord
 from mixqr.numerics._arrays import FloatArray, IntArray
-from mixqr.numerics._patterns import Autoregressive
+from mixqr.numerics._structures import Autoregressive
 
 
 def with_times_of(record: Record, *tables: Any) -> Record:

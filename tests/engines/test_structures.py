@@ -10,7 +10,7 @@ from scipy import stats
 
 import mixqr
 import oracles
-from mixqr.numerics._patterns import Autoregressive, Exchangeable
+from mixqr.numerics._structures import Autoregressive, Exchangeable
 
 SLEEP = "Reaction ~ Days + {}(0 + factor(Days)|Subject)"
 VISITS = "y ~ x + {}(0 + factor(t)|id)"

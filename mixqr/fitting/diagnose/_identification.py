@@ -20,8 +20,7 @@ from mixqr.model._parameters import Parameters
 from mixqr.model._problem import Problem
 from mixqr.model._traits import has_collapsed, has_location_scale, has_two_levels, scale_index
 from mixqr.numerics._arrays import FloatArray
-from mixqr.numerics._patterns import Autoregressive
-from mixqr.numerics._structures import BesideErrors
+from mixqr.numerics._structures import Autoregressive, BesideErrors
 
 _MOST_EFFECTS = 30  # in a term; the work grows with their fourth power
 _MOST_TIMES = 6  # of an autoregression, whose two parameters more times than these always tell apart
