@@ -1,4 +1,4 @@
-"""A fit's formula applied to other rows, and their responses coded as the fit's were."""
+"""A fit's formula and smooths applied to other rows, and their responses coded as the fit's were."""
 
 import ast
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The error that a marginal prediction takes from the estimates of the variance components."""
+"""The error that a prediction takes from the variance components, and from beta through the predicted effects."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""A record's arrays with their labels on."""
+"""A record's arrays with their labels on, for pandas and for ArviZ."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
