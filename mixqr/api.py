@@ -12,6 +12,8 @@ from mixqr._stages._again import fit_at_likeliest_tau
 from mixqr._stages._records import Job
 from mixqr._stages._run import run_jobs
 from mixqr._wording import suggestion
+from mixqr.distributed._fit import fit_partitions
+from mixqr.distributed._frame import Shuffled, checked_formula, rows_if_large
 from mixqr.errors import IncompatibleError, MixqrError
 from mixqr.fitting.assemble._checks import check_data, check_extensions, check_law
 from mixqr.fitting.assemble._given_start import parameter_names
@@ -21,6 +23,7 @@ from mixqr.fitting.search._maximum import with_restriction
 from mixqr.formula._build import build_design
 from mixqr.inference._bootstrap import bootstrap_of
 from mixqr.io.tables._formats import read_table
+from mixqr.model._capabilities import Restricted, stated
 from mixqr.model._components import Family, Law, Penalty
 from mixqr.model._design import Design
 from mixqr.model._engine import Engine
@@ -33,6 +36,7 @@ from mixqr.model._traits import (
     has_thresholds,
     has_two_levels,
     is_flat,
+    normal_form,
     quantile_of,
     takes_trials,
     working_model,
@@ -40,11 +44,12 @@ from mixqr.model._traits import (
 from mixqr.numerics._arrays import keep_scratch_memory, serial_blas
 from mixqr.numerics._chunks import usable_cores
 from mixqr.numerics._structures import STRUCTURES
-from mixqr.registry._default_family import PLAIN, default_family
+from mixqr.registry._default_family import GROUPED, PLAIN, default_family
 from mixqr.registry._resolve import (
     choose_engine,
     components_by_tau,
     is_auto,
+    is_auto_engine,
     is_list_of_fits,
     listed,
     resolve,
@@ -136,6 +141,7 @@ def fit(
         formula: The response, `~`, fixed terms, offsets, and random-effects terms. Factors after a bar, as in
             `y ~ x | firm + year`, are absorbed as fixed effects.
         data: A pandas, Polars or Dask data frame, a Polars lazy frame, a dict of arrays, or the path of a file.
+            A Dask frame of over two million rows is fitted in parts, without being collected.
         tau: The quantile, 0.5 if left out. A list gives a mapping from each tau to its result.
             `"auto"` takes the tau of highest likelihood, for `ald`.
         family: The distribution of the response. Like the next three, it is an object or a string such as
@@ -187,6 +193,26 @@ def fit(
         keep_scratch_memory()
         display("reading the data")
         table = read_table(data) if isinstance(data, str | os.PathLike) else data
+        shuffled = None
+        if rows := rows_if_large(table):
+            meant = resolve("family", GROUPED).component if is_auto(family) else components[0][0]
+            options = {
+                "penalty=": penalty is not None,
+                "scale=": scale is not None,
+                "weights": weights is not None or group_weights is not None,
+                "cluster=": cluster is not None,
+                "functions=": functions is not None,
+                "engine=": not is_auto_engine(engine),
+                "tau='auto'": is_auto(tau),
+                "several tau at once for this family": len(components) > 1 and not working_model(meant),
+                "REML": stated(named_family.component, Restricted),
+                "a law other than the normal": is_flat(components[0][1]) or not normal_form(components[0][1]),
+                f"covariance={covariance!r}": covariance not in ("unstructured", "diagonal"),
+                f"se={se!r}": se not in ("auto", "sandwich", None),
+                f"missing={missing!r}": missing != "drop",
+            }
+            shuffled = Shuffled(table, checked_formula(formula, table, meant, options), rows)
+            table = shuffled.sample()
         design, labels = build_design(
             formula,
             table,
@@ -239,9 +265,12 @@ def fit(
             )
             for each, chosen in zip(problems, engines, strict=True)
         ]
-        records = (
-            [fit_at_likeliest_tau(jobs[0], named_law, display)] if is_auto(tau) else run_jobs(jobs, display)
-        )
+        if shuffled is not None:
+            records = fit_partitions(shuffled, jobs, display)
+        elif is_auto(tau):
+            records = [fit_at_likeliest_tau(jobs[0], named_law, display)]
+        else:
+            records = run_jobs(jobs, display)
 
     for note in merged_notes(records):
         if note.warning is not None:

@@ -27,6 +27,7 @@ LAYERS = [
     {"io"},
     {"report"},
     {"_stages"},
+    {"distributed"},
     {"result"},
     {"api", "datasets"},
     {"testing", "cli", "sklearn", "__init__", "__main__"},

@@ -5,7 +5,8 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import mixqr
@@ -23,14 +24,49 @@ def say(kind: str, message: object) -> None:
     print(f"mixqr: {kind}: {message}", file=sys.stderr)
 
 
-def _table(arguments: argparse.Namespace, as_text: Collection[str] = ()) -> Any:
-    """The table that the arguments name, once standard error has been told how it was read."""
+def _reading_options(arguments: argparse.Namespace) -> Any:
     from dataclasses import fields
 
-    from mixqr.io.tables._formats import table_with_notes
-    from mixqr.io.tables._reading import Options, Reading
+    from mixqr.io.tables._reading import Options
 
-    options = Options(**{option.name: getattr(arguments, option.name) for option in fields(Options)})
+    return Options(**{option.name: getattr(arguments, option.name) for option in fields(Options)})
+
+
+@contextmanager
+def _fitted_table(arguments: argparse.Namespace) -> Iterator[Any]:
+    """A folder of Parquet files is a Dask frame, and any scheduler serves it meanwhile."""
+    from mixqr.io.tables._reading import Reading
+
+    folder = Path(arguments.data).expanduser()
+    if not (folder.is_dir() and any(folder.rglob("*.parquet"))):
+        if arguments.scheduler is not None:
+            raise mixqr.MixqrError(f"--scheduler needs a folder of .parquet files, not '{arguments.data}'")
+        yield _table(arguments)
+        return
+    Reading(f"'{arguments.data}'", _reading_options(arguments)).accept_only("a folder of Parquet files")
+    try:
+        import dask.dataframe as dd
+        from distributed import Client
+    except ImportError:
+        raise mixqr.MixqrError("a folder of Parquet files needs Dask: pip install 'mixqr[dask]'") from None
+    from mixqr.distributed._frame import rows_if_large
+
+    with nullcontext() if arguments.scheduler is None else Client(arguments.scheduler):  # type: ignore[no-untyped-call]
+        frame = dd.read_parquet(folder.resolve())
+        for flag in ("save_rows", "calibrated", "hausman"):
+            if getattr(arguments, flag) and rows_if_large(frame):
+                raise mixqr.MixqrError(
+                    f"--{flag.replace('_', '-')} needs the rows in memory, and this folder is fitted in parts"
+                )
+        yield frame
+
+
+def _table(arguments: argparse.Namespace, as_text: Collection[str] = ()) -> Any:
+    """The table that the arguments name, once standard error has been told how it was read."""
+    from mixqr.io.tables._formats import table_with_notes
+    from mixqr.io.tables._reading import Reading
+
+    options = _reading_options(arguments)
     if arguments.data.startswith(_EXAMPLE):
         Reading(f"'{arguments.data}'", options).accept_only("a built-in table")
         return mixqr.datasets.load(arguments.data.removeprefix(_EXAMPLE))
@@ -114,10 +150,10 @@ def fit(arguments: argparse.Namespace) -> int:
     options = {name: getattr(arguments, name) for name in passed_on.split()}
     if arguments.tau is not None and len(arguments.tau) == 1:
         options["tau"] = arguments.tau[0]
-    with _warnings_said() as warned:
+    with _warnings_said() as warned, _fitted_table(arguments) as table:
         result = mixqr.fit(
             arguments.formula,
-            table := _table(arguments),
+            table,
             group_weights=_group_weights(arguments.group_weights or [], list(table.columns)),
             se=None if arguments.se.lower() == "none" else arguments.se,
             progress=False if arguments.no_progress else None,

@@ -130,6 +130,9 @@ def parser() -> argparse.ArgumentParser:
     running = fit.add_argument_group("running")
     running.add_argument("--seed", type=int, help="makes a random engine or a bootstrap repeatable")
     running.add_argument("--n-jobs", type=int, metavar="N", help="threads to use (default: every core)")
+    running.add_argument(
+        "--scheduler", metavar="ADDRESS", help="the Dask scheduler that fits a folder of Parquet files"
+    )
     running.add_argument("--no-progress", action="store_true", help="show no progress on a terminal")
 
     _add_predict(commands)

@@ -66,7 +66,10 @@ class Coding:
 
     def require_groups(self, purpose: str) -> None:
         if not self.has_groups:
-            raise MixqrError(f"{purpose} needs the fitted groups, and this fit was saved with groups=False")
+            raise MixqrError(
+                f"{purpose} needs the fitted groups, and this fit was saved with groups=False, "
+                "or made from a Dask frame that was too large to collect"
+            )
 
     @property
     def text_columns(self) -> list[str]:

@@ -69,7 +69,8 @@ class Labels:
     def require_rows(self, purpose: str) -> None:
         if self.variables is None:
             raise MixqrError(
-                f"{purpose} needs the fitted rows, and this fit was saved without them; save it with rows=True"
+                f"{purpose} needs the fitted rows, and this fit was saved without them; save it with rows=True. "
+                "A fit of a Dask frame that was too large to collect has none"
             )
 
 

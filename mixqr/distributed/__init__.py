@@ -1,0 +1,1 @@
+"""Fits of Dask frames that are too large to collect: a sample of groups first, then passes over the partitions."""
