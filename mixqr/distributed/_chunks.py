@@ -68,7 +68,7 @@ class Model:
             is_kept &= (table[name].astype(str).str.strip() != "").to_numpy()
         if not is_kept.any():
             return None
-        table, y, offset = table.loc[is_kept], rows.y[is_kept], rows.offset[is_kept]
+        table, y, offset = table.iloc[np.flatnonzero(is_kept)], rows.y[is_kept], rows.offset[is_kept]
         if np.isnan(offset).any():
             raise refusal("a column that differs from the others only in a few rows, which its sample lacks")
         X = rows.X[is_kept][:, np.isin(self.labels.columns, design.columns)]
