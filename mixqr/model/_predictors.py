@@ -20,6 +20,7 @@ from mixqr.model._working import TiedComponents
 from mixqr.numerics._arrays import FloatArray, IntArray
 
 _FEW_COVARIATES, _MANY_COVARIATES = 4, 12
+_LEAST_SLOPE = 0.15
 _ERRORS = np.sinh(np.linspace(-12, 12, 4801)) / 10  # in scales: where a family's density is read
 
 
@@ -116,6 +117,16 @@ class WorkingFamily:
     def profiles(self) -> FloatArray:
         return np.asarray(self.shape.profiles(self.form.z), float)
 
+    def log_slopes(self, params: FloatArray) -> FloatArray:
+        """The shape's, at the components. With a random scale none is far below their mean.
+
+        A wide group could otherwise put its rows on a sharp edge of the errors, and pass its level off as its scale.
+        """
+        found = np.asarray(self.shape.log_slopes(self.form.z, params), float)
+        if not self.has_random_scale:
+            return found
+        return np.logaddexp(found, np.log(_LEAST_SLOPE) + logsumexp(found, b=self.form.shares))
+
     @property
     def shrunk(self) -> float:
         """How many of the parameters the smooths' penalties take away."""
@@ -196,7 +207,7 @@ class WorkingFamily:
     def components(self, params: FloatArray) -> tuple[TiedComponents, FloatArray]:
         """The mixture, and the coefficients of its rows' parameters."""
         table, profiles = self.coefficients(params), len(self.profiles)
-        shape = np.exp(np.clip(self.shape.log_slopes(self.form.z, table[profiles:, 0]), -30, 30))
+        shape = np.exp(np.clip(self.log_slopes(table[profiles:, 0]), -30, 30))
         return TiedComponents(shape, self.profiles, self.floor), table[:profiles]
 
     def check_response(self, y: FloatArray) -> Sequence[Note]:

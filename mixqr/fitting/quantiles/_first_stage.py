@@ -30,6 +30,7 @@ _SCALE_GROUPS = 8  # the fewest that may get a random scale unasked
 _SCALE_GAIN = 3.0  # the evidence for one, in log-likelihood
 _SCALE_DEVIATE = 3.0  # or by a large table's score test
 _TRIED_ROWS = 1500  # up to which it is tried whatever that test says
+_SPIKED = 40.0  # as it is past this ratio of the errors' slopes: narrow groups lie on the floor, and the test is blind
 # The least sd of the log scales that can matter. Long tails that the components fall short of can pass for more.
 _LEAST_SCALE, _LEAST_WITH_TAILS = 0.12, 0.22
 _STRETCH, _CAPPED = (
@@ -184,8 +185,8 @@ def _preliminary(
     slopes = _relative_slopes(best.family, found)
     if (rows >= _SHARP_ROWS and slopes.min() < _SHARP) or (rows >= _HEAVY_ROWS and slopes.max() > _HEAVY):
         found, best = roughly(best.family.refined(_FINE), off_the_boundary(found))
-    is_small = problem.design.total_weights.sum() <= _TRIED_ROWS
-    if may_scale and found.spread is None and (is_small or _may_differ(best, found, 1.0)):
+    is_tried = problem.design.total_weights.sum() <= _TRIED_ROWS or slopes.max() > _SPIKED * slopes.min()
+    if may_scale and found.spread is None and (is_tried or _may_differ(best, found, 1.0)):
         scaled, wider = roughly(replace(best.family, has_random_scale=True), off_the_boundary(found))
         if wider.highest > best.highest + _SCALE_GAIN:
             found, best = scaled, wider

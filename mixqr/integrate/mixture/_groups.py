@@ -122,9 +122,7 @@ class WorkingPoint:
         """Those of the components' log slopes, (shape's parameters, components)."""
         family, params = self.family, self.family.coefficients(self.params)[len(self.table) :, 0]
         steps = 1e-3 * np.eye(params.size)
-        ends = [
-            [family.shape.log_slopes(family.form.z, params + side * h) for side in (1, -1)] for h in steps
-        ]
+        ends = [[family.log_slopes(params + side * h) for side in (1, -1)] for h in steps]
         return np.reshape([(up - down) / 2e-3 for up, down in ends], (params.size, family.form.size))
 
     def errors(self, W: FloatArray) -> NormalMixtures:

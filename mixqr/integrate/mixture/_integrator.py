@@ -85,7 +85,7 @@ class WorkingIntegrator:
         assert isinstance(family, WorkingFamily)
         self.problem, self.family, self.reference, self.kind = problem, family, reference, kind
         self.coordinates = (SpreadCoordinates if family.has_random_scale else Coordinates)(problem, reference)
-        is_wide = _has_wide_scales(reference)
+        self._is_wide = is_wide = reference.spread is not None and abs(reference.spread.sd) > _WIDE_SCALES
         self.partitions = self.partitioned(kind, 1 if not family.has_random_scale else 9 if is_wide else 5)
         self.approximation = self.partitions[0].method.approximation
         self.resolution = _LAST_STEP if self._sample else 1e-2 if is_wide else 1e-4
@@ -117,8 +117,7 @@ class WorkingIntegrator:
 
     def like(self, problem: Problem, curvature: FloatArray | None = None) -> "WorkingIntegrator":
         """For other rows, with the same theta. A rough rule's curvature is no guide to them."""
-        curvature = None if _has_wide_scales(self.reference) else curvature
-        return WorkingIntegrator(problem, self.reference, self.kind, curvature)
+        return WorkingIntegrator(problem, self.reference, self.kind, None if self._is_wide else curvature)
 
     @cached_property
     def _sample(self) -> "WorkingIntegrator | None":
@@ -162,7 +161,10 @@ class WorkingIntegrator:
 
     def soften_kinks(self) -> None:
         """A search that has stalled starts its curvature afresh, and asks for less."""
-        self._evaluations, self.resolution = 0, max(self.resolution, _STALLED)
+        self._evaluations, self.resolution = (
+            0,
+            max(self.resolution, _LAST_STEP if self._is_wide else _STALLED),
+        )
         self._recent.clear()
 
     def evaluate(self, theta: FloatArray, fully: bool = False) -> Evaluation:
@@ -323,9 +325,12 @@ class WorkingIntegrator:
         return WorkingPoint(self.family, self.coordinates, theta)
 
     def _effort(self, theta: FloatArray, fully: bool) -> Effort:
-        """Within a few standard errors of where they were placed, nodes stay, so that a search meets no jumps."""
-        moves = self._placed is None or self._curvature is None
-        if self._placed is not None and self._curvature is not None:
+        """Within a few standard errors of where they were placed, nodes stay, so that a search meets no jumps.
+
+        With wide scales, a step that is short for the table is long for its narrowest groups.
+        """
+        moves = True
+        if self._placed is not None and self._curvature is not None and not self._is_wide:
             moves = bool((theta - self._placed) @ self._curvature @ (theta - self._placed) > _NEAR)
         self._placed = theta.copy() if moves else self._placed
         return Effort(moves, "fully" if fully else "roughly")
@@ -408,10 +413,6 @@ def working_integrator(kind: MethodKind, problem: Problem, reference: Parameters
 
 def best_kind(problem: Problem) -> MethodKind:
     return NodeRule if NodeRule.fits(problem) else MixturePropagation
-
-
-def _has_wide_scales(parameters: Parameters) -> bool:
-    return parameters.spread is not None and abs(parameters.spread.sd) > _WIDE_SCALES
 
 
 def _joined(parts: Sequence[Effects], order: np.ndarray | slice) -> Effects:
