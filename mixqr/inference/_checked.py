@@ -26,6 +26,7 @@ from mixqr.model._record import Uncertainty
 from mixqr.numerics._arrays import FloatArray, IntArray
 from mixqr.numerics._chunks import map_threads
 from mixqr.numerics._groups import group_parents
+from mixqr.numerics._structures import clipped_power
 
 # After so many refits, the sandwich stands if no coefficient's spread seems more than so many standard errors.
 _ROUNDS = ((4, 1.06), (8, 1.11), (16, 1.17), (32, 1.25))
@@ -33,6 +34,7 @@ _LEAST_SPREAD, _NEGLIGIBLE = 0.72, 1.12
 _REPLICATES = 120
 _FEWEST_UNITS, _MOST_ROWS = 12, 20_000
 _MANY_UNITS = 1000  # past which only a random scale is reason to check
+_FEW, _MANY_BESIDE, _RULING, _MOST_COLUMNS = 3, 10, 0.5, 30  # so few units rule if they hold that share
 _MOST_LOST = 0.1  # the share of resamples that may lack a column
 _GAIN, _MOST_STEPS = 0.03, 30  # of a refit's search
 _THREADED = 30_000  # the evaluations of rows in one pass from which threads pay
@@ -63,9 +65,12 @@ class Replicates:
 
 
 def bootstrap_if_needed(
-    expansion: Expansion, design: Design, steps: Sequence[FloatArray], progress: Progress
+    expansion: Expansion, design: Design, steps: Sequence[FloatArray], stated: FloatArray, progress: Progress
 ) -> Replicates | None:
-    """None if the sandwich stands as it is, or cannot be checked. `steps` are its influences, by quantile."""
+    """None if the sandwich stands as it is, or cannot be checked.
+
+    `steps` are its influences, by quantile. `stated` are its errors with their correction for leverage, over the unit.
+    """
     if (units := _Units.of(design, expansion)) is None:
         return None
     first, steps_by_unit = expansion.first, np.hstack([each[: units.counts.size] for each in steps])
@@ -84,8 +89,11 @@ def bootstrap_if_needed(
         moves = _refitted(expansion, factors[units.owners], rank)
         return None if moves is None else (linear, *moves)
 
-    done = 0
-    for total, limit in (*_ROUNDS, *((each, 0.0) for each in range(40, _REPLICATES + 1, 8))):
+    done, limits = 0, dict(_ROUNDS)
+    if units.is_ruled_by_few(first.problem.design):  # it is the rare resample without them that strays
+        limits = {_REPLICATES: max(limits.values())}
+    for total in (*dict(_ROUNDS), *range(40, _REPLICATES + 1, 8)):
+        limit = limits.get(total, 0.0)
         progress(
             *(("checking the standard errors", done, None) if limit else ("bootstrap", done, _REPLICATES))
         )
@@ -100,7 +108,9 @@ def bootstrap_if_needed(
             )
             return Replicates(strays) if spreads.max() > _NEGLIGIBLE else None
     size = np.sqrt(len(found) - 1) * np.sqrt(1 - 1 / units.counts.sum())
-    moves = _controlled(betas @ to_caller, linear @ to_caller, errors) @ np.linalg.inv(to_caller)
+    moves = _controlled(betas @ to_caller, linear @ to_caller, np.fmax(errors, stated)) @ np.linalg.inv(
+        to_caller
+    )
     return Replicates(np.hsplit(moves / size, len(steps)), (thetas - thetas.mean(axis=0)) / size)
 
 
@@ -175,6 +185,16 @@ class _Units:
             [np.bincount(codes, design.weights * each).astype(np.float32) for each in sizes[::-1]]
         )
         return _Units(owners, counts, order)
+
+    def is_ruled_by_few(self, design: Design) -> bool:
+        """Whether a few of many units hold most of what is known of some combination of the columns."""
+        if design.smooths or self.counts.sum() < _MANY_BESIDE * _FEW or design.X.shape[1] > _MOST_COLUMNS:
+            return False
+        codes = self.owners[design.outermost.codes] if design.outermost else self.owners
+        X, weights = design.X, design.total_weights
+        X = X @ clipped_power((X.T * weights) @ X, -0.5) * np.sqrt(weights / self.counts[codes])[:, None]
+        few = X[np.isin(codes, np.argsort(np.bincount(codes, np.sum(X * X, axis=1)))[-_FEW:])]
+        return bool(np.linalg.eigvalsh(few.T @ few).max(initial=0) > _RULING)
 
     def factors(self, number: int) -> FloatArray:
         """How often each unit is drawn, over its count."""

@@ -31,7 +31,12 @@ def quantile_uncertainties(
     beta_map = asked.units.spread * asked.units.X_map
     found = [sandwich(each, asked.design, beta_map, asked.threads, groups) for each in expansion]
     steps = [each.steps for each in found]
-    replicates = bootstrap_if_needed(expansion, asked.design, steps, progress) if is_checked else None
+    replicates = None
+    if is_checked:
+        stated = np.sqrt(np.concatenate([np.diag(each[0].cov) for each in found])) / asked.units.spread
+        replicates = bootstrap_if_needed(
+            expansion, asked.design, steps, stated * (not asked.design.smooths), progress
+        )
     scores, are_units = _unit_scores(expansion, asked)
     if replicates is not None and replicates.theta is not None:
         steps, scores, are_units = replicates.betas, replicates.theta @ expansion.curvature, True

@@ -106,9 +106,8 @@ class ScaleRule:
         ratios = np.where(off > 0.8 * self._nodes[-1], 1.0, np.maximum(np.sqrt(variance) / self._widths, 0.3))
         misfit = np.maximum(off, 2 * np.abs(np.log(ratios)))
         self.is_placed = bool(misfit.max() < 4 * self._tolerance)
-        if misfit.max() < self._tolerance:
+        if not (is_off := misfit > self._tolerance).any():  # no group's nodes depend on another group
             return False
-        is_off = misfit > self._tolerance / 2
         self.centres = np.where(is_off, mean, self.centres)
         self._widths = np.where(is_off, np.minimum(self._widths * ratios, 1.5), self._widths)
         return True

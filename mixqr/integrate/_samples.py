@@ -7,7 +7,10 @@ import numpy as np
 from mixqr.model._problem import Problem
 from mixqr.numerics._arrays import FloatArray
 
-_SAMPLE_ROWS, _SAMPLE_UNITS = 3000, 300  # at least
+_SAMPLE_ROWS, _SAMPLE_UNITS = (
+    3000,
+    300,
+)  # at least; twice the rows for derivatives, which reach the standard errors
 
 
 def thinned(problem: Problem, stands_for_all: bool) -> Problem | None:
@@ -18,7 +21,9 @@ def thinned(problem: Problem, stands_for_all: bool) -> Problem | None:
     design, outer = problem.design, problem.design.outermost
     n, units = len(design.y), outer.n_groups if outer else len(design.y)
     entries = design.X.shape[1] + len(problem.family.parameters)
-    share = max(_SAMPLE_ROWS / n, 15 / np.sqrt(n), 150 * entries / n, _SAMPLE_UNITS / units)
+    share = max(
+        _SAMPLE_ROWS * (1 + stands_for_all) / n, 15 / np.sqrt(n), 150 * entries / n, _SAMPLE_UNITS / units
+    )
     if share > 0.4 or (design.terms and outer is None):
         return None
     codes, weights = outer.codes if outer else np.arange(n), design.total_weights

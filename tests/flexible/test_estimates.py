@@ -56,7 +56,11 @@ def test_propagation_and_the_rule_agree_though_they_share_no_integral(effects):
 def test_without_random_effects_it_is_smoothed_quantile_regression():
     """With the true scales, and the targets that smoothing gives to normal errors."""
     data = study(groups=400, sd=0)
-    fits, X, share = fit(data, "y ~ x1 + x2"), columns(data), (3 / len(data)) ** 0.2
+    fits, X, share = (
+        fit(data, "y ~ x1 + x2", family="flexible(errors='gaussian')"),
+        columns(data),
+        (3 / len(data)) ** 0.2,
+    )
     scales = (1 + data.x1 + data.x2 / 2).to_numpy()
     for tau in TAUS:
         target = stats.norm.cdf(stats.norm.ppf(tau) / np.hypot(1, share))

@@ -221,7 +221,8 @@ def test_a_smooth_in_the_scale_finds_the_spread(family, bars, tmp_path):
     result.save(tmp_path / "fit.mixqr")
     loaded = mixqr.load(tmp_path / "fit.mixqr")
     drawn = loaded.plot("smooths", tmp_path / "plot.svg").axes[1].lines[1].get_xydata()
-    assert np.corrcoef(drawn[:, 1], np.cos(2 * np.pi * drawn[:, 0]))[0, 1] > 0.93
+    truth = np.cos(2 * np.pi * drawn[:, 0])  # of the log scale; flexible's curve is of the scale itself
+    assert np.corrcoef(drawn[:, 1], np.exp(0.7 * truth) if family == "flexible" else truth)[0, 1] > 0.93
     assert 3 < loaded.details["edf"]["scale:s(x)"] < 8 and loaded.wald("scale:s(x)").p_value < 1e-3
     assert "scale:s(x)" in str(loaded) and "[1]" not in str(loaded) + str(loaded.summary(stars=True))
     if family != "ald":
