@@ -33,6 +33,7 @@ _ROUNDS = ((4, 1.06), (8, 1.11), (16, 1.17), (32, 1.25))
 _LEAST_SPREAD, _NEGLIGIBLE = 0.72, 1.12
 _REPLICATES = 120
 _FEWEST_UNITS, _MOST_ROWS = 12, 20_000
+_CHEAP_ROWS = 1500
 _MANY_UNITS = 1000  # past which only a random scale is reason to check
 _FEW, _MANY_BESIDE, _RULING, _MOST_COLUMNS = 3, 10, 0.5, 30  # so few units rule if they hold that share
 _MOST_LOST = 0.1  # the share of resamples that may lack a column
@@ -90,12 +91,21 @@ def bootstrap_if_needed(
         return None if moves is None else (linear, *moves)
 
     done, limits = 0, dict(_ROUNDS)
+    if (
+        first.integrator.family.has_random_scale and len(design.y) <= _CHEAP_ROWS
+    ):  # a few refits can miss a bend
+        limits = dict(_ROUNDS[2:])
     if units.is_ruled_by_few(first.problem.design):  # it is the rare resample without them that strays
         limits = {_REPLICATES: max(limits.values())}
     for total in (*dict(_ROUNDS), *range(40, _REPLICATES + 1, 8)):
         limit = limits.get(total, 0.0)
+        is_checking = total <= _ROUNDS[-1][0]
         progress(
-            *(("checking the standard errors", done, None) if limit else ("bootstrap", done, _REPLICATES))
+            *(
+                ("checking the standard errors", done, None)
+                if is_checking
+                else ("bootstrap", done, _REPLICATES)
+            )
         )
         found += [each for each in map_threads(replicate, range(done, total), threads) if each is not None]
         if (done := total) - len(found) > max(_MOST_LOST * total, 2):

@@ -22,12 +22,12 @@ def test_the_family_is_flexible_where_groups_or_bounds_would_bias_ald(formula, f
     assert list(default.coef) == list(named.coef)
 
 
-def test_refits_replace_a_sandwich_that_they_belie_whatever_the_rows_order():
-    formula, _, data = public_table("pain")
+def test_refits_mend_a_sandwich_that_they_belie_whatever_the_rows_order():
+    formula, _, data = public_table("Hedonic")
     fits, shuffled = (
         mixqr.fit(formula, each, tau=TAUS) for each in (data, data.sample(frac=1, random_state=0))
     )
-    assert "bootstrap" in str(fits[0.5].summary())
+    assert "refits" in str(fits[0.5].summary())
     assert shuffled.se.to_numpy() == pytest.approx(fits.se.to_numpy(), rel=0.02)
 
 
@@ -35,7 +35,7 @@ def test_a_sound_sandwich_stands():
     data = simulate.spread()
     checked, plain = (mixqr.fit(simulate.SPREAD, data, tau=TAUS, se=se) for se in ("auto", "sandwich"))
     assert checked.se.to_numpy() == pytest.approx(plain.se.to_numpy(), rel=0.1)
-    assert "bootstrap" not in str(checked[0.5].summary())
+    assert "belied" not in str(checked[0.5].summary())
 
 
 def test_groups_that_differ_grossly_in_scale_get_a_random_scale():

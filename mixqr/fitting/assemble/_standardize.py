@@ -66,7 +66,7 @@ def standardize(problem: Problem) -> tuple[Design, Units]:
         offset, spread = np.zeros(len(y)), size
 
     Z_maps = tuple(
-        _effect_units(term.Z, term.structure(problem.covariance), problem.law)
+        _effect_units(_as_repeated(term.Z, problem), term.structure(problem.covariance), problem.law)
         * (flat_unit if term.is_flat else 1)
         for term in design.terms
     )
@@ -106,6 +106,14 @@ def _column_units(design: Design) -> FloatArray:
     for at in np.flatnonzero(constant):
         X_map[at, ~constant] = -(means * np.diag(X_map))[~constant] / means[at]
     return X_map
+
+
+def _as_repeated(Z: FloatArray, problem: Problem) -> FloatArray:
+    """A working model's lattice lies along the standardised effects, so weights must turn it as repeated rows do."""
+    weights = problem.design.total_weights
+    if isinstance(Z, Indicators) or not working_model(problem.family) or weights.min() == weights.max():
+        return Z
+    return Z * np.sqrt(weights / weights.mean())[:, None]
 
 
 def _effect_units(Z: FloatArray, structure: Structure, law: Law) -> FloatArray:
