@@ -43,7 +43,7 @@ nav:
       - notes.md
       - coming-from.md
       - api.md
-      - benchmarks.md
+      - accuracy.md
   - Inside:
       - methods.md
       - papers.md

@@ -38,7 +38,8 @@ def _fitted_table(arguments: argparse.Namespace) -> Iterator[Any]:
     from mixqr.io.tables._reading import Reading
 
     folder = Path(arguments.data).expanduser()
-    if not (folder.is_dir() and any(folder.rglob("*.parquet"))):
+    patterns = "*.parquet", "*=*/**/*.parquet"  # its own files, or those of its partitions by a column
+    if not (folder.is_dir() and any(any(folder.glob(each)) for each in patterns)):
         if arguments.scheduler is not None:
             raise mixqr.MixqrError(f"--scheduler needs a folder of .parquet files, not '{arguments.data}'")
         yield _table(arguments)
@@ -51,7 +52,7 @@ def _fitted_table(arguments: argparse.Namespace) -> Iterator[Any]:
         raise mixqr.MixqrError("a folder of Parquet files needs Dask: pip install 'mixqr[dask]'") from None
     from mixqr.distributed._frame import rows_if_large
 
-    with nullcontext() if arguments.scheduler is None else Client(arguments.scheduler):  # type: ignore[no-untyped-call]
+    with nullcontext() if arguments.scheduler is None else Client(arguments.scheduler):
         frame = dd.read_parquet(folder.resolve())
         for flag in ("save_rows", "calibrated", "hausman"):
             if getattr(arguments, flag) and rows_if_large(frame):

@@ -106,7 +106,7 @@ class Shuffled:
         from dask.base import compute
         from dask.delayed import delayed
 
-        return compute(*map(delayed(function), self._partitions))  # type: ignore[no-untyped-call]
+        return compute(*map(delayed(function), self._partitions))
 
     def sample(self) -> pd.DataFrame:
         """The groups of lowest hash, and some more for each level, or combination of levels, that a term has."""

@@ -94,7 +94,7 @@ def calibrate(record: Record, folds: int, seed: int, progress: Progress) -> tupl
 
 
 def _row_folds(design: Design, folds: int, rng: np.random.Generator) -> IntArray:
-    """Each innermost group's rows are dealt out in turn, so that it loses as few as can be to one fold."""
+    """Each innermost group's rows go to the folds in turn, so that it loses as few as can be to one fold."""
     inner = max(design.terms, key=lambda term: term.n_groups)
     order = np.lexsort([rng.random(inner.codes.size), rng.permutation(inner.n_groups)[inner.codes]])
     return order.argsort() % folds

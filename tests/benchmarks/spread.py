@@ -14,6 +14,6 @@ def scale(groups=10_000):
     row("gaussian", f"{ours:.3g} s", beside(theirs, ours))
     for name, options in (
         ("ald", {"scale": "~ x1 + x2"}),
-        ("gaussian, with each group's own spread", {"family": "gaussian", "scale": "~ x1 + x2 + (1|id)"}),
+        ("gaussian, with a random scale", {"family": "gaussian", "scale": "~ x1 + x2 + (1|id)"}),
     ):
         row(name, f"{warm_time(simulate.SPREAD, data, 1, **options):.3g} s", "")

@@ -34,7 +34,7 @@ def header(*cells):
 
 
 def beside(seconds, ours):
-    return f"{seconds:.3g} s ({seconds / ours:.1f}x)"
+    return f"{seconds:.3g} s ({seconds / ours:.2f}x)"
 
 
 def in_new_process(code):

@@ -1,4 +1,4 @@
-"""The score in beta dealt out among the rows and the effects, for clusters that cut through groups.
+"""The score in beta split among the rows and the effects, for clusters that cut through groups.
 
 With `R = X - Z B`, what the effects leave of X, the score `X' g` is `R' g + B' Z' g`. To first order the first part
 holds the rows' own errors, and the second the effects.

@@ -52,7 +52,7 @@ def held_out_deviances(
 
 
 def _folds(design: Design, rng: np.random.Generator) -> IntArray:
-    """Each innermost group's rows are dealt out among the folds, whatever the order of the table."""
+    """Each innermost group's rows are spread among the folds, whatever the order of the table."""
     codes = max(design.terms, key=lambda term: term.n_groups).codes
     keys = np.round([*design.X.T[:8], *design.y.reshape(codes.size, -1).T], 6)
     shuffled = rng.permutation(codes.size)[np.lexsort([*keys, codes]).argsort()]
