@@ -90,29 +90,18 @@ def bootstrap_if_needed(
         moves = _refitted(expansion, factors[units.owners], rank)
         return None if moves is None else (linear, *moves)
 
-    done, limits = 0, dict(_ROUNDS)
-    if (
-        first.integrator.family.has_random_scale and len(design.y) <= _CHEAP_ROWS
-    ):  # a few refits can miss a bend
-        limits = dict(_ROUNDS[2:])
-    if units.is_ruled_by_few(first.problem.design):  # it is the rare resample without them that strays
-        limits = {_REPLICATES: max(limits.values())}
+    done, limits = 0, _limits(first, units)
     for total in (*dict(_ROUNDS), *range(40, _REPLICATES + 1, 8)):
-        limit = limits.get(total, 0.0)
-        is_checking = total <= _ROUNDS[-1][0]
-        progress(
-            *(
-                ("checking the standard errors", done, None)
-                if is_checking
-                else ("bootstrap", done, _REPLICATES)
-            )
-        )
+        if total <= _ROUNDS[-1][0]:
+            progress("checking the standard errors", done, None)
+        else:
+            progress("bootstrap", done, _REPLICATES)
         found += [each for each in map_threads(replicate, range(done, total), threads) if each is not None]
         if (done := total) - len(found) > max(_MOST_LOST * total, 2):
             return None
         linear, betas, thetas = map(np.array, zip(*found, strict=True))
         spreads = _spreads(betas @ to_caller / errors, linear @ to_caller / errors)
-        if spreads.min() > _LEAST_SPREAD and spreads.max() < limit:
+        if spreads.min() > _LEAST_SPREAD and spreads.max() < limits.get(total, 0.0):
             strays = np.hsplit(
                 (betas - linear - (betas - linear).mean(axis=0)) / np.sqrt(len(found) - 1), len(steps)
             )
@@ -122,6 +111,16 @@ def bootstrap_if_needed(
         to_caller
     )
     return Replicates(np.hsplit(moves / size, len(steps)), (thetas - thetas.mean(axis=0)) / size)
+
+
+def _limits(first: FirstStage, units: "_Units") -> dict[int, float]:
+    """The rounds after which the sandwich may stand: their numbers of refits, each with its largest spread."""
+    design = first.problem.design
+    if units.is_ruled_by_few(design):  # it is the rare resample without them that strays
+        return {_REPLICATES: _ROUNDS[-1][1]}
+    if first.integrator.family.has_random_scale and len(design.y) <= _CHEAP_ROWS:
+        return dict(_ROUNDS[2:])  # a few refits can miss a bend
+    return dict(_ROUNDS)
 
 
 def _spreads(moves: FloatArray, linear: FloatArray) -> FloatArray:
